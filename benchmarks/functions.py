@@ -1,0 +1,96 @@
+"""Test functions on the unit cube, each from points (n, k) to outputs (n,)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import qmc
+
+import torchdase as td
+
+
+class Function(NamedTuple):
+    k: int
+    evaluate: Callable[[np.ndarray], np.ndarray]
+
+    def sample(self, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        X = qmc.LatinHypercube(self.k, rng=seed).random(n)
+        return X, self.evaluate(X)
+
+
+def on_unit_cube(problem: td.problems.Problem) -> Function:
+    return Function(len(problem.space), lambda unit: problem(problem.space.from_unit(unit)))
+
+
+def _boxed(*bounds: tuple[float, float]) -> Callable[[Callable[..., np.ndarray]], Function]:
+    low, high = np.array(bounds).T
+    return lambda f: Function(len(bounds), lambda unit: f(*(low + unit * (high - low)).T))
+
+
+@_boxed((50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300))
+def otl_circuit(*x: np.ndarray) -> np.ndarray:
+    base1, base2, feedback, collector1, collector2, gain = x
+    load = gain * (collector2 + 9)
+    voltage = (12 * base2 / (base1 + base2) + 0.74) * load + 11.35 * feedback
+    return (voltage + 0.74 * feedback * load / collector1) / (load + feedback)
+
+
+@_boxed((30, 60), (0.005, 0.02), (0.002, 0.01), (1e3, 5e3), (9e4, 11e4), (290, 296), (340, 360))
+def piston(*x: np.ndarray) -> np.ndarray:
+    mass, area, volume, spring, pressure, ambient, gas = x
+    force = pressure * area + 19.62 * mass - spring * volume / area
+    energy = pressure * volume * ambient / gas
+    swept = area / (2 * spring) * (np.sqrt(force**2 + 4 * spring * energy) - force)
+    return 2 * np.pi * np.sqrt(mass / (spring + area**2 * energy / swept**2))
+
+
+@_boxed(
+    *[(150, 200), (220, 300), (6, 10), (-10, 10), (16, 45)],
+    *[(0.5, 1), (0.08, 0.18), (2.5, 6), (1700, 2500), (0.025, 0.08)],
+)
+def wing_weight(*x: np.ndarray) -> np.ndarray:
+    area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = x
+    cosine = np.cos(np.radians(sweep))
+    shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
+    size = area**0.758 * fuel**0.0035 * pressure**0.006 * (load * gross) ** 0.49
+    return 0.036 * shape * size + area * paint
+
+
+@_boxed(*[(0, 1)] * 5)
+def friedman(*x: np.ndarray) -> np.ndarray:
+    return 10 * np.sin(np.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2 + 10 * x[3] + 5 * x[4]
+
+
+@_boxed(*[(0, 1)] * 4)
+def g_function(*x: np.ndarray) -> np.ndarray:
+    return np.prod([(abs(4 * u - 2) + a) / (1 + a) for u, a in zip(x, [0, 1, 4.5, 9], strict=True)], 0)
+
+
+@_boxed(*[(0, 1)] * 4, *[(0, 2 * np.pi)] * 4)
+def robot_arm(*x: np.ndarray) -> np.ndarray:
+    return abs((np.array(x[:4]) * np.exp(1j * np.cumsum(x[4:], 0))).sum(0))
+
+
+@_boxed((1e-3, 1), (1e-3, 1))
+def currin(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    ratio = np.polyval([2300, 1900, 2092, 60], a) / np.polyval([100, 500, 4, 20], a)
+    return (1 - np.exp(-1 / (2 * b))) * ratio
+
+
+FUNCTIONS = {
+    "Branin": on_unit_cube(td.problems.branin),
+    "Goldstein-Price": on_unit_cube(td.problems.goldstein_price),
+    "Currin": currin,
+    "Hartmann 3": on_unit_cube(td.problems.hartmann3),
+    "Ishigami": on_unit_cube(td.problems.ishigami),
+    "g-function": g_function,
+    "Friedman": friedman,
+    "Hartmann 6": on_unit_cube(td.problems.hartmann6),
+    "OTL circuit": otl_circuit,
+    "piston": piston,
+    "borehole": on_unit_cube(td.problems.borehole),
+    "robot arm": robot_arm,
+    "wing weight": wing_weight,
+}

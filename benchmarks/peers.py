@@ -1,0 +1,56 @@
+"""Each library's default Kriging, behind one call: fit on the unit cube, and return a predictor."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+
+import egobox
+import numpy as np
+import pylibkriging
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+import torchdase as td
+
+Predictor = Callable[[np.ndarray], np.ndarray]
+
+
+def fit_torchdase(X: np.ndarray, y: np.ndarray, correlation: str = "auto") -> Predictor:
+    model = td.Kriging(X, y, correlation=correlation).fit()
+    return lambda new: model.predict(new).mean.numpy()
+
+
+def fit_libkriging(X: np.ndarray, y: np.ndarray, kernel: str = "gauss") -> Predictor:
+    model = pylibkriging.Kriging(y, X, kernel)
+    return lambda new: model.predict(new, False, False, False)[0].ravel()
+
+
+def fit_egobox(X: np.ndarray, y: np.ndarray) -> Predictor:
+    model = egobox.Gpx.builder(seed=0).fit(X, y)
+    return lambda new: model.predict(new).ravel()
+
+
+def botorch_model(X: np.ndarray, y: np.ndarray) -> SingleTaskGP:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = SingleTaskGP(torch.tensor(X), torch.tensor(y)[:, None])
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def fit_botorch(X: np.ndarray, y: np.ndarray) -> Predictor:
+    model = botorch_model(X, y)
+    return lambda new: model.posterior(torch.tensor(new)[:, None]).mean.detach().numpy().ravel()
+
+
+# libKriging has no default correlation, so it enters with each of its smooth ones.
+PEERS: dict[str, Callable[[np.ndarray, np.ndarray], Predictor]] = {
+    "libKriging Gaussian": fit_libkriging,
+    "libKriging Matérn 5/2": lambda X, y: fit_libkriging(X, y, "matern5_2"),
+    "libKriging Matérn 3/2": lambda X, y: fit_libkriging(X, y, "matern3_2"),
+    "egobox": fit_egobox,
+    "BoTorch": fit_botorch,
+}

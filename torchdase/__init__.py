@@ -1,0 +1,58 @@
+"""Design and analysis of simulation experiments on PyTorch."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchdase import acquisition as acquisition
+    from torchdase import designs as designs
+    from torchdase import errors as errors
+    from torchdase import problems as problems
+    from torchdase.kriging.model import Kriging as Kriging
+    from torchdase.kriging.stochastic import StochasticKriging as StochasticKriging
+    from torchdase.loading import load as load
+    from torchdase.methods.ego import EGO as EGO
+    from torchdase.resampling.bootstrap import bootstrap as bootstrap
+    from torchdase.space import Categorical as Categorical
+    from torchdase.space import Integer as Integer
+    from torchdase.space import Real as Real
+    from torchdase.space import Space as Space
+    from torchdase.space import Uncertain as Uncertain
+    from torchdase.study.calls import maximize as maximize
+    from torchdase.study.calls import minimize as minimize
+    from torchdase.study.study import Study as Study
+
+__version__ = "0.1.0"
+
+# Names are imported on first use, so that importing the package does not import torch.
+_SUBMODULES = ("acquisition", "designs", "errors", "problems")
+_HOMES = {
+    "Categorical": "space",
+    "EGO": "methods.ego",
+    "Integer": "space",
+    "Kriging": "kriging.model",
+    "Real": "space",
+    "Space": "space",
+    "StochasticKriging": "kriging.stochastic",
+    "Study": "study.study",
+    "Uncertain": "space",
+    "bootstrap": "resampling.bootstrap",
+    "load": "loading",
+    "maximize": "study.calls",
+    "minimize": "study.calls",
+}
+__all__ = [*_HOMES, *_SUBMODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,66 @@
+"""Where work happens, and how much of it is done at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdase.errors import InputError
+
+Device = torch.device | str | None
+
+CPU = torch.device("cpu")
+# Arrays of 4 MB stay in the processor's cache and are recycled by the allocator.
+_CPU_ELEMENTS = 2**19
+# A chunk keeps a dozen or so arrays alive; this leaves most of the device's memory free.
+_CUDA_BYTES_PER_ELEMENT = 8 * 64
+
+
+def resolve_device(device: Device, *data: object) -> torch.device:
+    """The device that was asked for, or else that of the first tensor among `data`."""
+    if device is None:
+        return next((item.device for item in data if isinstance(item, Tensor)), CPU)
+    if device == "auto":
+        return torch.device("cuda") if torch.cuda.is_available() else CPU
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"device={device!r} is unknown; use 'cpu', 'cuda' or 'auto'.") from error
+    if chosen.type == "cuda" and not torch.cuda.is_available():
+        raise InputError(f"device={device!r} needs CUDA, which is absent; use 'cpu' or 'auto'.")
+    if chosen.type == "mps":
+        raise InputError("device='mps' has no float64, which Kriging needs; use 'cpu'.")
+    return chosen
+
+
+def as_float64(values: Any, device: torch.device) -> Tensor:
+    """Numbers as a float64 tensor on `device`. A tensor keeps its autograd history."""
+    if isinstance(values, Tensor):
+        return values.to(device=device, dtype=torch.float64)
+    return torch.as_tensor(np.array(values, dtype=np.float64, order="C"), device=CPU).to(device)
+
+
+def to_numpy(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()
+
+
+def chunks(count: int, elements_each: int, device: torch.device) -> Iterator[slice]:
+    """Split `count` items so that one array over a chunk's items is of bounded size."""
+    budget = _CPU_ELEMENTS
+    if device.type == "cuda":
+        budget = torch.cuda.mem_get_info(device)[0] // _CUDA_BYTES_PER_ELEMENT
+    size = max(1, budget // max(1, elements_each))
+    for start in range(0, max(1, count), size):
+        yield slice(start, min(start + size, count))
+
+
+@contextmanager
+def recording(enabled: bool) -> Iterator[None]:
+    """Set whether autograd records, also for a caller that is in inference mode."""
+    with torch.inference_mode(False), torch.set_grad_enabled(enabled):
+        yield

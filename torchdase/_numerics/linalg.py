@@ -1,0 +1,80 @@
+"""Batched Cholesky factors and solves."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+EPSILON = torch.finfo(torch.float64).eps
+# Below this order, LAPACK's inverse is slower than a triangular solve and a product.
+_SMALL_ORDER = 128
+
+
+def identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def rounding_jitter(n: int) -> float:
+    """A diagonal term that outweighs the rounding errors in an n × n correlation matrix."""
+    return 10 * n * EPSILON
+
+
+def safe_cholesky(
+    matrix: Tensor, scale: Tensor | float = 1.0, margin: Tensor | float = 1e3
+) -> tuple[Tensor, Tensor]:
+    """Factor each matrix after adding the smallest jitter that works, in steps of ten.
+
+    Returns the lower factors and each member's jitter, as a multiple of `scale`. To work without
+    jitter, the pivots must be `margin` times rounding error. A member that nothing mends is NaN.
+    """
+    floor = rounding_jitter(matrix.shape[-1])
+    jitter = matrix.new_zeros(matrix.shape[:-2])
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    pivots = factor.detach().diagonal(dim1=-2, dim2=-1).square().amin(-1)
+    failed = (info != 0) | ~(pivots > margin * floor * scale)
+    while failed.any():
+        if floor > 1:
+            return factor.masked_fill(failed[..., None, None], torch.nan), jitter
+        jitter = jitter.masked_fill(failed, floor)
+        shift = (jitter * scale)[..., None, None] * identity(matrix)
+        factor, info = torch.linalg.cholesky_ex(matrix + shift)
+        failed, floor = info != 0, 10 * floor
+    return factor, jitter
+
+
+def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
+    """L⁻¹B. Leading dimensions that only B has become columns, so that L is never copied."""
+    extra = right.ndim - factor.ndim
+    if extra <= 0:
+        return torch.linalg.solve_triangular(factor, right, upper=False)
+    columns = right.flatten(0, extra - 1).movedim(0, -2)
+    solved = torch.linalg.solve_triangular(factor, columns.flatten(-2), upper=False)
+    return solved.unflatten(-1, columns.shape[-2:]).movedim(-2, 0).unflatten(0, right.shape[:extra])
+
+
+def solve_transposed(factor: Tensor, right: Tensor) -> Tensor:
+    """L⁻ᵀB."""
+    return torch.linalg.solve_triangular(factor.mT, right, upper=True)
+
+
+def inverse_from_factor(factor: Tensor) -> Tensor:
+    """(LLᵀ)⁻¹."""
+    if factor.shape[-1] > _SMALL_ORDER:
+        # The result is symmetric and stored by columns, so its transpose is contiguous.
+        return torch.cholesky_inverse(factor).mT
+    inverse = torch.linalg.solve_triangular(factor, identity(factor), upper=False)
+    return inverse.mT @ inverse
+
+
+def orthonormalize(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The reduced QR decomposition, without LAPACK's cost per member for a single column."""
+    if columns.shape[-1] == 1:
+        norm = torch.linalg.vector_norm(columns, dim=-2, keepdim=True)
+        return columns / norm, norm
+    orthonormal, triangle = torch.linalg.qr(columns)
+    return orthonormal, triangle
+
+
+def log_diagonal_sum(triangle: Tensor) -> Tensor:
+    """log |det| of triangular matrices."""
+    return triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)

@@ -1,0 +1,86 @@
+"""What torchdase raises and warns with."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from types import FrameType
+
+__all__ = [
+    "FitError",
+    "FitWarning",
+    "InputError",
+    "NotFittedError",
+    "SimulatorError",
+    "StorageError",
+]
+
+
+class InputError(ValueError):
+    """An argument is unusable. The message names it and the remedy."""
+
+
+class NotFittedError(InputError):
+    """A model or study was asked for an answer before it had one."""
+
+
+class StorageError(InputError):
+    """A file is not what it should be, or cannot be read or written."""
+
+
+class FitError(RuntimeError):
+    """No parameters could be estimated from valid data."""
+
+
+class SimulatorError(RuntimeError):
+    """The simulator gives no usable output."""
+
+
+class FitWarning(UserWarning):
+    """A model was fitted, but deserves doubt."""
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warn at the first caller outside this package, however deep the call is."""
+    package = str(Path(__file__).parent)
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and (
+        frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] == "contextlib"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a value that is none of the choices, and suggest the nearest."""
+    if isinstance(value, str) and value in choices:
+        return
+    near = difflib.get_close_matches(str(value), list(choices), n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise InputError(f"{name} must be one of {listing(choices, 20)}, not {value!r}.{hint}")
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> int:
+    """Return a whole number that is at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def check_level(level: float) -> float:
+    """Return the probability in each tail outside a central interval."""
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    return (1 - level) / 2
+
+
+def listing(items: Iterable[object], limit: int = 8) -> str:
+    """Name the first few items for a message, and count the rest."""
+    items = list(items)
+    shown = ", ".join(map(repr, items[:limit]))
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"

@@ -1,0 +1,1 @@
+"""Kriging and stochastic Kriging, as GPyTorch and BoTorch models."""

@@ -1,0 +1,190 @@
+"""What the user chose about a Kriging model, and the parameter search that follows from it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchdase._numerics.devices import CPU, as_float64, to_numpy
+from torchdase.errors import InputError, check_choice, listing
+from torchdase.kriging.correlations import AUTO, FAMILIES, Family, FamilyName
+from torchdase.kriging.estimation import Search
+from torchdase.kriging.likelihood import Estimator
+from torchdase.kriging.modules import TREND_DEGREES, TrendFunction, TrendName
+from torchdase.kriging.user_kernel import UserKernel
+from torchdase.tables import arrays
+
+CorrelationChoice = Literal["auto"] | FamilyName | Sequence[FamilyName] | Kernel
+
+# In the unit cube. The upper end lets an input drop out almost entirely.
+LENGTHSCALE_RANGE = (1e-3, 1e4)
+POWER_RANGE = (0.2, 2.0)
+# Relative to the outputs' variance, and to the process variance.
+VARIANCE_RANGE = (1e-8, 1e12)
+NUGGET_RANGE = (1e-14, 1e3)
+# The log of a nugget of zero, kept finite for the optimiser.
+NO_NUGGET = -100.0
+
+
+@dataclass(frozen=True)
+class Range:
+    """Limits on a parameter in the user's units. NaN leaves the default; equal ends fix it."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def read(cls, name: str, fixed: Any, bounds: Any, labels: Sequence[str]) -> Range:
+        """From the options `name` and its bounds: one value for all labels, or one for each."""
+        bounds_name = f"{name.removesuffix('s')}_bounds"
+        if bounds is None:
+            bounds = (None, None)
+        if isinstance(bounds, str | Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+            raise InputError(f"{bounds_name} must be a pair (low, high), not {bounds!r}.")
+        low, high = (_per_label(bounds_name, end, labels) for end in bounds)
+        if (low > high).any():
+            raise InputError(f"{bounds_name} has its low end above its high end; swap them.")
+        value = _per_label(name, fixed, labels)
+        if (value < low).any() or (value > high).any():
+            raise InputError(f"{name} is fixed outside {bounds_name}; drop one of the two.")
+        free = np.isnan(value)
+        return cls(np.where(free, low, value), np.where(free, high, value))
+
+    @property
+    def is_default(self) -> bool:
+        return bool(np.isnan(self.low).all() and np.isnan(self.high).all())
+
+    def limits(self, factor: Tensor, default: tuple[float, float]) -> tuple[Tensor, Tensor]:
+        """The ends times `factor`. A default end gives way to a given one that lies beyond it."""
+        low, high = (as_float64(end, factor.device) * factor for end in (self.low, self.high))
+        lowest, highest = torch.full_like(low, default[0]), torch.full_like(low, default[1])
+        return (
+            torch.where(low.isnan(), lowest.fmin(high), low),
+            torch.where(high.isnan(), highest.fmax(low), high),
+        )
+
+
+def _per_label(name: str, values: Any, labels: Sequence[str]) -> np.ndarray:
+    if isinstance(values, Mapping | pd.Series):
+        for label, _ in values.items():
+            check_choice(f"A key of {name}", label, labels)
+        values = [values.get(label) for label in labels]
+    result = to_numpy(arrays.read_numbers(name, values, CPU))
+    if result.shape not in ((), (len(labels),)):
+        raise InputError(
+            f"{name} must be one number, or one for each of {listing(labels)}; it has shape "
+            f"{result.shape}."
+        )
+    if (result <= 0).any() or np.isinf(result).any():
+        raise InputError(f"{name} must be positive and finite, not {values!r}.")
+    return np.broadcast_to(result, len(labels)).copy()
+
+
+def read_families(correlation: Any, k: int, device: torch.device) -> tuple[Family, ...]:
+    if isinstance(correlation, Kernel):
+        return (UserKernel(correlation, k, device),)
+    if not isinstance(correlation, list | tuple) or not correlation:
+        check_choice("correlation", correlation, ["auto", *FAMILIES])
+        correlation = AUTO if correlation == "auto" else [correlation]
+    for name in correlation:
+        check_choice("correlation", name, FAMILIES)
+    if len(set(correlation)) > 1 and "power_exponential" in correlation:
+        raise InputError(
+            "correlation cannot list 'power_exponential' among others: its extra parameters "
+            "would make the comparison unfair. Fit it on its own."
+        )
+    return tuple(FAMILIES[name] for name in dict.fromkeys(correlation))
+
+
+def read_nugget(nugget: Any, bounds: Any) -> Range | None:
+    """None stands for no nugget beyond what rounding errors need."""
+    if isinstance(nugget, str) and nugget == "fit":
+        return Range.read("nugget", None, bounds, ["nugget"])
+    if bounds is not None:
+        raise InputError("nugget_bounds needs nugget='fit'.")
+    if isinstance(nugget, bool) or not (nugget is None or isinstance(nugget, numbers.Real)):
+        raise InputError(f"nugget must be None, 'fit' or a number, not {nugget!r}.")
+    return Range.read("nugget", nugget, None, ["nugget"]) if nugget else None
+
+
+@dataclass(frozen=True)
+class Options:
+    families: tuple[Family, ...]
+    trend: TrendName | TrendFunction
+    estimator: Estimator
+    lengthscales: Range
+    powers: Range
+    process_variance: Range
+    nugget: Range | None
+
+    def __post_init__(self) -> None:
+        if not callable(self.trend):
+            check_choice("trend", self.trend, TREND_DEGREES)
+        check_choice("estimator", self.estimator, get_args(Estimator))
+        if self.user_kernel and not self.lengthscales.is_default:
+            raise InputError(
+                "lengthscales and lengthscale_bounds are for the built-in correlations. Set, "
+                "freeze or constrain the parameters of a GPyTorch kernel on the kernel itself."
+            )
+        if not self.powers.is_default and not self.has_powers:
+            raise InputError("powers needs correlation='power_exponential'.")
+        if (self.powers.high > 2).any():
+            raise InputError("powers must be at most 2, or the result is no correlation function.")
+
+    @property
+    def user_kernel(self) -> UserKernel | None:
+        return self.families[0] if isinstance(self.families[0], UserKernel) else None
+
+    @property
+    def has_powers(self) -> bool:
+        return self.families[0].name == "power_exponential"
+
+    @property
+    def fits_nugget(self) -> bool:
+        return self.nugget is not None and not (self.nugget.low == self.nugget.high).all()
+
+    def search(self, input_factor: Tensor, output_scale: Tensor, noisy: bool) -> Search:
+        """The box for inputs multiplied by (S, k) and outputs divided by (S, outputs)."""
+        ones = torch.ones_like(input_factor[:, :1])
+        profiled = not noisy and self.process_variance.is_default
+        boxes: list[Sequence[Tensor]] = []
+        if self.user_kernel:
+            boxes.append([end.to(ones) * ones for end in self.user_kernel.bounds()])
+        else:
+            ignored = input_factor == 0
+            ends = self.lengthscales.limits(input_factor, LENGTHSCALE_RANGE)
+            boxes.append([end.masked_fill(ignored, 1).log() for end in ends])
+            if self.has_powers:
+                boxes.append(self.powers.limits(torch.ones_like(input_factor), POWER_RANGE))
+        per_output = self.process_variance.limits(output_scale**-2, VARIANCE_RANGE)
+        variance = [end.log().reshape(-1, 1) for end in per_output]
+        boxes.append([0 * ones] * 2 if profiled else variance)
+        if self.nugget is None:
+            boxes.append([NO_NUGGET * ones] * 2)
+        else:
+            boxes.append([end.log() for end in self.nugget.limits(ones, NUGGET_RANGE)])
+        lower, upper = (torch.cat(ends, -1) for ends in zip(*boxes, strict=True))
+        return Search(self.families, self.estimator, profiled, lower, upper)
+
+    def initial(self, search: Search) -> Tensor:
+        """Parameters (S, p) for a model that GPyTorch's optimisers will train from scratch."""
+        k, x = len(self.lengthscales.low), torch.zeros_like(search.lower)
+        if self.user_kernel:
+            x[:, :-2] = self.user_kernel.initial
+        else:
+            x[:, :k], x[:, k:-2] = math.log(0.3 * math.sqrt(k)), 1.8
+        x[:, -1] = math.log(1e-2)
+        x = x.clamp(search.lower, search.upper)
+        if self.nugget is None:
+            # GPyTorch's own jitter is in the output's units, and may be too small or too large.
+            x[:, -1] = math.log(1e-8)
+        return x

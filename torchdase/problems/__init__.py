@@ -1,0 +1,25 @@
+"""Test simulators. Each can be called as a simulator, and knows its `space`."""
+
+from torchdase.problems.functions import (
+    borehole,
+    branin,
+    goldstein_price,
+    hartmann3,
+    hartmann6,
+    ishigami,
+)
+from torchdase.problems.inventory import inventory
+from torchdase.problems.problem import Problem
+from torchdase.problems.queues import mm1
+
+__all__ = [
+    "Problem",
+    "borehole",
+    "branin",
+    "goldstein_price",
+    "hartmann3",
+    "hartmann6",
+    "inventory",
+    "ishigami",
+    "mm1",
+]

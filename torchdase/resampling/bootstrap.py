@@ -1,0 +1,182 @@
+"""Bootstrapped predictions: all resamples are refitted together."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import torch
+from torch import Tensor
+
+from torchdase._numerics.devices import as_float64, chunks, recording, to_numpy
+from torchdase._numerics.streams import Purpose, stream
+from torchdase.errors import FitError, InputError, check_choice, check_count, warn
+from torchdase.kriging.model import Kriging
+from torchdase.kriging.refits import Refits, simulate
+from torchdase.resampling import replications
+from torchdase.resampling.results import BootstrapGradient, BootstrapPrediction
+from torchdase.tables.results import Result
+
+Method = Literal["auto", "conditional", "parametric", "replications"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bootstrap(Result):
+    """The refitted models of a bootstrap. Failed resamples are left out of everything.
+
+    Attributes:
+        method: The method that was used.
+        crn: Whether whole streams of common random numbers were resampled.
+        n_resamples: How many resamples were drawn.
+        n_failed: How many of them could not be fitted.
+        resamples: The outputs that each refit was given, one for each distinct point.
+    """
+
+    method: str
+    crn: bool
+    n_resamples: int
+    n_failed: int
+    resamples: Tensor
+    _refits: Refits
+    _normals: Tensor  # one for each refit, to draw the process at a new point
+
+    def predict(self, X: Any) -> BootstrapPrediction:
+        """The model's predictions at X, with bootstrapped variances and intervals."""
+        return BootstrapPrediction(*self._analyse(X, slopes=False))
+
+    def gradient(self, X: Any) -> BootstrapGradient:
+        """The predictor's gradient at X, with intervals and a test for zero."""
+        return BootstrapGradient(*self._analyse(X, slopes=True), self._refits.model.input_names)
+
+    @recording(False)
+    def _analyse(self, X: Any, slopes: bool) -> tuple[Tensor, Tensor, Any, Any, int, bool]:
+        model = self._refits.model
+        points, outputs = model._read_points(X).detach().clone(), model._rows.outputs
+        mean = model.gradient(points) if slopes else model.predict(points).mean
+        dim = -1 - slopes - (not outputs.flat)
+        size = points.shape[-2]
+        each = max(len(self._normals), model.train_targets.shape[-1]) * mean.numel() // max(size, 1)
+
+        def pieces() -> Iterator[tuple[Tensor, Tensor]]:
+            for part in chunks(size, each, mean.device):
+                centre = mean.narrow(dim, part.start, part.stop - part.start)
+                yield self._at(points[..., part, :], centre, slopes)
+
+        variances, kept = [], []
+        for samples, variance in pieces():
+            variances.append(variance)
+            kept = [samples] if len(variances) == 1 else []
+
+        def draw() -> Iterator[Tensor]:
+            return iter(kept) if kept else (samples for samples, _ in pieces())
+
+        return mean, torch.cat(variances, dim), outputs, draw, dim, self.method == "parametric"
+
+    @recording(False)
+    def _at(self, X: Tensor, centre: Tensor, slopes: bool) -> tuple[Tensor, Tensor]:
+        """The samples and the variance at a few points."""
+        outputs = self._refits.model._rows.outputs
+        if self.method == "replications":
+            samples = outputs.shaped(self._refits.predictions(X, slopes), -1 - slopes)
+            return samples, (samples - samples.mean(0)).square().sum(0) / (len(samples) - 1)
+        errors, left = (outputs.shaped(part, -1 - slopes) for part in self._refits.errors(X, slopes))
+        normals = self._normals.view(-1, *[1] * left.ndim)
+        return centre + errors + normals * left.sqrt(), errors.square().mean(0) + left
+
+    @recording(False)
+    def to_frame(self) -> pd.DataFrame:
+        """The refitted parameters, with a row for each resample, batch member and output."""
+        model, parameters = self._refits.model, self._refits.parameters()
+        rows = to_numpy(self._refits.kept).nonzero()[0]
+        index = pd.Index(rows, name="resample")
+        if model._members:
+            members = map(range, model.batch_shape)
+            names = ["resample", *["batch"] * len(model.batch_shape), "output"]
+            labels = itertools.product(rows, *members, model.output_names)
+            index = pd.MultiIndex.from_tuples(list(labels), names=names)
+        return pd.DataFrame({n: to_numpy(v).ravel() for n, v in parameters.items()}, index=index)
+
+    def __repr__(self) -> str:
+        frame, percent = self.to_frame(), [0.05, 0.5, 0.95]
+        if frame.index.nlevels > 1:
+            grouped = frame.groupby(level=list(range(1, frame.index.nlevels)), sort=False)
+            table = grouped.quantile(np.array(percent)).T
+        else:
+            table = frame.quantile(percent).T
+        kind = self.method + ", common random numbers" * self.crn
+        return (
+            f"Bootstrap ({kind}): {self.n_resamples} resamples, {self.n_failed} failed. "
+            f"Quantiles of the parameters:\n{table.to_string(float_format='{:.4g}'.format)}"
+        )
+
+
+@recording(False)
+def bootstrap(
+    model: Kriging,
+    n_resamples: int = 1000,
+    *,
+    method: Method = "auto",
+    crn: bool | None = None,
+    seed: int | None = 0,
+) -> Bootstrap:
+    """Resample a fitted model's outputs, and estimate all its parameters again for each resample.
+
+    Args:
+        model: A fitted `Kriging` or `StochasticKriging`. Its correlation family is kept.
+        n_resamples: How many resamples to draw.
+        method: "conditional" and "parametric" draw outputs from the fitted process, and measure
+            each refit's error; the first gives percentile intervals and the second normal ones.
+            "replications" resamples each point's runs, and assumes no distribution. "auto" is
+            "replications" if the model has the runs of replicated points, and else "conditional".
+        crn: Whether the runs used common random numbers, so that whole replications are resampled
+            together. By default the model's `streams` decide, or else a test on the data.
+        seed: Reproduces the resamples.
+    """
+    if not isinstance(model, Kriging):
+        raise InputError(f"model must be a fitted metamodel, not {type(model).__name__}.")
+    count = check_count("n_resamples", n_resamples, minimum=2)
+    check_choice("method", method, get_args(Method))
+    if crn not in (None, True, False):
+        raise InputError(f"crn must be True, False or None, not {crn!r}.")
+    rng, model = stream(seed, Purpose.BOOTSTRAP), model._snapshot()
+    rows, points = model._rows, model._points
+    has_runs = rows.counts is None and bool(points.run_variances.any() and model._noise.any())
+    if method == "auto":
+        method = "replications" if has_runs else "conditional"
+    if (method == "replications" and not has_runs) or (crn and method != "replications"):
+        raise InputError(
+            "method='replications' and crn=True go together with a StochasticKriging model that "
+            "has replicated points whose runs differ. Otherwise use method='conditional'."
+        )
+
+    normals = as_float64(rng.standard_normal((count, *points.means.shape)), model.device)
+    noise = model._lower(model._noise)
+    if method == "replications":
+        crn = replications.has_common_random_numbers(rows, points) if crn is None else crn
+        drawn = replications.resample_runs(rows, points, count, crn, rng)
+        # A single run cannot be resampled, so it gets normal noise of the variance it borrowed.
+        single = (points.counts == 1)[:, None]
+        drawn = replace(drawn, means=drawn.means + single * noise.sqrt() * normals)
+    else:
+        drawn = replications.redraw_variances(points, count, rng)
+        drawn = replace(drawn, means=simulate(model, normals))
+    if rows.noise is None:
+        noise = model._noise_of_means(drawn, rows.inputs)
+
+    refits = Refits(model, drawn.means, noise)
+    kept = int(refits.kept.sum())
+    if kept < 2:
+        raise FitError(f"Only {kept} of {count} resamples could be fitted. Check model.summary().")
+    if kept < count:
+        warn(f"{count - kept} of {count} resamples could not be fitted, and are left out.")
+    # Evenly spread quantiles in random order add less noise than independent draws.
+    quantiles = scipy.special.ndtri((rng.permutation(kept) + 0.5) / kept)
+    resamples = rows.outputs.shaped(drawn.means[refits.kept])
+    return Bootstrap(
+        method, bool(crn), count, count - kept, resamples, refits, as_float64(quantiles, model.device)
+    )

@@ -1,0 +1,91 @@
+"""Resampling the replications of a random simulator."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+import torch
+from torch import Tensor
+
+from torchdase._numerics.devices import as_float64, chunks, to_numpy
+from torchdase.tables.observations import Points, Rows, sum_by_point
+
+# Mistaking independent runs for common random numbers costs precision, so ask for strong evidence.
+_CRN_ALPHA = 1e-3
+
+
+def stream_codes(rows: Rows, points: Points) -> np.ndarray:
+    """A number from 0 for each run's random stream. Without labels, runs pair up in order."""
+    if rows.streams is not None:
+        return np.unique(to_numpy(rows.streams), return_inverse=True)[1]
+    point = to_numpy(points.point_of_row)
+    return pd.Series(point).groupby(point).cumcount().to_numpy()
+
+
+def has_common_random_numbers(rows: Rows, points: Points) -> bool:
+    """What the streams' labels say, or else whether the r-th runs of the points move together."""
+    codes, point = stream_codes(rows, points), to_numpy(points.point_of_row)
+    if rows.streams is not None:
+        return bool((pd.Series(point).groupby(codes).nunique() > 1).any())
+    spread = points.run_variances.sqrt()[..., points.point_of_row, :]
+    scores = to_numpy((_residuals(rows, points) / spread).nan_to_num(0, 0, 0).movedim(-2, 0))
+    totals = pd.DataFrame(scores.reshape(len(codes), -1)).groupby(codes).sum().to_numpy()
+    # Under independence the totals have a known covariance C, and their sum of squares is nearly
+    # a scaled χ² with the same mean, tr C, and variance, 2 tr C².
+    shared = np.bincount(codes, 1 / to_numpy(points.counts)[point])
+    diagonal = np.bincount(codes) - shared
+    trace = diagonal.sum()
+    trace_of_square = diagonal @ diagonal + 2 * np.arange(len(shared)) @ shared**2
+    statistics = (totals**2).sum(0) * trace / trace_of_square
+    p_values = scipy.stats.chi2.sf(statistics, trace**2 / trace_of_square)
+    return bool(p_values.min() * len(p_values) < _CRN_ALPHA)
+
+
+def _residuals(rows: Rows, points: Points) -> Tensor:
+    return rows.y - points.means[..., points.point_of_row, :]
+
+
+def resample_runs(
+    rows: Rows, points: Points, count: int, crn: bool, rng: np.random.Generator
+) -> Points:
+    """`count` resamples with replacement: of each point's runs, or under CRN of whole streams.
+
+    Residuals are stretched by √(m/(m − 1)), without which the resampled means of m runs would
+    vary too little. A point with a single run keeps its value.
+    """
+    index, n = points.point_of_row, len(points.counts)
+    counts = points.counts[:, None]
+    stretch = (counts / (counts - 1).clamp_min(1)).sqrt()
+    residuals = _residuals(rows, points) * stretch[index]
+    # Runs are drawn within their point, and streams within one group of them all.
+    unit = stream_codes(rows, points) if crn else np.arange(len(index))
+    group = np.zeros(unit.max() + 1, dtype=int) if crn else to_numpy(index)
+    means, variances = [], []
+    for part in chunks(count, residuals.numel(), residuals.device):
+        drawn = _times_drawn(group, part.stop - part.start, rng)[:, unit]
+        weights = as_float64(drawn, residuals.device).view(-1, *[1] * (rows.y.ndim - 2), len(unit), 1)
+        size, total, squares = (sum_by_point(weights * residuals**p, index, n) for p in range(3))
+        spread = (squares - total.square() / size).clamp_min(0) / (size - 1)
+        means.append(points.means + total / counts)
+        variances.append(torch.where(size > 1, spread, points.run_variances))
+    return replace(points, means=torch.cat(means), run_variances=torch.cat(variances))
+
+
+def _times_drawn(group: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(count, items): how often each item comes up when every group is drawn from anew."""
+    order, sizes = group.argsort(stable=True), np.bincount(group)
+    starts = sizes.cumsum() - sizes
+    picks = order[starts[group] + (rng.random((count, len(group))) * sizes[group]).astype(int)]
+    flat = (picks + len(group) * np.arange(count)[:, None]).ravel()
+    return np.bincount(flat, minlength=flat.size).reshape(count, -1)
+
+
+def redraw_variances(points: Points, count: int, rng: np.random.Generator) -> Points:
+    """The sample variances of `count` new sets of normal runs."""
+    shape = (count, *points.means.shape)
+    freedom = to_numpy((points.counts - 1).clamp_min(1))[:, None]
+    ratios = as_float64(rng.chisquare(freedom, shape) / freedom, points.means.device)
+    return replace(points, run_variances=points.run_variances * ratios)

@@ -1,0 +1,73 @@
+"""What a bootstrap says about predictions and gradients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdase.errors import check_level
+from torchdase.tables.results import Prediction, long_table
+
+
+def percentiles(samples: Tensor, tail: float) -> Tensor:
+    """(2, ...): the order statistics at (B + 1) times `tail` and 1 − `tail`, interpolated."""
+    ordered, last = samples.sort(0).values, len(samples) - 1
+    ends = []
+    for probability in (tail, 1 - tail):
+        position = min(max(probability * (last + 2) - 1, 0), last)
+        below = int(position)
+        ends.append(ordered[below].lerp(ordered[min(below + 1, last)], position - below))
+    return torch.stack(ends)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BootstrapPrediction(Prediction):
+    """The original model's predictions, with the bootstrap's variance and intervals."""
+
+    # Samples are made again for each question, some points at a time, to keep memory bounded.
+    _draw: Callable[[], Iterator[Tensor]]
+    _point_dim: int  # counted from the end
+    _normal: bool  # whether intervals are normal, not percentile
+
+    @property
+    def samples(self) -> Tensor:
+        """A value for each resample, in a new first dimension."""
+        return self._over_points(lambda samples: samples)
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """Percentile intervals; for method="parametric", normal ones with the variance."""
+        if self._normal:
+            return super().interval(level)
+        tail = check_level(level)
+        lower, upper = self._over_points(lambda samples: percentiles(samples, tail))
+        return lower, upper
+
+    def _over_points(self, statistic: Callable[[Tensor], Tensor]) -> Tensor:
+        return torch.cat([statistic(samples) for samples in self._draw()], self._point_dim)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BootstrapGradient(BootstrapPrediction):
+    """As a prediction, with one more dimension for the inputs."""
+
+    _inputs: tuple[str, ...]
+
+    @property
+    def p_value(self) -> Tensor:
+        """Two-sided, for the hypothesis that the slope is zero. It agrees with `interval`."""
+        if self._normal:
+            return (self.mean.abs() / (2 * self.variance).sqrt()).erfc().nan_to_num(1)
+
+        def two_sided(samples: Tensor) -> Tensor:
+            rarer = torch.minimum((samples <= 0).sum(0), (samples >= 0).sum(0))
+            return (2 * (rarer.to(samples.dtype) + 1) / (len(samples) + 1)).clamp_max(1)
+
+        return self._over_points(two_sided)
+
+    def to_frame(self) -> pd.DataFrame:
+        columns = {"mean": self.mean, "std": self.std, "p_value": self.p_value}
+        return long_table(columns, self._outputs, self._inputs)

@@ -1,0 +1,1 @@
+"""Users' tables and arrays on their way in, and results on their way out."""

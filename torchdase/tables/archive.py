@@ -1,0 +1,76 @@
+"""Model files: tensors and a JSON header in the safetensors format, which executes nothing."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from torchdase._numerics.devices import to_numpy
+from torchdase.errors import StorageError
+
+FORMAT = "torchdase-model"
+VERSION = 1
+
+PathLike = str | os.PathLike[str]
+
+
+def write_archive(path: PathLike, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    text = json.dumps(header)
+    metadata = {"format": FORMAT, "version": str(VERSION), "header": text}
+    metadata["sha256"] = _digest(text, tensors)
+    write_atomically(path, safetensors.torch.save(tensors, metadata))
+
+
+def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise StorageError(f"There is no file {path}.")
+    try:
+        with safetensors.safe_open(path, framework="pt", device="cpu") as file:
+            metadata, names = file.metadata() or {}, file.keys()
+            if metadata.get("format") != FORMAT:
+                raise StorageError(f"{path} is not a torchdase model.")
+            tensors = {name: file.get_tensor(name).clone() for name in names}
+    except (safetensors.SafetensorError, OSError) as error:
+        raise StorageError(f"{path} is not a torchdase model, or is damaged: {error}") from error
+    if metadata.get("version") != str(VERSION):
+        raise StorageError(
+            f"{path} has format version {metadata.get('version')}, and this torchdase reads "
+            f"version {VERSION}. Upgrade torchdase."
+        )
+    if metadata.get("sha256") != _digest(metadata.get("header", ""), tensors):
+        raise StorageError(f"{path} is damaged: its checksum does not match its content.")
+    return json.loads(metadata["header"]), tensors
+
+
+def _digest(header: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(header.encode())
+    for name in sorted(tensors):
+        digest.update(name.encode() + to_numpy(tensors[name]).tobytes())
+    return digest.hexdigest()
+
+
+def write_atomically(path: PathLike, content: bytes) -> None:
+    """Readers see the old file or the whole new one, whatever happens in between."""
+    path = Path(path).expanduser()
+    temporary = path.parent / f".{uuid.uuid4().hex}.tmp"
+    try:
+        with temporary.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise StorageError(f"Cannot write {path}: {error.strerror}.") from error
+    finally:
+        if temporary.exists():
+            temporary.unlink()

@@ -1,0 +1,191 @@
+"""Simulation data: the rows as they were given, and the distinct points among them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdase._numerics.devices import Device, chunks, resolve_device, to_numpy
+from torchdase.errors import InputError, listing
+from torchdase.tables import arrays
+from torchdase.tables.columns import Inputs, Outputs
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A row is one run, or the mean of `counts` runs, or a mean whose `noise` is known."""
+
+    inputs: Inputs
+    outputs: Outputs
+    X: Tensor  # (..., N, k)
+    y: Tensor  # (..., N, m)
+    counts: Tensor | None = None  # (N,)
+    run_variances: Tensor | None = None  # like y; goes with counts
+    noise: Tensor | None = None  # like y: the variance of each row's mean
+    streams: Tensor | None = None  # (N,); runs with the same label share their random numbers
+
+    @classmethod
+    def read(
+        cls,
+        X: Any,
+        y: Any,
+        device: Device,
+        inputs: Inputs | None = None,
+        outputs: Outputs | None = None,
+        name: str = "y",
+    ) -> Rows:
+        device = resolve_device(device, X, y)
+        inputs, outputs = inputs or Inputs.infer(X, device), outputs or Outputs.infer(y, device)
+        if not inputs.names or not outputs.names:
+            raise InputError("X and y each need at least one column.")
+        points = inputs.read(X, device)
+        values = outputs.read(y, points.shape[-2], device, name)
+        _check_alignment(X, y)
+        try:
+            batch = torch.broadcast_shapes(points.shape[:-2], values.shape[:-2])
+        except RuntimeError as error:
+            raise InputError(
+                f"The batch shapes of X {tuple(points.shape[:-2])} and y "
+                f"{tuple(values.shape[:-2])} do not broadcast."
+            ) from error
+        return cls(inputs, outputs, points, values.expand(*batch, -1, -1))
+
+    def tensors(self) -> dict[str, Tensor]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Rows:
+        changed: dict[str, Any] = {name: function(part) for name, part in self.tensors().items()}
+        return replace(self, **changed)
+
+    def to(self, device: torch.device) -> Rows:
+        return self.map(lambda part: part.to(device))
+
+    def extended(self, new: Rows) -> Rows:
+        """These rows followed by new runs, or by new means if both have known noise."""
+        counts = variances = noise = streams = None
+        if self.counts is not None and self.run_variances is not None:
+            counts = torch.cat([self.counts, self.counts.new_ones(new.y.shape[-2])])
+            variances = _stack(self.run_variances, torch.zeros_like(new.y))
+        if self.noise is not None and new.noise is not None:
+            noise = _stack(self.noise, new.noise)
+        if self.streams is not None and new.streams is not None:
+            streams = torch.cat([self.streams, new.streams])
+        X, y = _stack(self.X, new.X), _stack(self.y, new.y)
+        return Rows(self.inputs, self.outputs, X, y, counts, variances, noise, streams)
+
+
+def _stack(old: Tensor, new: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
+    return torch.cat([old.expand(*batch, -1, -1), new.expand(*batch, -1, -1)], -2)
+
+
+def _check_alignment(X: Any, y: Any) -> None:
+    """Rows are paired by position, which is wrong if only one of the two was sorted."""
+    if not (isinstance(X, pd.DataFrame | pd.Series) and isinstance(y, pd.DataFrame | pd.Series)):
+        return
+    if len(X) == len(y) and not X.index.equals(y.index) and set(X.index) == set(y.index):
+        raise InputError(
+            "X and y have the same row labels in different orders. Use y.loc[X.index] to pair "
+            "them by label, or y.to_numpy() to pair them by position."
+        )
+
+
+def read_streams(streams: Any, rows: Rows) -> Tensor:
+    labels = to_numpy(streams) if isinstance(streams, Tensor) else np.asarray(streams)
+    size = rows.y.shape[-2]
+    if labels.shape != (size,) or labels.dtype.kind not in "iuf" or (labels != labels // 1).any():
+        raise InputError(f"streams must hold a whole number for each of the {size} runs.")
+    return torch.as_tensor(labels.astype(np.int64), device=rows.y.device)
+
+
+@dataclass(frozen=True)
+class Points:
+    """Distinct points in the order of their first rows."""
+
+    X: Tensor  # (..., n, k)
+    means: Tensor  # (..., n, m)
+    counts: Tensor  # (n,)
+    run_variances: Tensor  # like means; zero where the count is 1
+    point_of_row: Tensor  # (N,)
+
+
+def keep_apart(rows: Rows) -> Points:
+    """Every row as a point of its own."""
+    index = torch.arange(rows.y.shape[-2], device=rows.y.device)
+    counts = rows.y.new_ones(len(index)) if rows.counts is None else rows.counts
+    variances = torch.zeros_like(rows.y) if rows.run_variances is None else rows.run_variances
+    return Points(rows.X, rows.y, counts, variances, index)
+
+
+def pool(rows: Rows) -> Points:
+    """Join the rows that are the same point in every batch member."""
+    apart = keep_apart(rows)
+    first, group = arrays.distinct_rows(to_numpy(rows.X.movedim(-2, 0).flatten(1)))
+    if len(first) == len(group):
+        return apart
+    device = rows.y.device
+    leader, index = torch.as_tensor(first, device=device), torch.as_tensor(group, device=device)
+    weights = apart.counts[:, None]
+    counts = sum_by_point(weights, index, len(first))
+    # Measuring from each point's first run keeps equal runs exactly equal to their mean.
+    base = rows.y[..., leader, :]
+    offsets = rows.y - base[..., index, :]
+    shift = sum_by_point(weights * offsets, index, len(first)) / counts
+    squares = (weights - 1) * apart.run_variances + weights * (offsets - shift[..., index, :]) ** 2
+    variances = sum_by_point(squares, index, len(first)) / (counts - 1).clamp_min(1)
+    return Points(rows.X[..., leader, :], base + shift, counts[:, 0], variances, index)
+
+
+def sum_by_point(values: Tensor, point_of_row: Tensor, n: int) -> Tensor:
+    """(..., N, m) to (..., n, m)."""
+    total = values.new_zeros(*values.shape[:-2], n, values.shape[-1])
+    return total.index_add(-2, point_of_row, values)
+
+
+def check_deterministic(rows: Rows) -> None:
+    """Refuse a point that has different outputs in different rows."""
+    size, k = rows.X.shape[-2:]
+    batch = rows.y.shape[:-2]
+    X = to_numpy(rows.X.expand(*batch, size, k)).reshape(-1, k)
+    y = to_numpy(rows.y).reshape(-1, size, rows.y.shape[-1])
+    first, group = arrays.distinct_rows(np.column_stack([X, np.arange(len(X)) // size]))
+    slack = 1e-10 * np.ptp(y, axis=1, keepdims=True) + 1e-14 * np.abs(y)
+    gaps = np.abs(y - y.reshape(len(X), -1)[first[group]].reshape(y.shape))
+    clashes = np.flatnonzero((gaps > slack).any(-1))
+    if len(clashes):
+        involved = np.flatnonzero(group == group[clashes[0]]) % size
+        raise InputError(
+            f"Rows {listing(involved.tolist())} of X (counting from 0) are the same point, but "
+            "their y differs. For a random simulator, use StochasticKriging."
+        )
+
+
+def filled_variances(points: Points, unit: Tensor) -> Tensor:
+    """Run variances in which unreplicated points have their neighbours'. `unit` is scaled X."""
+    single = points.counts == 1
+    if single.all() or not single.any():
+        return points.run_variances
+    known, freedom = points.run_variances[..., ~single, :], points.counts[~single] - 1
+    borrowed = borrow_variances(unit[..., single, :], unit[..., ~single, :], known, freedom)
+    return points.run_variances.index_add(-2, single.nonzero()[:, 0], borrowed)
+
+
+def borrow_variances(targets: Tensor, X: Tensor, variances: Tensor, freedom: Tensor) -> Tensor:
+    """Run variances (..., a, m) at `targets`, pooled from the points X with near ones first.
+
+    Points weigh by their degrees of freedom over distance⁴. All are in the unit cube.
+    """
+    parts = []
+    each = max(X.numel(), targets[..., :1, :].numel() * X.shape[-2])
+    for part in chunks(targets.shape[-2], each, X.device):
+        squared = (targets[..., part, None, :] - X[..., None, :, :]).square().sum(-1)
+        weights = freedom / (squared + 1e-12).square()
+        parts.append((weights / weights.sum(-1, keepdim=True)) @ variances)
+    return torch.cat(parts, -2)

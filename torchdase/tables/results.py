@@ -1,0 +1,70 @@
+"""Results that print as a table and give a DataFrame."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import pandas as pd
+from torch import Tensor
+
+from torchdase._numerics.devices import to_numpy
+from torchdase.errors import check_level
+from torchdase.tables.columns import Outputs
+
+
+class Result(ABC):
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame:
+        """The result as a table."""
+
+    def _heading(self) -> str:
+        return type(self).__name__
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(max_rows=30, float_format=lambda value: f"{value:.6g}")
+        return f"{self._heading()}\n{table}"
+
+
+def long_table(
+    columns: Mapping[str, Tensor], outputs: Outputs, inputs: Sequence[str] | None = None
+) -> pd.DataFrame:
+    """A row for each element of tensors shaped (..., points, [outputs], [inputs])."""
+    axes: dict[str, Sequence[object]] = {} if outputs.flat else {"output": outputs.names}
+    if inputs is not None:
+        axes["input"] = inputs
+    shape = next(iter(columns.values())).shape
+    *batch, points = shape[: len(shape) - len(axes)]
+    names = ["batch"] if len(batch) == 1 else [f"batch{i + 1}" for i in range(len(batch))]
+    axes = {**dict(zip(names, map(range, batch), strict=True)), "point": range(points), **axes}
+    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    values = {name: to_numpy(column).reshape(-1) for name, column in columns.items()}
+    return pd.DataFrame(values, index=index if len(axes) > 1 else index.get_level_values(0))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Prediction(Result):
+    """A metamodel's predictions, shaped like y.
+
+    Attributes:
+        mean: The predicted output; for a random simulator, its expectation.
+        variance: The mean squared error of that prediction. A future run's noise is not in it.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    _outputs: Outputs
+
+    @property
+    def std(self) -> Tensor:
+        return self.variance.sqrt()
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The lower and upper end of a central confidence interval for each prediction."""
+        half_width = -NormalDist().inv_cdf(check_level(level)) * self.std
+        return self.mean - half_width, self.mean + half_width
+
+    def to_frame(self) -> pd.DataFrame:
+        return long_table({"mean": self.mean, "std": self.std}, self._outputs)
