@@ -65,7 +65,9 @@ def friedman(*x: np.ndarray) -> np.ndarray:
 
 @_boxed(*[(0, 1)] * 4)
 def g_function(*x: np.ndarray) -> np.ndarray:
-    return np.prod([(abs(4 * u - 2) + a) / (1 + a) for u, a in zip(x, [0, 1, 4.5, 9], strict=True)], 0)
+    return np.prod(
+        [(abs(4 * u - 2) + a) / (1 + a) for u, a in zip(x, [0, 1, 4.5, 9], strict=True)], 0
+    )
 
 
 @_boxed(*[(0, 1)] * 4, *[(0, 2 * np.pi)] * 4)

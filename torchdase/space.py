@@ -156,7 +156,9 @@ class Space(Mapping[str, Input]):
             inputs = to_numpy(inputs)
         if not isinstance(inputs, Mapping | list | tuple | np.ndarray) or len(inputs) == 0:
             raise InputError(f"space must be a dict or a list of inputs, not {inputs!r}.")
-        self._named: bool = inputs._named if isinstance(inputs, Space) else isinstance(inputs, Mapping)
+        self._named: bool = (
+            inputs._named if isinstance(inputs, Space) else isinstance(inputs, Mapping)
+        )
         if not isinstance(inputs, Mapping):
             inputs = dict(zip(arrays.numbered("x", len(inputs)), inputs, strict=True))
         self._items = {name: _as_input(name, item) for name, item in inputs.items()}

@@ -27,6 +27,7 @@ class Minimum(NamedTuple):
     value: Tensor  # (members,); infinite for a member that failed at its start
     hessian: Tensor  # (members, p, p), as approximated on the way
     converged: Tensor  # (members,)
+    untried: Tensor  # (members, p), the point that would have been evaluated next
 
 
 # Called with the points and the indices of the members they belong to, in ascending order.
@@ -53,19 +54,21 @@ def minimize_batch(
     upper: Tensor,
     *,
     hessian: Tensor | None = None,
+    at_start: Evaluation | None = None,
     tolerance: float = 1e-6,
     max_step: float = 2.0,
     max_rounds: int = 200,
 ) -> Minimum:
     """Minimise from each row of `start`. Equal bounds pin a coordinate.
 
-    A member has converged when the decrease still expected is below `tolerance`.
+    A member has converged when the decrease still expected is below `tolerance`. `at_start`
+    spares the first evaluation.
     """
     count, p = start.shape
     member = torch.arange(count, device=start.device)
     lower, upper = lower.expand(count, p), upper.expand(count, p)
     x = start.clamp(lower, upper)
-    value, gradient, resolution = _evaluate(objective, x, member)
+    value, gradient, resolution = _checked(at_start or objective(x, member))
     rescale = hessian is None
     if hessian is None:
         steepness = gradient.masked_fill(lower == upper, 0).abs().amax(-1).clamp_min(tolerance)
@@ -74,28 +77,28 @@ def minimize_batch(
     reach, gain = torch.full_like(value, max_step), torch.full_like(value, torch.inf)
     limit = resolution.clamp_min(tolerance)
     state = _State(member, x, value, gradient, hessian, lower, upper, reach, limit, gain)
-    best = Minimum(x.clone(), value.clone(), hessian.clone(), value.isfinite())
+    best = Minimum(x.clone(), value.clone(), hessian.clone(), value.isfinite(), x.clone())
 
     for round_number in range(max_rounds + 1):
         step, done = _propose(state)
         if round_number == max_rounds:
             best.converged[state.member[~done]] = False
             done = torch.ones_like(done)
+        trial = (state.x + step).clamp(state.lower, state.upper)
         remaining = (~done).nonzero().squeeze(-1)
         if len(remaining) < len(done):
             best.x[state.member], best.value[state.member] = state.x, state.value
-            best.hessian[state.member] = state.hessian
+            best.hessian[state.member], best.untried[state.member] = state.hessian, trial
             if len(remaining) == 0:
                 break
-            state, step = _State(*(part[remaining] for part in state)), step[remaining]
-        trial = (state.x + step).clamp(state.lower, state.upper)
-        found = _evaluate(objective, trial, state.member)
+            state, trial = _State(*(part[remaining] for part in state)), trial[remaining]
+        found = _checked(objective(trial, state.member))
         state = _advance(state, trial, found, tolerance, max_step, rescale and round_number == 0)
     return best
 
 
-def _evaluate(objective: Objective, x: Tensor, member: Tensor) -> Evaluation:
-    value, gradient, resolution = objective(x, member)
+def _checked(found: Evaluation) -> Evaluation:
+    value, gradient, resolution = found
     failed = ~(value + gradient.sum(-1)).isfinite()
     return Evaluation(
         value.masked_fill(failed, torch.inf),

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, to_numpy
-from torchdase._numerics.optimize import Minimum, minimize_batch
+from torchdase._numerics.optimize import Evaluation, Minimum, minimize_batch
 from torchdase.kriging.correlations import Family
-from torchdase.kriging.likelihood import Criterion, Estimator, Samples
+from torchdase.kriging.likelihood import Criterion, Estimator, Samples, Solved
 from torchdase.kriging.user_kernel import UserKernel
 
 # Log likelihoods closer than this to their maximum give the same predictions for any purpose.
@@ -70,6 +70,7 @@ def reestimate(
     choice: Tensor,
     hessian: Tensor | None,
     tolerance: float,
+    at_start: Evaluation | None = None,
 ) -> Estimate:
     """Descend from one given start for each sample, within its given family."""
     criterion, order = search.criterion(samples), choice.argsort(stable=True)
@@ -79,6 +80,7 @@ def reestimate(
         search.lower[order],
         search.upper[order],
         hessian=None if hessian is None else hessian[order],
+        at_start=None if at_start is None else Evaluation(*(part[order] for part in at_start)),
         tolerance=tolerance,
     )
     back = order.argsort()
@@ -94,8 +96,18 @@ def curvature(samples: Samples, search: Search, x: Tensor, choice: Tensor) -> Te
     sample = order.repeat_interleave(2 * p)
     slopes = search.criterion(samples).evaluate(points.flatten(0, 1), sample, choice[sample])
     ahead, behind = slopes.gradient.view(count, 2, p, p)[order.argsort()].unbind(1)
+    return _definite((ahead - behind) / (2 * step), search)
+
+
+def information(gradients: Tensor, search: Search) -> Tensor:
+    """Fisher's information (S, p, p), from the gradients (B, S, p) for draws from the model."""
+    scores = gradients.nan_to_num(0, 0, 0).transpose(0, 1)
+    return _definite(scores.mT @ scores / len(gradients), search)
+
+
+def _definite(hessian: Tensor, search: Search) -> Tensor:
     free = search.lower < search.upper
-    hessian = ((ahead - behind) / (2 * step)).nan_to_num(0, 0, 0) * (free[:, None] & free[..., None])
+    hessian = hessian.nan_to_num(0, 0, 0) * (free[:, None] & free[..., None])
     values, vectors = torch.linalg.eigh((hessian + hessian.mT) / 2)
     return (vectors * values.abs().clamp_min(0.5)[:, None]) @ vectors.mT
 
@@ -133,11 +145,19 @@ def _ranges(tensor: Tensor) -> list[Tensor]:
 
 
 def _finish(criterion: Criterion, found: Minimum, choice: Tensor) -> Estimate:
-    x, order = found.x.clone(), choice.argsort(stable=True)
-    solved = criterion.solve(x[order], order, choice[order])
-    _, variance, coefficients, weights = (part[order.argsort()] for part in solved)
-    x[:, -2] = variance.log()
-    return Estimate(x, choice, found.value, found.converged, coefficients, weights)
+    """Solve at the search's next point, which costs no more, or at its last if that is better."""
+    x, order = found.untried.clone(), choice.argsort(stable=True)
+    back = order.argsort()
+    solved = Solved(*(part[back] for part in criterion.solve(x[order], order, choice[order])))
+    worse = order[(solved.value > found.value)[order]]
+    if len(worse):
+        x[worse] = found.x[worse]
+        for part, mended in zip(
+            solved, criterion.solve(x[worse], worse, choice[worse]), strict=True
+        ):
+            part[worse] = mended
+    x[:, -2] = solved.variance.log()
+    return Estimate(x, choice, solved.value, found.converged, solved.coefficients, solved.weights)
 
 
 def _best_candidates(

@@ -100,6 +100,18 @@ class Criterion:
         parts = [self._evaluate(x[i], sample[i], choice[i]) for i in self._chunks(len(x))]
         return Evaluation(*map(_join, zip(*parts, strict=True)))
 
+    def evaluate_repeated(self, x: Tensor, choice: Tensor) -> Evaluation:
+        """Every sample, with the rows of x taken in turn. Any order of families will do."""
+        sample = torch.arange(len(self.samples.y), device=x.device)
+        tuned = isinstance(self.families[0], TunedFamily) and self.estimator != "loo"
+        if len(x) == 1 and self.samples.noise is None and tuned:
+            # The samples share K, so one factorisation serves a whole chunk.
+            parts = [self._evaluate(x, sample[i], choice) for i in self._chunks(len(sample))]
+            return Evaluation(*map(_join, zip(*parts, strict=True)))
+        order = choice[sample % len(x)].argsort(stable=True)
+        found = self.evaluate(x[order % len(x)], order, choice[order % len(x)])
+        return Evaluation(*(part[order.argsort()] for part in found))
+
     def solve(self, x: Tensor, sample: Tensor, choice: Tensor) -> Solved:
         """The value and the predictor at each row of x, at about half the cost."""
         parts = [self._solve(x[i], sample[i], choice[i]) for i in self._chunks(len(x))]
@@ -120,7 +132,7 @@ class Criterion:
             by_variance = by_variance - noise / (2 * score.variance)
         by_nugget = diagonal.sum(-1) * x[:, -1].exp() / 2
         gradient = torch.cat([pullback(weights), by_variance[:, None], by_nugget[:, None]], -1)
-        return Evaluation(score.value, gradient, resolution)
+        return Evaluation(score.value, gradient, resolution.expand_as(score.value))
 
     def _solve(self, x: Tensor, sample: Tensor, choice: Tensor) -> Solved:
         score, solution, _ = self._score(x, sample, choice, False)
@@ -133,7 +145,7 @@ class Criterion:
         self, x: Tensor, sample: Tensor, choice: Tensor, derivative: bool
     ) -> tuple[_Score, _Solution, Pullback]:
         samples = self.samples
-        design = samples.design[sample]
+        design = samples.design[sample[: len(x)]]
         variance = None if self.profiled else x[:, -2].exp()
         added = x[:, -1:].exp() + self.jitter
         if samples.noise is not None:
@@ -171,7 +183,8 @@ class Criterion:
 
         def pullback(weights: Tensor) -> Tensor:
             # A pair stands for two entries of the matrix, which cancels W's factor of two.
-            parts = self.pairs.pack(weights).split([size for size in sizes if size])
+            packed = self.pairs.pack(weights)
+            parts = packed.split([size for size in sizes if size]) if results[1:] else [packed]
             return _join([pull(part) for (_, pull), part in zip(results, parts, strict=True)])
 
         return matrix, pullback
@@ -240,7 +253,8 @@ def _likelihood(
         columns = torch.cat([solution.orthonormal, columns], -1)
     columns = linalg.solve_transposed(solution.factor, columns)
     inverse, resolution = _inverse(solution)
-    weights = inverse.baddbmm_(columns, columns.mT, alpha=-1)
+    weights = inverse.expand(len(columns), -1, -1).contiguous()
+    weights.baddbmm_(columns, columns.mT, alpha=-1)
     return _Score(value, variance, _Slopes(weights, (freedom - misfit) / 2, resolution))
 
 

@@ -138,7 +138,7 @@ class Kriging(Process):
             return self._prediction(torch.cat(means, -1), torch.cat(variances, -1))
 
     def gradient(self, X: Any) -> Tensor:
-        """The predictor's gradient: the shape of a prediction, and then one value for each input."""
+        """The predictor's gradient: shaped as a prediction, and then one value for each input."""
         with self._recording_for(X):
             predictor, trend = self._predictor(), self.mean_module
 

@@ -16,13 +16,13 @@ from torchdase._numerics import linalg
 from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import chunks
 from torchdase.kriging.correlations import Correlation
-from torchdase.kriging.estimation import curvature, reestimate
+from torchdase.kriging.estimation import curvature, information, reestimate
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.predictor import kriging_mean
 from torchdase.kriging.process import by_output
 
 # A resample's log likelihood varies by whole units, so this is far below the sampling error.
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-2
 # The half-width of the difference that stands for the process's slope, as a share of the range.
 _STEP = 1e-3
 
@@ -41,32 +41,39 @@ class Refits:
     """Fits `means` (B, ..., n, m), whose known variances are `noise`, all in one batch.
 
     Every search starts from the model's own parameters and curvature, and keeps its family.
+    `simulated` says that the means were drawn from the model.
     """
 
-    def __init__(self, model: Kriging, means: Tensor, noise: Tensor) -> None:
+    def __init__(self, model: Kriging, means: Tensor, noise: Tensor, simulated: bool) -> None:
         self.model, self._original = model, model._predictor()
         trend, count = model.mean_module, len(means)
         samples, search = model._samples(), model._search()
         x, choice = (part.detach() for part in model._get_parameters())
         x, choice = x.reshape(-1, x.shape[-1]).clamp(search.lower, search.upper), choice.flatten()
-        hessian = curvature(samples, search, x, choice)
 
         y, n = trend.standardize(by_output(means)), means.shape[-2]
         noise = (by_output(noise) / trend.scale[..., None].square()).expand_as(y)
-        samples = replace(
+        resamples = replace(
             samples,
             design=samples.design.repeat(count),
             y=y.reshape(-1, n),
             noise=None if samples.noise is None else noise.reshape(-1, n),
         )
+        at_start = search.criterion(resamples).evaluate_repeated(x, choice)
+        if simulated and search.estimator != "loo" and count >= 10 * x.shape[-1]:
+            # A smooth simulator's own curvature can be far below that of draws from its model.
+            hessian = information(at_start.gradient.view(count, *x.shape), search)
+        else:
+            hessian = curvature(samples, search, x, choice)
         lower, upper = search.lower.repeat(count, 1), search.upper.repeat(count, 1)
         found = reestimate(
-            samples,
+            resamples,
             replace(search, lower=lower, upper=upper),
             x.repeat(count, 1),
             choice.repeat(count),
             hessian.repeat(count, 1, 1),
             _TOLERANCE,
+            at_start,
         )
         worked = found.converged & (found.value + found.weights.sum(-1)).isfinite()
         self.kept = worked.view(count, -1).all(-1)

@@ -23,7 +23,9 @@ class Problem:
         minimum: The least value of its output in that space, where that is known.
     """
 
-    def __init__(self, function: Callable[..., Any], space: SpaceLike, minimum: float | None) -> None:
+    def __init__(
+        self, function: Callable[..., Any], space: SpaceLike, minimum: float | None
+    ) -> None:
         # This also shows the function's signature, whose `rng` marks a random simulator.
         functools.update_wrapper(self, function)
         self._function, self.space, self.minimum = function, Space(space), minimum

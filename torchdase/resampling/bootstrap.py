@@ -84,7 +84,9 @@ class Bootstrap(Result):
         if self.method == "replications":
             samples = outputs.shaped(self._refits.predictions(X, slopes), -1 - slopes)
             return samples, (samples - samples.mean(0)).square().sum(0) / (len(samples) - 1)
-        errors, left = (outputs.shaped(part, -1 - slopes) for part in self._refits.errors(X, slopes))
+        errors, left = (
+            outputs.shaped(part, -1 - slopes) for part in self._refits.errors(X, slopes)
+        )
         normals = self._normals.view(-1, *[1] * left.ndim)
         return centre + errors + normals * left.sqrt(), errors.square().mean(0) + left
 
@@ -168,7 +170,7 @@ def bootstrap(
     if rows.noise is None:
         noise = model._noise_of_means(drawn, rows.inputs)
 
-    refits = Refits(model, drawn.means, noise)
+    refits = Refits(model, drawn.means, noise, simulated=method != "replications")
     kept = int(refits.kept.sum())
     if kept < 2:
         raise FitError(f"Only {kept} of {count} resamples could be fitted. Check model.summary().")
@@ -178,5 +180,11 @@ def bootstrap(
     quantiles = scipy.special.ndtri((rng.permutation(kept) + 0.5) / kept)
     resamples = rows.outputs.shaped(drawn.means[refits.kept])
     return Bootstrap(
-        method, bool(crn), count, count - kept, resamples, refits, as_float64(quantiles, model.device)
+        method,
+        bool(crn),
+        count,
+        count - kept,
+        resamples,
+        refits,
+        as_float64(quantiles, model.device),
     )

@@ -66,7 +66,9 @@ def resample_runs(
     means, variances = [], []
     for part in chunks(count, residuals.numel(), residuals.device):
         drawn = _times_drawn(group, part.stop - part.start, rng)[:, unit]
-        weights = as_float64(drawn, residuals.device).view(-1, *[1] * (rows.y.ndim - 2), len(unit), 1)
+        weights = as_float64(drawn, residuals.device).view(
+            -1, *[1] * (rows.y.ndim - 2), len(unit), 1
+        )
         size, total, squares = (sum_by_point(weights * residuals**p, index, n) for p in range(3))
         spread = (squares - total.square() / size).clamp_min(0) / (size - 1)
         means.append(points.means + total / counts)
