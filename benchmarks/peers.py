@@ -33,16 +33,17 @@ def fit_egobox(X: np.ndarray, y: np.ndarray) -> Predictor:
     return lambda new: model.predict(new).ravel()
 
 
-def botorch_model(X: np.ndarray, y: np.ndarray) -> SingleTaskGP:
+def botorch_model(X: np.ndarray, y: np.ndarray, noise: np.ndarray | None = None) -> SingleTaskGP:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = SingleTaskGP(torch.tensor(X), torch.tensor(y)[:, None])
+        known = None if noise is None else torch.tensor(noise)[:, None]
+        model = SingleTaskGP(torch.tensor(X), torch.tensor(y)[:, None], known)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
 
 
-def fit_botorch(X: np.ndarray, y: np.ndarray) -> Predictor:
-    model = botorch_model(X, y)
+def fit_botorch(X: np.ndarray, y: np.ndarray, noise: np.ndarray | None = None) -> Predictor:
+    model = botorch_model(X, y, noise)
     return lambda new: model.posterior(torch.tensor(new)[:, None]).mean.detach().numpy().ravel()
 
 
@@ -54,3 +55,12 @@ PEERS: dict[str, Callable[[np.ndarray, np.ndarray], Predictor]] = {
     "egobox": fit_egobox,
     "BoTorch": fit_botorch,
 }
+
+
+def _noisy_libkriging(X: np.ndarray, y: np.ndarray, noise: np.ndarray) -> Predictor:
+    model = pylibkriging.Kriging(y, X, "matern3_2", noise=noise)
+    return lambda new: model.predict(new, False, False, False)[0].ravel()
+
+
+# These also take the known variance of each output.
+NOISY_PEERS = {"libKriging Matérn 3/2": _noisy_libkriging, "BoTorch": fit_botorch}

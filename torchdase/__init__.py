@@ -14,15 +14,20 @@ if TYPE_CHECKING:
     from torchdase.kriging.stochastic import StochasticKriging as StochasticKriging
     from torchdase.loading import load as load
     from torchdase.methods.ego import EGO as EGO
+    from torchdase.methods.krimp import KrIMP as KrIMP
+    from torchdase.region import LinearConstraint as LinearConstraint
     from torchdase.resampling.bootstrap import bootstrap as bootstrap
     from torchdase.space import Categorical as Categorical
     from torchdase.space import Integer as Integer
     from torchdase.space import Real as Real
     from torchdase.space import Space as Space
     from torchdase.space import Uncertain as Uncertain
+    from torchdase.study.calls import evaluate as evaluate
     from torchdase.study.calls import maximize as maximize
     from torchdase.study.calls import minimize as minimize
+    from torchdase.study.command import Command as Command
     from torchdase.study.study import Study as Study
+    from torchdase.study.vectorized import vectorized as vectorized
 
 __version__ = "0.1.0"
 
@@ -30,18 +35,23 @@ __version__ = "0.1.0"
 _SUBMODULES = ("acquisition", "designs", "errors", "problems")
 _HOMES = {
     "Categorical": "space",
+    "Command": "study.command",
     "EGO": "methods.ego",
     "Integer": "space",
     "Kriging": "kriging.model",
+    "KrIMP": "methods.krimp",
+    "LinearConstraint": "region",
     "Real": "space",
     "Space": "space",
     "StochasticKriging": "kriging.stochastic",
     "Study": "study.study",
     "Uncertain": "space",
     "bootstrap": "resampling.bootstrap",
+    "evaluate": "study.calls",
     "load": "loading",
     "maximize": "study.calls",
     "minimize": "study.calls",
+    "vectorized": "study.vectorized",
 }
 __all__ = [*_HOMES, *_SUBMODULES]
 

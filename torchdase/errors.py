@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 import numbers
 import sys
 import warnings
@@ -17,6 +18,7 @@ __all__ = [
     "NotFittedError",
     "SimulatorError",
     "StorageError",
+    "StudyWarning",
 ]
 
 
@@ -42,6 +44,10 @@ class SimulatorError(RuntimeError):
 
 class FitWarning(UserWarning):
     """A model was fitted, but deserves doubt."""
+
+
+class StudyWarning(UserWarning):
+    """A study did not end as it was meant to."""
 
 
 def warn(message: str, category: type[Warning] = FitWarning) -> None:
@@ -72,11 +78,31 @@ def check_count(name: str, value: object, minimum: int = 1) -> int:
     return int(value)
 
 
+def check_positive(name: str, value: object) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < math.inf
+    ):
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def check_probability(name: str, value: object) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def check_flag(name: str, value: object) -> bool | None:
+    if value not in (None, True, False):
+        raise InputError(f"{name} must be True, False or None, not {value!r}.")
+    return None if value is None else bool(value)
+
+
 def check_level(level: float) -> float:
     """Return the probability in each tail outside a central interval."""
-    if not isinstance(level, numbers.Real) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
-    return (1 - level) / 2
+    return (1 - check_probability("level", level)) / 2
 
 
 def listing(items: Iterable[object], limit: int = 8) -> str:

@@ -199,6 +199,16 @@ class Space(Mapping[str, Input]):
         levels = tuple(getattr(item, "levels", ()) for item in self.values())
         return Inputs(self.names, self._named, logs, levels)
 
+    @cached_property
+    def _decisions(self) -> Space:
+        """The inputs that are not `Uncertain`."""
+        chosen = {name: item for name, item in self.items() if not isinstance(item, Uncertain)}
+        if not chosen:
+            raise InputError("Every input is Uncertain, so there is nothing to choose.")
+        space = Space(chosen)
+        space._named = self._named
+        return space
+
     def _from_unit(self, unit: np.ndarray) -> np.ndarray:
         return np.stack([item._from_unit(unit[..., j]) for j, item in enumerate(self.values())], -1)
 

@@ -18,6 +18,7 @@ class Purpose(IntEnum):
     FIT = 3
     BOOTSTRAP = 4
     SAMPLE = 5
+    ENVIRONMENT = 6
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -34,3 +35,17 @@ def stream(seed: int | None, purpose: Purpose, *keys: int) -> np.random.Generato
     """
     sequence = np.random.SeedSequence(resolve_seed(seed), spawn_key=(int(purpose), *keys))
     return np.random.Generator(np.random.PCG64DXSM(sequence))
+
+
+def integer_seed(seed: int, label: int) -> int:
+    """A seed from 1 to 2³¹ − 2 for a stream, which no other stream of that study has."""
+    mask = 2**31 - 1
+    keys = np.random.SeedSequence(seed, spawn_key=(int(Purpose.SIMULATOR),)).generate_state(3)
+    value = label + 1
+    while True:
+        # Each step is a bijection on 31 bits, and so is walking on until the value is in range.
+        for key in keys.tolist():
+            value = (value + key) * 0x45D9F3B & mask
+            value ^= value >> 15
+        if 0 < value < mask:
+            return value

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.optimize import Evaluation, Minimum, minimize_batch
 from torchdase.kriging.correlations import Family
-from torchdase.kriging.likelihood import Criterion, Estimator, Samples, Solved
+from torchdase.kriging.likelihood import Criterion, Estimator, Prior, Samples, Solved
 from torchdase.kriging.user_kernel import UserKernel
 
 # Log likelihoods closer than this to their maximum give the same predictions for any purpose.
@@ -33,9 +33,10 @@ class Search:
     profiled: bool
     lower: Tensor  # (S, p)
     upper: Tensor
+    prior: Prior | None = None
 
     def criterion(self, samples: Samples) -> Criterion:
-        return Criterion(samples, self.families, self.estimator, self.profiled)
+        return Criterion(samples, self.families, self.estimator, self.profiled, self.prior)
 
 
 class Estimate(NamedTuple):
@@ -71,6 +72,7 @@ def reestimate(
     hessian: Tensor | None,
     tolerance: float,
     at_start: Evaluation | None = None,
+    max_rounds: int = 200,
 ) -> Estimate:
     """Descend from one given start for each sample, within its given family."""
     criterion, order = search.criterion(samples), choice.argsort(stable=True)
@@ -82,6 +84,7 @@ def reestimate(
         hessian=None if hessian is None else hessian[order],
         at_start=None if at_start is None else Evaluation(*(part[order] for part in at_start)),
         tolerance=tolerance,
+        max_rounds=max_rounds,
     )
     back = order.argsort()
     return _finish(criterion, Minimum(*(part[back] for part in found)), choice)

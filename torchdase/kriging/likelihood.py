@@ -49,6 +49,16 @@ class Samples:
         return values if len(values) == 1 else values[design]
 
 
+class Prior(NamedTuple):
+    """Independent normal distributions on the parameters; a precision of zero is none."""
+
+    mean: Tensor  # (p,)
+    precision: Tensor
+
+    def penalty(self, x: Tensor) -> Tensor:
+        return (self.precision * (x - self.mean).square()).sum(-1) / 2
+
+
 class _Solution(NamedTuple):
     factor: Tensor
     orthonormal: Tensor
@@ -89,8 +99,9 @@ class Criterion:
         families: tuple[Family, ...],
         estimator: Estimator,
         profiled: bool,
+        prior: Prior | None = None,
     ) -> None:
-        self.samples, self.families = samples, families
+        self.samples, self.families, self.prior = samples, families, prior
         self.estimator, self.profiled = estimator, profiled
         self.pairs = Pairs(samples.X)
         self.jitter = linalg.rounding_jitter(samples.y.shape[-1])
@@ -132,6 +143,8 @@ class Criterion:
             by_variance = by_variance - noise / (2 * score.variance)
         by_nugget = diagonal.sum(-1) * x[:, -1].exp() / 2
         gradient = torch.cat([pullback(weights), by_variance[:, None], by_nugget[:, None]], -1)
+        if self.prior is not None:
+            gradient = gradient + self.prior.precision * (x - self.prior.mean)
         return Evaluation(score.value, gradient, resolution.expand_as(score.value))
 
     def _solve(self, x: Tensor, sample: Tensor, choice: Tensor) -> Solved:
@@ -151,12 +164,13 @@ class Criterion:
         if samples.noise is not None:
             added = added + samples.noise[sample] / x[:, -2:-1].exp()
         family = self.families[0]
+        penalty: Tensor | None
         if isinstance(family, UserKernel):
             X = samples.on_designs(samples.X, design)
             matrix, pullback, penalty = _general(family, x[:, :-2], X, added, derivative)
         else:
             matrix, pullback = self._tuned(x[:, :-2], design, choice, added)
-            penalty = None
+            penalty = None if self.prior is None else self.prior.penalty(x)
         solution = _factorize(matrix, samples.on_designs(samples.basis, design), samples.y[sample])
         if self.estimator == "loo":
             score = _leave_one_out(solution, variance, derivative)

@@ -89,6 +89,11 @@ class Predictor:
         left = self.correlation.matrix(A, B) - of_A.explained.mT @ of_B.explained
         return self.process_variance[..., None, None] * (left + of_A.trend.mT @ of_B.trend)
 
+    def precision(self) -> Tensor:
+        """P, whose rows give the leave-one-out errors from the outputs."""
+        trend = linalg.solve_transposed(self.factors.cholesky, self.factors.orthonormal)
+        return linalg.inverse_from_factor(self.factors.cholesky) - trend @ trend.mT
+
     def leave_one_out(self, refit_trend: bool) -> tuple[Tensor, Tensor]:
         """Each output's error when predicted from the others, and that error's variance."""
         factors = self.factors

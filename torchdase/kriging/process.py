@@ -310,7 +310,8 @@ class Process(ExactGP, Model, FantasizeMixin):
         """The distinct points, with the noise that the model gives them."""
         rows, X = self._rows, self._points.X.to(self.device)
         y, noise = self._lower(self.train_targets), self._lower(self._noise)
-        return Rows(rows.inputs, rows.outputs, X, y, noise=noise)
+        counts = self._points.counts.to(self.device)
+        return Rows(rows.inputs, rows.outputs, X, y, counts, noise=noise)
 
     def condition_on_observations(self, X: Any, Y: Any, noise: Tensor | None = None) -> Self:
         """BoTorch's way to add points: nothing is merged, and `noise` is the variance of Y."""

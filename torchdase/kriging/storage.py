@@ -75,7 +75,9 @@ def restore(
     }
     chosen = header["families"] if correlation is None else correlation
     families = read_families(chosen, len(inputs.feature_names), device)
-    options = Options(families, header["trend"] or trend, header["estimator"], **limits)
+    options = Options(
+        families, header["trend"] if trend is None else trend, header["estimator"], **limits
+    )
     state = State(**group("state."))
     mismatch = InputError("correlation or trend is not the one that this model was saved with.")
     if options.user_kernel and len(options.user_kernel.initial) + 2 != state.parameters.shape[-2]:

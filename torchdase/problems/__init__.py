@@ -3,6 +3,7 @@
 from torchdase.problems.functions import (
     borehole,
     branin,
+    constrained_quadratic,
     goldstein_price,
     hartmann3,
     hartmann6,
@@ -10,12 +11,14 @@ from torchdase.problems.functions import (
 )
 from torchdase.problems.inventory import inventory
 from torchdase.problems.problem import Problem
-from torchdase.problems.queues import mm1
+from torchdase.problems.queues import call_center, mm1
 
 __all__ = [
     "Problem",
     "borehole",
     "branin",
+    "call_center",
+    "constrained_quadratic",
     "goldstein_price",
     "hartmann3",
     "hartmann6",

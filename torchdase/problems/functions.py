@@ -1,4 +1,4 @@
-"""Deterministic test functions."""
+"""Test functions in closed form."""
 
 from __future__ import annotations
 
@@ -80,3 +80,20 @@ def ishigami(x: np.ndarray) -> np.ndarray:
     """The third input acts only together with the first."""
     a, b, c = x
     return np.sin(a) * (1 + 0.1 * c**4) + 7 * np.sin(b) ** 2
+
+
+@problem([(0, 3), (-2, 1)], minimum=22.9592, objective="cost", first=(None, 4), second=(None, 9))
+def constrained_quadratic(
+    x: np.ndarray, rng: np.random.Generator | None = None, *, noise: float = 1.0
+) -> dict[str, np.ndarray]:
+    """Three quadratic outputs. Both constraints bind at the optimum, near (1.24, 0.515).
+
+    With a generator, normal noise is added: `noise` times 1, 0.15 and 0.4.
+    """
+    a, b = x
+    errors = np.zeros(3) if rng is None else noise * rng.standard_normal((3, *np.shape(a)))
+    return {
+        "cost": 5 * (a - 1) ** 2 + (b - 5) ** 2 + 4 * a * b + errors[0],
+        "first": (a - 3) ** 2 + b**2 + a * b + 0.15 * errors[1],
+        "second": a**2 + 3 * (b + 1.061) ** 2 + 0.4 * errors[2],
+    }

@@ -13,7 +13,11 @@ _HOLDING_COST, _ORDER_COST, _UNIT_COST = 1.0, 36.0, 2.0
 _WARM_UP = 100
 
 
-@problem({"reorder_point": Integer(900, 1250), "quantity": Integer(1, 500)})
+@problem(
+    {"reorder_point": Integer(900, 1250), "quantity": Integer(1, 500)},
+    objective="cost",
+    fill_rate=(0.9, None),
+)
 def inventory(
     x: np.ndarray, rng: np.random.Generator, *, periods: int = 10_000, shortage_cost: float = 0.0
 ) -> dict[str, float]:

@@ -14,6 +14,8 @@ from torchdase._numerics.devices import to_numpy
 from torchdase.errors import InputError, listing
 from torchdase.space import Space, SpaceLike
 
+Limits = Mapping[str, tuple[float | None, float | None]]
+
 
 class Problem:
     """Call it with one point, as a dict or an array; a deterministic one also takes many.
@@ -21,14 +23,22 @@ class Problem:
     Attributes:
         space: Its inputs.
         minimum: The least value of its output in that space, where that is known.
+        objective: The output that is usually minimised, if there are several.
+        constraints: The limits on the other outputs that `minimum` is subject to.
     """
 
     def __init__(
-        self, function: Callable[..., Any], space: SpaceLike, minimum: float | None
+        self,
+        function: Callable[..., Any],
+        space: SpaceLike,
+        minimum: float | None,
+        objective: str | None,
+        constraints: Limits,
     ) -> None:
         # This also shows the function's signature, whose `rng` marks a random simulator.
         functools.update_wrapper(self, function)
         self._function, self.space, self.minimum = function, Space(space), minimum
+        self.objective, self.constraints = objective, dict(constraints)
 
     def __call__(self, x: Any, *arguments: Any, **options: Any) -> Any:
         names = self.space.names
@@ -50,7 +60,10 @@ class Problem:
 
 
 def problem(
-    space: SpaceLike, minimum: float | None = None
+    space: SpaceLike,
+    minimum: float | None = None,
+    objective: str | None = None,
+    **constraints: tuple[float | None, float | None],
 ) -> Callable[[Callable[..., Any]], Problem]:
     """Make a problem of a function that takes an array with the inputs first."""
-    return lambda function: Problem(function, space, minimum)
+    return lambda function: Problem(function, space, minimum, objective, constraints)

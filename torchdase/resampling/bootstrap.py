@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, chunks, recording, to_numpy
 from torchdase._numerics.streams import Purpose, stream
-from torchdase.errors import FitError, InputError, check_choice, check_count, warn
+from torchdase.errors import FitError, InputError, check_choice, check_count, check_flag, warn
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.refits import Refits, simulate
 from torchdase.resampling import replications
@@ -143,8 +143,7 @@ def bootstrap(
         raise InputError(f"model must be a fitted metamodel, not {type(model).__name__}.")
     count = check_count("n_resamples", n_resamples, minimum=2)
     check_choice("method", method, get_args(Method))
-    if crn not in (None, True, False):
-        raise InputError(f"crn must be True, False or None, not {crn!r}.")
+    crn = check_flag("crn", crn)
     rng, model = stream(seed, Purpose.BOOTSTRAP), model._snapshot()
     rows, points = model._rows, model._points
     has_runs = rows.counts is None and bool(points.run_variances.any() and model._noise.any())

@@ -29,7 +29,7 @@ def read_numbers(name: str, values: Any, device: torch.device) -> Tensor:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(np.float64).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         return as_float64(values, device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} must be a rectangular table of numbers: {error}") from error
@@ -52,11 +52,11 @@ def check_cells(name: str, good: Tensor, columns: Sequence[str], fault: str, rem
     """Name the rows of a (..., rows, columns) table in which `good` is false."""
     if good.all():
         return
-    bad = to_numpy(~good).reshape(-1, *good.shape[-2:]).any(0)
+    bad = to_numpy((~good).reshape(-1, *good.shape[-2:]).any(0))
     rows = np.flatnonzero(bad.any(1)).tolist()
     place = f"row{'s' * (len(rows) > 1)} {listing(rows)} (counting from 0)"
     if len(columns) > 1:
-        place += f", column {listing(columns[j] for j in np.flatnonzero(bad.any(0)))}"
+        place += f", column {listing(columns[j] for j in np.flatnonzero(bad.any(0)).tolist())}"
     raise InputError(f"{name} is {fault} in {place}. {remedy}")
 
 

@@ -70,8 +70,9 @@ class Rows:
     def extended(self, new: Rows) -> Rows:
         """These rows followed by new runs, or by new means if both have known noise."""
         counts = variances = noise = streams = None
-        if self.counts is not None and self.run_variances is not None:
+        if self.counts is not None:
             counts = torch.cat([self.counts, self.counts.new_ones(new.y.shape[-2])])
+        if self.run_variances is not None:
             variances = _stack(self.run_variances, torch.zeros_like(new.y))
         if self.noise is not None and new.noise is not None:
             noise = _stack(self.noise, new.noise)

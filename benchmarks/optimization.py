@@ -1,0 +1,82 @@
+"""EGO beside the peers: how few runs it needs, and how fast it proposes."""
+
+from __future__ import annotations
+
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import searches
+from benchmarks.functions import FUNCTIONS
+from benchmarks.measure import timed
+from benchmarks.optimizers import OPTIMIZERS, PROPOSERS, trace
+
+
+def classics() -> pd.DataFrame:
+    """Runs to within 1% of the optimum.
+
+    The median of 20 seeds with default settings, initial design included, and in brackets the
+    seeds that got there within the budget: 120 runs for Hartmann 6, and 60 for the others.
+    """
+
+    def cell(library: str, name: str) -> str:
+        runs = np.array([searches.runs_to_one_percent(library, name, seed) for seed in range(20)])
+        median = f"{np.median(runs):g}" if np.isfinite(np.median(runs)) else "not reached"
+        return f"{median} ({np.isfinite(runs).sum()})"
+
+    names = list(searches.CLASSICS)
+    return pd.DataFrame({lib: [cell(lib, name) for name in names] for lib in OPTIMIZERS}, names)
+
+
+def bbob() -> pd.DataFrame:
+    """COCO's 24 bbob functions.
+
+    The best of 100 runs above the minimum, in 5 dimensions, on each function's first instance.
+    Differences below 1e-8 are ties. The defaults were chosen on the second instance.
+    """
+    regrets = {lib: [searches.bbob_regret(lib, n, 1) for n in range(1, 25)] for lib in OPTIMIZERS}
+    table = pd.DataFrame(regrets, [f"f{n}" for n in range(1, 25)]).clip(lower=1e-8)
+    table.loc["mean rank"] = table.rank(axis=1).mean()
+    return table
+
+
+def batches() -> pd.DataFrame:
+    """Five batches of 16.
+
+    The best run above Hartmann 6's minimum, after 30 shared points, over ten seeds. A regret of
+    0.119 is the local minimum. BoTorch picks greedily with qLogEI.
+    """
+    regrets = {lib: [searches.batch_regret(lib, seed) for seed in range(10)] for lib in PROPOSERS}
+    return pd.DataFrame(regrets).agg(["median", "mean", "min", "max"]).T
+
+
+def _seconds_a_step(library: str) -> float:
+    function, stamps = FUNCTIONS["Hartmann 6"], []
+
+    def f(x: np.ndarray) -> float:
+        stamps.append(time.perf_counter())
+        return function.evaluate(x.clip(0, 1)[None])[0]
+
+    trace(library, f, 6, 80, 0)
+    return float(np.diff(stamps[29:]).mean())
+
+
+def proposals() -> pd.DataFrame:
+    """The time to propose.
+
+    On Hartmann 6, fitting included. A step is the mean over runs 30 to 80 of one optimisation.
+    The batch is 64 points from 200 runs; Optuna has no batches.
+    """
+    X, y = FUNCTIONS["Hartmann 6"].sample(200, 0)
+    table = pd.DataFrame({"a step, s": {lib: _seconds_a_step(lib) for lib in OPTIMIZERS}})
+    table["a step, times torchdase's"] = table["a step, s"] / table["a step, s"]["torchdase"]
+    table["64 points, s"] = {
+        library: timed(partial(propose, X, y, 64, 0), 1 if library == "BoTorch" else 3)[0]
+        for library, propose in PROPOSERS.items()
+    }
+    table["64 points, times torchdase's"] = (
+        table["64 points, s"] / table["64 points, s"]["torchdase"]
+    )
+    return table

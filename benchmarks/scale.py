@@ -1,0 +1,42 @@
+"""Time and memory at large sizes."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from benchmarks.measure import in_new_process
+
+_MODEL = """
+    X, y = FUNCTIONS["borehole"].sample(80, 0)
+    model = td.Kriging(X, y, correlation="gaussian").fit()
+"""
+_STUDY = """
+    space = td.Space([(-2, 2)] * 20)
+    runs = td.designs.latin_hypercube(space, 2000).to_frame()
+    X = runs.to_numpy()
+    study = td.Study(space)
+    study.add(runs.assign(y=(X**2).sum(1) + np.sin(3 * X).sum(1)))
+"""
+CASES = {
+    "a model of 80 points in 8 inputs, and nothing more": (_MODEL, ""),
+    "its bootstrap with 10,000 resamples, and intervals at 1,000 points": (
+        _MODEL,
+        "td.bootstrap(model, 10_000).predict(FUNCTIONS['borehole'].sample(1000, 1)[0]).interval()",
+    ),
+    "its mean and variance at 200,000 points": (
+        _MODEL,
+        "model.predict(np.random.default_rng(0).random((200_000, 8)))",
+    ),
+    "proposing 1,024 distinct points from 2,000 runs in 20 inputs": (
+        _STUDY,
+        "assert len(study.ask(1024).drop_duplicates()) == 1024",
+    ),
+}
+
+
+def memory() -> pd.DataFrame:
+    """Memory at large sizes.
+
+    Each row is a new process. The peak includes Python, torch and the other imports.
+    """
+    return pd.DataFrame({name: in_new_process(*code) for name, code in CASES.items()}).T

@@ -1,0 +1,80 @@
+import itertools
+
+import numpy as np
+import scipy.stats
+
+import torchdase as td
+from torchdase.methods.data import Data
+from torchdase.methods.krimp import solve_program
+from torchdase.methods.surrogate import fit_surrogate
+
+GRID = [td.Integer(0, 30), td.Integer(0, 30)]
+GOAL = {"objective": "cost", "constraints": {"service": (150.5, None)}}
+
+
+def exact(x):
+    return {"cost": 100 + 3 * x[0] + 5 * x[1], "service": 50 + x[0] * x[1]}
+
+
+def noisy(x, rng):
+    return {name: value + rng.normal() * (1 + x[0] / 10) for name, value in exact(x).items()}
+
+
+def test_the_integer_optimum_of_a_deterministic_problem_is_found():
+    points = map(exact, itertools.product(range(31), repeat=2))
+    best = min(outputs["cost"] for outputs in points if outputs["service"] >= 150.5)
+    result = td.minimize(exact, GRID, 100, method=td.KrIMP(patience=5), **GOAL)
+    assert (result.value, result.stop_reason) == (best, "converged")
+    assert not result.history.duplicated(["x1", "x2"]).any()
+
+
+def test_points_are_replicated_to_the_precision_with_common_random_numbers():
+    method = td.KrIMP(precision=0.01, max_points=20, max_replications=200)
+    result = td.minimize(noisy, GRID, 3000, method=method, **GOAL)
+    search = result.history.query("purpose != 'confirmation'")
+    assert search["stream"].equals(search["replication"])
+    groups = search.groupby(["x1", "x2"])[["cost", "service"]]
+    widths = scipy.stats.t.isf(0.05, groups.count() - 1) * groups.sem() / groups.mean()
+    assert (widths <= 0.01).all(axis=None)
+    assert groups.size().min() == 5 < groups.size().max()
+    assert (len(groups), result.stop_reason) == (20, "point limit reached")
+    assert exact(result.x)["cost"] <= 182
+    assert result.history["stream"].tail(30).min() > search["stream"].max()
+
+
+def test_validation_adds_midpoints_only_where_the_model_is_wrong():
+    def midpoints(f):
+        method = td.KrIMP(initial_points=25, max_points=27, min_replications=10, precision=1)
+        history = td.minimize(f, [td.Integer(0, 1000)], 1000, method=method).history
+        return history.query("purpose == 'validation'")["x1"]
+
+    assert midpoints(lambda x, rng: 50 + x[0] / 100 + rng.normal() * 0.1).empty
+    spike = midpoints(
+        lambda x, rng: 50 + x[0] / 100 + 9 * (abs(x[0] - 500) < 3) + rng.normal() * 0.1
+    )
+    assert len(spike) > 0
+    assert (abs(spike - 500) < 50).all()
+
+
+def test_the_search_on_the_metamodels_is_exact_on_a_small_grid():
+    study = td.Study(GRID, method=td.KrIMP(), input_constraints=[lambda x: x[1] - x[0]], **GOAL)
+    study.run(exact, 9)
+    context = study._planner.context()
+    data, region = Data.read(context), context.region
+    options = {"objectives": 1, "random": False, "warp": False, "rng": context.rng()}
+    surrogate = fit_surrogate(data, region, context.device, None, **options)
+    done = set(map(tuple, data.X))
+    X = np.array([(a, b) for a in range(31) for b in range(a, 31) if (a, b) not in done], float)
+    gain, service = surrogate.model.predict(region.encode(X)).mean.numpy().T
+    gain[[surrogate.warps[1].inverse(value) < 150.5 for value in service]] = -np.inf
+    found = region.decode(solve_program(context, surrogate, data, data.z))
+    assert found.tolist() == X[gain.argmax()].tolist()
+
+
+def test_the_call_center_is_staffed_within_a_head_count():
+    problem, limit = td.problems.call_center, td.LinearConstraint([1, 1, 1], high=30)
+    goal = {"constraints": problem.constraints, "input_constraints": [limit]}
+    result = td.minimize(problem, problem.space, 250, method=td.KrIMP(), **goal)
+    assert (result.history[list(problem.space)].sum(axis=1) <= 30).all()
+    assert result.outputs["service_level"] > 0.79
+    assert 22 <= sum(result.x.values()) <= 26

@@ -1,0 +1,265 @@
+"""Choosing several runs from one surrogate.
+
+Runs are chosen in waves. A wave conditions the model on the runs chosen so far, draws candidates
+and climbs from the best. Within it, each pick updates the candidates by rank one.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from torchdase._numerics.devices import to_numpy
+from torchdase.acquisition.improvement import LogExpectedImprovement, log_cdf
+from torchdase.acquisition.pool import Moments, Pool
+from torchdase.acquisition.search import Score, Searcher
+from torchdase.kriging.model import Kriging
+from torchdase.methods.surrogate import Surrogate
+
+Strategy = Literal["believer", "liar", "thompson", "joint"]
+# From a model, the runs that it only imagines, and the gain to improve on, to a score.
+General = Callable[[Kriging, np.ndarray, float | None], Score]
+
+# How close a new run may come to a finished one, and to one whose result is still unknown.
+_APART_FROM_DONE, _APART_FROM_PENDING = 1e-7, 1e-3
+# Under noise, a point is replicated unless a new one promises this much more, in logs.
+_REPLICATION_BONUS = 0.2
+_THOMPSON_POOL = 3000
+
+
+class Success:
+    """The log probability that a run succeeds, with a steep penalty where it is unlikely."""
+
+    def __init__(self, surrogate: Surrogate, succeeded: Tensor) -> None:
+        self._moments, self._border = (
+            Moments(surrogate.model),
+            float(surrogate.warps[0](np.array(0.5))),
+        )
+        self._noise = surrogate.model.likelihood.second_noise[0]
+        # Without a cut, the promise of a region that was never modelled outweighs any risk.
+        self._least = self._log_probability(succeeded).median() + math.log(0.6)
+
+    def _log_probability(self, z: Tensor) -> Tensor:
+        mean, variance = self._moments(z)
+        return log_cdf((mean[:, 0] - self._border) / (variance[:, 0] + self._noise).sqrt())
+
+    def __call__(self, z: Tensor) -> Tensor:
+        value = self._log_probability(z)
+        return value - 1e3 * (self._least - value).clamp_min(0)
+
+
+@dataclass
+class Batch:
+    """The runs that one step has chosen, beside all that it must keep clear of."""
+
+    done: np.ndarray  # the points that have a result
+    failed: np.ndarray
+    pending: np.ndarray
+    replications: int  # the runs for each pick; 0 if the simulator is deterministic
+    strategy: Strategy
+    success: Success | None
+    general: General | None
+    picks: list[np.ndarray] = field(default_factory=list)
+    promise: float = -math.inf  # the log expected improvement of the last call's first pick
+
+    def extend(
+        self, criterion: LogExpectedImprovement, searcher: Searcher, centres: np.ndarray, count: int
+    ) -> None:
+        """Pick up to `count` more points by the criterion, looking closely near the centres."""
+        real, start = criterion.model, len(self.picks)
+        lie = self._lie(criterion)
+        self.promise = -math.inf
+        while (made := len(self.picks) - start) < count:
+            size = count if self.strategy == "thompson" else min(count - made, max(1, 3 * made))
+            imagined = np.vstack([self.pending, *self.picks])
+            criterion.model = self._conditioned(criterion, real, searcher, imagined, lie)
+            near = np.vstack([centres, centres, *self.picks[start:][-len(centres) or None :]])
+            self._wave(
+                criterion,
+                searcher,
+                near,
+                imagined,
+                1 if self.general else min(size, count - made),
+                lie,
+            )
+            if len(self.picks) - start == made:
+                break
+        criterion.model = real
+
+    def _lie(self, criterion: LogExpectedImprovement) -> float | None:
+        return (
+            None if self.strategy != "liar" or criterion.best_f is None else float(criterion.best_f)
+        )
+
+    def _conditioned(
+        self,
+        criterion: LogExpectedImprovement,
+        model: Kriging,
+        searcher: Searcher,
+        imagined: np.ndarray,
+        lie: float | None,
+    ) -> Kriging:
+        """Failed runs count as seen too, or their variance would keep calling the search back."""
+        z = searcher.tensor(np.vstack([imagined, self.failed]))
+        if len(z) == 0:
+            return model
+        mean, variance = Moments(model)(z)
+        if lie is not None:
+            mean[: len(imagined), 0] = lie
+        inside = (
+            np.ones(len(imagined), bool) if searcher.box is None else searcher.box.holds(imagined)
+        )
+        index = torch.as_tensor(np.flatnonzero(inside), device=z.device)
+        _raise_best(criterion, mean[index], variance[index])
+        return model.condition_on_observations(z, mean, self._noise(model, z))
+
+    def _noise(self, model: Kriging, z: Tensor) -> Tensor:
+        return model._future_noise(z).expand(len(z), -1) / max(1, self.replications)
+
+    def _wave(
+        self,
+        criterion: LogExpectedImprovement,
+        searcher: Searcher,
+        centres: np.ndarray,
+        imagined: np.ndarray,
+        size: int,
+        lie: float | None,
+    ) -> None:
+        model, moments = criterion.model, Moments(criterion.model)
+        general = self.general and self.general(model, imagined, criterion.best_f)  # type: ignore[arg-type]
+
+        def score(z: Tensor) -> Tensor:
+            if general:
+                value = general(z)
+            else:
+                noise = self._noise(model, z) if criterion.noisy else None
+                value = criterion._from_moments(*moments(z), noise)
+            return value if self.success is None else value + self.success(z)
+
+        score.differentiable = not general  # type: ignore[attr-defined]
+        count = min(1000 + 40 * centres.shape[1] + 12 * size, 10_000)
+        thompson = self.strategy == "thompson"
+        z = searcher.candidates(centres, min(count, _THOMPSON_POOL) if thompson else count)
+        cost = max(256, model.train_targets.numel())
+        values = searcher.values(score, z, cost)
+        if not thompson:
+            z, values = self._with_peaks(score, searcher, z, values, size, cost)
+        z, bonus, values = self._admissible(score, searcher, z, values, imagined)
+        if len(z) == 0:
+            return
+        if self.promise == -math.inf:
+            self.promise = float(values.max())
+        if size == 1 and not thompson:
+            self.picks.append(z[(values + bonus).argmax()])
+            return
+        if thompson and len(z) > _THOMPSON_POOL:
+            best = np.argsort(-values)[:_THOMPSON_POOL]
+            z, bonus = z[best], bonus[best]
+        points, extra = searcher.tensor(z), searcher.tensor(bonus)
+        if self.success is not None:
+            extra = extra + self.success(points)
+        self._pick(criterion, Pool(moments, points, size), points, extra, size, lie, searcher.rng)
+
+    def _with_peaks(
+        self,
+        score: Score,
+        searcher: Searcher,
+        z: np.ndarray,
+        values: np.ndarray,
+        size: int,
+        cost: int,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The candidates, their local maxima, and for a large wave more points near the best."""
+        new = searcher.climb(score, z, values)
+        if size > 1 and len(new):
+            leaders = np.vstack([new, z[np.argsort(-values)[: 2 * size]]])
+            near = searcher.region.around(
+                leaders, len(z) // 2, searcher.rng, (0.01, 0.2), searcher.box
+            )
+            new = np.vstack([new, near])
+        if len(new) == 0:
+            return z, values
+        return np.vstack([z, new]), np.append(values, searcher.values(score, new, cost))
+
+    def _admissible(
+        self,
+        score: Score,
+        searcher: Searcher,
+        z: np.ndarray,
+        values: np.ndarray,
+        imagined: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The candidates that may be run, what each gets on top of its score, and the score."""
+
+        def gaps(points: np.ndarray) -> np.ndarray:
+            return KDTree(points).query(z, p=np.inf, distance_upper_bound=2 * _APART_FROM_PENDING)[
+                0
+            ]
+
+        tried, waiting = gaps(np.vstack([self.done, self.failed])), gaps(imagined)
+        keep = (tried > _APART_FROM_DONE) & (waiting > _APART_FROM_DONE)
+        # Runs that crowd a pending one come last, but a fine grid may have no others left.
+        bonus = -1e6 * (waiting < _APART_FROM_PENDING)
+        z, bonus, values = z[keep], bonus[keep], values[keep]
+        if self.replications:
+            old = np.vstack([self.done, imagined])
+            old = old[
+                searcher.region.allows(searcher.region.decode(old)) & searcher.region.box.holds(old)
+            ]
+            z, values = np.vstack([z, old]), np.append(values, searcher.values(score, old))
+            bonus = np.append(bonus, np.full(len(old), _REPLICATION_BONUS))
+        return z, bonus, values
+
+    def _pick(
+        self,
+        criterion: LogExpectedImprovement,
+        pool: Pool,
+        z: Tensor,
+        extra: Tensor,
+        size: int,
+        lie: float | None,
+        rng: np.random.Generator,
+    ) -> None:
+        noise, draws = self._noise(criterion.model, z), None
+        if self.strategy == "thompson":
+            normals = rng.standard_normal((size, *pool.mean.shape))
+            draws = pool.sample(torch.as_tensor(normals, device=z.device))
+        for turn in range(size):
+            if draws is None:
+                values = criterion._from_moments(
+                    pool.mean, pool.variance, noise if criterion.noisy else None
+                )
+            else:
+                # With no variance left, feasibility is a steep penalty on the draw's violation.
+                feasible = criterion._log_feasibility(draws[turn], torch.full_like(pool.mean, 1e-3))
+                values = draws[turn, :, 0] + feasible
+            best, index = (values + extra).nan_to_num(-torch.inf, neginf=-torch.inf).max(0)
+            if best == -torch.inf:
+                return
+            chosen = int(index)
+            self.picks.append(to_numpy(z[chosen]))
+            gaps = (z - z[chosen]).abs().amax(-1)
+            extra = extra - 1e6 * (gaps < _APART_FROM_PENDING)
+            again = _REPLICATION_BONUS if self.replications else -torch.inf
+            extra = extra.masked_fill(gaps <= _APART_FROM_DONE, again)
+            if draws is None:
+                value = pool.mean[chosen].clone()
+                if lie is not None:
+                    value[0] = lie
+                _raise_best(criterion, value[None], pool.variance[chosen, None])
+                pool.observe(chosen, noise[chosen], None if lie is None else value)
+
+
+def _raise_best(criterion: LogExpectedImprovement, mean: Tensor, variance: Tensor) -> None:
+    """An imagined run that is probably feasible is the one to improve on, if it is better."""
+    likely = criterion._log_feasibility(mean, criterion._std(variance)) > math.log(0.5)
+    if likely.any():
+        best = float(mean[likely, 0].max())
+        criterion.best_f = best if criterion.best_f is None else max(criterion.best_f, best)

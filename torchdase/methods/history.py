@@ -1,0 +1,94 @@
+"""The runs of a study, as its methods and its users see them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from torchdase.space import Space
+
+# A queued run has been proposed, but not handed out. Neither it nor a cancelled one is shown.
+Status = Literal["queued", "pending", "ok", "failed", "cancelled"]
+
+BOOKKEEPING = ("replication", "status", "stream", "iteration", "purpose", "failure")
+
+
+@dataclass(frozen=True)
+class Run:
+    id: int
+    x: tuple[float, ...]
+    replication: int
+    stream: int  # negative for a run made elsewhere
+    iteration: int
+    purpose: str
+    status: Status = "queued"
+    owner: str | None = None  # the process that is simulating it; None after `ask`
+    retry_of: int | None = None
+    outputs: dict[str, Any] = field(default_factory=dict)
+    failure: str | None = None
+    seconds: float | None = None
+
+    def number(self, name: str) -> float:
+        value = self.outputs.get(name)
+        return value if isinstance(value, float) else np.nan
+
+
+def history_frame(runs: Sequence[Run], space: Space) -> pd.DataFrame:
+    """A row for each run: inputs, outputs, and then the bookkeeping."""
+    index = pd.Index([run.id for run in runs], name="run", dtype=np.int64)
+    X = np.array([run.x for run in runs]).reshape(len(runs), len(space))
+    columns = dict(space._frame(X).items())
+    for name in _names(run.outputs for run in runs):
+        label = name
+        while label in columns or label in BOOKKEEPING:
+            label += "_output"
+        columns[label] = pd.Series([run.outputs.get(name, np.nan) for run in runs])
+    for name in BOOKKEEPING:
+        columns[name] = pd.Series([getattr(run, name) for run in runs])
+    columns["failure"] = pd.Series([(run.failure or "").split("\n")[0] for run in runs])
+    return pd.DataFrame(columns).set_axis(index)
+
+
+def _names(outputs: Iterable[Iterable[str]]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for names in outputs for name in names))
+
+
+class History:
+    """The runs that a method reasons from, in the inputs that it chooses.
+
+    A failed run that was tried again is left out. Queued runs count as pending.
+    """
+
+    def __init__(self, runs: Sequence[Run], columns: Sequence[int]) -> None:
+        retried = {run.retry_of for run in runs}
+        self.runs = [run for run in runs if run.id not in retried and run.status != "cancelled"]
+        rows = [[run.x[j] for j in columns] for run in self.runs]
+        self.X = np.array(rows).reshape(len(rows), len(columns))
+        status = self.column("status")
+        self.ok, self.failed = status == "ok", status == "failed"
+        self.pending = ~(self.ok | self.failed)
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def column(self, name: str) -> np.ndarray:
+        empty = "" if name in ("status", "purpose") else 0
+        return np.array([empty, *(getattr(run, name) for run in self.runs)])[1:]
+
+    @cached_property
+    def output_names(self) -> tuple[str, ...]:
+        """The numeric outputs of the successful runs."""
+        found = (run.outputs.items() for run in self.runs if run.status == "ok")
+        return _names((name for name, v in items if isinstance(v, float)) for items in found)
+
+    def values(self, names: Sequence[str]) -> np.ndarray:
+        """(runs, outputs); a row is NaN unless its run succeeded and gave all of them."""
+        rows = [[run.number(name) for name in names] for run in self.runs]
+        values = np.array(rows).reshape(len(rows), len(names))
+        values[~(self.ok & np.isfinite(values).all(-1))] = np.nan
+        return values

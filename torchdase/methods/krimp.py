@@ -1,0 +1,267 @@
+"""Kriging and integer mathematical programming (Kleijnen, van Beers and van Nieuwenhuyse)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase.acquisition.search import Searcher
+from torchdase.errors import InputError, check_count, check_positive, check_probability
+from torchdase.kriging.model import Kriging
+from torchdase.methods import optimum
+from torchdase.methods.data import Data, succeeded
+from torchdase.methods.filling import fill
+from torchdase.methods.goal import Goal
+from torchdase.methods.method import CONVERGED, EXHAUSTED, WAITING, Context, Method, Proposal, Stop
+from torchdase.methods.step import standard_limits
+from torchdase.methods.surrogate import Surrogate, fit_surrogate
+from torchdase.region import Region
+from torchdase.resampling.replications import resample_runs
+from torchdase.tables.arrays import distinct_rows
+from torchdase.tables.observations import Rows, pool
+
+POINT_LIMIT = "point limit reached"
+_RESAMPLES = 200
+# A model that keeps being rejected gets to propose a solution after this many midpoints.
+_MIDPOINTS_IN_A_ROW = 2
+
+
+@dataclass(frozen=True)
+class KrIMP(Method):
+    """Optimise one expected output under limits on others, with integer inputs.
+
+    After a pilot design, it replicates every point to a precision, fits Kriging to each output,
+    and cross-validates. If a model is rejected, the next point is halfway between the worst one and
+    its neighbour. Otherwise it is the models' best point that has not been simulated. It uses
+    common random numbers unless the study says otherwise.
+
+    Args:
+        initial_points: The size of the pilot design; by default 5 + 2k.
+        precision: Replicate until the confidence interval of each mean is within this share of it.
+        min_replications: The runs that each point starts with.
+        max_replications: The most runs at a point.
+        alpha: The error rate of the intervals, the validation, and the test for improvement.
+        patience: Stop after this many solutions without a significant improvement.
+        max_points: The most distinct points to simulate.
+        confirmation: As for `EGO`.
+    """
+
+    _: KW_ONLY
+    initial_points: int | None = None
+    precision: float = 0.05
+    min_replications: int = 5
+    max_replications: int = 50
+    alpha: float = 0.1
+    patience: int = 30
+    max_points: int | None = None
+    confirmation: int | None = None
+
+    _prefers_crn = True
+
+    def __post_init__(self) -> None:
+        check_positive("precision", self.precision)
+        check_probability("alpha", self.alpha)
+        check_count("min_replications", self.min_replications, minimum=2)
+        check_count("max_replications", self.max_replications, minimum=self.min_replications)
+        check_count("patience", self.patience)
+        for name in ("initial_points", "max_points"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), minimum=3)
+        if self.confirmation not in (None, 0):
+            check_count("confirmation", self.confirmation, minimum=2)
+
+    def _check(self, region: Region, goal: Goal) -> None:
+        if len(goal.objectives) > 1:
+            raise InputError("KrIMP takes one objective. Constrain the others, or use EGO.")
+
+    def _propose(self, context: Context, count: int) -> Proposal | Stop:
+        if context.history.pending.any():
+            return Stop(WAITING)
+        reserve = optimum.confirmation_size(context, self.confirmation)
+        following = self._search(context) if context.remaining > reserve else Stop(CONVERGED)
+        if isinstance(following, Stop):
+            return optimum.confirm(context, reserve) or following
+        return following.first(context.remaining - reserve) if reserve else following
+
+    def _search(self, context: Context) -> Proposal | Stop:
+        region, history, state = context.region, context.history, dict(context.state)
+        first, group = distinct_rows(history.X)
+        taken, runs = (
+            region.encode(history.X[first]),
+            self.min_replications if context.random else 1,
+        )
+        good = succeeded(context) & (history.column("purpose") != optimum.CONFIRMATION)
+        data = Data.read(context, good) if good.any() else None
+        room = (self.max_points or math.inf) - len(taken)
+        pilot = (self.initial_points or 5 + 2 * len(context.space)) - len(taken)
+        if room > 0 and (pilot > 0 or data is None or len(data) < 3):
+            X = region.decode(fill(region, taken, int(min(max(pilot, 1), room)), context.rng()))
+            if len(X):
+                return Proposal(np.tile(X, (runs, 1)), "initial", state)
+        if data is not None and context.random:
+            tried = dict(
+                zip(map(tuple, history.X[first].tolist()), np.bincount(group), strict=True)
+            )
+            spent = np.array([tried[point] for point in map(tuple, data.X.tolist())])
+            more = np.minimum(self._further_runs(data), self.max_replications - spent).clip(0)
+            if more.any():
+                return Proposal(data.X.repeat(more, 0), "replication", state)
+        if room <= 0 or data is None or len(data) < 3:
+            return Stop(POINT_LIMIT if room <= 0 else EXHAUSTED)
+        if self._solutions_without_progress(context, data) >= self.patience:
+            return Stop(CONVERGED)
+
+        surrogate = fit_surrogate(
+            data,
+            region,
+            context.device,
+            state.get("global"),
+            objectives=1,
+            random=context.random,
+            warp=False,
+            rng=context.rng(1),
+        )
+        state["global"], z, purpose = surrogate.memory, None, "validation"
+        if state.get("midpoints", 0) < _MIDPOINTS_IN_A_ROW:
+            worst = _rejected_point(context, surrogate, data, good, self.alpha)
+            z = None if worst is None else _midpoint(region, data.z, worst, taken)
+        state["midpoints"] = 0 if z is None else state.get("midpoints", 0) + 1
+        if z is None:
+            z, purpose = solve_program(context, surrogate, data, taken), "search"
+        if z is None:
+            return Stop(EXHAUSTED)
+        return Proposal(np.tile(region.decode(z), (runs, 1)), purpose, state)
+
+    def _further_runs(self, data: Data) -> np.ndarray:
+        """For each point: at most as many again, since few runs estimate the need poorly."""
+        counts = data.counts[:, None]
+        t = scipy.stats.t.isf(self.alpha / 2, np.maximum(counts - 1, 1))
+        allowed = np.maximum((self.precision * data.means) ** 2, 1e-300)
+        needed = np.minimum(t**2 * data.variances, 2 * counts * allowed) / allowed
+        return np.maximum(np.ceil(needed.max(1)), self.min_replications).astype(int) - data.counts
+
+    def _solutions_without_progress(self, context: Context, data: Data) -> int:
+        """How many solutions have followed the last point that was significantly the best."""
+        history, squared_errors = context.history, data.variances[:, 0] / data.counts
+        solved = history.X[history.column("purpose") == "search"]
+        solutions = set(map(tuple, solved.tolist()))
+        # A solution whose runs all failed brought no progress either.
+        count, best = len(solutions - set(map(tuple, data.X.tolist()))), None
+        for i, point in enumerate(map(tuple, data.X.tolist())):
+            count += point in solutions
+            if data.violation[i] > 0 or not data.allowed[i]:
+                continue
+            if best is not None:
+                t = scipy.stats.t.isf(self.alpha, max(1, min(data.counts[[i, best]]) - 1))
+                margin = t * math.sqrt(squared_errors[[i, best]].sum())
+                if data.means[i, 0] >= data.means[best, 0] - margin:
+                    continue
+            count, best = 0, i
+        return count
+
+    def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
+        return optimum.conclude(context, history, stop_reason)
+
+
+def _rejected_point(
+    context: Context, surrogate: Surrogate, data: Data, good: np.ndarray, alpha: float
+) -> int | None:
+    """The point whose leave-one-out error is the most significant, if any is.
+
+    The errors' variance is that of the resampled runs' errors, which respects common random
+    numbers, plus the part that Kriging expects between points even without noise.
+    """
+    model = surrogate.model
+    errors, expected = _leave_one_out(model)
+    # Leaving out a point on the design's rim would ask Kriging to extrapolate.
+    numeric = data.z[:, (context.region.levels == 0) & (np.ptp(data.z, axis=0) > 0)]
+    inner = ((numeric > numeric.min(0)) & (numeric < numeric.max(0))).all(1)
+    if not inner.any():
+        return None
+    variance, freedom = expected, np.full((len(data), 1), np.inf)
+    if context.random:
+        rows = Rows.read(
+            context.history.X[good],
+            context.history.values(context.goal.outputs)[good],
+            model.device,
+        )
+        streams = as_float64(context.history.column("stream")[good], model.device).long()
+        rows = Rows(rows.inputs, rows.outputs, rows.X, rows.y, streams=streams)
+        points = pool(rows)
+        drawn = resample_runs(rows, points, _RESAMPLES, context.crn, context.rng(3)).means
+        shifts = to_numpy(drawn - points.means) / np.array(
+            [warp.spread for warp in surrogate.warps]
+        )
+        weights = _error_weights(model)
+        noise = np.einsum("mij,jm->im", weights**2, to_numpy(model._lower(model._noise)))
+        resampled = np.einsum("mij,bjm->bim", weights, shifts).var(0)
+        variance, freedom = (
+            (expected - noise).clip(0) + resampled,
+            np.maximum(data.counts - 1, 1)[:, None],
+        )
+    p_values = 2 * scipy.stats.t.sf(np.abs(errors) / np.sqrt(variance + 1e-24), freedom)
+    p_values = np.where(inner, p_values.min(1), 1)
+    return (
+        int(p_values.argmin()) if p_values.min() < alpha / (inner.sum() * errors.shape[1]) else None
+    )
+
+
+def _leave_one_out(model: Kriging) -> tuple[np.ndarray, np.ndarray]:
+    errors, variance = model._predictor().leave_one_out(True)
+    scale = model.mean_module.scale[..., None]
+    return to_numpy(model._lower(scale * errors)), to_numpy(model._lower(scale**2 * variance))
+
+
+def _error_weights(model: Kriging) -> np.ndarray:
+    """(outputs, n, n): the leave-one-out errors as linear functions of the points' outputs."""
+    precision = to_numpy(model._predictor().precision())
+    precision = precision.reshape(-1, *precision.shape[-2:])
+    return precision / np.einsum("mii->mi", precision)[..., None]
+
+
+def _midpoint(region: Region, z: np.ndarray, worst: int, taken: np.ndarray) -> np.ndarray | None:
+    """Halfway to the nearest neighbour for which that is a new point."""
+    neighbours = z[np.linalg.norm(z - z[worst], axis=1).argsort()[1:6]]
+    middles = region.repair(np.where(region.levels, z[worst], (z[worst] + neighbours) / 2))
+    new = middles[cdist(middles, taken).min(1) > 1e-9]
+    return new[0] if len(new) else None
+
+
+def solve_program(
+    context: Context, surrogate: Surrogate, data: Data, taken: np.ndarray
+) -> np.ndarray | None:
+    """The best new point by the models' predictions; exactly so, if the grid can be listed.
+
+    If no point is predicted to be feasible, it is the one that comes nearest.
+    """
+    model, region, limits = surrogate.model, context.region, standard_limits(surrogate, context)
+    predictor, searcher = model._predictor(), Searcher(region, context.rng(2), context.device)
+
+    def score(z: Tensor) -> Tensor:
+        lifted = model._lift(z.detach())
+        mean = model._lower(predictor.mean(model.cube(lifted), model.mean_module.basis(lifted)))
+        excess = 0 * mean[:, 0]
+        for j, ends in limits.items():
+            excess += (mean[:, j] - mean[:, j].clamp(*ends)).abs()
+        return mean[:, 0].where(excess == 0, -1e6 * (1 + excess))
+
+    z, cost = region.grid, model.train_targets.numel()
+    if z is None:
+        z = searcher.candidates(data.z[data.ranking()[:5]], 20_000)
+        z = np.vstack([z, searcher.climb(score, z, searcher.values(score, z, cost))])
+    ranked = z[np.argsort(-searcher.values(score, z, cost), stable=True)]
+    # On real inputs, a point very near an old one would teach nothing.
+    weights = np.where(region.real, 1e3, 1e12)
+    for part in np.array_split(ranked, len(ranked) // 1000 + 1):
+        new = part[cdist(part * weights, taken * weights, "chebyshev").min(1) > 1]
+        if len(new):
+            return new[0]
+    return None

@@ -1,0 +1,95 @@
+"""What a study needs from a method.
+
+A method keeps nothing between calls. All that it knows is in the context, which is stored, so a
+resumed study goes on exactly as an uninterrupted one.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchdase._numerics.streams import Purpose, stream
+from torchdase.methods.goal import Goal
+from torchdase.methods.history import History
+from torchdase.region import Region
+from torchdase.space import Space
+
+BUDGET_SPENT = "budget spent"
+CONVERGED = "converged"
+EXHAUSTED = "space exhausted"
+FINISHED = "finished"
+INTERRUPTED = "interrupted"
+NOT_STOPPED = "not stopped"
+WAITING = "waiting for pending runs"
+
+
+@dataclass(frozen=True)
+class Context:
+    space: Space  # the inputs that the method chooses
+    region: Region
+    goal: Goal
+    history: History
+    random: bool
+    crn: bool
+    seed: int
+    iteration: int
+    budget: int | None  # None under ask and tell
+    spent: int
+    state: dict[str, Any]  # what the method left with its last proposal
+    device: torch.device
+
+    def rng(self, *keys: int) -> np.random.Generator:
+        return stream(self.seed, Purpose.METHOD, self.iteration, *keys)
+
+    @property
+    def remaining(self) -> float:
+        return np.inf if self.budget is None else self.budget - self.spent
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Runs to make. Those beyond the budget wait for a larger one."""
+
+    X: np.ndarray
+    purpose: str
+    state: dict[str, Any] = field(default_factory=dict)  # must survive JSON unchanged
+    fresh: bool = False  # whether they need new random numbers even under CRN
+
+    def first(self, count: float) -> Proposal:
+        return replace(self, X=self.X[: int(min(count, len(self.X)))])
+
+
+class Stop(NamedTuple):
+    """No runs for now. The method is asked again when more results have come."""
+
+    reason: str
+
+
+class Method(ABC):
+    # Whether `Uncertain` inputs are the method's to set. If not, each run draws them at random.
+    _sets_environment = False
+    _optimizes = True
+    _needs_budget = True
+    _prefers_crn = False
+
+    @property
+    def _batch_size(self) -> int:
+        """How many runs to propose when nobody asks for a number."""
+        return 1
+
+    def _check(self, region: Region, goal: Goal) -> None:  # noqa: B027
+        """Refuse a study that the method cannot serve, before any run is made."""
+
+    @abstractmethod
+    def _propose(self, context: Context, count: int) -> Proposal | Stop:
+        """About `count` runs: more if they belong together, fewer if no more are useful."""
+
+    @abstractmethod
+    def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
+        """The result, as far as the runs allow."""

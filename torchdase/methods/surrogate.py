@@ -1,0 +1,216 @@
+"""The Kriging model that steers a search, fitted quickly enough to do so at every step.
+
+Its inputs are the region's coordinates. Its outputs are standardised, and its objectives are
+gains: warped, and larger where better, as BoTorch has it.
+
+A review tries every warp and family afresh. Between reviews, which come as the data grow, only the
+chosen ones are refitted, from their last parameters.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase.errors import FitError
+from torchdase.kriging.correlations import FAMILIES
+from torchdase.kriging.estimation import Estimate, Search, reestimate
+from torchdase.kriging.likelihood import Prior, Samples
+from torchdase.kriging.model import Kriging
+from torchdase.kriging.options import Options, Range
+from torchdase.kriging.process import State
+from torchdase.methods.data import Data
+from torchdase.methods.warps import SHIFTS, Warp
+from torchdase.region import Region
+from torchdase.tables.arrays import numbered
+from torchdase.tables.columns import Inputs, Outputs
+from torchdase.tables.observations import Rows
+
+_FAMILIES = (FAMILIES["matern52"], FAMILIES["gaussian"])
+_LENGTHSCALES = (0.01, 100.0)
+_NUGGETS = (1e-12, 10.0)
+_VARIANCES = (1e-4, 1e6)
+# The prior on each log lengthscale, beside half the log of the number of inputs.
+_PRIOR_MEAN, _PRIOR_STD = -1.2, 1.0
+_REVIEW_GROWTH = 1.15
+# Parameters come from at most this many points, and reviews use fewer still.
+_FIT_POINTS, _REVIEW_POINTS = 400, 100
+_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    model: Kriging
+    warps: list[Warp]  # one for each output
+    memory: dict[str, Any]  # for the next fit
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """One output under one warp is a column of `gains`."""
+
+    unit: Tensor  # (n, features)
+    gains: np.ndarray  # (n, columns)
+    noise: np.ndarray  # like gains
+    order: np.ndarray  # the points, with those that matter most first
+
+    def solve(self, columns: list[int], families: list[int], starts: Tensor, size: int) -> Estimate:
+        device, rows = self.unit.device, np.sort(self.order[:size])
+        unit, k = self.unit[torch.as_tensor(rows, device=device)][None], self.unit.shape[-1]
+        y, noise = (
+            as_float64(part[rows][:, columns].T, device) for part in (self.gains, self.noise)
+        )
+        noisy, choice = bool(self.noise.any()), torch.tensor(families, device=device)
+        samples = Samples(
+            unit, torch.ones_like(unit[..., :1]), 0 * choice, y, noise if noisy else None
+        )
+        ends = np.log([*[_LENGTHSCALES] * k, _VARIANCES if noisy else (1, 1), _NUGGETS]).T
+        lower, upper = (as_float64(end, device).expand_as(starts) for end in ends)
+        precision = as_float64([*[_PRIOR_STD**-2] * k, 0, 0], device)
+        prior = Prior(_default_start(k, device), precision)
+        search = Search(_FAMILIES, "reml", not noisy, lower, upper, prior)
+        curvature = as_float64([*[1 + 2 * len(rows) / k] * k, len(rows) / 4, 0.5], device)
+        hessian = curvature.diag().expand(len(starts), -1, -1)
+        return reestimate(samples, search, starts, choice, hessian, _TOLERANCE, max_rounds=20)
+
+
+def _default_start(k: int, device: torch.device, nugget: float = 1e-8) -> Tensor:
+    return as_float64([*[_PRIOR_MEAN + math.log(k) / 2] * k, 0, math.log(nugget)], device)
+
+
+def fit_surrogate(
+    data: Data,
+    region: Region,
+    device: torch.device,
+    memory: dict[str, Any] | None,
+    *,
+    objectives: int,
+    random: bool,
+    warp: bool,
+    rng: np.random.Generator,
+    local: bool = False,
+) -> Surrogate:
+    """A `local` model measures lengthscales against the data's own extent, not the region's."""
+    k, m = data.z.shape[1], data.means.shape[1]
+    inputs = Inputs(region.space.names, False, (False,) * k, region.space._inputs.levels)
+    z = as_float64(data.z, device)
+    features = inputs.features(z)
+    offset, factor = torch.zeros_like(features[:1]), torch.ones_like(features[:1])
+    if local:
+        extent = features.amax(0, keepdim=True) - features.amin(0, keepdim=True)
+        offset, factor = features[:1], 1 / extent.clamp_min(1e-2 * extent.max())
+
+    pairs = [(j, s) for j in range(m) for s in (SHIFTS if warp and j < objectives else (0.0,))]
+    warps = [Warp.fit(data.means[:, j], shift) for j, shift in pairs]
+    gains = np.column_stack([w(data.means[:, j]) for w, (j, _) in zip(warps, pairs, strict=True)])
+    noise = data.noise(region.levels > 0) if random else np.zeros_like(data.means)
+    noise = np.column_stack(
+        [noise[:, j] / w.spread / w.spread for w, (j, _) in zip(warps, pairs, strict=True)]
+    )
+    problem = _Problem((features - offset) * factor, gains, noise, _by_relevance(data, rng))
+    # Remembered lengthscales are in the region's coordinates, which do not change.
+    shift = torch.cat([factor[0].log(), factor.new_zeros(2)])
+
+    memory = memory if memory and memory["pairs"] == len(pairs) else None
+    seen = int(data.counts.sum())
+    if memory is None or memory["age"] >= max(2, (_REVIEW_GROWTH - 1) * memory["seen"]):
+        slopes = [w.log_slopes(data.means[:, j]) for w, (j, _) in zip(warps, pairs, strict=True)]
+        columns, families, x = _review(problem, pairs, slopes, memory, shift, random)
+        age = 0
+    else:
+        columns, families = memory["columns"], memory["families"]
+        x, age = (
+            as_float64(memory["x"], device) + shift,
+            memory["age"] + max(1, seen - memory["seen"]),
+        )
+    if age or len(data) > _REVIEW_POINTS:
+        found = problem.solve(columns, families, x, _FIT_POINTS)
+        x = torch.where(found.value.isfinite()[:, None], found.x, x)
+
+    rows = Rows(
+        inputs,
+        Outputs(numbered("y", m), False),
+        z,
+        as_float64(gains[:, columns], device),
+        noise=as_float64(noise[:, columns], device),
+        counts=as_float64(data.counts, device),
+    )
+    ones = z.new_ones(1, m)
+    state = State(offset, factor, 0 * ones, ones, x.T, torch.tensor([families], device=device))
+    memory = {"pairs": len(pairs), "seen": seen, "age": age, "columns": columns}
+    memory |= {"families": families, "x": (x - shift).tolist()}
+    model = Kriging._from_rows(rows, _options(inputs, m), state).requires_grad_(False)
+    return Surrogate(model, [warps[column] for column in columns], memory)
+
+
+def _by_relevance(data: Data, rng: np.random.Generator) -> np.ndarray:
+    """Random, but for a third of the places, which go to the best points."""
+    keys = rng.permutation(len(data)).astype(float)
+    if len(data) > _REVIEW_POINTS:
+        keys = np.minimum(keys, 2.0 * data.ranking().argsort())
+    return keys.argsort(stable=True)
+
+
+def _review(
+    problem: _Problem,
+    pairs: list[tuple[int, float]],
+    log_slopes: list[np.ndarray],
+    memory: dict[str, Any] | None,
+    shift: Tensor,
+    random: bool,
+) -> tuple[list[int], list[int], Tensor]:
+    """The likeliest column, family and parameters for each output."""
+    device, k = problem.unit.device, problem.unit.shape[-1]
+    members = [(column, family) for column in range(len(pairs)) for family in range(len(_FAMILIES))]
+    # A rough function and a smooth one have separate maxima, with and without a nugget.
+    starts = [_default_start(k, device, 1e-2 if random or f == 0 else 1e-8) for _, f in members]
+    if memory is not None:
+        last = as_float64(memory["x"], device) + shift
+        warm = [(column, memory["families"][j]) for column, (j, _) in enumerate(pairs)]
+        members, starts = members + warm, starts + [last[j] for j, _ in pairs]
+    columns, families = (list(part) for part in zip(*members, strict=True))
+    found = problem.solve(columns, families, torch.stack(starts), _REVIEW_POINTS)
+    rows = problem.order[:_REVIEW_POINTS]
+    # The steepest slope is left out: it is at the point that defines the warp.
+    jacobians = np.array([part[rows].sum() - part[rows].max() for part in log_slopes])
+    costs = to_numpy(found.value) - jacobians[columns]
+    outputs = np.array([pairs[column][0] for column in columns])
+    best = [int(np.where(outputs == j, costs, np.inf).argmin()) for j in range(outputs.max() + 1)]
+    if not np.isfinite(costs[best]).all():
+        raise FitError("No Kriging model could be fitted to the runs so far.")
+    return [columns[i] for i in best], [families[i] for i in best], found.x[best]
+
+
+def _options(inputs: Inputs, outputs: int) -> Options:
+    def free(count: int) -> Range:
+        return Range(np.full(count, np.nan), np.full(count, np.nan))
+
+    k = len(inputs.feature_names)
+    nugget = Range(*np.array(_NUGGETS)[:, None])
+    return Options(_FAMILIES, "constant", "reml", free(k), free(k), free(outputs), nugget)
+
+
+def fit_success(
+    data: Data, failed: np.ndarray, region: Region, device: torch.device, rng: np.random.Generator
+) -> Surrogate:
+    """A model of where the simulator works: its gain is positive there, and negative elsewhere."""
+    z = np.vstack([data.z, failed])
+    labels = np.repeat([0.0, 1.0], [len(data), len(failed)])[:, None]
+    ones = np.ones(len(z))
+    both = replace(
+        data,
+        X=z,
+        z=z,
+        means=labels,
+        variances=0 * labels,
+        counts=ones,
+        allowed=ones > 0,
+        violation=0 * ones,
+    )
+    return fit_surrogate(both, region, device, None, objectives=1, random=True, warp=False, rng=rng)

@@ -1,0 +1,48 @@
+"""Monotone transformations of an objective, of which the likeliest is modelled.
+
+They are defined by the outputs' own least, median and greatest value, so units do not matter.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+# A positive shift takes the log above the least output, which tames a long upper tail. A negative
+# one takes it below the greatest, which widens narrow wells. Zero leaves the outputs alone.
+SHIFTS = (0.0, 1.0, 0.1, 0.01, -1.0)
+
+
+class Warp(NamedTuple):
+    """gain = (−side · log(side · (y − pole)) − centre) / spread, or the same with −y."""
+
+    side: float
+    pole: float
+    centre: float = 0.0
+    spread: float = 1.0
+
+    @classmethod
+    def fit(cls, y: np.ndarray, shift: float) -> Warp:
+        """The gains of y have mean 0 and variance 1."""
+        end = y.min() if shift >= 0 else y.max()
+        reach = abs(np.median(y) - end) or np.ptp(y) or 1.0
+        # The pole must stay clear of the outputs by more than rounding.
+        gap = max(abs(shift) * reach, 1e-12 * abs(end))
+        warp = cls(float(np.sign(shift)), end - np.sign(shift) * gap)
+        gains = warp(y)
+        size = np.abs(gains).max() or 1.0
+        return warp._replace(centre=gains.mean(), spread=size * (gains / size).std() or 1.0)
+
+    def __call__(self, y: np.ndarray) -> np.ndarray:
+        gaps = y - self.pole
+        raw = -self.side * np.log(self.side * gaps) if self.side else -gaps
+        return (raw - self.centre) / self.spread
+
+    def inverse(self, gain: float) -> float:
+        raw = gain * self.spread + self.centre
+        return self.pole + (self.side * np.exp(min(-self.side * raw, 700)) if self.side else -raw)
+
+    def log_slopes(self, y: np.ndarray) -> np.ndarray:
+        """log |d gain / dy|, which makes the likelihoods of different warps comparable."""
+        return -np.log(self.spread) - (np.log(self.side * (y - self.pole)) if self.side else 0 * y)

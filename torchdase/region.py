@@ -1,0 +1,280 @@
+"""The part of a space that the constraints on its inputs allow.
+
+A search moves in coordinates z: from 0 to 1 for a numeric input, and the index of its level for a
+categorical one.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, milp
+from scipy.optimize import LinearConstraint as _Rows
+
+from torchdase.errors import InputError, check_choice
+from torchdase.space import Categorical, Integer, Real, Space
+from torchdase.tables.arrays import distinct_rows
+
+# Grids up to this size are listed in full; larger ones are only sampled.
+MAX_LISTED = 200_000
+_PROJECTION_ROUNDS = 50
+
+
+def read_limits(name: str, limits: Any) -> tuple[float, float]:
+    """A pair (low, high) in which None is no limit."""
+    if not isinstance(limits, tuple | list) or len(limits) != 2 or list(limits) == [None, None]:
+        raise InputError(f"{name} must be (low, high), with None for an open end, not {limits!r}.")
+    if not all(end is None or (isinstance(end, numbers.Real) and end == end) for end in limits):
+        raise InputError(f"{name} must have numbers or None as its ends, not {limits!r}.")
+    low = -math.inf if limits[0] is None else float(limits[0])
+    high = math.inf if limits[1] is None else float(limits[1])
+    if low > high:
+        raise InputError(f"{name} has its low end above its high end; swap them.")
+    return low, high
+
+
+@dataclass(frozen=True)
+class LinearConstraint:
+    """low ≤ Σ coefficient · input ≤ high. Equal ends make an equality.
+
+    Args:
+        coefficients: A dict by input name, or a number for each input.
+        low: The least value, or None.
+        high: The greatest value, or None.
+    """
+
+    coefficients: Mapping[str, float] | Sequence[float]
+    low: float | None = None
+    high: float | None = None
+
+    def __post_init__(self) -> None:
+        read_limits("LinearConstraint's (low, high)", (self.low, self.high))
+
+    def _row(self, space: Space) -> list[float]:
+        given: Any = self.coefficients
+        if isinstance(given, Mapping):
+            for name in given:
+                check_choice("A key of LinearConstraint", name, space.names)
+            given = [given.get(name, 0) for name in space]
+        finite = all(isinstance(item, numbers.Real) and math.isfinite(item) for item in given)
+        if len(given) != len(space) or not finite or not any(given):
+            raise InputError(
+                f"LinearConstraint needs a finite coefficient for each of the {len(space)} inputs, "
+                f"not all zero; it has {self.coefficients!r}."
+            )
+        if any(
+            c and isinstance(item, Categorical)
+            for c, item in zip(given, space.values(), strict=True)
+        ):
+            raise InputError("LinearConstraint cannot weigh a categorical input; use a function.")
+        return [*given, *read_limits("LinearConstraint", (self.low, self.high))]
+
+
+InputConstraint = LinearConstraint | Callable[[Any], Any]
+
+
+class Box(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+
+    def holds(self, z: np.ndarray) -> np.ndarray:
+        return ((z >= self.low - 1e-12) & (z <= self.high + 1e-12)).all(-1)
+
+
+class Region:
+    """Draws, repairs and checks points. Functions among the constraints are feasible where ≥ 0."""
+
+    def __init__(self, space: Space, constraints: Sequence[InputConstraint] | None = None) -> None:
+        if callable(constraints) or isinstance(constraints, LinearConstraint):
+            constraints = [constraints]
+        constraints = list(constraints or [])
+        if not all(callable(item) or isinstance(item, LinearConstraint) for item in constraints):
+            raise InputError("input_constraints must be a list of functions and LinearConstraints.")
+        self.space, self.constrained = space, bool(constraints)
+        self._functions = [item for item in constraints if callable(item)]
+        items = list(space.values())
+        self.real = np.array([isinstance(item, Real) for item in items])
+        self.integer = np.array([isinstance(item, Integer) for item in items])
+        self.levels = np.array([len(levels) for levels in space._inputs.levels])
+        self.box = Box(np.zeros(len(items)), np.where(self.levels, self.levels - 1.0, 1.0))
+        self._low = np.array([getattr(item, "low", 0) for item in items], dtype=float)
+        self._high = np.array([getattr(item, "high", 0) for item in items]) + self.box.high * (
+            self.levels > 0
+        )
+        # The step between an integer's values, in the coordinates.
+        self.notch = self.integer / (self._high - self._low + 1)
+        rows = [item._row(space) for item in constraints if isinstance(item, LinearConstraint)]
+        table = np.array(rows, dtype=float).reshape(-1, len(items) + 2)
+        self._matrix, self._least, self._most = table[:, :-2], table[:, -2], table[:, -1]
+        self._slack = 1e-12 * np.abs(self._matrix) @ np.maximum(abs(self._low), abs(self._high))
+
+    def encode(self, X: np.ndarray) -> np.ndarray:
+        return np.where(self.levels, X, self.space._to_unit(X))
+
+    def decode(self, z: np.ndarray) -> np.ndarray:
+        return np.where(self.levels, z, self.space._from_unit(z))
+
+    def allows(self, X: np.ndarray) -> np.ndarray:
+        """Which points, in their own units, are inside the space and meet every constraint."""
+        sums = X @ self._matrix.T
+        good = ((sums >= self._least - self._slack) & (sums <= self._most + self._slack)).all(-1)
+        good &= ((self._low <= X) & (self._high >= X)).all(-1)
+        if self._functions:
+            good[good] = [self.margin(x) >= 0 for x in X[good]]
+        return good
+
+    def margin(self, x: np.ndarray) -> float:
+        """The least value of the constraint functions at one point."""
+        point, least = self.space._point(x), math.inf
+        for function in self._functions:
+            value = function(point)
+            if not isinstance(value, float):
+                if value is None or np.asarray(value).dtype.kind not in "iuf":
+                    raise InputError(
+                        "A function in input_constraints must return a number that is at least 0 "
+                        f"where x is feasible, such as limit - use, not {value!r}."
+                    )
+                value = float(np.min(value))
+            if not value >= least:
+                least = value if value == value else -math.inf
+        return least
+
+    def repair(self, z: np.ndarray) -> np.ndarray:
+        """The allowed points among z, after rounding and a move onto the linear constraints."""
+        if not self.constrained and self.real.all():
+            return z.clip(0, 1)
+        X = self.decode(z.clip(*self.box))
+        if len(self._matrix):
+            X = self._project(X, self.real | self.integer)
+            if self.integer.any():
+                X = self._project(self._round(X), self.real)
+        return self.encode(X[self.allows(X)] if self.constrained else X)
+
+    def _project(self, X: np.ndarray, movable: np.ndarray) -> np.ndarray:
+        """Least-norm moves onto the broken constraints; an input that meets a bound stays there."""
+        X, free = X.copy(), np.tile(movable * (self._high - self._low) ** 2, (len(X), 1))
+        active = np.tile(self._least == self._most, (len(X), 1))
+        todo = np.arange(len(X))
+        for _ in range(_PROJECTION_ROUNDS):
+            sums = X[todo] @ self._matrix.T
+            # Aim a little inside, so that rounding does not break an inequality.
+            inset = np.where(self._least < self._most, self._slack, 0)
+            gaps = sums.clip(self._least + inset, self._most - inset) - sums
+            broken = np.abs(gaps) > self._slack / 2
+            keep = broken.any(-1) & free[todo].any(-1)
+            todo, gaps = todo[keep], gaps[keep]
+            if len(todo) == 0:
+                break
+            active[todo] |= broken[keep]
+            rows = self._matrix * active[todo, :, None]
+            weighted = rows * free[todo, None]
+            multipliers = np.linalg.pinv(weighted @ rows.mT, hermitian=True) @ gaps[..., None]
+            moved = X[todo] + (weighted * multipliers).sum(1)
+            X[todo] = moved.clip(self._low, self._high)
+            free[todo] *= X[todo] == moved
+            todo = todo[np.abs(multipliers).any((1, 2))]
+        return X
+
+    def _round(self, X: np.ndarray) -> np.ndarray:
+        """Carry each rounding error on to the next integer, so that their sum hardly changes."""
+        X, carried = X.copy(), np.zeros(len(X))
+        for j in np.flatnonzero(self.integer):
+            wanted = X[:, j] + carried * self._matrix[:, j].any()
+            rounded = np.round(wanted).clip(self._low[j], self._high[j])
+            carried, X[:, j] = carried + X[:, j] - rounded, rounded
+        return X
+
+    def from_cube(self, unit: np.ndarray, box: Box | None = None) -> np.ndarray:
+        """Points of the unit cube spread over the box, before any repair."""
+        low, high = box or self.box
+        codes = np.minimum(np.floor(unit * self.levels), self.levels - 1)
+        return np.where(self.levels, codes, low + unit * (high - low))
+
+    def sample(self, count: int, rng: np.random.Generator, box: Box | None = None) -> np.ndarray:
+        """Up to `count` allowed points; at least one, if no box is given."""
+        z = self.repair(self.from_cube(rng.random((count, len(self.space))), box))
+        if box is None and len(z) < max(1, count // 8):
+            # The region is thin: walk through it from the points that are known.
+            z = np.vstack([z, self._anchors])
+            for _ in range(8):
+                z = np.vstack([z, self.around(z, count, rng, (0.01, 0.5))])
+                z = z[distinct_rows(z)[0]]
+                if len(z) >= count // 2:
+                    break
+        return z[:count]
+
+    def around(
+        self,
+        centres: np.ndarray,
+        count: int,
+        rng: np.random.Generator,
+        scales: tuple[float, float],
+        box: Box | None = None,
+    ) -> np.ndarray:
+        """Allowed points among `count` random moves from the centres, of sizes within `scales`."""
+        z = centres[rng.integers(len(centres), size=count)]
+        size = np.exp(rng.uniform(math.log(scales[0]), math.log(scales[1]), (count, 1)))
+        # Moving a few inputs at a time keeps a good point good in many dimensions.
+        draws = rng.random(z.shape)
+        moving = draws <= np.maximum(rng.random((count, 1)) * 1.5, draws.min(1, keepdims=True))
+        steps = rng.normal(size=z.shape)
+        # An integer moves by a whole step, also when the scale is smaller than one.
+        notch = self.notch * (rng.random(z.shape) < 0.5)
+        moved = (z + moving * steps * np.maximum(size, notch)).clip(*(box or self.box))
+        if self.levels.any():
+            switch = moving & (rng.random(z.shape) < 0.3)
+            other = self.from_cube(rng.random(z.shape))
+            moved = np.where(self.levels, np.where(switch, other, z), moved)
+        return self.repair(moved)
+
+    @cached_property
+    def grid(self) -> np.ndarray | None:
+        """Every allowed point, if there are few enough to list."""
+        if self.space._size > MAX_LISTED:
+            return None
+        axes = (np.arange(low, high + 1) for low, high in zip(self._low, self._high, strict=True))
+        X = np.array(list(itertools.product(*axes)))
+        return self.encode(X[self.allows(X)])
+
+    @cached_property
+    def _anchors(self) -> np.ndarray:
+        """Some allowed points, found with more effort than sampling takes."""
+        rng, k = np.random.default_rng(0), len(self.space)
+        found = self.grid
+        if found is None:
+            found = self.repair(self.from_cube(rng.random((20_000, k))))
+        if len(found) == 0 and self.grid is None:
+            found = self._solve_linear(rng) if not self._functions else self._climb(rng)
+        if len(found) == 0:
+            raise InputError(
+                "No point was found that meets input_constraints. A function there must be at "
+                "least 0 where x is feasible, and an equality must be a LinearConstraint."
+            )
+        return found[rng.permutation(len(found))[:1000]]
+
+    def _solve_linear(self, rng: np.random.Generator) -> np.ndarray:
+        rows, bounds = _Rows(self._matrix, self._least, self._most), Bounds(self._low, self._high)
+        costs = rng.normal(size=(20, len(self.space))) / (self._high - self._low)
+        solved = (milp(c, constraints=rows, bounds=bounds, integrality=~self.real).x for c in costs)
+        X = np.array([x for x in solved if x is not None]).reshape(-1, len(self.space))
+        return self.repair(self.encode(np.where(self.real, X, X.round())))
+
+    def _climb(self, rng: np.random.Generator) -> np.ndarray:
+        """Raise the constraint functions' least value until it is not negative."""
+        linear = Region(self.space)
+        linear.__dict__.update(self.__dict__, _functions=[])
+        z = linear.sample(500, rng)
+        for _ in range(100):
+            margins = np.array([self.margin(x) for x in self.decode(z)])
+            if margins.max() >= 0:
+                return z[margins >= 0]
+            z = z[np.argsort(-margins)[:10]]
+            z = np.vstack([z, linear.around(z, 200, rng, (1e-4, 0.3))])
+        return z[:0]

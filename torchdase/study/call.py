@@ -1,0 +1,134 @@
+"""One call of a simulator. Workers import this module, so it must not import torch."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import numbers
+import time
+import traceback
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from torchdase._numerics.streams import Purpose, stream
+from torchdase.errors import InputError, SimulatorError
+
+if TYPE_CHECKING:
+    from torchdase.space import Space
+
+# The name of an output that came without one.
+UNNAMED = "y"
+
+
+class Task(NamedTuple):
+    run: int
+    x: Any  # as the simulator gets it
+    row: tuple[float, ...]
+    seed: int  # the study's
+    stream: int
+
+    def rng(self) -> np.random.Generator:
+        return stream(self.seed, Purpose.SIMULATOR, self.stream)
+
+
+class Outcome(NamedTuple):
+    outputs: dict[str, Any]
+    failure: str | None = None  # the reason on the first line, and details after it
+    seconds: float | None = None
+
+
+class Simulator(ABC):
+    """What a study runs. It takes up to `_batch_limit` runs in one call."""
+
+    _batch_limit = 1
+
+    @property
+    @abstractmethod
+    def _random(self) -> bool:
+        """Whether it asks for random numbers."""
+
+    def _prepared(self, space: Space, device: Any, crn: bool, folder: str | None) -> Simulator:
+        """The simulator for one study, or an error if it does not suit it."""
+        return self
+
+    @abstractmethod
+    def _simulate(self, tasks: Sequence[Task]) -> list[Any]:
+        """What each run returned."""
+
+
+def has_parameter(function: Callable[..., Any], name: str) -> bool:
+    try:
+        return name in inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+class Function(Simulator):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.takes_rng = function, has_parameter(function, "rng")
+
+    @property
+    def _random(self) -> bool:
+        return self.takes_rng
+
+    def _simulate(self, tasks: Sequence[Task]) -> list[Any]:
+        (task,) = tasks
+        return [self.function(task.x, rng=task.rng()) if self.takes_rng else self.function(task.x)]
+
+
+def as_simulator(simulate: Any) -> Simulator:
+    if isinstance(simulate, Simulator):
+        return simulate
+    if not callable(simulate):
+        raise InputError(f"simulate must be a function or a td.Command, not {simulate!r}.")
+    return Function(simulate)
+
+
+def call(simulator: Simulator, tasks: Sequence[Task]) -> list[Outcome]:
+    """Whatever goes wrong in the simulator becomes the outcome of its runs."""
+    start = time.perf_counter()
+    try:
+        outcomes = [read_outcome(returned) for returned in simulator._simulate(tasks)]
+    except (Exception, SystemExit) as error:
+        outcomes = [Outcome({}, describe(error))] * len(tasks)
+    seconds = (time.perf_counter() - start) / len(tasks)
+    return [outcome._replace(seconds=seconds) for outcome in outcomes]
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, SimulatorError):
+        return str(error)
+    return f"{type(error).__name__}: {error}\n{''.join(traceback.format_exception(error))}"
+
+
+def read_outcome(returned: Any) -> Outcome:
+    """Numbers become floats. Other values are kept as far as JSON can hold them."""
+    if hasattr(returned, "_asdict"):
+        returned = returned._asdict()
+    elif dataclasses.is_dataclass(returned):
+        returned = {
+            item.name: getattr(returned, item.name) for item in dataclasses.fields(returned)
+        }
+    if hasattr(returned, "items"):
+        return Outcome({str(name): _plain(value) for name, value in returned.items()})
+    value = _plain(returned)
+    if isinstance(value, float):
+        return Outcome({UNNAMED: value})
+    if isinstance(value, list) and value and all(isinstance(item, float) for item in value):
+        return Outcome({f"{UNNAMED}{j + 1}": item for j, item in enumerate(value)})
+    return Outcome({}, f"The simulator returned {value!r}, not a number or a dict of numbers.")
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, numbers.Number) and not isinstance(value, complex):
+        return float(value)  # type: ignore[arg-type]
+    if isinstance(value, list | tuple):
+        return _plain(value[0]) if len(value) == 1 else [_plain(item) for item in value]
+    if isinstance(value, dict):
+        return {str(name): _plain(item) for name, item in value.items()}
+    return value if value is None or isinstance(value, str) else repr(value)

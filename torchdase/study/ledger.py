@@ -1,0 +1,127 @@
+"""The runs of a study: in its database, and mirrored in memory so that a step costs little."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter, OrderedDict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from torchdase.methods.history import Run
+from torchdase.study.database import Database
+from torchdase.study.processes import is_alive
+
+ADDED = "added"
+
+
+class Ledger:
+    """Every change goes through the database, and is read back from it with those of others."""
+
+    def __init__(self, database: Database, columns: Sequence[int]) -> None:
+        """Runs that agree in the inputs at `columns` are replications of one point."""
+        self.database, self._columns = database, columns
+        self.runs: list[Run] = []
+        self.queued: OrderedDict[int, None] = OrderedDict()
+        self.pending: set[int] = set()
+        self.failed: set[int] = set()
+        self.retried: set[int] = set()
+        self.replications: Counter[tuple[float, ...]] = Counter()
+        self.outputs: set[str] = set()  # of the successful runs
+        self.calls: set[int] = set()  # the runs that count against a budget
+        self._revision = 0
+        self._unsaved: dict[int, Run] = {}
+        self.refresh()
+
+    def point(self, x: Sequence[float]) -> tuple[float, ...]:
+        return tuple(x[j] for j in self._columns)
+
+    def refresh(self) -> None:
+        with self.database.transaction(write=False):
+            self._read()
+
+    def _read(self) -> None:
+        runs, revision = self.database.runs_since(self._revision)
+        for run in runs:
+            self._apply(run)
+        self._revision = revision
+
+    def _apply(self, run: Run) -> None:
+        if run.id > len(self.runs):
+            raise self.database.damaged(f"run {len(self.runs)} is missing")
+        self.runs[run.id : run.id + 1] = [run]
+        point = self.point(run.x)
+        self.replications[point] = max(self.replications[point], run.replication + 1)
+        if run.retry_of is not None:
+            self.retried.add(run.retry_of)
+        if run.status == "queued":
+            self.queued[run.id] = None
+        else:
+            self.queued.pop(run.id, None)
+        called = run.purpose != ADDED and run.status in ("pending", "ok", "failed")
+        for group, belongs in [
+            (self.pending, run.status == "pending"),
+            (self.failed, run.status == "failed" and called),
+            (self.calls, called),
+        ]:
+            (group.add if belongs else group.discard)(run.id)
+        if run.status == "ok":
+            self.outputs.update(run.outputs)
+
+    @contextmanager
+    def editing(self) -> Iterator[None]:
+        """Nobody else writes meanwhile. All the changes are stored, or none."""
+        with self.database.lock:
+            with self.database.transaction():
+                self._read()
+                yield
+            self.refresh()
+
+    def setting(self, name: str, default: Any = None) -> Any:
+        with self.database.transaction(write=False):
+            return self.database.setting(name, default)
+
+    def set(self, name: str, value: Any) -> None:
+        if self.setting(name) != value:
+            with self.database.transaction():
+                self.database.set(name, value)
+
+    def snapshot(self) -> list[Run]:
+        """All runs, with the results that could not be stored."""
+        with self.database.lock:
+            return [self._unsaved.get(run.id, run) for run in self.runs]
+
+    def claim(self, count: float, owner: str | None, budget: float) -> list[Run]:
+        """Hand out queued runs, as far as the budget goes."""
+        if not self.queued:
+            return []
+        with self.editing():
+            size = int(max(0, min(count, budget - len(self.calls), len(self.queued))))
+            chosen = (self.runs[number] for number in itertools.islice(self.queued, size))
+            runs = [replace(run, status="pending", owner=owner) for run in chosen]
+            self.database.write(runs)
+        return runs
+
+    def release(self, owner: str | None = None) -> None:
+        """Queue again the unfinished runs of an owner, and of every owner that is gone."""
+        with self.editing():
+            runs = [self.runs[number] for number in sorted(self.pending)]
+            owners = {run.owner for run in runs if run.owner}
+            gone = {other for other in owners if other == owner or not is_alive(other)}
+            self.database.write(requeued(run) for run in runs if run.owner in gone)
+        self.queued = OrderedDict.fromkeys(sorted(self.queued))
+
+    def record(self, finished: Mapping[int, Run]) -> None:
+        """Store results. They stay in memory if that fails, and go with the next ones."""
+        with self.database.lock:
+            self._unsaved.update(finished)
+            if self._unsaved:
+                with self.editing():
+                    results = self._unsaved.values()
+                    self.database.write(run for run in results if self.runs[run.id].status != "ok")
+                self._unsaved.clear()
+
+
+def requeued(run: Run) -> Run:
+    return replace(run, status="queued", owner=None, outputs={}, failure=None, seconds=None)

@@ -1,0 +1,183 @@
+"""The loop that keeps workers busy with a method's runs, and stores each result as it comes."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import queue
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, Future
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from torchdase.errors import SimulatorError
+from torchdase.methods.history import Run
+from torchdase.methods.method import Stop
+from torchdase.study import processes
+from torchdase.study.call import Outcome, Task, describe
+from torchdase.study.intake import judged
+from torchdase.study.ledger import requeued
+from torchdase.study.planner import Planner
+from torchdase.study.workers import Workers
+
+# A study gives up when this many runs have failed and none has succeeded.
+_HOPELESS = 12
+
+
+@dataclass
+class Loop:
+    planner: Planner
+    workers: Workers
+    batch_limit: int  # the most runs in one call of the simulator
+    budget: int | None
+    asynchronous: bool
+    retries: int
+    progress: bool
+    _owner: str = field(default_factory=processes.new_owner)
+    _arrivals: queue.SimpleQueue[list[Run] | BaseException] = field(
+        default_factory=queue.SimpleQueue
+    )
+    _ready: deque[Run] = field(default_factory=deque)
+    _flying: int = 0
+    _best: float = math.inf
+    _goal_checked: bool = False
+
+    def run(self) -> str:
+        """Until the method or the budget stops it. Returns the reason."""
+        ledger = self.planner.ledger
+        processes.ACTIVE.add(self._owner)
+        try:
+            self._recover()
+            hidden = None if self.progress else True
+            with tqdm(
+                total=self.budget, initial=len(ledger.calls), unit="run", disable=hidden
+            ) as bar:
+                while True:
+                    stop = self._fill()
+                    if self._flying:
+                        self._collect(bar)
+                    elif stop:
+                        break
+            self._check_hope(1)
+            return stop.reason
+        finally:
+            self.workers.close()
+            processes.ACTIVE.discard(self._owner)
+            ledger.record({})
+            ledger.release(self._owner)
+
+    def _recover(self) -> None:
+        ledger = self.planner.ledger
+        if ledger.setting("given_up", False):
+            # Such failures speak of a broken simulator, which may have been mended since.
+            with ledger.editing():
+                ledger.database.write(requeued(ledger.runs[number]) for number in ledger.failed)
+                ledger.database.set("given_up", False)
+        ledger.release()
+
+    def _fill(self) -> Stop | None:
+        """Start runs until the workers are busy, or the method has no more."""
+        size = (self.workers.size or 1) if self.asynchronous else self.workers.capacity
+        while self._flying < size:
+            if not self._ready:
+                if self._flying and not self.asynchronous:
+                    return None
+                count, limit = self.planner.method._batch_size, math.inf
+                if self.asynchronous:
+                    count = limit = size - self._flying
+                taken = self.planner.take(count, limit, self._owner, self.budget, self.retries)
+                if isinstance(taken, Stop):
+                    return taken
+                self._ready.extend(taken)
+            self._start(
+                [self._ready.popleft() for _ in range(min(self.batch_limit, len(self._ready)))]
+            )
+        return None
+
+    def _start(self, runs: Sequence[Run]) -> None:
+        space, seed = self.planner.space, self.planner.seed
+        tasks = [Task(r.id, space._point(np.array(r.x)), r.x, seed, r.stream) for r in runs]
+        try:
+            future = self.workers.submit(tasks)
+        except RuntimeError as error:
+            raise _executor_error(error) from error
+        self._flying += 1
+        future.add_done_callback(partial(self._arrive, runs))
+
+    def _arrive(self, runs: Sequence[Run], future: Future[list[Outcome]]) -> None:
+        """Runs on the worker's thread, so that a result is stored even while a model is fitted."""
+        ledger = self.planner.ledger
+        try:
+            error = future.exception()
+            if isinstance(error, BrokenExecutor | CancelledError | KeyboardInterrupt):
+                raise error
+            outcomes = [Outcome({}, describe(error))] * len(runs) if error else future.result()
+            finished = [
+                judged(run, outcome, self.planner.goal, ledger.outputs)
+                for run, outcome in zip(runs, outcomes, strict=True)
+            ]
+            ledger.record({run.id: run for run in finished})
+            self._arrivals.put(finished)
+        except BaseException as error:
+            self._arrivals.put(error)
+
+    def _collect(self, bar: tqdm) -> None:
+        """Wait for one result, and take in all that have come."""
+        for first in itertools.chain([True], itertools.repeat(False)):
+            if not first and self._arrivals.empty():
+                break
+            arrival = self._arrivals.get()
+            self._flying -= 1
+            if isinstance(arrival, BrokenExecutor | CancelledError):
+                raise _executor_error(arrival) from arrival
+            if isinstance(arrival, BaseException):
+                raise arrival
+            self._show(bar, arrival)
+        self._check_hope(_HOPELESS)
+        if self.planner.ledger.outputs and not self._goal_checked:
+            # A misspelt objective shows after one run, not after a whole design.
+            self.planner.context()
+            self._goal_checked = True
+
+    def _show(self, bar: tqdm, runs: Sequence[Run]) -> None:
+        if bar.disable:
+            return
+        goal, notes = self.planner.goal, []
+        for run in runs if self.planner.method._optimizes and len(goal.maximized) == 1 else ():
+            name = goal.objectives[0] if goal.objectives else next(iter(run.outputs), "")
+            if all(low <= run.number(c) <= high for c, (low, high) in goal.constraints.items()):
+                self._best = min(self._best, goal.signs[0] * run.number(name))
+        if math.isfinite(self._best):
+            notes.append(f"best run {goal.signs[0] * self._best:.6g}")
+        if self.planner.ledger.failed:
+            notes.append(f"{len(self.planner.ledger.failed)} failed")
+        bar.set_postfix_str(", ".join(notes), refresh=False)
+        bar.update(len(runs))
+
+    def _check_hope(self, limit: int) -> None:
+        ledger = self.planner.ledger
+        # Quick failures overtake slow successes, so wait for the runs that started first.
+        with ledger.database.lock:
+            if ledger.outputs or len(ledger.failed) < limit:
+                return
+            failed = sorted(ledger.failed)
+            ours = (number for number in ledger.pending if ledger.runs[number].owner == self._owner)
+            if min(ours, default=math.inf) < failed[limit - 1]:
+                return
+        ledger.set("given_up", True)
+        first = ledger.runs[failed[0]]
+        raise SimulatorError(
+            f"All {len(failed)} runs failed. The first, at "
+            f"{self.planner.space._point(np.array(first.x))}: {first.failure}"
+        )
+
+
+def _executor_error(error: BaseException) -> SimulatorError:
+    return SimulatorError(
+        f"The workers cannot take runs ({type(error).__name__}: {error}). The unfinished runs "
+        "are made when the study is resumed."
+    )

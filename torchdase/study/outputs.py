@@ -1,0 +1,84 @@
+"""Reading what an external program printed or wrote."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import csv
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from torchdase.errors import SimulatorError
+
+# Only the end of a longer file is read.
+_TAIL_BYTES = 2**20
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
+
+
+def read_tail(path: Path) -> str:
+    with path.open("rb") as file:
+        mark = file.read(2)
+        wide = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}.get(mark)
+        file.seek(max(0, path.stat().st_size - _TAIL_BYTES) // 2 * 2)
+        return file.read().decode(wide or "utf-8", "replace").removeprefix("\ufeff")
+
+
+def parse_outputs(text: str) -> Any:
+    """JSON, CSV or a number, which may follow other lines."""
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    if not lines:
+        raise SimulatorError("The program gave no output")
+    if (table := _parse_table(lines)) is not None:
+        return table
+    if (number := _number(lines[-1])) is not None:
+        return number
+    starts = [i for i, line in enumerate(lines) if line[0] in "{["]
+    for start in dict.fromkeys([*starts[:1], *starts[-20:]]):
+        with contextlib.suppress(ValueError, RecursionError):
+            return json.loads("\n".join(lines[start:]))
+    raise SimulatorError(
+        f"The output ends in {lines[-1][:80]!r}, which is not JSON, a number, or CSV with a "
+        "header and one row"
+    )
+
+
+def _number(text: str) -> float | None:
+    """Fortran writes its exponent with a D."""
+    return float(re.sub("[dD]", "e", text)) if _NUMBER.fullmatch(text) else None
+
+
+def _parse_table(lines: list[str]) -> dict[str, Any] | None:
+    """A header with one row under it, or lines of a name and a value."""
+    delimiter = next((mark for mark in "\t;," if mark in lines[-1]), None)
+    if delimiter is None:
+        named = len(lines) == 2 and lines[0].isidentifier() and _number(lines[0]) is None
+        return {lines[0]: _number(lines[1])} if named and _NUMBER.fullmatch(lines[1]) else None
+    if lines[-1][0] in "{[":
+        return None
+    rows: list[list[str]] = []
+    for line in reversed(lines):
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter))]
+        if rows and len(cells) != len(rows[0]):
+            break
+        rows.insert(0, cells)
+
+    def value(cell: str) -> float | None:
+        return _number(cell if delimiter == "," else cell.replace(",", "."))
+
+    def is_header(row: list[str]) -> bool:
+        return all(value(cell) is None for cell in row) and len(set(row)) == len(row)
+
+    pairs = rows[1:] if is_header(rows[0]) else rows
+    if pairs and all(
+        len(row) == 2 and value(row[0]) is None and value(row[1]) is not None for row in pairs
+    ):
+        # One line under a header could also be a row that starts with a label.
+        single = len(rows) == 2 and len(pairs) == 1 and rows[0][1].lower() != "value"
+        if not single and len({row[0] for row in pairs}) == len(pairs):
+            return {name: value(cell) for name, cell in pairs}
+    if len(rows) >= 2 and is_header(rows[-2]) and not is_header(rows[-1]):
+        cells = [cell if value(cell) is None else value(cell) for cell in rows[-1]]
+        return dict(zip(rows[-2], cells, strict=True))
+    return None

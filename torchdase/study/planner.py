@@ -1,0 +1,140 @@
+"""Asking a study's method for runs, and giving each its id and its random stream."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from torchdase._numerics.devices import recording
+from torchdase._numerics.streams import Purpose, stream
+from torchdase.methods.goal import Goal
+from torchdase.methods.history import History, Run
+from torchdase.methods.method import BUDGET_SPENT, Context, Method, Proposal, Stop
+from torchdase.region import Region
+from torchdase.space import Space
+from torchdase.study.ledger import Ledger, requeued
+from torchdase.tables.arrays import distinct_rows
+
+# Under CRN a stream is a replication's number, so streams that nothing shares start far above.
+_FRESH_STREAMS = 10**9
+
+
+@dataclass
+class Planner:
+    space: Space
+    region: Region  # of the inputs that the method chooses
+    goal: Goal
+    method: Method
+    ledger: Ledger
+    seed: int
+    crn: bool
+    random: bool | None
+    device: torch.device
+
+    @property
+    def columns(self) -> list[int]:
+        return [self.space.names.index(name) for name in self.region.space]
+
+    def context(self, budget: int | None = None) -> Context:
+        ledger = self.ledger
+        with ledger.database.lock:
+            iteration, owner, state = ledger.setting("step", [0, None, {}])
+            ledger.refresh()
+            runs, spent = ledger.snapshot(), len(ledger.calls)
+        history, goal = History(runs, self.columns), self.goal
+        if self.method._optimizes and history.ok.any():
+            goal = goal.among(history.output_names)
+        return Context(
+            self.region.space,
+            self.region,
+            goal,
+            history,
+            self._is_random(history, goal),
+            self.crn,
+            self.seed,
+            iteration,
+            budget,
+            spent,
+            state if owner == type(self.method).__name__ else {},
+            self.device,
+        )
+
+    def _is_random(self, history: History, goal: Goal) -> bool:
+        if self.random is not None:
+            return self.random
+        if len(self.region.space) < len(self.space) or self.ledger.setting("random", False):
+            return True
+        values = history.values(goal.outputs or history.output_names)
+        known = np.isfinite(values).all(-1) & history.ok
+        if not known.any():
+            return False
+        first, group = distinct_rows(history.X[known])
+        values = values[known]
+        return bool((np.abs(values - values[first[group]]) > 1e-10 * np.ptp(values, axis=0)).any())
+
+    def take(
+        self, count: int, limit: float, owner: str | None, budget: int | None, retries: int = 0
+    ) -> list[Run] | Stop:
+        """Up to `limit` runs from the queue. An empty queue is first given `count` more."""
+        cap = math.inf if budget is None else budget
+        while not (runs := self.ledger.claim(limit, owner, cap)):
+            if len(self.ledger.calls) >= cap:
+                return Stop(BUDGET_SPENT)
+            if retries and self._queue_retries(retries):
+                continue
+            context = self.context(budget)
+            if self.ledger.queued:
+                continue
+            with recording(False):
+                proposal = self.method._propose(context, count)
+            if isinstance(proposal, Stop):
+                return proposal
+            self._queue(proposal, context.iteration)
+        return runs
+
+    def _queue(self, proposal: Proposal, iteration: int) -> None:
+        ledger, database = self.ledger, self.ledger.database
+        with ledger.editing():
+            if database.setting("step", [0])[0] != iteration:
+                # Another process proposed meanwhile, and these runs take no account of its own.
+                return
+            runs: list[Run] = []
+            seen: Counter[tuple[float, ...]] = Counter()
+            for number, point in enumerate(map(tuple, proposal.X.tolist()), len(ledger.runs)):
+                replication = ledger.replications[point] + seen[point]
+                seen[point] += 1
+                label = number
+                if self.crn:
+                    label = _FRESH_STREAMS + number if proposal.fresh else replication
+                x = self._with_environment(point, label)
+                runs.append(Run(number, x, replication, label, iteration, proposal.purpose))
+            database.write(runs)
+            database.set("step", [iteration + 1, type(self.method).__name__, proposal.state])
+
+    def _with_environment(self, point: tuple[float, ...], label: int) -> tuple[float, ...]:
+        if len(point) == len(self.space):
+            return point
+        unit = stream(self.seed, Purpose.ENVIRONMENT, label).random(len(self.space))
+        x = self.space._from_unit(unit)
+        x[self.columns] = point
+        return tuple(x.tolist())
+
+    def _queue_retries(self, retries: int) -> bool:
+        """A retry is a new run at the same point, with the same random numbers."""
+        ledger = self.ledger
+
+        def attempts(run: Run) -> int:
+            return 1 if run.retry_of is None else 1 + attempts(ledger.runs[run.retry_of])
+
+        with ledger.editing():
+            failed = [ledger.runs[number] for number in sorted(ledger.failed - ledger.retried)]
+            again = [run for run in failed if attempts(run) <= retries]
+            ledger.database.write(
+                replace(requeued(run), id=number, retry_of=run.id)
+                for number, run in enumerate(again, len(ledger.runs))
+            )
+        return bool(again)

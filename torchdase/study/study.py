@@ -1,0 +1,355 @@
+"""A study: a space, a method, and every run that was made."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchdase._numerics.devices import Device, recording, resolve_device
+from torchdase._numerics.streams import Purpose, integer_seed, resolve_seed, stream
+from torchdase.errors import InputError, StudyWarning, check_count, check_flag, listing, warn
+from torchdase.methods.ego import EGO
+from torchdase.methods.goal import Goal, Limits
+from torchdase.methods.history import BOOKKEEPING, Run, history_frame
+from torchdase.methods.method import INTERRUPTED, NOT_STOPPED, Method, Stop
+from torchdase.region import InputConstraint, Region
+from torchdase.space import Space, SpaceLike, as_space
+from torchdase.study import identity, intake
+from torchdase.study.call import as_simulator
+from torchdase.study.database import Database
+from torchdase.study.ledger import ADDED, Ledger
+from torchdase.study.loop import Loop
+from torchdase.study.planner import Planner
+from torchdase.study.workers import choose_workers
+from torchdase.tables.archive import PathLike
+
+logger = logging.getLogger("torchdase")
+
+
+class Study:
+    """Hands out runs with `ask` and takes results with `tell`, or makes them itself with `run`.
+
+    Args:
+        space: The inputs.
+        method: What chooses the runs; `EGO()` by default.
+        objective: The output to optimise, or a list of them. It can be left out if only one
+            output is not constrained.
+        maximize: True to maximise, or the names of the objectives that are maximised.
+        constraints: Limits (low, high) by output, with None for an open end.
+        input_constraints: `LinearConstraint`s, and functions of x that are at least 0 where x is
+            feasible.
+        random: Whether the simulator is random. By default it is if it takes random numbers, if
+            the space has `Uncertain` inputs, or if replications differ.
+        crn: Whether the r-th replications of all points share their random numbers. By default
+            the method decides.
+        seed: Reproduces the whole study. None takes the stored seed, or a fresh one.
+        storage: A file that keeps the study. An existing one is resumed.
+        device: Where models are fitted and vectorized simulators run.
+    """
+
+    def __init__(
+        self,
+        space: SpaceLike,
+        *,
+        method: Method | None = None,
+        objective: str | Sequence[str] | None = None,
+        maximize: bool | Sequence[str] = False,
+        constraints: Limits | None = None,
+        input_constraints: Sequence[InputConstraint] | None = None,
+        random: bool | None = None,
+        crn: bool | None = None,
+        seed: int | None = 0,
+        storage: PathLike | None = None,
+        device: Device = None,
+    ) -> None:
+        device, self._space = resolve_device(device, space), as_space(space)
+        method = EGO() if method is None else method
+        if not isinstance(method, Method):
+            raise InputError(f"method must be an object such as td.EGO(), not {method!r}.")
+        if taken := [name for name in self._space if name in BOOKKEEPING]:
+            raise InputError(f"The history needs the name {listing(taken)}; rename that input.")
+        random, crn = check_flag("random", random), check_flag("crn", crn)
+        goal = Goal.read(objective, maximize, constraints)
+        chosen = self._space if method._sets_environment else self._space._decisions
+        region = Region(chosen, input_constraints)
+        method._check(region, goal)
+        wanted = {
+            "space": identity.describe_space(self._space),
+            "objective": list(goal.objectives) or None,
+            "maximize": list(goal.maximized) if method._optimizes else None,
+            "seed": None if seed is None else resolve_seed(seed),
+            "crn": crn,
+        }
+        self._ledger, stored = self._open(storage, chosen, wanted, method)
+        if method._optimizes and stored["objective"]:
+            goal = replace(
+                goal, objectives=tuple(stored["objective"]), maximized=tuple(stored["maximize"])
+            )
+        self._planner = Planner(
+            self._space,
+            region,
+            goal,
+            method,
+            self._ledger,
+            stored["seed"],
+            stored["crn"],
+            random,
+            device,
+        )
+        if random is not None:
+            self._ledger.set("random", random)
+
+    def _open(
+        self, storage: PathLike | None, chosen: Space, wanted: dict[str, Any], method: Method
+    ) -> tuple[Ledger, dict[str, Any]]:
+        database = Database(storage)
+        columns = [self._space.names.index(name) for name in chosen]
+        with database.transaction(write=False):
+            stored = database.setting("identity")
+        if stored is not None:
+            # The runs of another space cannot even be read.
+            identity.reconcile(
+                stored, wanted | {"objective": None, "maximize": None}, set(), database.path
+            )
+        ledger = Ledger(database, columns)
+        with ledger.editing():
+            stored = database.setting("identity")
+            first = wanted | {"seed": resolve_seed(wanted["seed"])}
+            first["crn"] = method._prefers_crn if wanted["crn"] is None else wanted["crn"]
+            merged = identity.reconcile(stored or first, wanted, ledger.outputs, database.path)
+            if merged != stored:
+                database.set("identity", merged)
+        return ledger, merged
+
+    @property
+    def space(self) -> Space:
+        return self._space
+
+    @property
+    def seed(self) -> int:
+        return self._planner.seed
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each run, indexed by its id: inputs, outputs, and how it came about."""
+        self._ledger.refresh()
+        return history_frame(self._shown(), self._space)
+
+    def _shown(self) -> list[Run]:
+        return [run for run in self._ledger.snapshot() if run.status not in ("queued", "cancelled")]
+
+    @property
+    def pending(self) -> pd.DataFrame:
+        """The runs that were handed out and have no result yet, as `ask` gave them."""
+        self._ledger.refresh()
+        return self._inputs_of([run for run in self._shown() if run.status == "pending"])
+
+    @property
+    def durations(self) -> pd.Series:
+        """The seconds that each run took, where the study made it itself."""
+        self._ledger.refresh()
+        seconds = {run.id: run.seconds for run in self._shown() if run.seconds is not None}
+        return pd.Series(seconds, name="seconds", dtype=float).rename_axis("run")
+
+    def _inputs_of(self, runs: Sequence[Run]) -> pd.DataFrame:
+        return history_frame(runs, self._space)[list(self._space)]
+
+    def ask(self, count: int | None = None) -> pd.DataFrame:
+        """The inputs of the next runs, indexed by run id; by default, one batch of the method's.
+
+        There are fewer if the method has finished, or needs the pending results first.
+        """
+        planner = self._planner
+        count = planner.method._batch_size if count is None else check_count("count", count)
+        runs: list[Run] = []
+        reason = NOT_STOPPED
+        self._ledger.refresh()
+        while len(runs) < count:
+            taken = planner.take(count - len(runs), count - len(runs), None, None)
+            if isinstance(taken, Stop):
+                reason = taken.reason
+                break
+            runs += taken
+        self._ledger.set("stop_reason", reason)
+        return self._inputs_of(runs)
+
+    def tell(self, results: Any) -> None:
+        """Store results: all of them, or on an error none. NaN marks a failed run.
+
+        Args:
+            results: Rows from `ask` with a column for each output, a Series by run id, or a dict
+                from run id to what the simulator returned.
+        """
+        ledger, goal = self._ledger, self._planner.goal
+        with ledger.editing():
+            told = intake.read_told(results, self._space, goal, ledger.runs)
+            runs = [intake.judged(ledger.runs[i], told[i], goal, ledger.outputs) for i in told]
+            self._check_outputs(runs)
+            for run in runs:
+                old = ledger.runs[run.id]
+                if old.status == "ok" and not intake.same_outputs(old.outputs, run.outputs):
+                    raise InputError(
+                        f"Run {run.id} already has the result {old.outputs}, not {run.outputs}. "
+                        "Use add for a further replication."
+                    )
+            ledger.database.write(run for run in runs if ledger.runs[run.id].status != "ok")
+
+    def _check_outputs(self, runs: Sequence[Run]) -> None:
+        goal = self._planner.goal
+        for names in {tuple(run.outputs) for run in runs}:
+            missing = [name for name in goal.outputs if name not in names]
+            finite = any(math.isfinite(run.number(name)) for run in runs for name in names)
+            if missing and finite:
+                raise InputError(f"The outputs are {listing(names)}, and lack {listing(missing)}.")
+
+    def add(self, runs: pd.DataFrame) -> None:
+        """Take in runs that were made earlier: a table of inputs and outputs, such as a history.
+
+        They do not count against a budget. Adding the same table again changes nothing, so a
+        script that adds and then runs can be resumed.
+        """
+        if not isinstance(runs, pd.DataFrame):
+            raise InputError(f"runs must be a DataFrame, not {type(runs).__name__}.")
+        ledger, goal = self._ledger, self._planner.goal
+        X = intake.read_inputs(runs, self._space, "runs").tolist()
+        outcomes = list(intake.outcomes_of(runs, self._space, goal))
+        labels = runs["stream"].tolist() if "stream" in runs else list(range(len(runs)))
+        digest = hashlib.sha256(repr((X, outcomes, labels)).encode()).hexdigest()
+        with ledger.editing():
+            if digest in (digests := ledger.database.setting("added", [])):
+                return
+            new: list[Run] = []
+            seen: Counter[tuple[float, ...]] = Counter()
+            streams: dict[Any, int] = {}
+            for x, outcome, label in zip(X, outcomes, labels, strict=True):
+                if outcome is not None:
+                    number, point = len(ledger.runs) + len(new), ledger.point(x)
+                    replication = ledger.replications[point] + seen[point]
+                    seen[point] += 1
+                    run = Run(
+                        number, tuple(x), replication, streams.setdefault(label, ~number), -1, ADDED
+                    )
+                    new.append(intake.judged(run, outcome, goal, ledger.outputs))
+            self._check_outputs(new)
+            ledger.database.write(new)
+            ledger.database.set("added", [*digests, digest])
+
+    def cancel(self, runs: Iterable[int] | pd.DataFrame) -> None:
+        """Withdraw pending runs that will not be made. A result told later is still taken."""
+        ledger = self._ledger
+        with ledger.editing():
+            chosen = self._runs(runs)
+            if done := [run.id for run in chosen if run.status in ("ok", "failed")]:
+                raise InputError(f"Run {listing(done)} has finished, and cannot be cancelled.")
+            ledger.database.write(replace(run, status="cancelled", owner=None) for run in chosen)
+
+    def _runs(self, runs: Iterable[int] | pd.DataFrame) -> list[Run]:
+        labels = list(runs.index if isinstance(runs, pd.DataFrame) else runs)
+        return [self._ledger.runs[i] for i in intake.read_ids(labels, self._ledger.runs)]
+
+    def _streams(self, runs: Iterable[int] | pd.DataFrame) -> dict[int, int]:
+        self._ledger.refresh()
+        streams = {run.id: run.stream for run in self._runs(runs)}
+        if added := [number for number, label in streams.items() if label < 0]:
+            raise InputError(f"Run {listing(added)} was added, so its random numbers are unknown.")
+        return streams
+
+    def rng(self, run: int) -> np.random.Generator:
+        """The generator that the simulator gets for a run."""
+        return stream(self.seed, Purpose.SIMULATOR, *self._streams([run]).values())
+
+    def seeds(self, runs: Iterable[int] | pd.DataFrame) -> pd.Series:
+        """For simulators that take a whole number: a seed from 1 to 2³¹ − 2 for each run."""
+        seeds = {i: integer_seed(self.seed, label) for i, label in self._streams(runs).items()}
+        return pd.Series(seeds, name="seed", dtype=np.int64).rename_axis("run")
+
+    def run(
+        self,
+        simulate: Any,
+        budget: int | None = None,
+        *,
+        workers: int | None = None,
+        executor: Any = None,
+        asynchronous: bool = False,
+        timeout: float | None = None,
+        retries: int = 0,
+        progress: bool = True,
+    ) -> Any:
+        """Make runs until the method stops or the budget is spent, and return the result.
+
+        Ctrl-C stops it and returns the result so far. Any error has the runs so far as `history`.
+
+        Args:
+            simulate: A function of x, or of x and `rng`; a `Command`; or `vectorized(f)`.
+            budget: The most simulator calls in the study's whole life, retries included.
+            workers: The number of local processes, or of runs at a time on `executor`.
+            executor: A `concurrent.futures.Executor` or a Dask `Client`. It is left open.
+            asynchronous: Give a worker a new run as soon as it is free. The history then depends
+                on which runs finish first.
+            timeout: Seconds after which a run is ended, and counts as failed.
+            retries: How often a failed run is tried again.
+            progress: Show a progress bar, on a terminal or in a notebook.
+        """
+        planner, path = self._planner, self._ledger.database.path
+        if budget is not None or planner.method._needs_budget:
+            budget = check_count("budget", budget)
+        folder = None if path is None else str(path.with_name(f"{path.stem}-runs"))
+        simulator = as_simulator(simulate)._prepared(
+            self._space, planner.device, planner.crn, folder
+        )
+        retries = check_count("retries", retries, minimum=0)
+        pool = choose_workers(simulator, workers, executor, timeout)
+        if asynchronous and pool.size is None:
+            raise InputError("asynchronous=True needs workers=, the number that executor has.")
+        if (
+            planner.method._optimizes
+            and not asynchronous
+            and (workers or 1) > planner.method._batch_size
+        ):
+            logger.info("Some workers will idle: raise batch_size, or pass asynchronous=True.")
+        if simulator._random and planner.random is None:
+            self._ledger.set("random", True)
+        loop = Loop(planner, pool, simulator._batch_limit, budget, asynchronous, retries, progress)
+        try:
+            try:
+                self._ledger.set("stop_reason", loop.run())
+            except KeyboardInterrupt:
+                self._interrupted()
+                if not self._ledger.outputs:
+                    raise
+            return self.result()
+        except BaseException as error:
+            error.history = history_frame(self._shown(), self._space)  # type: ignore[attr-defined]
+            error.add_note("The runs so far are in this error's `history`.")
+            raise
+
+    def _interrupted(self) -> None:
+        self._ledger.set("stop_reason", INTERRUPTED)
+        path = self._ledger.database.path
+        remedy = (
+            f"They are in {path}; make the same call again to resume."
+            if path
+            else "To resume, add the result's history to a Study; with storage=, a study resumes "
+            "by itself."
+        )
+        warn(f"Interrupted after {len(self._ledger.calls)} runs. {remedy}", StudyWarning)
+
+    def result(self) -> Any:
+        """The method's conclusion from the runs so far; for an optimiser, the best setting."""
+        reason = self._ledger.setting("stop_reason", NOT_STOPPED)
+        with recording(False):
+            return self._planner.method._conclude(self._planner.context(), self.history, reason)
+
+    def __repr__(self) -> str:
+        self._ledger.refresh()
+        counts = Counter(run.status for run in self._shown())
+        runs = ", ".join(f"{count} {status}" for status, count in counts.items()) or "no runs"
+        return f"Study({self._planner.method}, {len(self._space)} inputs, {runs})"
