@@ -28,10 +28,13 @@ BENCHMARKS = {
     "batches": "optimization",
     "proposals": "optimization",
     "inventory": "inventory",
+    "maximin": "classic",
+    "regression": "classic",
+    "grsm": "classic",
     "bookkeeping": "studies",
     "utilization": "studies",
 }
-_PACKAGES = ("torch", "pylibkriging", "egobox", "botorch", "optuna")
+_PACKAGES = ("torch", "pylibkriging", "egobox", "botorch", "optuna", "smt", "statsmodels")
 
 
 def _cell(value: object) -> str:

@@ -58,7 +58,7 @@ def basis(X, trend):
     if trend != "constant":
         columns += list(X.T)
     if trend == "quadratic":
-        columns += [X[:, i] * X[:, j] for i in range(X.shape[1]) for j in range(i, X.shape[1])]
+        columns += [X[:, i] * X[:, j] for j in range(X.shape[1]) for i in range(j)] + list(X.T**2)
     return np.column_stack(columns)
 
 

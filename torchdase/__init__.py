@@ -10,12 +10,16 @@ if TYPE_CHECKING:
     from torchdase import designs as designs
     from torchdase import errors as errors
     from torchdase import problems as problems
+    from torchdase import rsm as rsm
+    from torchdase import validation as validation
     from torchdase.kriging.model import Kriging as Kriging
     from torchdase.kriging.stochastic import StochasticKriging as StochasticKriging
     from torchdase.loading import load as load
     from torchdase.methods.ego import EGO as EGO
     from torchdase.methods.krimp import KrIMP as KrIMP
+    from torchdase.methods.rsm import RSM as RSM
     from torchdase.region import LinearConstraint as LinearConstraint
+    from torchdase.regression.model import Polynomial as Polynomial
     from torchdase.resampling.bootstrap import bootstrap as bootstrap
     from torchdase.space import Categorical as Categorical
     from torchdase.space import Integer as Integer
@@ -28,11 +32,12 @@ if TYPE_CHECKING:
     from torchdase.study.command import Command as Command
     from torchdase.study.study import Study as Study
     from torchdase.study.vectorized import vectorized as vectorized
+    from torchdase.validation import validate as validate
 
 __version__ = "0.1.0"
 
 # Names are imported on first use, so that importing the package does not import torch.
-_SUBMODULES = ("acquisition", "designs", "errors", "problems")
+_SUBMODULES = ("acquisition", "designs", "errors", "problems", "rsm", "validation")
 _HOMES = {
     "Categorical": "space",
     "Command": "study.command",
@@ -41,6 +46,8 @@ _HOMES = {
     "Kriging": "kriging.model",
     "KrIMP": "methods.krimp",
     "LinearConstraint": "region",
+    "Polynomial": "regression.model",
+    "RSM": "methods.rsm",
     "Real": "space",
     "Space": "space",
     "StochasticKriging": "kriging.stochastic",
@@ -51,6 +58,7 @@ _HOMES = {
     "load": "loading",
     "maximize": "study.calls",
     "minimize": "study.calls",
+    "validate": "validation",
     "vectorized": "study.vectorized",
 }
 __all__ = [*_HOMES, *_SUBMODULES]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from gpytorch.kernels import Kernel
 
 from torchdase._numerics.devices import Device, recording, resolve_device
@@ -10,6 +12,7 @@ from torchdase.kriging import storage
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.modules import TrendFunction
 from torchdase.kriging.stochastic import StochasticKriging
+from torchdase.regression.model import Polynomial
 from torchdase.tables.archive import PathLike, read_archive
 
 _KINDS = {kind._kind: kind for kind in (Kriging, StochasticKriging)}
@@ -22,13 +25,15 @@ def load(
     device: Device = None,
     correlation: Kernel | None = None,
     trend: TrendFunction | None = None,
-) -> Kriging:
+) -> Any:
     """Open a model that `save` wrote. Nothing in the file is executed.
 
     A model with its own GPyTorch kernel or trend function needs that again, as `correlation` or
     `trend`; the fitted parameters come from the file.
     """
     header, tensors = read_archive(path)
+    if header["kind"] == Polynomial._kind:
+        return Polynomial._restore(header, tensors, resolve_device(device))
     if header["kind"] not in _KINDS:
         raise StorageError(f"{path} holds a {header['kind']!r} model. Upgrade torchdase.")
     kind = _KINDS[header["kind"]]

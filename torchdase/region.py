@@ -130,6 +130,17 @@ class Region:
             good[good] = [self.margin(x) >= 0 for x in X[good]]
         return good
 
+    @property
+    def has_equalities(self) -> bool:
+        return bool((self._least == self._most).any())
+
+    def slacks(self, z: np.ndarray) -> np.ndarray:
+        """How well one point meets each constraint, with integers left unrounded."""
+        x = np.where(self.integer, self._low - 0.5 + z / self.notch.clip(1e-300), self.decode(z))
+        sums, sizes = self._matrix @ x, np.abs(self._matrix) @ (self._high - self._low)
+        linear = np.concatenate([(sums - self._least) / sizes, (self._most - sums) / sizes])
+        return np.append(linear, self.margin(x)).clip(-1e6, 1e6)
+
     def margin(self, x: np.ndarray) -> float:
         """The least value of the constraint functions at one point."""
         point, least = self.space._point(x), math.inf

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from torchdase._numerics.devices import CPU, to_numpy
@@ -215,6 +216,36 @@ class Space(Mapping[str, Input]):
     def _to_unit(self, X: np.ndarray) -> np.ndarray:
         return np.stack([item._to_unit(X[..., j]) for j, item in enumerate(self.values())], -1)
 
+    def _from_coded(self, coded: np.ndarray) -> np.ndarray:
+        """Coded values are −1 and 1 at an input's ends, and may lie beyond them.
+
+        An `Uncertain` input's ends are the quantiles that lie one normal deviation out.
+        """
+        X = np.empty(coded.shape)
+        for j, item in enumerate(self.values()):
+            if isinstance(item, Uncertain):
+                X[:, j] = item._from_unit(ndtr(coded[:, j]))
+            elif not isinstance(item, Categorical) and (item.low, item.high, item.log) == (
+                -1,
+                1,
+                False,
+            ):
+                X[:, j] = coded[:, j]
+            else:
+                X[:, j] = _stretch((coded[:, j] + 1) / 2, *_ends(item))
+            if isinstance(item, Integer | Categorical):
+                X[:, j] = np.floor(X[:, j] + 0.5)
+        return X
+
+    def _to_coded(self, X: np.ndarray) -> np.ndarray:
+        columns = [
+            ndtri(item._to_unit(x).clip(1e-12, 1 - 1e-12))
+            if isinstance(item, Uncertain)
+            else 2 * _shrink(x, *_ends(item)) - 1
+            for x, item in zip(X.T, self.values(), strict=True)
+        ]
+        return np.column_stack(columns)
+
     def _frame(self, X: np.ndarray) -> pd.DataFrame:
         columns: dict[str, Any] = {}
         for (name, item), column in zip(self.items(), X.T, strict=True):
@@ -248,10 +279,23 @@ def as_space(space: SpaceLike) -> Space:
     return space if isinstance(space, Space) else Space(space)
 
 
+def space_of(X: Any, space: SpaceLike | None) -> Space | None:
+    """The space that was given, or else a design's own."""
+    if space is not None:
+        return as_space(space)
+    return X.space if isinstance(getattr(X, "space", None), Space) else None
+
+
 def _count(item: Input) -> float:
     if isinstance(item, Categorical):
         return float(len(item.levels))
     return float(item.high - item.low + 1) if isinstance(item, Integer) else math.inf
+
+
+def _ends(item: Real | Integer | Categorical) -> tuple[float, float, bool]:
+    if isinstance(item, Categorical):
+        return 0, len(item.levels) - 1, False
+    return item.low, item.high, item.log
 
 
 def _as_input(name: object, item: Any) -> Input:

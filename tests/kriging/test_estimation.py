@@ -14,7 +14,7 @@ from torchdase.kriging.likelihood import Criterion, Prior, Samples
 def dense_criterion(x, family, X, F, y, noise, estimator):
     """Minus the log likelihood, or the leave-one-out criterion, by explicit inverses."""
     n, q = F.shape
-    K = family.matrix(x[:-2], X, X) + x[-1].exp() * torch.eye(n)
+    K = family.matrix(x[:-2], X, X) + x[-1].exp() * torch.eye(n).double()
     if noise is not None:
         K = K + torch.diag(noise / x[-2].exp())
     inverse = torch.linalg.inv(K)

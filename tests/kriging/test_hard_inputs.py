@@ -95,7 +95,8 @@ def test_200_000_predictions_fit_in_a_small_allowance():
         X = np.random.default_rng(0).random((200_000, 3))
         model = td.Kriging(X[:500], X[:500].sum(1), correlation="matern32", lengthscales=1).fit()
         model.predict(X[:5000])
-        resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 400 * 2**20, -1))
+        allowance = psutil.Process().memory_info().vms + 400 * 2**20
+        resource.setrlimit(resource.RLIMIT_AS, (allowance, -1))
         print(np.abs(model.predict(X).mean.numpy() - X.sum(1)).mean())
     """)
     assert float(printed) < 1e-3

@@ -131,7 +131,12 @@ def test_a_region_of_failures_is_recorded_and_avoided(fault):
     assert 0.2 <= result.value < 0.24
     # The outputs lure the search into that region, whose edge holds the optimum.
     assert (result.history["x1"][15:] < 0.15).sum() <= 3
-    assert failed.mean() < 0.4
+
+
+def test_few_runs_fail_when_the_optimum_is_elsewhere():
+    result = td.minimize(lambda x: np.nan if x[0] > 7 else BRANIN(x), BRANIN.space, 40)
+    assert (result.history["status"] == "failed").mean() <= 0.15
+    close(result.value, BRANIN.minimum, 0.01)
 
 
 def test_a_small_grid_is_exhausted_without_repeats():

@@ -40,7 +40,8 @@ def test_a_template_is_filled_and_otherwise_left_as_it_is(tmp_path):
     (tmp_path / "in.json").write_bytes(
         b'{"n": {n}, "a": {a:.2f}, "seed": {seed}, "x": "{caf\xe9}"}\r\n'
     )
-    code = "d = json.load(open('in.json', encoding='latin-1'))\nopen('out.csv', 'w').write('n,seed\\n%d,%d' % (2 * d['n'], d['seed']))"
+    code = "d = json.load(open('in.json', encoding='latin-1'))\n"
+    code += "open('out.csv', 'w').write('n,seed\\n%d,%d' % (2 * d['n'], d['seed']))"
     command = program(code, templates=["in.json"], output="out.csv", directory="runs")
     history = td.evaluate(command, {"n": [3, 4], "a": [0.126, 1.0]}, 2, crn=True)
     assert history["n_output"].tolist() == [6, 6, 8, 8]
@@ -59,7 +60,8 @@ def test_values_reach_the_program_as_text(tmp_path):
 
 
 def test_each_kind_of_failure_has_its_reason():
-    code = "n = int(sys.argv[1])\nif n == 1: sys.exit('bad mesh')\nprint(['1', '', 'done', 'nan', ''][n])"
+    code = "n = int(sys.argv[1])\nif n == 1: sys.exit('bad mesh')\n"
+    code += "print(['1', '', 'done', 'nan', ''][n])"
     assert td.evaluate(program(code, "{n}"), {"n": range(5)})["failure"].tolist() == [
         "",
         "The program ended with exit code 1: bad mesh",
@@ -82,7 +84,8 @@ def test_an_old_runs_output_is_never_read():
 def test_a_time_out_ends_the_whole_process_tree(tmp_path, where):
     code = (
         "import subprocess, time\nfor own in (False, True):\n"
-        "  child = subprocess.Popen([sys.executable, '-c', 'import time; time.sleep(600)'], start_new_session=own)\n"
+        "  sleeper = [sys.executable, '-c', 'import time; time.sleep(600)']\n"
+        "  child = subprocess.Popen(sleeper, start_new_session=own)\n"
         "  print(child.pid, flush=True)\ntime.sleep(600)"
     )
     limits = [{"timeout": 3}, {}][:: 1 if where == "command" else -1]
@@ -102,7 +105,7 @@ def test_a_time_out_ends_the_whole_process_tree(tmp_path, where):
         ("a;b\n1,5;2", {"a": 1.5, "b": 2}),
         ("name,value\na,1\nb,2", {"a": 1, "b": 2}),
         ("case,cost\nbase,2", {"case": "base", "cost": 2}),
-        ("cost\n3", {"cost": 3}),
+        ("starting\n3", 3),
     ],
 )
 def test_outputs_are_read_as_programs_write_them(text, expected):
@@ -122,7 +125,7 @@ def test_an_ambiguous_output_is_never_guessed(text):
 )
 def test_json_and_csv_keep_every_digit(outputs):
     assert parse_outputs(json.dumps(outputs)) == outputs
-    assert parse_outputs(pd.DataFrame([outputs]).to_csv(index=False)) == outputs
+    assert parse_outputs(pd.DataFrame([outputs]).to_csv(index=False), table=True) == outputs
 
 
 def test_a_bad_command_is_refused():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -57,6 +57,25 @@ def chunks(count: int, elements_each: int, device: torch.device) -> Iterator[sli
     size = max(1, budget // max(1, elements_each))
     for start in range(0, max(1, count), size):
         yield slice(start, min(start + size, count))
+
+
+def joined(parts: Iterable[Tensor], size: int, dim: int = 0) -> Tensor:
+    """`torch.cat` for parts that are computed in turn, and whose sizes add up to `size`.
+
+    Small results that are kept between large temporaries would fragment the heap without bound.
+    """
+    whole, start = None, 0
+    for part in parts:
+        if part.shape[dim] == size:
+            return part
+        if whole is None:
+            shape = list(part.shape)
+            shape[dim] = size
+            whole = part.new_empty(shape)
+        whole.narrow(dim, start, part.shape[dim]).copy_(part)
+        start += part.shape[dim]
+    assert whole is not None
+    return whole
 
 
 @contextmanager

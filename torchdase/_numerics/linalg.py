@@ -75,6 +75,23 @@ def orthonormalize(columns: Tensor) -> tuple[Tensor, Tensor]:
     return orthonormal, triangle
 
 
+def dependent_columns(matrix: Tensor) -> list[int]:
+    """The columns that are combinations of earlier ones, in any member of the batch."""
+    norms = torch.linalg.vector_norm(matrix.detach(), dim=-2, keepdim=True)
+    scaled = matrix.detach() / norms.clamp_min(1e-300)
+    n, q = matrix.shape[-2:]
+    kept, dependent = list(range(q)), list[int]()
+    while True:
+        # Pivots after a zero one mean nothing, so such columns go one at a time.
+        pivots = torch.linalg.qr(scaled[..., kept], mode="r")[1].diagonal(dim1=-2, dim2=-1).abs()
+        small = (pivots < 1e-11).reshape(-1, min(n, len(kept))).any(0).nonzero()
+        if len(small) == 0:
+            return dependent + kept[n:]
+        dependent.append(kept.pop(int(small[0])))
+        if not kept:
+            return dependent
+
+
 def log_diagonal_sum(triangle: Tensor) -> Tensor:
     """log |det| of triangular matrices."""
     return triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)

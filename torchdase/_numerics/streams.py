@@ -49,3 +49,14 @@ def integer_seed(seed: int, label: int) -> int:
             value ^= value >> 15
         if 0 < value < mask:
             return value
+
+
+def sobol_points(n: int, k: int, rng: np.random.Generator | None) -> np.ndarray:
+    """The first n points of Sobol's sequence, scrambled if there is a generator."""
+    # Workers import this module, and SciPy's statistics would slow their start.
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(k, scramble=rng is not None, rng=rng or np.random.default_rng(0))
+    # SciPy warns unless the first draw is a power of two.
+    first = engine.random(1 << (n.bit_length() - 1))
+    return first if len(first) == n else np.vstack([first, engine.random(n - len(first))])

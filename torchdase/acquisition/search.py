@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import as_float64, chunks, recording, to_numpy
+from torchdase._numerics.devices import as_float64, chunks, joined, recording, to_numpy
 from torchdase._numerics.optimize import Evaluation, minimize_batch
 from torchdase.region import Box, Region
 
@@ -34,8 +34,8 @@ class Searcher:
 
     def values(self, score: Score, z: np.ndarray, cost: int = 256) -> np.ndarray:
         """`cost` is the size of the arrays that one point needs."""
-        parts = [score(self.tensor(z[part])) for part in chunks(len(z), cost, self.device)]
-        return to_numpy(torch.cat(parts).nan_to_num(-torch.inf, torch.inf, -torch.inf))
+        parts = (score(self.tensor(z[part])) for part in chunks(len(z), cost, self.device))
+        return to_numpy(joined(parts, len(z)).nan_to_num(-torch.inf, torch.inf, -torch.inf))
 
     def candidates(self, centres: np.ndarray, count: int) -> np.ndarray:
         """Half spread over the box, and then half near the centres, at all scales."""

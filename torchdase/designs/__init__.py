@@ -1,6 +1,34 @@
 """Experimental designs. Each takes a space, or the number of inputs."""
 
-from torchdase.designs.design import Design
-from torchdase.designs.latin import latin_hypercube
+from torchdase.designs.composite import box_behnken, central_composite
+from torchdase.designs.design import Design, from_table
+from torchdase.designs.factorial import (
+    crossed,
+    fractional_factorial,
+    full_factorial,
+    one_at_a_time,
+    plackett_burman,
+    rechtschaffner,
+)
+from torchdase.designs.latin import extend, latin_hypercube, sobol
+from torchdase.designs.orthogonal import orthogonal_array
+from torchdase.designs.rules import EqualPrecision, RelativePrecision
 
-__all__ = ["Design", "latin_hypercube"]
+__all__ = [
+    "Design",
+    "EqualPrecision",
+    "RelativePrecision",
+    "box_behnken",
+    "central_composite",
+    "crossed",
+    "extend",
+    "fractional_factorial",
+    "from_table",
+    "full_factorial",
+    "latin_hypercube",
+    "one_at_a_time",
+    "orthogonal_array",
+    "plackett_burman",
+    "rechtschaffner",
+    "sobol",
+]

@@ -1,16 +1,18 @@
-"""Latin hypercubes."""
+"""Space-filling designs: Latin hypercubes and Sobol sequences."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from scipy.special import ndtri
 
-from torchdase._numerics.streams import Purpose, stream
+from torchdase._numerics.streams import Purpose, sobol_points, stream
 from torchdase.designs import exchange
-from torchdase.designs.design import Design, Factors, read_factors
+from torchdase.designs.design import Design, Factors, check_size, read_factors
 from torchdase.errors import InputError, check_choice, check_count
+from torchdase.tables.dependence import correlation_root, normal_correlation, read_correlation
 
 Criterion = Literal["maximin", "minimax", "orthogonal"]
 
@@ -28,6 +30,7 @@ def latin_hypercube(
     *,
     criterion: Criterion | None = None,
     centered: bool = False,
+    rank_correlation: Any = None,
     seed: int | None = 0,
 ) -> Design:
     """n runs, one in each of n equally likely intervals of every input.
@@ -40,13 +43,71 @@ def latin_hypercube(
             from a run, and "orthogonal" makes the inputs nearly uncorrelated. None pairs the
             intervals at random.
         centered: Take each interval's middle, not a random place in it.
+        rank_correlation: A matrix of Spearman correlations that the inputs should have. The values
+            are re-paired as Iman and Conover do, so their distributions stay.
         seed: Reproduces the design.
     """
     space, rng = read_factors(factors, 0.0), stream(seed, Purpose.DESIGN)
-    unit = random_hypercube(check_count("n", n), len(space), rng, centered)
+    check_size(check_count("n", n), len(space))
+    unit = random_hypercube(n, len(space), rng, centered)
+    if rank_correlation is not None:
+        if criterion is not None:
+            raise InputError("rank_correlation and criterion both pair the values; give one.")
+        unit = _correlated(
+            unit, read_correlation("rank_correlation", rank_correlation, space.names)
+        )
     _improve(unit, criterion, rng)
     name = f"Latin hypercube{f' ({criterion})' if criterion else ''}"
-    return Design(name, space, space._from_unit(unit), unit)
+    return Design(name, space, space._from_unit(unit), unit, True)
+
+
+def extend(
+    design: Design, n: int, *, criterion: Criterion | None = "maximin", seed: int | None = 0
+) -> Design:
+    """A design's runs, and then n more in intervals of each input that are still empty.
+
+    A Latin hypercube stays one if its size is multiplied by a whole number.
+    """
+    if not isinstance(design, Design):
+        raise InputError("design must be a Design; from_table makes one from a table.")
+    old, rng = (
+        design._coded if design._filling else design.space._to_unit(design._X),
+        stream(seed, Purpose.DESIGN, len(design)),
+    )
+    total = len(old) + check_count("n", n)
+    check_size(total, old.shape[1])
+    taken = np.minimum(np.floor(old * total), total - 1)
+    cells = [rng.permutation(np.setdiff1d(np.arange(total), column))[:n] for column in taken.T]
+    unit = np.vstack([old, (np.column_stack(cells) + rng.random((n, old.shape[1]))) / total])
+    _improve(unit, criterion, rng, fixed=len(old))
+    X = np.vstack([design._X, design.space._from_unit(unit[len(old) :])])
+    return Design(f"{design.name}, extended", design.space, X, unit, True)
+
+
+def sobol(factors: Factors, n: int, *, scramble: bool = True, seed: int | None = 0) -> Design:
+    """The first n points of Sobol's sequence, which are most even if n is a power of two."""
+    space = read_factors(factors, 0.0)
+    check_size(check_count("n", n), len(space))
+    unit = sobol_points(n, len(space), stream(seed, Purpose.DESIGN) if scramble else None)
+    return Design("Sobol sequence", space, space._from_unit(unit), unit, True)
+
+
+def _correlated(unit: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Iman and Conover's re-pairing, repeated with the aim corrected for what it missed."""
+    n, k = unit.shape
+    if n <= k + 1:
+        raise InputError(f"rank_correlation needs more than {k + 1} runs.")
+    ranks, aim = unit.argsort(0).argsort(0), normal_correlation(wanted)
+    scores = ndtri((ranks + 1) / (n + 1))
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(scores.T)))
+    white, least = scores @ vectors / np.sqrt(values.clip(1e-12)), np.inf
+    for _ in range(20):
+        trial = (white @ correlation_root(aim).T).argsort(0).argsort(0)
+        missed = wanted - np.corrcoef(trial.T)
+        if np.abs(missed).max() < least:
+            ranks, least = trial, np.abs(missed).max()
+        aim = aim + 0.7 * missed
+    return np.take_along_axis(np.sort(unit, 0), ranks, 0)
 
 
 def random_hypercube(

@@ -194,7 +194,7 @@ class ProductMatern(_Matern):
         def pullback(weights: Tensor) -> Tensor:
             weights = (weights * values)[:, None]
             slopes = (self._log_slope(rates[:, p, None] * distances[..., p, :]) for p in parts)
-            return torch.cat([slope.mul_(weights).sum(-1) for slope in slopes], -1)
+            return torch.cat([(slope * weights).sum(-1) for slope in slopes], -1)
 
         return values, pullback
 

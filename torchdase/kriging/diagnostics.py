@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.linalg import dependent_columns
 from torchdase.errors import InputError, listing, warn
-from torchdase.tables.results import Result
+from torchdase.tables.results import Report
 
 if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging
@@ -31,10 +30,8 @@ def check_trend(model: Kriging) -> None:
             f"{n}. Add runs or use a simpler trend."
         )
     if q > 1 or callable(model._options.trend):
-        pivots = torch.linalg.qr(basis, mode="r")[1].diagonal(dim1=-2, dim2=-1).abs()
-        dependent = to_numpy((pivots < 1e-10).reshape(-1, q).any(0))
-        if dependent.any():
-            terms = itertools.compress(model.mean_module.term_names(), dependent)
+        terms = [model.mean_module.term_names()[j] for j in dependent_columns(basis)]
+        if terms:
             raise InputError(
                 f"On these points, trend's term {listing(terms)} is a combination of the earlier "
                 "ones. Use a simpler trend, or a design with more levels."
@@ -86,26 +83,8 @@ def check_fit(model: Kriging, converged: Tensor) -> None:
         )
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Summary(Result):
-    """A column for each output, and a row for each parameter and measure of accuracy."""
-
-    _title: str
-    _table: pd.DataFrame
-
-    def to_frame(self) -> pd.DataFrame:
-        return self._table.copy()
-
-    def _heading(self) -> str:
-        return self._title
-
-    def __repr__(self) -> str:
-        cells = self._table.map(lambda cell: cell if isinstance(cell, str) else f"{cell:.6g}")
-        return f"{self._title}\n{cells.to_string(max_cols=12)}"
-
-
 @recording(False)
-def summarize(model: Kriging) -> Summary:
+def summarize(model: Kriging) -> Report:
     rows: dict[str, Any] = {"correlation": np.reshape(model.correlation, -1).tolist()}
 
     def add(labels: list[str], values: Tensor) -> None:
@@ -135,4 +114,4 @@ def summarize(model: Kriging) -> Summary:
         f"{type(model).__name__} on {n} points{f' ({runs} runs)' if runs > n else ''}, "
         f"fitted by {_ESTIMATORS[model._options.estimator]}"
     )
-    return Summary(title, pd.DataFrame(rows, index=labels).T)
+    return Report(title, pd.DataFrame(rows, index=labels).T)

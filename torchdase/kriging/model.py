@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdase._numerics import linalg
 from torchdase._numerics.derivatives import pointwise_gradient
-from torchdase._numerics.devices import Device, as_float64, chunks, recording
+from torchdase._numerics.devices import Device, as_float64, chunks, joined, recording
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import FitError, InputError, check_count
 from torchdase.kriging import diagnostics, storage
@@ -21,16 +21,16 @@ from torchdase.kriging.likelihood import Estimator
 from torchdase.kriging.modules import TrendFunction, TrendName
 from torchdase.kriging.options import CorrelationChoice, Options, Range, read_families, read_nugget
 from torchdase.kriging.process import MAX_POINTS, Process
-from torchdase.space import SpaceLike, as_space
+from torchdase.space import SpaceLike, space_of
 from torchdase.tables.archive import PathLike
 from torchdase.tables.observations import Rows
-from torchdase.tables.results import Prediction
+from torchdase.tables.results import Prediction, Report
 
 
 @recording(True)
 def read_rows(X: Any, y: Any, space: SpaceLike | None, device: Device, name: str = "y") -> Rows:
-    inputs = None if space is None else as_space(space)._inputs
-    return Rows.read(X, y, device, inputs, name=name)
+    known = space_of(X, space)
+    return Rows.read(X, y, device, None if known is None else known._inputs, name=name)
 
 
 class Kriging(Process):
@@ -129,13 +129,15 @@ class Kriging(Process):
         """
         with self._recording_for(X):
             predictor, trend = self._predictor(), self.mean_module
-            means, variances = [], []
-            for part in self._chunks_of(self._read_points(X)):
+
+            def moments(part: Tensor) -> Tensor:
                 unit = self.cube(part)
                 projection = predictor.project(unit, trend.basis(part))
-                means.append(projection.mean)
-                variances.append(predictor.variance(unit, projection))
-            return self._prediction(torch.cat(means, -1), torch.cat(variances, -1))
+                return torch.stack([projection.mean, predictor.variance(unit, projection)])
+
+            points = self._read_points(X)
+            mean, variance = joined(map(moments, self._chunks_of(points)), points.shape[-2], -1)
+            return self._prediction(mean, variance)
 
     def gradient(self, X: Any) -> Tensor:
         """The predictor's gradient: shaped as a prediction, and then one value for each input."""
@@ -145,11 +147,14 @@ class Kriging(Process):
             def mean(points: Tensor) -> Tensor:
                 return trend.restore(predictor.mean(self.cube(points), trend.basis(points)))
 
-            parts = []
-            for part in self._chunks_of(self._read_points(X), self.cube.factor.shape[-1]):
+            def slopes(part: Tensor) -> Tensor:
                 batch = torch.broadcast_shapes(part.shape[:-2], self._members)
-                parts.append(pointwise_gradient(mean, part.expand(*batch, -1, -1)))
-            return self._rows.outputs.shaped(self._lower_gradient(torch.cat(parts, -2)), -2)
+                return pointwise_gradient(mean, part.expand(*batch, -1, -1))
+
+            points = self._read_points(X)
+            parts = map(slopes, self._chunks_of(points, self.cube.factor.shape[-1]))
+            gradient = self._lower_gradient(joined(parts, points.shape[-2], -2))
+            return self._rows.outputs.shaped(gradient, -2)
 
     def leave_one_out(self, *, refit_trend: bool = True) -> Prediction:
         """Each distinct point predicted from the others, in closed form with the same parameters.
@@ -277,7 +282,7 @@ class Kriging(Process):
     @property
     @recording(False)
     def trend_coefficients(self) -> Tensor:
-        """β in the user's units: the intercept, the inputs, and then their products."""
+        """β in the user's units: the intercept, the inputs, their products, and their squares."""
         coefficients = self._predictor().factors.coefficients
         return self._per_output(self.mean_module.in_original_units(coefficients))
 
@@ -293,7 +298,7 @@ class Kriging(Process):
         value = value - linalg.log_diagonal_sum(factors.cholesky)
         return self._per_output(value[..., None])[..., 0]
 
-    def summary(self) -> diagnostics.Summary:
+    def summary(self) -> Report:
         """The parameters and the leave-one-out accuracy, as a printable table."""
         return diagnostics.summarize(self)
 

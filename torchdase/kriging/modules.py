@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -19,6 +18,7 @@ from torchdase.kriging.correlations import Correlation, Family
 from torchdase.kriging.user_kernel import UserKernel
 from torchdase.tables import arrays
 from torchdase.tables.columns import Inputs
+from torchdase.tables.terms import all_terms, expansion, term_name, term_values
 
 TrendName = Literal["constant", "linear", "quadratic"]
 TrendFunction = Callable[[Tensor], Tensor]
@@ -61,7 +61,8 @@ class Trend(Mean):
         super().__init__()
         X, y = X.detach(), y.detach()
         self.kind, self.cube = kind, cube
-        self.terms = [] if callable(kind) else _terms(cube, TREND_DEGREES[kind])
+        varying = to_numpy(cube.factor.flatten(0, -2).amax(0)).nonzero()[0].tolist()
+        self.terms = [] if callable(kind) else all_terms(cube.inputs, varying, TREND_DEGREES[kind])
         columns = self._columns(X).detach()
         low, high = columns.aminmax(dim=-2, keepdim=True)
         size = torch.maximum(low.abs(), high.abs())
@@ -78,13 +79,9 @@ class Trend(Mean):
     def _columns(self, X: Tensor) -> Tensor:
         if callable(self.kind):
             return self._user_columns(X)
-        ones = X.new_ones(*X.shape[:-1], 1)
         if len(self.terms) == 1:
-            return ones
-        centred = 2 * self.cube(X) - 1
-        padded = torch.cat([centred, torch.ones_like(centred[..., :1])], -1)
-        first, second = zip(*((*term, -1, -1)[:2] for term in self.terms), strict=True)
-        return padded[..., list(first)] * padded[..., list(second)]
+            return X.new_ones(*X.shape[:-1], 1)
+        return term_values(2 * self.cube(X) - 1, self.terms)
 
     def _user_columns(self, X: Tensor) -> Tensor:
         assert callable(self.kind)
@@ -115,12 +112,7 @@ class Trend(Mean):
         if callable(self.kind):
             return list(arrays.numbered("f", self.coefficients.shape[-1]))
         names = self.cube.inputs.feature_names
-        return [
-            f"{names[term[0]]}^2"
-            if len(set(term)) < len(term)
-            else ":".join(names[j] for j in term) or "intercept"
-            for term in self.terms
-        ]
+        return [term_name(term, names) for term in self.terms]
 
     def in_original_units(self, coefficients: Tensor) -> Tensor:
         """β for the terms as `term_names` gives them, on unscaled inputs and outputs."""
@@ -129,32 +121,9 @@ class Trend(Mean):
             return scaled + self.offset[..., None] * self.intercept
         slope = 2 * self.cube.factor[..., 0, :]
         shift = -slope * self.cube.offset[..., 0, :] - 1
-        result = torch.zeros_like(scaled)
-        result[..., 0] = self.offset
-        for term, value in zip(self.terms, scaled.unbind(-1), strict=True):
-            # Multiply out the factors (slope · x + shift).
-            for keep in itertools.product((False, True), repeat=len(term)):
-                part = value
-                for j, kept in zip(term, keep, strict=True):
-                    part = part * (slope if kept else shift)[..., j]
-                result[..., self.terms.index(tuple(itertools.compress(term, keep)))] += part
+        result = (expansion(self.terms, slope, shift) @ scaled[..., None]).squeeze(-1)
+        result[..., 0] += self.offset
         return result
-
-
-def _terms(cube: UnitCube, degree: int) -> list[tuple[int, ...]]:
-    """Monomials, as tuples of features, without those that the kind of input makes redundant."""
-    if degree == 0:
-        return [()]
-    sources, levels = cube.inputs.feature_sources, cube.inputs.levels
-    varying = to_numpy(cube.factor.flatten(0, -2).amax(0)).nonzero()[0].tolist()
-    # The first level that occurs is the baseline of a categorical input.
-    baselines = {sources[j]: j for j in reversed(varying) if levels[sources[j]]}
-    linear = [j for j in varying if j not in baselines.values()]
-    terms: list[tuple[int, ...]] = [(), *((j,) for j in linear)]
-    if degree == 2:
-        pairs = itertools.combinations_with_replacement(linear, 2)
-        terms += [(i, j) for i, j in pairs if sources[i] != sources[j] or not levels[sources[i]]]
-    return terms
 
 
 class CorrelationKernel(Kernel):

@@ -272,15 +272,7 @@ class Process(ExactGP, Model, FantasizeMixin):
         return result if posterior_transform is None else posterior_transform(result, X=X)
 
     def _read_points(self, X: Any) -> Tensor:
-        points = self._rows.inputs.read(X, self.device)
-        try:
-            torch.broadcast_shapes(points.shape[:-2], self.batch_shape)
-        except RuntimeError as error:
-            raise InputError(
-                f"X's batch shape {tuple(points.shape[:-2])} does not broadcast with the "
-                f"model's, {tuple(self.batch_shape)}."
-            ) from error
-        return points
+        return self._rows.inputs.read(X, self.device, batch=self.batch_shape)
 
     def _covariance(self, predictor: Predictor, unit: Tensor, seen: Projection) -> LinearOperator:
         if unit.shape[-2] <= _DENSE_POINTS:

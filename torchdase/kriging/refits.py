@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchdase._numerics import linalg
 from torchdase._numerics.derivatives import pointwise_gradient
-from torchdase._numerics.devices import chunks
+from torchdase._numerics.devices import chunks, joined
 from torchdase.kriging.correlations import Correlation
 from torchdase.kriging.estimation import curvature, information, reestimate
 from torchdase.kriging.model import Kriging
@@ -152,15 +152,15 @@ class Refits:
         X = X.expand(1, *batch, -1, -1)
         each = X[..., 0].numel() * self._weights.shape[-1] * (X.shape[-1] if slopes else 1)
         scale = model.mean_module.scale[..., None]
-        parts = []
-        for part in chunks(len(self._x), each, X.device):
-            if slopes:
-                points = X.expand(part.stop - part.start, *X.shape[1:])
-                values = pointwise_gradient(partial(function, part=part), points)
-                parts.append(model._lower_gradient(scale[..., None] * values))
-            else:
-                parts.append(model._lower(offset + scale * function(X, part)))
-        return torch.cat(parts)
+
+        def of_resamples(part: slice) -> Tensor:
+            if not slopes:
+                return model._lower(offset + scale * function(X, part))
+            points = X.expand(part.stop - part.start, *X.shape[1:])
+            values = pointwise_gradient(partial(function, part=part), points)
+            return model._lower_gradient(scale[..., None] * values)
+
+        return joined(map(of_resamples, chunks(len(self._x), each, X.device)), len(self._x))
 
     def _variance(self, X: Tensor) -> Tensor:
         """The process's variance (..., a, m) given the outputs, with known parameters."""

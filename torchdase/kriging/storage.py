@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,8 +13,7 @@ from torchdase.errors import InputError
 from torchdase.kriging.modules import TrendFunction
 from torchdase.kriging.options import Options, Range, read_families
 from torchdase.kriging.process import Process, State
-from torchdase.tables.archive import PathLike, write_archive
-from torchdase.tables.columns import Inputs, Outputs
+from torchdase.tables.archive import PathLike, group, write_archive
 from torchdase.tables.observations import Rows
 
 AnyProcess = TypeVar("AnyProcess", bound=Process)
@@ -25,16 +23,14 @@ _RANGES = ("lengthscales", "powers", "process_variance", "nugget")
 
 def save(model: Process, kind: str, path: PathLike) -> None:
     rows, options = model._rows, model._options
-    header = {
+    header, tensors = rows.stored()
+    header |= {
         "kind": kind,
-        "inputs": asdict(rows.inputs),
-        "outputs": asdict(rows.outputs),
         "families": [family.name for family in options.families],
         "user_kernel": options.user_kernel is not None,
         "trend": None if callable(options.trend) else options.trend,
         "estimator": options.estimator,
     }
-    tensors = {f"rows.{name}": value for name, value in rows.tensors().items()}
     tensors |= {f"state.{name}": value for name, value in model._state()._asdict().items()}
     for name in _RANGES:
         if limits := getattr(options, name):
@@ -64,25 +60,21 @@ def restore(
         if given is not None and not needed:
             raise InputError(f"This model's {name} is in the file; leave out {name}=.")
 
-    def group(prefix: str) -> dict[str, Any]:
-        found = {name: value for name, value in tensors.items() if name.startswith(prefix)}
-        return {name.removeprefix(prefix): value.to(device) for name, value in found.items()}
-
-    inputs, outputs = Inputs(**_tuples(header["inputs"])), Outputs(**_tuples(header["outputs"]))
+    rows = Rows.restored(header, tensors).to(device)
     limits: dict[str, Any] = {
         name: Range(*tensors[key].numpy()) if (key := f"limits.{name}") in tensors else None
         for name in _RANGES
     }
     chosen = header["families"] if correlation is None else correlation
-    families = read_families(chosen, len(inputs.feature_names), device)
+    families = read_families(chosen, len(rows.inputs.feature_names), device)
     options = Options(
         families, header["trend"] if trend is None else trend, header["estimator"], **limits
     )
-    state = State(**group("state."))
+    state = State(**{name: part.to(device) for name, part in group(tensors, "state.").items()})
     mismatch = InputError("correlation or trend is not the one that this model was saved with.")
     if options.user_kernel and len(options.user_kernel.initial) + 2 != state.parameters.shape[-2]:
         raise mismatch
-    model = kind._from_rows(Rows(inputs, outputs, **group("rows.")), options, state)
+    model = kind._from_rows(rows, options, state)
     if "check" in tensors:
         now, then = _fingerprint(model).cpu(), tensors["check"]
         if now.shape != then.shape or not torch.allclose(now, then, rtol=1e-6, atol=1e-9):
@@ -95,9 +87,3 @@ def _fingerprint(model: Process) -> Tensor:
     predictor, basis = model._predictor(), model._design()[1]
     cross = predictor.correlation.matrix(predictor.X[..., :2, :], predictor.X)
     return torch.cat([cross.flatten(), basis.flatten()]).detach()
-
-
-def _tuples(item: Any) -> Any:
-    if isinstance(item, dict):
-        return {name: _tuples(value) for name, value in item.items()}
-    return tuple(map(_tuples, item)) if isinstance(item, list) else item

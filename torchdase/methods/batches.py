@@ -44,7 +44,7 @@ class Success:
         )
         self._noise = surrogate.model.likelihood.second_noise[0]
         # Without a cut, the promise of a region that was never modelled outweighs any risk.
-        self._least = self._log_probability(succeeded).median() + math.log(0.6)
+        self._least = self._log_probability(succeeded).median() + math.log(0.85)
 
     def _log_probability(self, z: Tensor) -> Tensor:
         mean, variance = self._moments(z)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
 import torch
 
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
@@ -27,26 +29,40 @@ class Data:
     counts: np.ndarray  # (n,)
     allowed: np.ndarray  # (n,): inside the region
     violation: np.ndarray  # (n,): 0 where the means meet the constraints
+    shared: np.ndarray  # like means: the variance of an error that all points have in common
 
     @classmethod
-    def read(cls, context: Context, rows: np.ndarray | bool = True) -> Data:
-        """From the successful runs among `rows`, of which there must be one."""
+    def read(cls, context: Context, rows: np.ndarray | bool = True, raw: bool = False) -> Data:
+        """From the successful runs among `rows`, of which there must be one.
+
+        Unless `raw`, what common random numbers add to all points alike is taken out.
+        """
         goal, history = context.goal, context.history
         values = history.values(goal.outputs) * goal.signs
         usable = np.isfinite(values).all(-1) & rows
         first, group = distinct_rows(history.X[usable])
         X, values, counts = history.X[usable][first], values[usable], np.bincount(group)
 
-        def totals(table: np.ndarray) -> np.ndarray:
-            return np.column_stack([np.bincount(group, column) for column in table.T])
-
-        means = values[first] + totals(values - values[first[group]]) / counts[:, None]
+        shared = np.zeros(values.shape[1])
+        if context.crn and context.random and not raw:
+            effects, shared = _stream_effects(values, group, history.column("stream")[usable])
+            values = values - effects
+        means = values[first] + _totals(values - values[first[group]], group) / counts[:, None]
         variances = np.zeros_like(means)
         if counts.max() > 1:
-            variances = totals((values - means[group]) ** 2) / np.maximum(counts - 1, 1)[:, None]
+            variances = (
+                _totals((values - means[group]) ** 2, group) / np.maximum(counts - 1, 1)[:, None]
+            )
         region = context.region
         return cls(
-            X, region.encode(X), means, variances, counts, region.allows(X), goal.violation(means)
+            X,
+            region.encode(X),
+            means,
+            variances,
+            counts,
+            region.allows(X),
+            goal.violation(means),
+            0 * means + shared,
         )
 
     def __len__(self) -> int:
@@ -76,6 +92,31 @@ class Data:
             freedom + _BORROWED_FREEDOM
         )
         return pooled / self.counts[:, None]
+
+
+def _totals(table: np.ndarray, group: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.bincount(group, column) for column in table.T])
+
+
+def _stream_effects(
+    values: np.ndarray, point: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For value = point's mean + stream's effect: each run's effect, and the variance of their mean.
+
+    Many runs at one point thus show how lucky the first few streams were for all the others.
+    """
+    stream = np.unique(labels, return_inverse=True)[1]
+    incidence = scipy.sparse.csr_array((np.ones(len(point)), (point, stream)))
+    counts, sizes = np.bincount(point), np.bincount(stream)
+    if sizes.max() < 2 or counts.max() < 2:
+        return 0 * values, 0 * values[0]
+    residuals = values - (_totals(values, point) / counts[:, None])[point]
+    # The normal equations of the streams, once the points' means are eliminated. A trace of ridge
+    # picks the solution whose effects add up to zero.
+    system = scipy.sparse.diags_array(sizes + 1e-9) - incidence.T @ (incidence / counts[:, None])
+    effects = scipy.sparse.linalg.splu(system.tocsc()).solve(_totals(residuals, stream))
+    linked = effects[np.unique(stream[counts[point] > 1])]
+    return effects[stream], linked.var(0, ddof=1) / len(linked)
 
 
 def succeeded(context: Context) -> np.ndarray:

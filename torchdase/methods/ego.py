@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, get_args
 
@@ -77,8 +78,7 @@ class EGO(Method):
             check_positive("tolerance", self.tolerance)
             if callable(self.acquisition):
                 raise InputError("tolerance is about expected improvement; drop acquisition.")
-        if self.confirmation not in (None, 0):
-            check_count("confirmation", self.confirmation, minimum=2)
+        optimum.check_confirmation(self.confirmation)
         check_count("replications", self.replications)
         check_flag("transform", self.transform)
         check_flag("trust_region", self.trust_region)
@@ -115,7 +115,10 @@ class EGO(Method):
         if proposal is None:
             assert data is not None
             step = Step(self, context, data)
-            X = _exact(context, step.choose(points)).repeat(replications, 0)
+            own = self.acquisition == "ei" and self.strategy != "joint"
+            # BoTorch makes some tensors on the default device.
+            with nullcontext() if own and len(context.goal.objectives) == 1 else context.device:
+                X = _exact(context, step.choose(points)).repeat(replications, 0)
             if self.tolerance is not None and step.promise is not None:
                 quiet = step.state.get("quiet", 0) + 1
                 step.state["quiet"] = quiet if step.promise < self.tolerance else 0

@@ -110,7 +110,7 @@ def hypervolume(objectives: int, limits: Limits, allowed: np.ndarray) -> General
         front = gains[nondominated(-gains)]
         # A little beyond the front's worst corner, so that its ends are worth extending.
         reference = as_float64(
-            front.min(0) - np.maximum(0.1 * np.ptp(front, axis=0), 0.1), z.device
+            front.min(0) - np.maximum(0.25 * np.ptp(front, axis=0), 0.1), z.device
         )
         cells = FastNondominatedPartitioning(reference, as_float64(front, z.device))
         subset = model.subset_output(list(range(objectives))) if limits else model

@@ -24,12 +24,17 @@ from torchdase.methods.method import CONVERGED, EXHAUSTED, WAITING, Context, Met
 from torchdase.methods.step import standard_limits
 from torchdase.methods.surrogate import Surrogate, fit_surrogate
 from torchdase.region import Region
-from torchdase.resampling.replications import resample_runs
 from torchdase.tables.arrays import distinct_rows
 from torchdase.tables.observations import Rows, pool
+from torchdase.tables.replications import resample_runs
 
 POINT_LIMIT = "point limit reached"
 _RESAMPLES = 200
+# A best point that outlasts this many solutions is replicated in full. Under common random numbers
+# that corrects the means of all the others too.
+_LASTING = 3
+# In standard errors of the best point's means.
+_MARGIN = 1.0
 # A model that keeps being rejected gets to propose a solution after this many midpoints.
 _MIDPOINTS_IN_A_ROW = 2
 
@@ -75,8 +80,7 @@ class KrIMP(Method):
         for name in ("initial_points", "max_points"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), minimum=3)
-        if self.confirmation not in (None, 0):
-            check_count("confirmation", self.confirmation, minimum=2)
+        optimum.check_confirmation(self.confirmation)
 
     def _check(self, region: Region, goal: Goal) -> None:
         if len(goal.objectives) > 1:
@@ -99,26 +103,31 @@ class KrIMP(Method):
             self.min_replications if context.random else 1,
         )
         good = succeeded(context) & (history.column("purpose") != optimum.CONFIRMATION)
-        data = Data.read(context, good) if good.any() else None
+        data = Data.read(context, good, raw=True) if good.any() else None
         room = (self.max_points or math.inf) - len(taken)
         pilot = (self.initial_points or 5 + 2 * len(context.space)) - len(taken)
         if room > 0 and (pilot > 0 or data is None or len(data) < 3):
             X = region.decode(fill(region, taken, int(min(max(pilot, 1), room)), context.rng()))
             if len(X):
                 return Proposal(np.tile(X, (runs, 1)), "initial", state)
+        stale = 0 if data is None else self._solutions_without_progress(context, data)
         if data is not None and context.random:
             tried = dict(
                 zip(map(tuple, history.X[first].tolist()), np.bincount(group), strict=True)
             )
             spent = np.array([tried[point] for point in map(tuple, data.X.tolist())])
-            more = np.minimum(self._further_runs(data), self.max_replications - spent).clip(0)
+            more = self._further_runs(data)
+            if stale >= _LASTING and data.counts.max() < self.max_replications:
+                more[data.ranking()[0]] = self.max_replications
+            more = np.minimum(more, self.max_replications - spent).clip(0)
             if more.any():
                 return Proposal(data.X.repeat(more, 0), "replication", state)
         if room <= 0 or data is None or len(data) < 3:
             return Stop(POINT_LIMIT if room <= 0 else EXHAUSTED)
-        if self._solutions_without_progress(context, data) >= self.patience:
+        if stale >= self.patience:
             return Stop(CONVERGED)
 
+        data = Data.read(context, good)
         surrogate = fit_surrogate(
             data,
             region,
@@ -244,6 +253,13 @@ def solve_program(
     """
     model, region, limits = surrogate.model, context.region, standard_limits(surrogate, context)
     predictor, searcher = model._predictor(), Searcher(region, context.rng(2), context.device)
+
+    best = data.ranking()[0]
+    errors = np.sqrt(data.variances[best] / data.counts[best] + data.shared[best])
+    for j, (low, high) in limits.items():
+        # A solution right on a noisy limit could never be shown to meet it.
+        margin = min(_MARGIN * errors[j] / surrogate.warps[j].spread, (high - low) / 4)
+        limits[j] = (low + margin, high - margin)
 
     def score(z: Tensor) -> Tensor:
         lifted = model._lift(z.detach())

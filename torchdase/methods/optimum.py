@@ -14,7 +14,14 @@ import scipy.stats
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.acquisition.improvement import LogExpectedImprovement
 from torchdase.acquisition.pool import Moments
-from torchdase.errors import NotFittedError, StudyWarning, check_choice, check_level, warn
+from torchdase.errors import (
+    NotFittedError,
+    StudyWarning,
+    check_choice,
+    check_count,
+    check_level,
+    warn,
+)
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.stochastic import StochasticKriging
 from torchdase.methods.data import Data, succeeded
@@ -160,7 +167,7 @@ class _Estimates:
 def _estimate(context: Context) -> _Estimates:
     data = Data.read(context)
     if not context.random or len(data) < 3:
-        errors = np.sqrt(data.variances / data.counts[:, None])
+        errors = np.sqrt(data.variances / data.counts[:, None] + data.shared)
         if context.random:
             errors[data.counts == 1] = np.inf
         return _Estimates(
@@ -184,10 +191,16 @@ def _estimate(context: Context) -> _Estimates:
     criterion = LogExpectedImprovement(
         surrogate.model, None, constraints=standard_limits(surrogate, context)
     )
-    doubt = -to_numpy(criterion._from_moments(mean, variance))
     poles, centres, spreads = np.array([warp[1:] for warp in surrogate.warps]).T
+    variance = variance + as_float64(data.shared / spreads / spreads, context.device)
+    doubt = -to_numpy(criterion._from_moments(mean, variance))
     means = poles - centres - spreads * to_numpy(mean)
     return _Estimates(data, means, spreads * to_numpy(variance.sqrt()), doubt)
+
+
+def check_confirmation(size: int | None) -> None:
+    if size not in (None, 0):
+        check_count("confirmation", size, minimum=2)
 
 
 def confirmation_size(context: Context, wanted: int | None) -> int:

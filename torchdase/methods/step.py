@@ -80,7 +80,7 @@ class Step:
             self.state.get(name),
             objectives=len(context.goal.objectives),
             random=context.random,
-            warp=self.method.transform and not context.random,
+            warp=self.method.transform and not context.random and len(context.goal.objectives) == 1,
             rng=self.rng,
             local=name == "local",
         )
@@ -211,6 +211,12 @@ class Step:
         near = data.take(np.sort(distances.argsort(stable=True)[: min(size, _MAX_MODELLED)]))
         surrogate = self._fit("local", near)
         criterion, _ = self._criterion(surrogate, near)
+        if criterion.best_f is None:
+            # Limits far out of reach reward only ignorance, so aim a little beyond the nearest run.
+            nearest = data.means[self.ranking[0]]
+            for j, (low, high) in criterion.constraints.items():
+                gain = float(surrogate.warps[j](nearest[j]))
+                criterion.constraints[j] = (min(low, gain + 0.1), max(high, gain - 0.1))
         # The box is longer in the inputs that matter less.
         logs = np.array(surrogate.memory["x"][0][:-2])
         sources = surrogate.model._rows.inputs.feature_sources

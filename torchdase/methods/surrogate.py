@@ -212,5 +212,6 @@ def fit_success(
         counts=ones,
         allowed=ones > 0,
         violation=0 * ones,
+        shared=0 * labels,
     )
     return fit_surrogate(both, region, device, None, objectives=1, random=True, warp=False, rng=rng)

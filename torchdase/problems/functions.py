@@ -82,7 +82,7 @@ def ishigami(x: np.ndarray) -> np.ndarray:
     return np.sin(a) * (1 + 0.1 * c**4) + 7 * np.sin(b) ** 2
 
 
-@problem([(0, 3), (-2, 1)], minimum=22.9592, objective="cost", first=(None, 4), second=(None, 9))
+@problem([(0, 3), (-2, 1)], minimum=22.959196, objective="cost", first=(None, 4), second=(None, 9))
 def constrained_quadratic(
     x: np.ndarray, rng: np.random.Generator | None = None, *, noise: float = 1.0
 ) -> dict[str, np.ndarray]:

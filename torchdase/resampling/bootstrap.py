@@ -10,19 +10,27 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 import scipy.special
-import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import as_float64, chunks, recording, to_numpy
+from torchdase._numerics.devices import as_float64, chunks, joined, recording, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import FitError, InputError, check_choice, check_count, check_flag, warn
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.refits import Refits, simulate
-from torchdase.resampling import replications
+from torchdase.regression.model import Polynomial
+from torchdase.regression.refits import Refits as PolynomialRefits
 from torchdase.resampling.results import BootstrapGradient, BootstrapPrediction
+from torchdase.tables import replications
 from torchdase.tables.results import Result
 
-Method = Literal["auto", "conditional", "parametric", "replications"]
+Method = Literal["auto", "conditional", "parametric", "replications", "residuals"]
+Metamodel = Kriging | Polynomial
+
+
+def check_metamodel(model: Any) -> Metamodel:
+    if not isinstance(model, Metamodel):
+        raise InputError(f"model must be a fitted metamodel, not {type(model).__name__}.")
+    return model
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,7 +50,7 @@ class Bootstrap(Result):
     n_resamples: int
     n_failed: int
     resamples: Tensor
-    _refits: Refits
+    _refits: Refits | PolynomialRefits
     _normals: Tensor  # one for each refit, to draw the process at a new point
 
     def predict(self, X: Any) -> BootstrapPrediction:
@@ -60,28 +68,34 @@ class Bootstrap(Result):
         mean = model.gradient(points) if slopes else model.predict(points).mean
         dim = -1 - slopes - (not outputs.flat)
         size = points.shape[-2]
-        each = max(len(self._normals), model.train_targets.shape[-1]) * mean.numel() // max(size, 1)
+        each = max(len(self._normals), len(model._points.counts)) * mean.numel() // max(size, 1)
 
         def pieces() -> Iterator[tuple[Tensor, Tensor]]:
             for part in chunks(size, each, mean.device):
                 centre = mean.narrow(dim, part.start, part.stop - part.start)
                 yield self._at(points[..., part, :], centre, slopes)
 
-        variances, kept = [], []
-        for samples, variance in pieces():
-            variances.append(variance)
-            kept = [samples] if len(variances) == 1 else []
+        # Samples that fit in one chunk are kept; others are made again for each question.
+        kept = list(pieces()) if len(list(chunks(size, each, mean.device))) == 1 else []
 
         def draw() -> Iterator[Tensor]:
-            return iter(kept) if kept else (samples for samples, _ in pieces())
+            return (samples for samples, _ in kept or pieces())
 
-        return mean, torch.cat(variances, dim), outputs, draw, dim, self.method == "parametric"
+        variance = joined((variance for _, variance in kept or pieces()), size, dim)
+        return (
+            mean,
+            variance,
+            outputs,
+            draw,
+            dim,
+            self.method == "parametric" and isinstance(model, Kriging),
+        )
 
     @recording(False)
     def _at(self, X: Tensor, centre: Tensor, slopes: bool) -> tuple[Tensor, Tensor]:
         """The samples and the variance at a few points."""
         outputs = self._refits.model._rows.outputs
-        if self.method == "replications":
+        if self.method == "replications" or not isinstance(self._refits, Refits):
             samples = outputs.shaped(self._refits.predictions(X, slopes), -1 - slopes)
             return samples, (samples - samples.mean(0)).square().sum(0) / (len(samples) - 1)
         errors, left = (
@@ -96,7 +110,7 @@ class Bootstrap(Result):
         model, parameters = self._refits.model, self._refits.parameters()
         rows = to_numpy(self._refits.kept).nonzero()[0]
         index = pd.Index(rows, name="resample")
-        if model._members:
+        if model.batch_shape or len(model.output_names) > 1:
             members = map(range, model.batch_shape)
             names = ["resample", *["batch"] * len(model.batch_shape), "output"]
             labels = itertools.product(rows, *members, model.output_names)
@@ -119,7 +133,7 @@ class Bootstrap(Result):
 
 @recording(False)
 def bootstrap(
-    model: Kriging,
+    model: Metamodel,
     n_resamples: int = 1000,
     *,
     method: Method = "auto",
@@ -129,22 +143,49 @@ def bootstrap(
     """Resample a fitted model's outputs, and estimate all its parameters again for each resample.
 
     Args:
-        model: A fitted `Kriging` or `StochasticKriging`. Its correlation family is kept.
+        model: A fitted metamodel. Kriging keeps its correlation family.
         n_resamples: How many resamples to draw.
         method: "conditional" and "parametric" draw outputs from the fitted process, and measure
             each refit's error; the first gives percentile intervals and the second normal ones.
             "replications" resamples each point's runs, and assumes no distribution. "auto" is
             "replications" if the model has the runs of replicated points, and else "conditional".
+            For a polynomial, "residuals" resamples all the runs' residuals, and "parametric" draws
+            normal errors; "auto" is "replications" if every point has them, and else "residuals".
         crn: Whether the runs used common random numbers, so that whole replications are resampled
             together. By default the model's `streams` decide, or else a test on the data.
         seed: Reproduces the resamples.
     """
-    if not isinstance(model, Kriging):
-        raise InputError(f"model must be a fitted metamodel, not {type(model).__name__}.")
     count = check_count("n_resamples", n_resamples, minimum=2)
     check_choice("method", method, get_args(Method))
     crn = check_flag("crn", crn)
-    rng, model = stream(seed, Purpose.BOOTSTRAP), model._snapshot()
+    rng, model = stream(seed, Purpose.BOOTSTRAP), check_metamodel(model)._snapshot()
+    if isinstance(model, Polynomial):
+        return _of_polynomial(model, count, method, crn, rng)
+    return _of_kriging(model, count, method, crn, rng)
+
+
+def _of_polynomial(
+    model: Polynomial, count: int, method: str, crn: bool | None, rng: np.random.Generator
+) -> Bootstrap:
+    if method == "auto":
+        method = "replications" if model._replicated else "residuals"
+    if method == "conditional" or (not model._replicated and (method == "replications" or crn)):
+        raise InputError(
+            "A polynomial takes method='residuals' or 'parametric'; and if every point is "
+            "replicated, also 'replications' and crn=True."
+        )
+    crn = (model._options.crn if crn is None else crn) and method != "residuals"
+    refits = PolynomialRefits(model, count, method, crn, rng)
+    return Bootstrap(
+        method, crn, count, 0, model._rows.outputs.shaped(refits.means), refits, refits.kept
+    )
+
+
+def _of_kriging(
+    model: Kriging, count: int, method: str, crn: bool | None, rng: np.random.Generator
+) -> Bootstrap:
+    if method == "residuals":
+        raise InputError("method='residuals' is for a Polynomial; use 'conditional'.")
     rows, points = model._rows, model._points
     has_runs = rows.counts is None and bool(points.run_variances.any() and model._noise.any())
     if method == "auto":

@@ -9,19 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdase._numerics.devices import joined
 from torchdase.errors import check_level
-from torchdase.tables.results import Prediction, long_table
-
-
-def percentiles(samples: Tensor, tail: float) -> Tensor:
-    """(2, ...): the order statistics at (B + 1) times `tail` and 1 − `tail`, interpolated."""
-    ordered, last = samples.sort(0).values, len(samples) - 1
-    ends = []
-    for probability in (tail, 1 - tail):
-        position = min(max(probability * (last + 2) - 1, 0), last)
-        below = int(position)
-        ends.append(ordered[below].lerp(ordered[min(below + 1, last)], position - below))
-    return torch.stack(ends)
+from torchdase.tables.results import Prediction, long_table, percentiles
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,7 +37,9 @@ class BootstrapPrediction(Prediction):
         return lower, upper
 
     def _over_points(self, statistic: Callable[[Tensor], Tensor]) -> Tensor:
-        return torch.cat([statistic(samples) for samples in self._draw()], self._point_dim)
+        return joined(
+            map(statistic, self._draw()), self.mean.shape[self._point_dim], self._point_dim
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)

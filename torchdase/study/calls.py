@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchdase._numerics.devices import CPU
 from torchdase.designs.design import Design
+from torchdase.designs.rules import ReplicationRule
 from torchdase.errors import InputError, check_choice
 from torchdase.methods.fixed import FixedDesign
 from torchdase.space import Categorical, Integer, Real, Space, SpaceLike, as_space
@@ -64,7 +67,7 @@ def maximize(simulate: Any, space: SpaceLike, budget: int, **options: Any) -> An
 def evaluate(
     simulate: Any,
     design: Any,
-    replications: int = 1,
+    replications: int | Sequence[int] | ReplicationRule = 1,
     *,
     space: SpaceLike | None = None,
     budget: int | None = None,
@@ -75,7 +78,8 @@ def evaluate(
     Args:
         simulate: As for `minimize`.
         design: A `Design`; a DataFrame, whose rows reach the simulator as dicts; or an array.
-        replications: The runs for each row.
+        replications: The runs for each row: one number, one for each, or a rule such as
+            `designs.RelativePrecision(0.05)`.
         space: The inputs, if the design does not tell them. `Uncertain` ones that it has no
             column for are drawn for each run.
         budget: The most simulator calls.
@@ -97,12 +101,14 @@ def evaluate(
     X = read_inputs(frame, chosen, "design")
     if len(X) == 0:
         raise InputError("design has no rows.")
-    return run_study(simulate, space, budget, options, method=FixedDesign(X, replications, whole))
+    return run_study(
+        simulate, space, budget, options, method=FixedDesign.read(X, replications, whole)
+    )
 
 
 def _space_of(table: Any) -> Space:
     """Inputs as wide as their kind allows, so that a stored study can take further rows."""
-    inputs = Inputs.infer(table, "cpu")  # type: ignore[arg-type]
+    inputs = Inputs.infer(table, CPU)
     wide = Real(-1e300, 1e300)
     if not isinstance(table, pd.DataFrame):
         return Space([wide] * len(inputs.names))

@@ -122,7 +122,7 @@ class Command(Simulator):
             source = folder / (self._output or _LOGS[0])
             if not source.is_file():
                 raise SimulatorError(f"The program did not write {self._output}")
-            return [parse_outputs(read_tail(source))]
+            return [parse_outputs(read_tail(source), source.suffix.lower() in (".csv", ".tsv"))]
         except SimulatorError as error:
             errors = read_tail(folder / _LOGS[1])[-2000:].strip()
             last = f": {errors.splitlines()[-1][:200]}" if errors else ""

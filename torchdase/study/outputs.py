@@ -25,15 +25,19 @@ def read_tail(path: Path) -> str:
         return file.read().decode(wide or "utf-8", "replace").removeprefix("\ufeff")
 
 
-def parse_outputs(text: str) -> Any:
-    """JSON, CSV or a number, which may follow other lines."""
+def parse_outputs(text: str, table: bool = False) -> Any:
+    """JSON, CSV or a number, which may follow other lines.
+
+    A word above a number is taken for its name only in a file that is known to be a `table`.
+    """
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     if not lines:
         raise SimulatorError("The program gave no output")
-    if (table := _parse_table(lines)) is not None:
-        return table
     if (number := _number(lines[-1])) is not None:
-        return number
+        named = table and len(lines) == 2 and _number(lines[0]) is None
+        return {lines[0].strip('"'): number} if named else number
+    if (row := _parse_table(lines)) is not None:
+        return row
     starts = [i for i, line in enumerate(lines) if line[0] in "{["]
     for start in dict.fromkeys([*starts[:1], *starts[-20:]]):
         with contextlib.suppress(ValueError, RecursionError):
@@ -52,10 +56,7 @@ def _number(text: str) -> float | None:
 def _parse_table(lines: list[str]) -> dict[str, Any] | None:
     """A header with one row under it, or lines of a name and a value."""
     delimiter = next((mark for mark in "\t;," if mark in lines[-1]), None)
-    if delimiter is None:
-        named = len(lines) == 2 and lines[0].isidentifier() and _number(lines[0]) is None
-        return {lines[0]: _number(lines[1])} if named and _NUMBER.fullmatch(lines[1]) else None
-    if lines[-1][0] in "{[":
+    if delimiter is None or lines[-1][0] in "{[":
         return None
     rows: list[list[str]] = []
     for line in reversed(lines):
@@ -79,6 +80,6 @@ def _parse_table(lines: list[str]) -> dict[str, Any] | None:
         if not single and len({row[0] for row in pairs}) == len(pairs):
             return {name: value(cell) for name, cell in pairs}
     if len(rows) >= 2 and is_header(rows[-2]) and not is_header(rows[-1]):
-        cells = [cell if value(cell) is None else value(cell) for cell in rows[-1]]
-        return dict(zip(rows[-2], cells, strict=True))
+        values = [cell if value(cell) is None else value(cell) for cell in rows[-1]]
+        return dict(zip(rows[-2], values, strict=True))
     return None

@@ -52,6 +52,11 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return json.loads(metadata["header"]), tensors
 
 
+def group(tensors: dict[str, Tensor], prefix: str) -> dict[str, Any]:
+    """The tensors whose names have the prefix, without it."""
+    return {name.removeprefix(prefix): v for name, v in tensors.items() if name.startswith(prefix)}
+
+
 def _digest(header: str, tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(header.encode())
     for name in sorted(tensors):

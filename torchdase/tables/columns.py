@@ -40,8 +40,13 @@ class Inputs:
         k = shape[-1] if len(shape) > 1 else 1
         return cls(arrays.numbered("x", k), False, (False,) * k, ((),) * k)
 
-    def read(self, X: Any, device: torch.device, name: str = "X") -> Tensor:
-        """Points as (..., points, k). A vector or a dict is one point, if it can be."""
+    def read(
+        self, X: Any, device: torch.device, name: str = "X", batch: tuple[int, ...] = ()
+    ) -> Tensor:
+        """Points as (..., points, k). A vector or a dict is one point, if it can be.
+
+        Their batch shape must broadcast with `batch`.
+        """
         X, k = _as_table(X), len(self.names)
         if isinstance(X, pd.Series) and set(self.names) <= set(map(str, X.index)):
             X = pd.DataFrame([X.to_dict()])
@@ -61,6 +66,12 @@ class Inputs:
             )
         arrays.check_finite(name, values, self.names)
         self._check_kinds(values, name)
+        sizes = zip(values.shape[-3::-1], batch[::-1], strict=False)
+        if values.ndim > 2 and any(a != b and 1 not in (a, b) for a, b in sizes):
+            raise InputError(
+                f"{name}'s batch shape {tuple(values.shape[:-2])} does not broadcast with the "
+                f"model's, {tuple(batch)}."
+            )
         return values
 
     def _with_codes(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 from torchdase._numerics.devices import Device, chunks, resolve_device, to_numpy
 from torchdase.errors import InputError, listing
 from torchdase.tables import arrays
+from torchdase.tables.archive import group
 from torchdase.tables.columns import Inputs, Outputs
 
 
@@ -60,6 +61,16 @@ class Rows:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
+    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """As part of a model file's header and tensors."""
+        header = {"inputs": asdict(self.inputs), "outputs": asdict(self.outputs)}
+        return header, {f"rows.{name}": value for name, value in self.tensors().items()}
+
+    @classmethod
+    def restored(cls, header: dict[str, Any], tensors: dict[str, Tensor]) -> Rows:
+        inputs, outputs = Inputs(**_tuples(header["inputs"])), Outputs(**_tuples(header["outputs"]))
+        return cls(inputs, outputs, **group(tensors, "rows."))
+
     def map(self, function: Callable[[Tensor], Tensor]) -> Rows:
         changed: dict[str, Any] = {name: function(part) for name, part in self.tensors().items()}
         return replace(self, **changed)
@@ -80,6 +91,12 @@ class Rows:
             streams = torch.cat([self.streams, new.streams])
         X, y = _stack(self.X, new.X), _stack(self.y, new.y)
         return Rows(self.inputs, self.outputs, X, y, counts, variances, noise, streams)
+
+
+def _tuples(item: Any) -> Any:
+    if isinstance(item, dict):
+        return {name: _tuples(value) for name, value in item.items()}
+    return tuple(map(_tuples, item)) if isinstance(item, list) else item
 
 
 def _stack(old: Tensor, new: Tensor) -> Tensor:

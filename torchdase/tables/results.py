@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import to_numpy
@@ -26,6 +27,32 @@ class Result(ABC):
     def __repr__(self) -> str:
         table = self.to_frame().to_string(max_rows=30, float_format=lambda value: f"{value:.6g}")
         return f"{self._heading()}\n{table}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report(Result):
+    """A table under a few lines of text."""
+
+    heading: str
+    _table: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    def __repr__(self) -> str:
+        cells = self._table.map(lambda cell: cell if isinstance(cell, str) else f"{cell:.6g}")
+        return f"{self.heading}\n{cells.to_string(max_rows=200, max_cols=12)}"
+
+
+def percentiles(samples: Tensor, tail: float) -> Tensor:
+    """(2, ...): the order statistics at (B + 1) times `tail` and 1 − `tail`, interpolated."""
+    ordered, last = samples.sort(0).values, len(samples) - 1
+    ends = []
+    for probability in (tail, 1 - tail):
+        position = min(max(probability * (last + 2) - 1, 0), last)
+        below = int(position)
+        ends.append(ordered[below].lerp(ordered[min(below + 1, last)], position - below))
+    return torch.stack(ends)
 
 
 def long_table(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, chunks, to_numpy
+from torchdase.errors import InputError
 from torchdase.tables.observations import Points, Rows, sum_by_point
 
 # Mistaking independent runs for common random numbers costs precision, so ask for strong evidence.
@@ -91,3 +92,65 @@ def redraw_variances(points: Points, count: int, rng: np.random.Generator) -> Po
     freedom = to_numpy((points.counts - 1).clamp_min(1))[:, None]
     ratios = as_float64(rng.chisquare(freedom, shape) / freedom, points.means.device)
     return replace(points, run_variances=points.run_variances * ratios)
+
+
+def stream_errors(rows: Rows, points: Points) -> Tensor:
+    """(..., m, n, streams): a root of the means' covariance under common random numbers."""
+    codes, n = stream_codes(rows, points), len(points.counts)
+    if n * (codes.max() + 1) > 50_000_000:
+        raise InputError("These runs have too many different streams to be common; pass crn=False.")
+    cell = points.point_of_row * (codes.max() + 1) + torch.as_tensor(codes, device=rows.y.device)
+    totals = sum_by_point(_residuals(rows, points), cell, n * int(codes.max() + 1))
+    scale = (points.counts * (points.counts - 1).clamp_min(1)).sqrt()
+    return totals.mT.unflatten(-1, (n, -1)) / scale[:, None]
+
+
+def _padded(rows: Rows, points: Points) -> Tensor:
+    """(..., n, most runs, m): each point's runs in the order of their streams, and then NaN."""
+    point, counts = to_numpy(points.point_of_row), to_numpy(points.counts).astype(int)
+    index = np.full((len(counts), counts.max()), len(point))
+    index[np.arange(counts.max()) < counts[:, None]] = np.lexsort(
+        (stream_codes(rows, points), point)
+    )
+    padded = torch.cat([rows.y, torch.full_like(rows.y[..., :1, :], torch.nan)], -2)
+    return padded[..., torch.as_tensor(index, device=rows.y.device), :]
+
+
+def complete_table(rows: Rows, points: Points, crn: bool, user: str) -> Tensor:
+    """(..., n, runs, m), if all points have equally many runs, and under CRN the same streams."""
+    counts = points.counts
+    if (counts != counts[0]).any() or (crn and stream_codes(rows, points).max() + 1 != counts[0]):
+        raise InputError(f"{user} needs the same replications at every point.")
+    return _padded(rows, points)
+
+
+def _quantile(table: Tensor, counts: Tensor, probability: float) -> Tensor:
+    """Of padded runs, by the median-unbiased rule."""
+    ordered, last = table.sort(-2).values, counts[:, None, None] - 1
+    position = ((last + 4 / 3) * probability - 2 / 3).clamp_min(0).minimum(last)
+    shape = (*ordered.shape[:-2], 1, ordered.shape[-1])
+    below, above = (
+        ordered.gather(-2, end.long().expand(shape)) for end in (position.floor(), position.ceil())
+    )
+    return below.lerp(above, position % 1).squeeze(-2)
+
+
+def quantiles(rows: Rows, points: Points, probability: float) -> Tensor:
+    """(..., n, m): each point's sample quantile."""
+    return _quantile(_padded(rows, points), points.counts, probability)
+
+
+def resample_quantiles(
+    rows: Rows, points: Points, count: int, crn: bool, probability: float, rng: np.random.Generator
+) -> Tensor:
+    """(count, ..., n, m): the sample quantiles of runs that are drawn with replacement."""
+    table = (
+        complete_table(rows, points, True, "A quantile under CRN") if crn else _padded(rows, points)
+    )
+    counts, (n, most) = to_numpy(points.counts)[:, None], table.shape[-3:-1]
+    picks = rng.random((count, 1 if crn else n, most)) * counts
+    picks = np.where(np.arange(most) < counts, picks, most - 1).astype(int)
+    index = torch.as_tensor(picks, device=table.device).view(
+        count, *[1] * (table.ndim - 3), n, most, 1
+    )
+    return _quantile(table[None].take_along_dim(index, -2), points.counts, probability)

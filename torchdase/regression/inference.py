@@ -1,0 +1,210 @@
+"""Least squares on the points' means, and its uncertainty under each kind of noise.
+
+    F   (..., n, q)      the terms at the distinct points
+    A   (..., m, q, n)   the estimator for each output: β = Aȳ
+
+A covariance matrix is kept as a root C with CC′ equal to it, whose columns are independent
+contributions: a term's, a point's, or a random stream's.
+"""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdase._numerics import linalg
+from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase.errors import InputError
+from torchdase.tables import replications
+from torchdase.tables.observations import Points, Rows, sum_by_point
+
+Inference = Literal[
+    "auto",
+    "classic",
+    "sandwich",
+    "ewls",
+    "jackknifed_ewls",
+    "replications",
+    "gls",
+    "jackknife",
+    "bootstrap",
+]
+DESCRIPTIONS = {
+    "classic": "white noise",
+    "sandwich": "the sandwich estimator, for unequal variances",
+    "ewls": "estimated weighted least squares",
+    "jackknifed_ewls": "jackknifed estimated weighted least squares",
+    "replications": "the estimates from each replication, for common random numbers",
+    "gls": "estimated generalised least squares, for common random numbers",
+    "jackknife": "the jackknife",
+    "bootstrap": "the bootstrap",
+}
+
+
+class Fit(NamedTuple):
+    coefficients: Tensor  # (..., q, m)
+    operator: Tensor  # A
+    root: Tensor  # (..., m, q, r)
+    freedom: Tensor  # one number; or one for each column of the root, to combine by Satterthwaite
+
+    def variance_and_freedom(self, contrasts: Tensor) -> tuple[Tensor, Tensor]:
+        """Both (..., a, m), for the linear combinations (..., a, q) of the coefficients."""
+        parts = (contrasts[..., None, :, :] @ self.root).square()
+        variance, freedom = parts.sum(-1).mT, self.freedom
+        if freedom.ndim:
+            shares = (parts / parts.sum(-1, keepdim=True)).detach()
+            freedom = (1 / (shares.square() / freedom).sum(-1)).nan_to_num(1).mT
+        return variance, freedom.expand_as(variance)
+
+
+def operator(F: Tensor, weights: Tensor) -> Tensor:
+    """A for weighted least squares, with weights (..., m, n)."""
+    root = weights.sqrt()
+    Q, R = torch.linalg.qr(F[..., None, :, :] * root[..., None])
+    return torch.linalg.solve_triangular(R, Q.mT * root[..., None, :], upper=True)
+
+
+def apply(A: Tensor, means: Tensor) -> Tensor:
+    """β (..., q, m) for means (..., n, m)."""
+    if A.shape[-3] == 1:
+        return torch.einsum("...qn,...nm->...qm", A.squeeze(-3), means)
+    return torch.einsum("...mqn,...nm->...qm", A, means)
+
+
+def solve(F: Tensor, A: Tensor, means: Tensor) -> Tensor:
+    """β, refined once, since a large intercept costs the other coefficients digits."""
+    first = apply(A, means)
+    return first + apply(A, means - F @ first)
+
+
+def leverages(F: Tensor, A: Tensor) -> Tensor:
+    """(..., n, m): the weight of each point's mean in its own fitted value."""
+    return (F[..., None, :, :] * A.mT).sum(-1).mT
+
+
+def residual_variance(rows: Rows, points: Points, fitted: Tensor, q: int) -> Tensor:
+    """(..., m): the runs' mean squared residual; NaN if there are no more runs than terms."""
+    squares = (rows.y - fitted[..., points.point_of_row, :]).square().sum(-2)
+    return squares / (rows.y.shape[-2] - q) if rows.y.shape[-2] > q else squares * torch.nan
+
+
+def estimate(kind: str, F: Tensor, rows: Rows, points: Points, crn: bool) -> Fit:
+    counts, (n, q) = points.counts, F.shape[-2:]
+    A = operator(F, counts[None])
+    beta, least = solve(F, A, points.means), counts.min()
+    if kind in ("replications", "gls", "ewls", "jackknifed_ewls"):
+        need = {"gls": n + 1, "jackknifed_ewls": 3}.get(kind, 2)
+        if least < need:
+            raise InputError(
+                f"inference={kind!r} needs at least {need} runs at every point, and one has "
+                f"{int(least)}. Replicate more, or leave inference out."
+            )
+    left = as_float64(rows.y.shape[-2] - q, F.device)
+    if kind in ("classic", "bootstrap"):
+        spread = residual_variance(rows, points, F @ beta, q).sqrt()
+        triangle = torch.linalg.qr(F * counts.sqrt()[:, None])[1]
+        inverse = torch.linalg.solve_triangular(triangle, linalg.identity(triangle), upper=True)
+        return Fit(beta, A, spread[..., None, None] * inverse[..., None, :, :], left)
+    if kind == "replications":
+        return Fit(beta, A, A @ replications.stream_errors(rows, points), least - 1)
+    if kind == "gls":
+        return _generalized(F, rows, points)
+    if kind == "sandwich" and least > 1:
+        errors = (points.run_variances / counts[:, None]).sqrt()
+        return Fit(beta, A, A * errors.mT[..., None, :], counts - 1)
+    if kind == "sandwich" or (kind == "jackknife" and least == 1):
+        return _by_runs(kind, F, A, beta, rows, points, left)
+    if kind == "jackknife":
+        return _jackknife(F, rows, points, weighted=False, crn=crn)
+    if not (points.run_variances > 0).all():
+        raise InputError(f"inference={kind!r} divides by the points' variances, and one is zero.")
+    if kind == "jackknifed_ewls":
+        return _jackknife(F, rows, points, weighted=True, crn=crn)
+    return _weighted(F, points)
+
+
+def _by_runs(
+    kind: str, F: Tensor, A: Tensor, beta: Tensor, rows: Rows, points: Points, left: Tensor
+) -> Fit:
+    """From how β moves when each run is deleted: MacKinnon and White's HC3, or its jackknife."""
+    index, size = points.point_of_row, rows.y.shape[-2]
+    weights = (A / points.counts)[..., index]
+    rest = 1 - leverages(F[..., index, :], weights)
+    deleted = (rows.y - (F @ beta)[..., index, :]) / rest.masked_fill(rest < 1e-10, torch.nan)
+    moves = weights * deleted.mT[..., None, :]
+    if kind == "jackknife":
+        moves = (moves - moves.mean(-1, keepdim=True)) * ((size - 1) / size) ** 0.5
+    return Fit(beta, A, moves, left)
+
+
+def _weighted(F: Tensor, points: Points) -> Fit:
+    """The plug-in covariance is too small, so Meier's correction for estimated weights is added."""
+    variances = points.run_variances / points.counts[:, None]
+    A, freedom = operator(F, 1 / variances.mT), points.counts - 1
+    inflated = variances * (1 + 4 * (1 - leverages(F, A)) / freedom[:, None])
+    return Fit(solve(F, A, points.means), A, A * inflated.sqrt().mT[..., None, :], freedom)
+
+
+def _jackknife(F: Tensor, rows: Rows, points: Points, weighted: bool, crn: bool) -> Fit:
+    """Pseudovalues from deleting the r-th run of every point, for all r in one batch."""
+    runs = replications.complete_table(rows, points, crn, "The jackknife").movedim(-2, 0)
+    m, mean = len(runs), points.means
+    means = mean + (mean - runs) / (m - 1)
+    A = deleted = operator(F, points.counts[None])
+    if weighted:
+        squares = (m - 1) * points.run_variances - (runs - mean).square() * m / (m - 1)
+        A = operator(F, 1 / points.run_variances.mT)
+        deleted = operator(F, 1 / squares.maximum(1e-8 * points.run_variances).mT)
+    pseudovalues = m * solve(F, A, mean) - (m - 1) * solve(F, deleted, means)
+    beta = pseudovalues.mean(0)
+    root = (pseudovalues - beta).mT.movedim(0, -1) / (m * (m - 1)) ** 0.5
+    return Fit(beta, A, root, points.counts[0] - 1)
+
+
+def _generalized(F: Tensor, rows: Rows, points: Points) -> Fit:
+    """With Rao's covariance, which allows for the estimation of the weights."""
+    m, (n, q) = (
+        replications.complete_table(rows, points, True, "inference='gls'").shape[-2],
+        F.shape[-2:],
+    )
+    errors = replications.stream_errors(rows, points)
+    factor, info = torch.linalg.cholesky_ex(errors @ errors.mT)
+    pivots = factor.diagonal(dim1=-2, dim2=-1) / torch.linalg.vector_norm(errors, dim=-1)
+    if info.any() or not (pivots > 1e-6).all():
+        raise InputError(
+            "The points' outputs are perfectly correlated. Use inference='replications'."
+        )
+    whitening = torch.linalg.solve_triangular(factor, linalg.identity(factor), upper=False)
+    Q, R = torch.linalg.qr(whitening @ F[..., None, :, :])
+    inverse = torch.linalg.solve_triangular(R, linalg.identity(R), upper=True)
+    A = inverse @ Q.mT @ whitening
+    beta = solve(F, A, points.means)
+    misfit = (
+        (whitening @ (points.means - F @ beta).mT[..., None]).square().sum((-2, -1), keepdim=True)
+    )
+    freedom = m - 1 - (n - q)
+    return Fit(
+        beta, A, inverse * ((m - 1 + misfit) / freedom).sqrt(), as_float64(freedom, F.device)
+    )
+
+
+def resampled_residuals(
+    F: Tensor, fit: Fit, rows: Rows, points: Points, count: int, rng: np.random.Generator
+) -> Tensor:
+    """Means (count, ..., n, m): the fitted values, plus residuals drawn from all runs."""
+    index, fitted = points.point_of_row, F @ fit.coefficients
+    rest = 1 - (leverages(F, fit.operator) / points.counts[:, None])[..., index, :]
+    # A run that the fit passes through exactly has no residual to give.
+    usable = np.flatnonzero(to_numpy(rest.movedim(-2, 0).flatten(1).amin(1)) > 1e-8)
+    if len(usable) == 0:
+        raise InputError("There are as many terms as runs, so there are no residuals to resample.")
+    residuals = ((rows.y - fitted[..., index, :]) / rest.clamp_min(1e-8).sqrt())[
+        ..., usable.tolist(), :
+    ]
+    residuals = residuals - residuals.mean(-2, keepdim=True)
+    picks = torch.as_tensor(rng.integers(len(usable), size=(count, len(index))), device=F.device)
+    drawn = residuals[..., picks, :].movedim(-3, 0)
+    return fitted + sum_by_point(drawn, index, len(points.counts)) / points.counts[:, None]

@@ -1,0 +1,434 @@
+"""Polynomial metamodels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self, get_args
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdase._numerics.devices import (
+    Device,
+    as_float64,
+    chunks,
+    joined,
+    recording,
+    resolve_device,
+    to_numpy,
+)
+from torchdase._numerics.linalg import dependent_columns
+from torchdase._numerics.streams import Purpose, resolve_seed, stream
+from torchdase.errors import (
+    InputError,
+    NotFittedError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_probability,
+    listing,
+)
+from torchdase.regression import inference, reports
+from torchdase.regression.inference import Fit, Inference
+from torchdase.regression.refits import Refits, gradients
+from torchdase.regression.scales import Basis, OutputScale, Transform
+from torchdase.space import Space, SpaceLike, space_of
+from torchdase.tables import observations, replications
+from torchdase.tables.archive import PathLike, write_archive
+from torchdase.tables.columns import Inputs
+from torchdase.tables.observations import Rows
+from torchdase.tables.results import Prediction, Report
+from torchdase.tables.terms import Term, all_terms, parse_terms
+
+
+@dataclass(frozen=True)
+class Options:
+    """With the rows, all that defines a model. Each can be written as JSON."""
+
+    terms: Sequence[Sequence[int]]
+    ends: Sequence[Sequence[float]] | None  # where the first inputs are coded −1 and 1
+    blocked: bool  # whether the rows' last input is the block
+    transform: Transform | None
+    ranked_inputs: bool
+    inference: str
+    crn: bool
+    quantile: float | None
+    n_resamples: int
+
+
+class Polynomial:
+    """Least squares regression, with tests and intervals that suit simulation output.
+
+    Args:
+        X: Inputs, (..., runs, k), or a design. Repeated rows are replications.
+        y: Outputs, (runs,) or (..., runs, outputs).
+        degree: The highest degree of a term.
+        powers: False leaves only main effects and interactions, as two-level designs need.
+        terms: Names such as "a", "a:b" and "a^2", in place of `degree`. The intercept is added.
+        blocks: A label for each run, or the name of that column of X. Each block gets its own
+            intercept; predictions are for the first.
+        transform: "log" or "rank" fits the outputs on that scale. Predictions are transformed
+            back, so they estimate medians.
+        input_transform: The same for all numeric inputs. A `space` can make single ones logarithmic.
+        inference: How uncertainty is estimated. "auto" is "replications" under common random
+            numbers, "sandwich" if every point is replicated, and else "classic". The others are
+            "ewls", "jackknifed_ewls", "gls", "jackknife" and "bootstrap".
+        quantile: Fit this quantile of each point's runs, not their mean.
+        n_resamples: The size of the bootstrap, where inference uses one.
+        streams: An integer for each run. Runs with the same one used common random numbers.
+        crn: Whether they did. By default `streams` decide, or else a test on the data.
+        space: The inputs' kinds, and the ends that are coded −1 and 1; by default the data's.
+        device: Where to work; by default, where the data are.
+    """
+
+    _kind = "polynomial"
+
+    @recording(True)
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        degree: int = 1,
+        *,
+        powers: bool = True,
+        terms: Sequence[str] | None = None,
+        blocks: Any = None,
+        transform: Transform | None = None,
+        input_transform: Transform | None = None,
+        inference: Inference = "auto",
+        quantile: float | None = None,
+        n_resamples: int = 1000,
+        streams: Any = None,
+        crn: bool | None = None,
+        space: SpaceLike | None = None,
+        device: Device = None,
+    ) -> None:
+        for name, choice in [("transform", transform), ("input_transform", input_transform)]:
+            if choice is not None:
+                check_choice(name, choice, get_args(Transform))
+        check_choice("inference", inference, get_args(Inference))
+        known = space_of(X, space)
+        rows = _read_rows(
+            X, y, known, blocks, input_transform == "log", resolve_device(device, X, y)
+        )
+        if streams is not None:
+            rows = replace(rows, streams=observations.read_streams(streams, rows))
+        points, crn = observations.pool(rows), check_flag("crn", crn)
+        replicated = bool(points.counts.min() > 1 and points.run_variances.any())
+        if crn is None:
+            crn = inference in ("replications", "gls") or (
+                replicated and replications.has_common_random_numbers(rows, points)
+            )
+        if quantile is not None:
+            check_probability("quantile", quantile)
+            if inference not in ("auto", "bootstrap"):
+                raise InputError(
+                    "A quantile's uncertainty needs the bootstrap; leave inference out."
+                )
+            if not replicated:
+                raise InputError("quantile needs replications at every point.")
+            inference = "bootstrap"
+        if inference == "auto":
+            inference = "classic" if not replicated else "replications" if crn else "sandwich"
+        chosen = _choose_terms(
+            rows, blocks is not None, check_count("degree", degree, 0), powers, terms
+        )
+        ends = (
+            None
+            if known is None
+            else known._from_coded(np.outer([-1.0, 1.0], np.ones(len(known)))).tolist()
+        )
+        count = check_count("n_resamples", n_resamples, minimum=2)
+        ranked = input_transform == "rank"
+        self._build(
+            rows,
+            Options(
+                chosen, ends, blocks is not None, transform, ranked, inference, crn, quantile, count
+            ),
+        )
+
+    @classmethod
+    def _from_rows(cls, rows: Rows, options: Options) -> Self:
+        model = cls.__new__(cls)
+        model._build(rows, options)
+        return model
+
+    def _build(self, rows: Rows, options: Options) -> None:
+        self._given, self._options, self._seed = rows, options, 0
+        self._scale = OutputScale(options.transform, rows.y, rows.outputs.names)
+        self._rows = replace(rows, y=self._scale(rows.y))
+        self._points = observations.pool(self._rows)
+        if options.quantile is not None:
+            means = replications.quantiles(self._rows, self._points, options.quantile)
+            self._points = replace(self._points, means=means)
+        basis = Basis.around(rows.inputs, rows.X, options.ranked_inputs, options.ends)
+        self._basis = basis.with_terms([tuple(term) for term in options.terms])
+        self._F = self._basis(self._points.X)
+        self._found: Fit | None = None
+        self._resampled: Tensor | None = None
+        _check_rank(self._F, self._basis.names)
+
+    def fit(self, seed: int | None = 0) -> Self:
+        """Estimate the coefficients. The seed matters only where inference is by bootstrap."""
+        options, self._seed = self._options, resolve_seed(seed)
+        self._found = inference.estimate(
+            options.inference, self._F, self._rows, self._points, options.crn
+        )
+        if options.inference == "bootstrap":
+            with recording(False):
+                method = "replications" if self._replicated else "residuals"
+                rng = stream(self._seed, Purpose.BOOTSTRAP)
+                drawn = Refits(self, options.n_resamples, method, options.crn, rng).coefficients
+                root = (drawn - drawn.mean(0)).mT.movedim(0, -1) / (len(drawn) - 1) ** 0.5
+                root = torch.linalg.qr(root.mT, mode="r")[1].mT
+            freedom = self._points.counts.min() - 1 if options.crn else self._found.freedom
+            self._found, self._resampled = self._found._replace(root=root, freedom=freedom), drawn
+        return self
+
+    @property
+    def _fit(self) -> Fit:
+        if self._found is None:
+            raise NotFittedError("This Polynomial is not fitted yet; call .fit().")
+        return self._found
+
+    @property
+    def _replicated(self) -> bool:
+        return bool(self._points.counts.min() > 1 and self._points.run_variances.any())
+
+    @property
+    def _inputs(self) -> Inputs:
+        """Without the block."""
+        inputs, k = self._rows.inputs, len(self._rows.inputs.names) - self._options.blocked
+        return Inputs(inputs.names[:k], inputs.named, inputs.logs[:k], inputs.levels[:k])
+
+    def _with(self, rows: Rows, **changes: Any) -> Self:
+        self._fit  # noqa: B018
+        return self._from_rows(rows, replace(self._options, **changes)).fit(self._seed)
+
+    def _snapshot(self) -> Self:
+        return self._with(self._given.map(lambda part: part.detach().clone()))
+
+    def _read_points(self, X: Any) -> Tensor:
+        return self._inputs.read(X, self.device, batch=self.batch_shape)
+
+    def _terms_at(self, X: Tensor) -> Tensor:
+        return self._basis(torch.cat([X, 0 * X[..., :1]], -1) if self._options.blocked else X)
+
+    def predict(self, X: Any) -> Prediction:
+        """The fitted polynomial and its variance at points (..., a, k), shaped like y."""
+        fit, points = self._fit, self._read_points(X)
+
+        def moments(part: slice) -> Tensor:
+            F = self._terms_at(points[..., part, :])
+            return torch.stack([F @ fit.coefficients, *fit.variance_and_freedom(F)])
+
+        each = (
+            fit.root.numel() // fit.root.shape[-2] + points.shape[:-2].numel() * fit.root.shape[-2]
+        )
+        parts = map(moments, chunks(points.shape[-2], each, self.device))
+        return self._prediction(*joined(parts, points.shape[-2], -2))
+
+    def _prediction(self, centre: Tensor, variance: Tensor, freedom: Tensor) -> Prediction:
+        outputs, restore, error = self._rows.outputs, self._scale.restore, variance.sqrt()
+        if self._scale.kind == "log":
+            variance = variance * (2 * centre).exp()
+        elif self._scale.kind == "rank":
+            variance = ((restore(centre + error) - restore(centre - error)) / 2).square()
+        mean, variance = outputs.shaped(restore(centre)), outputs.shaped(variance)
+        return reports.StudentPrediction(mean, variance, outputs, centre, error, freedom, restore)
+
+    def gradient(self, X: Any) -> Tensor:
+        """The predictor's gradient: shaped as a prediction, and then one value for each input."""
+        points = self._read_points(X)
+        points = points.expand(*torch.broadcast_shapes(points.shape[:-2], self.batch_shape), -1, -1)
+        return self._rows.outputs.shaped(gradients(self, self._fit.coefficients, points), -2)
+
+    def leave_one_out(self) -> Prediction:
+        """Each distinct point predicted from the others; NaN where they cannot estimate the terms."""
+        F, fit, points = self._F, self._fit, self._points
+        own = inference.leverages(F, fit.operator)
+        rest = (1 - own).masked_fill(own > 1 - 1e-10, torch.nan)
+        fitted = F @ inference.apply(fit.operator, points.means)
+        if self._options.crn and self._replicated:
+            errors = replications.stream_errors(self._rows, points)
+            others = F[..., None, :, :] @ (fit.operator @ errors) - own.mT[..., None] * errors
+            variance = others.square().sum(-1).mT
+        else:
+            noise = self._noise_of_means()
+            spread = fit.operator * noise.sqrt().mT[..., None, :]
+            whole = (F[..., None, :, :] @ (spread @ spread.mT) * F[..., None, :, :]).sum(-1).mT
+            variance = (whole - own.square() * noise).clamp_min(0)
+        mean = points.means - (points.means - fitted) / rest
+        return self._prediction(mean, variance / rest.square(), fit.variance_and_freedom(F)[1])
+
+    def _noise_of_means(self) -> Tensor:
+        """(..., n, m): from each point's own runs, or else under white noise."""
+        points, F = self._points, self._F
+        if self.inference != "classic" and self._replicated:
+            return points.run_variances / points.counts[:, None]
+        variance = inference.residual_variance(
+            self._rows, points, F @ self._fit.coefficients, F.shape[-1]
+        )
+        return variance[..., None, :] / points.counts[:, None]
+
+    @property
+    def coefficients(self) -> pd.Series:
+        """By term, in the inputs' own units; with a column for each output if there are several."""
+        return reports.by_term(self, reports.original_coefficients(self))
+
+    @property
+    def coded_coefficients(self) -> pd.Series:
+        """The same for inputs from −1 to 1, where their sizes can be compared."""
+        return reports.by_term(self, self._fit.coefficients)
+
+    @property
+    def covariance(self) -> Tensor:
+        """Of `coefficients`: (terms, terms), after any batch dimensions and one for the outputs."""
+        root = self._basis.to_original()[..., None, :, :] @ self._fit.root
+        return self._rows.outputs.shaped(root @ root.mT, -3)
+
+    def effects(self, level: float = 0.9, *, coded: bool = False) -> pd.DataFrame:
+        """Each coefficient with its standard error, a test for zero, and a confidence interval."""
+        return reports.effects(self, level, coded)
+
+    def eliminate(self, alpha: float = 0.1) -> Self:
+        """A new model without the terms that are not significant, dropped from the weakest up.
+
+        A term stays while a higher one contains it, or while it is significant for any output. The
+        levels of a categorical input go together. The tests that remain are too optimistic.
+        """
+        check_probability("alpha", alpha)
+        model, sources = self, self._rows.inputs.feature_sources
+        while True:
+            terms = [tuple(sources[j] for j in term) for term in model._basis.terms]
+            p_values = (
+                model.effects(coded=True)["p_value"].to_numpy().reshape(-1, len(terms)).min(0)
+            )
+            if np.isnan(p_values).all():
+                raise InputError("There are as many terms as runs, so none can be tested.")
+            groups = pd.Series(p_values).groupby([terms.index(term) for term in terms])
+            weakness = groups.min() * groups.size()
+            needed = {(), *(term[:i] + term[i + 1 :] for term in terms for i in range(len(term)))}
+            if self._options.blocked:
+                needed.add((sources[-1],))
+            weakness = weakness[[terms[first] not in needed for first in weakness.index]]
+            if not (weakness > alpha).any():
+                return model
+            pairs = zip(model._basis.terms, terms, strict=True)
+            model = model._with(
+                self._given, terms=[a for a, b in pairs if b != terms[weakness.idxmax()]]
+            )
+
+    def summary(self, level: float = 0.9) -> Report:
+        """The coefficients with their tests and intervals, and how those were made."""
+        return reports.summarize(self, level)
+
+    def save(self, path: PathLike) -> None:
+        """Write the data and options to one file, for `torchdase.load`."""
+        self._fit  # noqa: B018
+        header, tensors = self._given.stored()
+        write_archive(
+            path,
+            header | {"kind": self._kind, "seed": self._seed, "options": asdict(self._options)},
+            tensors,
+        )
+
+    @classmethod
+    def _restore(
+        cls, header: dict[str, Any], tensors: dict[str, Tensor], device: torch.device
+    ) -> Self:
+        rows = Rows.restored(header, tensors).to(device)
+        return cls._from_rows(rows, Options(**header["options"])).fit(header["seed"])
+
+    @property
+    def inference(self) -> str:
+        """The method of inference that is used."""
+        return self._options.inference
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return self._inputs.names
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return self._rows.outputs.names
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._rows.y.shape[:-2]
+
+    @property
+    def device(self) -> torch.device:
+        return self._rows.y.device
+
+    def __repr__(self) -> str:
+        n, q = self._F.shape[-2:]
+        return f"Polynomial({q} terms, {n} points, {'not ' * (self._found is None)}fitted)"
+
+
+def _read_rows(
+    X: Any, y: Any, space: Space | None, blocks: Any, log: bool, device: torch.device
+) -> Rows:
+    """The block, if there is one, becomes a last categorical input."""
+    label = "block"
+    if isinstance(blocks, str):
+        check_choice("blocks", blocks, list(getattr(X, "columns", ())))
+        label, blocks, X = blocks, X[blocks], X.drop(columns=blocks)
+    inputs = Inputs.infer(X, device) if space is None else space._inputs
+    if log:
+        inputs = replace(inputs, logs=tuple(not levels for levels in inputs.levels))
+    rows = Rows.read(X, y, device, inputs)
+    if blocks is None:
+        return rows
+    labels = to_numpy(blocks) if isinstance(blocks, Tensor) else np.asarray(blocks)
+    if labels.shape != rows.y.shape[-2:-1] or pd.isna(labels).any():
+        raise InputError(f"blocks must have a label for each of the {rows.y.shape[-2]} runs.")
+    codes, levels = pd.factorize(labels)
+    inputs = Inputs(
+        (*inputs.names, label),
+        inputs.named,
+        (*inputs.logs, False),
+        (*inputs.levels, tuple(levels.tolist())),
+    )
+    column = as_float64(codes, device)[:, None].expand(*rows.X.shape[:-1], 1)
+    return replace(rows, inputs=inputs, X=torch.cat([rows.X, column], -1))
+
+
+def _choose_terms(
+    rows: Rows, blocked: bool, degree: int, powers: bool, names: Sequence[str] | None
+) -> list[Term]:
+    inputs, sources = rows.inputs, rows.inputs.feature_sources
+    occurs = to_numpy((inputs.features(rows.X) != 0).flatten(0, -2).any(0))
+    present = [j for j, source in enumerate(sources) if occurs[j] or not inputs.levels[source]]
+    block = [j for j in present if blocked and sources[j] == sources[-1]]
+    own = [j for j in present if j not in block]
+    terms = (
+        all_terms(inputs, own, degree, powers) if names is None else parse_terms(names, inputs, own)
+    )
+    return list(dict.fromkeys([(), *((j,) for j in block[1:]), *terms]))
+
+
+@recording(False)
+def _check_rank(F: Tensor, names: list[str]) -> None:
+    n, q = F.shape[-2:]
+    if q > 2 * n + 50:
+        raise InputError(f"There are {q} terms and only {n} distinct points. Use fewer terms.")
+    if not (dependent := dependent_columns(F)):
+        return
+    matrix, kept = to_numpy(F.reshape(-1, n, q)[0]), [j for j in range(q) if j not in dependent]
+    weights = np.linalg.lstsq(matrix[:, kept], matrix[:, dependent[:6]])[0].T
+    partners = (
+        listing(names[kept[i]] for i in np.flatnonzero(np.abs(row) > 1e-6)) for row in weights
+    )
+    aliases = [
+        f"{names[j]!r} with {others or 'zero'}"
+        for j, others in zip(dependent, partners, strict=False)
+    ]
+    more = f"; and {len(dependent) - 6} more" * (len(dependent) > 6)
+    raise InputError(
+        f"These {n} distinct points cannot separate the {q} terms. They alias {'; '.join(aliases)}{more}. "
+        "Add runs, or leave terms out with powers=False or terms=."
+    )

@@ -1,0 +1,113 @@
+"""A polynomial refitted to many resamples, which are the first dimension of every tensor."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdase._numerics.derivatives import pointwise_gradient
+from torchdase._numerics.devices import as_float64, chunks, joined
+from torchdase.errors import InputError
+from torchdase.regression import inference
+from torchdase.tables import replications
+from torchdase.tables.observations import sum_by_point
+
+if TYPE_CHECKING:
+    from torchdase.regression.model import Polynomial
+
+
+class Refits:
+    """`method` is "replications", "residuals" or "parametric"."""
+
+    def __init__(
+        self, model: Polynomial, count: int, method: str, crn: bool, rng: np.random.Generator
+    ) -> None:
+        self.model = model
+        fit, rows, points, F = model._fit, model._rows, model._points, model._F
+        quantile = model._options.quantile
+        if quantile is not None and method != "replications":
+            raise InputError("A quantile can be bootstrapped only with method='replications'.")
+
+        def refit(part: slice) -> Tensor:
+            size, A = part.stop - part.start, fit.operator
+            if quantile is not None:
+                means = replications.resample_quantiles(rows, points, size, crn, quantile, rng)
+            elif method == "residuals":
+                means = inference.resampled_residuals(F, fit, rows, points, size, rng)
+            elif method == "parametric":
+                means = F @ fit.coefficients + _normal_errors(model, size, crn, rng)
+            else:
+                drawn = replications.resample_runs(rows, points, size, crn, rng)
+                means = drawn.means
+                if model.inference.endswith("ewls"):
+                    variances = drawn.run_variances.maximum(1e-2 * points.run_variances)
+                    A = inference.operator(F, (points.counts[:, None] / variances).mT)
+            return torch.cat([inference.apply(A, means), means], -2)
+
+        each = rows.y.numel() * (F.shape[-1] if model.inference.endswith("ewls") else 1)
+        both = joined(map(refit, chunks(count, each, F.device)), count)
+        self.coefficients, self.means = both.split([F.shape[-1], F.shape[-2]], -2)
+        self.kept = torch.ones(count, dtype=torch.bool, device=F.device)
+
+    def parameters(self) -> dict[str, Tensor]:
+        """Each coefficient as (B, ..., m), in the user's units."""
+        basis = self.model._basis
+        return dict(
+            zip(basis.names, (basis.to_original() @ self.coefficients).unbind(-2), strict=True)
+        )
+
+    def predictions(self, X: Tensor, slopes: bool) -> Tensor:
+        """Each refit's predictor (B, ..., a, m), or its gradient (B, ..., a, m, k)."""
+        model, beta = self.model, self.coefficients
+        batch = torch.broadcast_shapes(X.shape[:-2], model.batch_shape)
+        beta = beta.reshape(len(beta), *[1] * (len(batch) + 3 - beta.ndim), *beta.shape[1:])
+        if not slopes:
+            return model._scale.restore(model._terms_at(X) @ beta)
+
+        def of_resamples(part: slice) -> Tensor:
+            points = X.expand(part.stop - part.start, *batch, -1, -1)
+            return gradients(model, beta[part], points)
+
+        each = batch.numel() * X.shape[-2] * beta.shape[-2]
+        return joined(map(of_resamples, chunks(len(beta), each, X.device)), len(beta))
+
+
+def gradients(model: Polynomial, beta: Tensor, X: Tensor) -> Tensor:
+    """(..., a, m, k), for points that have the whole batch shape."""
+
+    def of_output(j: int) -> Tensor:
+        return pointwise_gradient(
+            lambda x: model._scale.restore(model._terms_at(x) @ beta)[..., j], X
+        )
+
+    return torch.stack([of_output(j) for j in range(beta.shape[-1])], -2)
+
+
+def _normal_errors(model: Polynomial, count: int, crn: bool, rng: np.random.Generator) -> Tensor:
+    """Errors of the means with the estimated covariance, also between outputs.
+
+    Each resample is scaled as Student's t is, since that covariance is itself uncertain.
+    """
+    rows, points, F = model._rows, model._points, model._F
+    index, counts, size = points.point_of_row, points.counts[:, None], rows.y.shape[-2]
+    if model.inference == "classic" or counts.min() < 2:
+        freedom = size - F.shape[-1]
+        if freedom == 0:
+            raise InputError("There are as many terms as runs, so the noise cannot be estimated.")
+        residuals = rows.y - (F @ model._fit.coefficients)[..., index, :]
+        root = torch.linalg.qr(residuals, mode="r")[1] / freedom**0.5
+        normals = rng.standard_normal((count, *points.means.shape[:-1], root.shape[-2]))
+        errors = as_float64(normals, F.device) @ root / counts.sqrt()
+    else:
+        unit = replications.stream_codes(rows, points) if crn else np.arange(size)
+        freedom = int(counts.min() - 1 if crn else (counts - 1).sum())
+        normals = rng.standard_normal((count, *[1] * (rows.y.ndim - 2), unit.max() + 1, 1))
+        weighted = as_float64(normals[..., unit, :], F.device) * (
+            rows.y - points.means[..., index, :]
+        )
+        errors = sum_by_point(weighted, index, len(counts)) / (counts * (counts - 1)).sqrt()
+    scales = as_float64(np.sqrt(freedom / rng.chisquare(freedom, count)), F.device)
+    return errors * scales.view(-1, *[1] * (errors.ndim - 1))

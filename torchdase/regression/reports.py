@@ -1,0 +1,128 @@
+"""A polynomial's coefficients and predictions as users see them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+from torch import Tensor
+
+from torchdase._numerics.devices import as_float64, recording, to_numpy
+from torchdase._numerics.linalg import identity
+from torchdase.errors import check_level
+from torchdase.regression import inference
+from torchdase.tables.results import Prediction, Report, percentiles
+
+if TYPE_CHECKING:
+    from torchdase.regression.model import Polynomial
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StudentPrediction(Prediction):
+    """Intervals use Student's t on the scale of the fit, and are then transformed back."""
+
+    _centre: Tensor  # (..., a, m), like the next two
+    _error: Tensor
+    _freedom: Tensor
+    _restore: Callable[[Tensor], Tensor]
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        freedom, index = np.unique(to_numpy(self._freedom), return_inverse=True)
+        t = scipy.stats.t.isf(check_level(level), freedom)[index].reshape(self._error.shape)
+        half_width = as_float64(t, self._error.device) * self._error
+        lower, upper = (
+            self._outputs.shaped(self._restore(self._centre + side * half_width))
+            for side in (-1, 1)
+        )
+        return lower, upper
+
+
+def member_labels(model: Polynomial) -> list[str]:
+    members = itertools.product(*map(range, model.batch_shape), model.output_names)
+    return [f"{name}{index}" if index else name for *index, name in members]
+
+
+def by_term(model: Polynomial, values: Tensor | np.ndarray) -> pd.Series | pd.DataFrame:
+    """Values (..., q, m) as a Series by term, or with a column for each output and member."""
+    array = to_numpy(values) if isinstance(values, Tensor) else values
+    terms = pd.Index(model._basis.names, name="term")
+    table = pd.DataFrame(
+        np.moveaxis(array, -2, 0).reshape(len(terms), -1), terms, member_labels(model)
+    )
+    return table.iloc[:, 0] if model._rows.outputs.flat and not model.batch_shape else table
+
+
+@recording(False)
+def original_coefficients(model: Polynomial) -> np.ndarray:
+    """Refined against the data in their own units, where that can gain digits."""
+    basis, fit, means = model._basis, model._fit, to_numpy(model._points.means)
+    change = basis.to_original()
+    beta = to_numpy(change @ fit.coefficients)
+    features = to_numpy(basis.features(model._points.X)).astype(np.longdouble)
+    F = np.stack([features[..., list(term)].prod(-1) for term in basis.terms], -1)
+    rounding = np.finfo(np.longdouble).eps * (np.abs(F) @ np.abs(beta)).max()
+    if model.inference == "jackknifed_ewls" or not rounding < 1e-15 * np.abs(means).max():
+        return beta
+    residuals = as_float64(means - F @ beta, model.device)
+    return beta + to_numpy(change @ inference.apply(fit.operator, residuals))
+
+
+@recording(False)
+def effects(model: Polynomial, level: float, coded: bool) -> pd.DataFrame:
+    fit, tail = model._fit, check_level(level)
+    change = identity(fit.root[..., 0].flatten(0, -2)) if coded else model._basis.to_original()
+    estimates = to_numpy(fit.coefficients) if coded else original_coefficients(model)
+    variance, freedom = map(to_numpy, fit.variance_and_freedom(change))
+    errors = np.sqrt(variance)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = estimates / errors
+        half_width = scipy.stats.t.isf(tail, freedom) * errors
+    p_values, lower, upper = (
+        2 * scipy.stats.t.sf(np.abs(t), freedom),
+        estimates - half_width,
+        estimates + half_width,
+    )
+    if model._resampled is not None:
+        samples = change @ model._resampled
+        lower, upper = to_numpy(percentiles(samples, tail))
+        rarer = to_numpy((samples <= 0).sum(0).minimum((samples >= 0).sum(0)))
+        p_values = np.minimum(1, 2 * (rarer + 1) / (len(samples) + 1))
+    columns = {"estimate": estimates, "std_error": errors, "t": t, "p_value": p_values}
+    tables = {
+        name: by_term(model, part)
+        for name, part in (columns | {"lower": lower, "upper": upper}).items()
+    }
+    if isinstance(tables["t"], pd.Series):
+        return pd.DataFrame(tables)
+    return pd.DataFrame({name: table.unstack() for name, table in tables.items()}).rename_axis(
+        ["output", "term"]
+    )
+
+
+@recording(False)
+def summarize(model: Polynomial, level: float) -> Report:
+    points, options, (n, q) = model._points, model._options, model._F.shape[-2:]
+    runs = model._rows.y.shape[-2]
+    response = "y" if options.quantile is None else f"the {options.quantile:g} quantile of y"
+    response = f"{options.transform}({response})" if options.transform else response
+    lines = [
+        f"Polynomial with {q} terms for {response}, on {n} points{f' ({runs} runs)' * (runs > n)}"
+    ]
+    if runs == q:
+        lines.append("There are as many terms as runs, so tests and intervals are undefined.")
+    else:
+        lines.append(
+            f"Inference by {inference.DESCRIPTIONS[model.inference]}; {level:.0%} intervals"
+        )
+    residuals = points.means - model._F @ model._fit.coefficients
+    spread = points.means.var(-2, correction=0)
+    r_squared = to_numpy(1 - residuals.square().mean(-2) / spread).ravel()[:8]
+    lines.append(f"R² of the points' means: {', '.join(f'{value:.4f}' for value in r_squared)}")
+    table = effects(model, level, coded=False)
+    table.insert(1, "coded", effects(model, level, coded=True)["estimate"])
+    return Report("\n".join(lines), table)

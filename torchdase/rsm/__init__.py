@@ -1,0 +1,6 @@
+"""Analyses of a fitted response surface. `torchdase.RSM` runs the whole method."""
+
+from torchdase.rsm.kkt import kkt_test
+from torchdase.rsm.surface import canonical_analysis, ridge_analysis, steepest_descent
+
+__all__ = ["canonical_analysis", "kkt_test", "ridge_analysis", "steepest_descent"]

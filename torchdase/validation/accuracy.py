@@ -1,0 +1,105 @@
+"""How close a metamodel's predictions come."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.streams import Purpose, stream
+from torchdase.errors import InputError, check_count
+from torchdase.kriging.model import Kriging
+from torchdase.resampling.bootstrap import Metamodel, bootstrap
+from torchdase.tables.observations import Rows, pool
+from torchdase.validation.view import View
+
+
+def measures(observed: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarray]:
+    """Over the points of arrays (..., points, outputs)."""
+    errors, spread = predicted - observed, observed.std(-2)
+    rmse, spread = np.sqrt((errors**2).mean(-2)), np.where(spread > 0, spread, np.nan)
+    return {"R²": 1 - (rmse / spread) ** 2, "RMSE": rmse, "RMAE": np.abs(errors).max(-2) / spread}
+
+
+def _on_own_points(
+    view: View, observed: np.ndarray, fitted: np.ndarray, left_out: np.ndarray
+) -> dict[str, np.ndarray]:
+    model, n = view.model, len(view.means)
+    own, crossed = measures(observed, fitted), measures(observed, left_out)
+    if isinstance(model, Kriging):
+        # A smoother has as many parameters as the trace of its hat matrix.
+        precision = to_numpy(model._predictor().precision().diagonal(dim1=-2, dim2=-1))
+        noise = to_numpy(model.likelihood.noise / model.covar_module.outputscale[..., None])
+        left = (precision * noise).sum(-1).reshape(-1)
+    else:
+        left = np.array(n - model._F.shape[-1])
+    adjusted = 1 - (1 - own["R²"]) * (n - 1) / np.where(left > 0.5, left, np.nan)
+    return {
+        "R²": own["R²"],
+        "adjusted R²": adjusted,
+        "RMSE": own["RMSE"],
+        "RMAE": own["RMAE"],
+        "PRESS": crossed["RMSE"],
+        "leave-one-out R²": crossed["R²"],
+        "leave-one-out RMAE": crossed["RMAE"],
+    }
+
+
+def read_new(view: View, X: Any, y: Any) -> Rows:
+    if X is None or y is None:
+        raise InputError("New scenarios need both X and y.")
+    model = view.model
+    inputs = model._rows.inputs if isinstance(model, Kriging) else model._inputs
+    return Rows.read(X, y, model.device, inputs, model._rows.outputs)
+
+
+@recording(False)
+def accuracy(model: Metamodel, X: Any = None, y: Any = None) -> pd.DataFrame:
+    """A row for each measure and a column for each output, on the points' means.
+
+    RMAE is the largest error over the outputs' standard deviation. PRESS is the root mean square
+    of the leave-one-out errors. With X and y, the measures are for those new runs.
+    """
+    view = View(model)
+    if X is None and y is None:
+        found = _on_own_points(view, view.observed, view.original(view.fitted), view.left_out)
+    else:
+        new = pool(read_new(view, X, y))
+        found = measures(
+            to_numpy(new.means), to_numpy(view.model.predict(new.X).mean).reshape(new.means.shape)
+        )
+    return pd.DataFrame(found, view.rows.outputs.names).T
+
+
+@recording(False)
+def bootstrap_accuracy(
+    model: Metamodel, n_resamples: int = 1000, *, seed: int | None = 0
+) -> pd.DataFrame:
+    """The measures of `accuracy` for each resample of the runs, with a column for each.
+
+    Kriging keeps its parameters here. For a deterministic one, whose runs cannot vary, the
+    points are resampled with their errors.
+    """
+    view, count = View(model), check_count("n_resamples", n_resamples, minimum=2)
+    n = len(view.means)
+    if isinstance(view.model, Kriging) and not view.has_runs:
+        picks = stream(seed, Purpose.BOOTSTRAP).integers(n, size=(count, n))
+        parts = [part[picks] for part in (view.observed, view.fitted, view.left_out)]
+    else:
+        means = to_numpy(bootstrap(view.model, count, seed=seed).resamples).reshape(count, n, -1)
+        errors = np.einsum("mij,bjm->bim", view.error_weights, means, optimize=True)
+        if isinstance(view.model, Kriging):
+            own = np.einsum("mij,jm->im", view.error_weights, view.means)
+            fitted = means - errors * (view.means - view.fitted) / own
+        else:
+            fitted = np.einsum("mij,bjm->bim", view.hat, means, optimize=True)
+        parts = [view.original(part) for part in (means, fitted, means - errors)]
+    index = pd.MultiIndex.from_product(
+        [range(count), view.rows.outputs.names], names=["resample", "output"]
+    )
+    table = pd.DataFrame(
+        {name: part.ravel() for name, part in _on_own_points(view, *parts).items()}, index
+    )
+    return table.droplevel("output") if view.rows.outputs.flat else table

@@ -1,0 +1,150 @@
+"""Either kind of metamodel as the linear smoother that it is for given parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchdase._numerics.devices import recording, to_numpy
+from torchdase.errors import InputError, check_probability
+from torchdase.kriging.model import Kriging
+from torchdase.regression.model import Polynomial
+from torchdase.resampling.bootstrap import Metamodel, check_metamodel
+from torchdase.tables import replications
+from torchdase.tables.results import Result
+
+_MAX_POINTS = 10_000
+
+
+class View:
+    """Arrays have a row for each distinct point and a column for each output, on the fit's scale."""
+
+    @recording(False)
+    def __init__(self, model: Metamodel) -> None:
+        self.model = model = check_metamodel(model)._snapshot()
+        if model.batch_shape:
+            raise InputError("Validation takes a model without batch dimensions.")
+        self.rows, self.points = model._rows, model._points
+        self.means, self.counts = to_numpy(self.points.means), to_numpy(self.points.counts)
+        self.variances = to_numpy(self.points.run_variances)
+        self.replicated = bool(self.counts.min() > 1 and self.variances.any())
+        self.has_runs = self.rows.counts is None and bool(self.variances.any())
+        if isinstance(model, Polynomial):
+            self.crn = model._options.crn and self.replicated
+        else:
+            self.crn = self.has_runs and replications.has_common_random_numbers(
+                self.rows, self.points
+            )
+
+    def original(self, values: np.ndarray) -> np.ndarray:
+        """In the outputs' own units."""
+        if isinstance(self.model, Kriging):
+            return values
+        return to_numpy(self.model._scale.restore(self.points.means.new_tensor(values)))
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Each point's response in the output's own units."""
+        model = self.model
+        if isinstance(model, Kriging) or model._options.quantile is not None:
+            return self.original(self.means)
+        runs = pd.DataFrame(to_numpy(model._given.y))
+        return runs.groupby(to_numpy(self.points.point_of_row)).mean().to_numpy()
+
+    @cached_property
+    def fitted(self) -> np.ndarray:
+        model = self.model
+        if isinstance(model, Polynomial):
+            return to_numpy(model._F @ model._fit.coefficients)
+        return to_numpy(model.predict(self.points.X).mean).reshape(self.means.shape)
+
+    @cached_property
+    def left_out(self) -> np.ndarray:
+        """In the outputs' own units."""
+        return to_numpy(self.model.leave_one_out().mean).reshape(self.means.shape)
+
+    @cached_property
+    def hat(self) -> np.ndarray:
+        """(m, n, n) for a polynomial: the fitted values as linear functions of the means."""
+        if len(self.means) > _MAX_POINTS:
+            raise InputError(f"This test takes at most {_MAX_POINTS:,} replicated points.")
+        hat = to_numpy(self.model._F @ self.model._fit.operator)
+        return np.broadcast_to(hat, (self.means.shape[1], *hat.shape[1:]))
+
+    @cached_property
+    def error_weights(self) -> np.ndarray:
+        """(m, n, n): the leave-one-out errors as linear functions of the means."""
+        n = len(self.means)
+        if isinstance(self.model, Polynomial):
+            rows, least = np.eye(n) - self.hat, 1e-10
+        else:
+            rows, least = to_numpy(self.model._predictor().precision()).reshape(-1, n, n), 0
+        own = np.einsum("mii->mi", rows)[..., None]
+        return rows / np.where(own > least, own, np.nan)
+
+    @cached_property
+    def noise_root(self) -> np.ndarray:
+        """(m, n, r): a root of the means' covariance, as the replications estimate it."""
+        if self.crn:
+            return to_numpy(replications.stream_errors(self.rows, self.points))
+        return np.sqrt(self.variances.T / self.counts)[..., None] * np.eye(len(self.means))
+
+    @cached_property
+    def runs(self) -> list[np.ndarray]:
+        """Each point's runs, (runs, m)."""
+        order = to_numpy(self.points.point_of_row).argsort(stable=True)
+        return np.split(to_numpy(self.rows.y)[order], self.counts.cumsum()[:-1].astype(int))
+
+    def by_output(self, values: Any) -> Any:
+        """A number if y was a vector, and else a Series by output."""
+        values = np.broadcast_to(values, len(self.rows.outputs.names))
+        return (
+            values[0].item()
+            if self.rows.outputs.flat
+            else pd.Series(values, self.rows.outputs.names)
+        )
+
+    def verdict(
+        self,
+        name: str,
+        statistic: np.ndarray,
+        p_value: np.ndarray,
+        alpha: float,
+        details: pd.DataFrame | None = None,
+    ) -> Verdict:
+        p_value = np.minimum(p_value, 1)
+        parts = (statistic, p_value, p_value < check_probability("alpha", alpha))
+        return Verdict(name, alpha, *map(self.by_output, parts), details, self.rows.outputs.names)  # type: ignore[call-arg]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Verdict(Result):
+    """A test. With several outputs each has its own, and the numbers are Series by output.
+
+    Attributes:
+        name: What was tested.
+        alpha: The test's size.
+        statistic: Its statistic.
+        p_value: With Bonferroni's correction, where the test has many parts.
+        rejected: Whether the p-value is below alpha.
+        details: Each point's statistic, where it has one.
+    """
+
+    name: str
+    alpha: float
+    statistic: Any
+    p_value: Any
+    rejected: Any
+    details: pd.DataFrame | None
+    _outputs: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        columns = {name: getattr(self, name) for name in ("statistic", "p_value", "rejected")}
+        return pd.DataFrame(columns, index=list(self._outputs))
+
+    def _heading(self) -> str:
+        return f"{self.name}, at alpha = {self.alpha:g}"
