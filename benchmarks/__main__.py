@@ -31,10 +31,16 @@ BENCHMARKS = {
     "maximin": "classic",
     "regression": "classic",
     "grsm": "classic",
+    "order_quantity": "robust",
+    "robust_ego": "robust",
+    "frontier": "robust",
+    "sobol": "sensitivity",
+    "few_runs": "sensitivity",
+    "screening": "sensitivity",
     "bookkeeping": "studies",
     "utilization": "studies",
 }
-_PACKAGES = ("torch", "pylibkriging", "egobox", "botorch", "optuna", "smt", "statsmodels")
+_PACKAGES = ("torch", "pylibkriging", "egobox", "botorch", "optuna", "smt", "salib", "statsmodels")
 
 
 def _cell(value: object) -> str:

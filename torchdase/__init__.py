@@ -10,22 +10,36 @@ if TYPE_CHECKING:
     from torchdase import designs as designs
     from torchdase import errors as errors
     from torchdase import problems as problems
+    from torchdase import robust as robust
     from torchdase import rsm as rsm
+    from torchdase import sensitivity as sensitivity
     from torchdase import validation as validation
+    from torchdase.inputs import Categorical as Categorical
+    from torchdase.inputs import Integer as Integer
+    from torchdase.inputs import Real as Real
+    from torchdase.inputs import Uncertain as Uncertain
     from torchdase.kriging.model import Kriging as Kriging
     from torchdase.kriging.stochastic import StochasticKriging as StochasticKriging
     from torchdase.loading import load as load
+    from torchdase.methods.bifurcation import Bifurcation as Bifurcation
     from torchdase.methods.ego import EGO as EGO
     from torchdase.methods.krimp import KrIMP as KrIMP
+    from torchdase.methods.morris import Morris as Morris
+    from torchdase.methods.robust_ego import RobustEGO as RobustEGO
     from torchdase.methods.rsm import RSM as RSM
+    from torchdase.methods.sampling import RiskSampling as RiskSampling
+    from torchdase.methods.sampling import SobolSampling as SobolSampling
+    from torchdase.methods.sequential import SequentialDesign as SequentialDesign
     from torchdase.region import LinearConstraint as LinearConstraint
     from torchdase.regression.model import Polynomial as Polynomial
     from torchdase.resampling.bootstrap import bootstrap as bootstrap
-    from torchdase.space import Categorical as Categorical
-    from torchdase.space import Integer as Integer
-    from torchdase.space import Real as Real
+    from torchdase.robust.dual import DualResponse as DualResponse
     from torchdase.space import Space as Space
-    from torchdase.space import Uncertain as Uncertain
+    from torchdase.study.analyses import explore as explore
+    from torchdase.study.analyses import morris as morris
+    from torchdase.study.analyses import risk as risk
+    from torchdase.study.analyses import screen as screen
+    from torchdase.study.analyses import sobol as sobol
     from torchdase.study.calls import evaluate as evaluate
     from torchdase.study.calls import maximize as maximize
     from torchdase.study.calls import minimize as minimize
@@ -37,27 +51,48 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 # Names are imported on first use, so that importing the package does not import torch.
-_SUBMODULES = ("acquisition", "designs", "errors", "problems", "rsm", "validation")
+_SUBMODULES = (
+    "acquisition",
+    "designs",
+    "errors",
+    "problems",
+    "robust",
+    "rsm",
+    "sensitivity",
+    "validation",
+)
 _HOMES = {
-    "Categorical": "space",
+    "Bifurcation": "methods.bifurcation",
+    "Categorical": "inputs",
     "Command": "study.command",
+    "DualResponse": "robust.dual",
     "EGO": "methods.ego",
-    "Integer": "space",
-    "Kriging": "kriging.model",
+    "Integer": "inputs",
     "KrIMP": "methods.krimp",
+    "Kriging": "kriging.model",
     "LinearConstraint": "region",
+    "Morris": "methods.morris",
     "Polynomial": "regression.model",
     "RSM": "methods.rsm",
-    "Real": "space",
+    "Real": "inputs",
+    "RiskSampling": "methods.sampling",
+    "RobustEGO": "methods.robust_ego",
+    "SequentialDesign": "methods.sequential",
+    "SobolSampling": "methods.sampling",
     "Space": "space",
     "StochasticKriging": "kriging.stochastic",
     "Study": "study.study",
-    "Uncertain": "space",
+    "Uncertain": "inputs",
     "bootstrap": "resampling.bootstrap",
     "evaluate": "study.calls",
+    "explore": "study.analyses",
     "load": "loading",
     "maximize": "study.calls",
     "minimize": "study.calls",
+    "morris": "study.analyses",
+    "risk": "study.analyses",
+    "screen": "study.analyses",
+    "sobol": "study.analyses",
     "validate": "validation",
     "vectorized": "study.vectorized",
 }

@@ -19,7 +19,8 @@ from scipy.optimize import Bounds, milp
 from scipy.optimize import LinearConstraint as _Rows
 
 from torchdase.errors import InputError, check_choice
-from torchdase.space import Categorical, Integer, Real, Space
+from torchdase.inputs import Categorical, Integer, Real
+from torchdase.space import Space
 from torchdase.tables.arrays import distinct_rows
 
 # Grids up to this size are listed in full; larger ones are only sampled.
@@ -135,11 +136,14 @@ class Region:
         return bool((self._least == self._most).any())
 
     def slacks(self, z: np.ndarray) -> np.ndarray:
-        """How well one point meets each constraint, with integers left unrounded."""
+        """How well points (..., k) meet each constraint, with integers left unrounded."""
         x = np.where(self.integer, self._low - 0.5 + z / self.notch.clip(1e-300), self.decode(z))
-        sums, sizes = self._matrix @ x, np.abs(self._matrix) @ (self._high - self._low)
-        linear = np.concatenate([(sums - self._least) / sizes, (self._most - sums) / sizes])
-        return np.append(linear, self.margin(x)).clip(-1e6, 1e6)
+        sums, sizes = x @ self._matrix.T, np.abs(self._matrix) @ (self._high - self._low)
+        margins = np.full((*x.shape[:-1], 1), np.inf)
+        if self._functions:
+            margins = np.apply_along_axis(self.margin, -1, x)[..., None]
+        slacks = [(sums - self._least) / sizes, (self._most - sums) / sizes, margins]
+        return np.concatenate(slacks, -1).clip(-1e6, 1e6)
 
     def margin(self, x: np.ndarray) -> float:
         """The least value of the constraint functions at one point."""
@@ -163,12 +167,12 @@ class Region:
             return z.clip(0, 1)
         X = self.decode(z.clip(*self.box))
         if len(self._matrix):
-            X = self._project(X, self.real | self.integer)
+            X = self.project(X, self.real | self.integer)
             if self.integer.any():
-                X = self._project(self._round(X), self.real)
+                X = self.project(self._round(X), self.real)
         return self.encode(X[self.allows(X)] if self.constrained else X)
 
-    def _project(self, X: np.ndarray, movable: np.ndarray) -> np.ndarray:
+    def project(self, X: np.ndarray, movable: np.ndarray) -> np.ndarray:
         """Least-norm moves onto the broken constraints; an input that meets a bound stays there."""
         X, free = X.copy(), np.tile(movable * (self._high - self._low) ** 2, (len(X), 1))
         active = np.tile(self._least == self._most, (len(X), 1))
@@ -230,7 +234,19 @@ class Region:
         box: Box | None = None,
     ) -> np.ndarray:
         """Allowed points among `count` random moves from the centres, of sizes within `scales`."""
-        z = centres[rng.integers(len(centres), size=count)]
+        return self.repair(
+            self.perturbed(centres[rng.integers(len(centres), size=count)], rng, scales, box)
+        )
+
+    def perturbed(
+        self,
+        z: np.ndarray,
+        rng: np.random.Generator,
+        scales: tuple[float, float],
+        box: Box | None = None,
+    ) -> np.ndarray:
+        """One such move from each point, before any repair."""
+        count = len(z)
         size = np.exp(rng.uniform(math.log(scales[0]), math.log(scales[1]), (count, 1)))
         # Moving a few inputs at a time keeps a good point good in many dimensions.
         draws = rng.random(z.shape)
@@ -243,7 +259,7 @@ class Region:
             switch = moving & (rng.random(z.shape) < 0.3)
             other = self.from_cube(rng.random(z.shape))
             moved = np.where(self.levels, np.where(switch, other, z), moved)
-        return self.repair(moved)
+        return moved
 
     @cached_property
     def grid(self) -> np.ndarray | None:

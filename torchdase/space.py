@@ -1,11 +1,9 @@
-"""The inputs of a simulator, and their map to the unit cube."""
+"""The inputs of a simulator together, and their map to the unit cube."""
 
 from __future__ import annotations
 
 import math
-import numbers
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,133 +14,11 @@ from torch import Tensor
 
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, listing
+from torchdase.inputs import Categorical, Input, Integer, Real, Uncertain, shrink, stretch
 from torchdase.tables import arrays
-from torchdase.tables.columns import Inputs, Level
-
-
-def _check_range(kind: str, low: Any, high: Any, log: bool) -> None:
-    if not all(isinstance(end, numbers.Real) and math.isfinite(end) for end in (low, high)):
-        raise InputError(f"{kind} needs finite numbers as bounds, not ({low!r}, {high!r}).")
-    if low >= high:
-        raise InputError(
-            f"{kind} needs low < high, not ({low}, {high}). Keep a constant inside the simulator."
-        )
-    if log and low <= 0:
-        raise InputError(f"{kind} with log=True needs positive bounds, not ({low}, {high}).")
-
-
-def _stretch(unit: np.ndarray, low: float, high: float, log: bool) -> np.ndarray:
-    if log:
-        return low ** (1 - unit) * high**unit
-    return low * (1 - unit) + high * unit
-
-
-def _shrink(values: np.ndarray, low: float, high: float, log: bool) -> np.ndarray:
-    if log:
-        return np.log(values / low) / math.log(high / low)
-    return (values - low) / (high - low)
-
-
-@dataclass(frozen=True)
-class Real:
-    """A number from `low` to `high`. With `log`, each decade gets the same attention."""
-
-    low: float
-    high: float
-    _: KW_ONLY
-    log: bool = False
-
-    def __post_init__(self) -> None:
-        _check_range("Real", self.low, self.high, self.log)
-        object.__setattr__(self, "low", float(self.low))
-        object.__setattr__(self, "high", float(self.high))
-
-    def _from_unit(self, unit: np.ndarray) -> np.ndarray:
-        return _stretch(unit, self.low, self.high, self.log).clip(self.low, self.high)
-
-    def _to_unit(self, values: np.ndarray) -> np.ndarray:
-        return _shrink(values, self.low, self.high, self.log)
-
-
-@dataclass(frozen=True)
-class Integer:
-    """A whole number from `low` to `high`, both included."""
-
-    low: int
-    high: int
-    _: KW_ONLY
-    log: bool = False
-
-    def __post_init__(self) -> None:
-        _check_range("Integer", self.low, self.high, self.log)
-        if self.low % 1 or self.high % 1 or max(-self.low, self.high) > 2**50:
-            raise InputError(
-                f"Integer needs whole bounds within ±2^50, not ({self.low}, {self.high})."
-            )
-        object.__setattr__(self, "low", int(self.low))
-        object.__setattr__(self, "high", int(self.high))
-
-    # Each value owns the stretch of half a step to either side, also at the ends.
-    def _from_unit(self, unit: np.ndarray) -> np.ndarray:
-        values = _stretch(unit, self.low - 0.5, self.high + 0.5, self.log)
-        return np.floor(values + 0.5).clip(self.low, self.high)
-
-    def _to_unit(self, values: np.ndarray) -> np.ndarray:
-        return _shrink(values, self.low - 0.5, self.high + 0.5, self.log)
-
-
-@dataclass(frozen=True, init=False)
-class Categorical:
-    """One of several levels that have no order: strings, numbers or booleans."""
-
-    levels: tuple[Level, ...]
-
-    def __init__(self, levels: Iterable[Level]) -> None:
-        if isinstance(levels, str | set | frozenset) or not isinstance(levels, Iterable):
-            raise InputError(f"Categorical needs a list of levels, not {levels!r}.")
-        plain = tuple(level.item() if isinstance(level, np.generic) else level for level in levels)
-        if not all(isinstance(level, str | int | float) and level == level for level in plain):
-            raise InputError(
-                f"Categorical's levels must be strings, numbers or booleans, not {plain!r}. Name "
-                "them, and look the name up in the simulator."
-            )
-        if len(plain) < 2 or len(set(plain)) < len(plain):
-            raise InputError(f"Categorical needs two or more distinct levels, not {plain!r}.")
-        object.__setattr__(self, "levels", plain)
-
-    def _from_unit(self, unit: np.ndarray) -> np.ndarray:
-        return np.floor(unit * len(self.levels)).clip(0, len(self.levels) - 1)
-
-    def _to_unit(self, values: np.ndarray) -> np.ndarray:
-        return (values + 0.5) / len(self.levels)
-
-
-@dataclass(frozen=True)
-class Uncertain:
-    """An input that the environment draws, from a SciPy distribution such as `norm(0, 1)`."""
-
-    distribution: Any
-
-    def __post_init__(self) -> None:
-        try:
-            usable = np.isfinite(self._from_unit(np.array([0.25, 0.75]))).all()
-        except (AttributeError, TypeError, ValueError):
-            usable = False
-        if not usable:
-            raise InputError(
-                "Uncertain needs a SciPy distribution of one variable with valid parameters, such "
-                f"as scipy.stats.norm(0, 1), not {self.distribution!r}."
-            )
-
-    def _from_unit(self, unit: np.ndarray) -> np.ndarray:
-        quantile = getattr(self.distribution, "ppf", None) or self.distribution.icdf
-        return np.asarray(quantile(unit.clip(1e-12, 1 - 1e-12)), dtype=np.float64)
-
-    def _to_unit(self, values: np.ndarray) -> np.ndarray:
-        return self.distribution.cdf(values)
-
-
-Input = Real | Integer | Categorical | Uncertain
+from torchdase.tables.columns import Inputs
+from torchdase.tables.dependence import correlation_root, read_correlation
+from torchdase.tables.scenarios import Marginal, Scenarios
 
 
 class Space(Mapping[str, Input]):
@@ -150,9 +26,15 @@ class Space(Mapping[str, Input]):
 
     From a dict, the simulator gets a dict by name. From a list, it gets a 1-D array, and tables
     call the inputs x1, x2, and so on.
+
+    Args:
+        inputs: The inputs, by name or in order.
+        correlation: Between `Uncertain` inputs, as a dict by pairs of names or a matrix over them.
+            It is that of a normal copula, and so for normal inputs the ordinary correlation.
     """
 
-    def __init__(self, inputs: SpaceLike) -> None:
+    def __init__(self, inputs: SpaceLike, *, correlation: Any = None) -> None:
+        inherited = inputs._correlation if isinstance(inputs, Space) else None
         if isinstance(inputs, Tensor):
             inputs = to_numpy(inputs)
         if not isinstance(inputs, Mapping | list | tuple | np.ndarray) or len(inputs) == 0:
@@ -165,6 +47,17 @@ class Space(Mapping[str, Input]):
         self._items = {name: _as_input(name, item) for name, item in inputs.items()}
         if not self._named and any(isinstance(item, Categorical) for item in self.values()):
             raise InputError("A space with a Categorical input must be a dict, to name its inputs.")
+        self._uncertain = [j for j, item in enumerate(self.values()) if isinstance(item, Uncertain)]
+        self._correlation: np.ndarray | None = inherited
+        if correlation is not None:
+            names = [self.names[j] for j in self._uncertain]
+            matrix = read_correlation("correlation", correlation, names)
+            self._correlation = matrix if np.triu(matrix, 1).any() else None
+            joint = [j for columns in self._scenarios.values() if len(columns) > 1 for j in columns]
+            if (np.abs(matrix[np.isin(self._uncertain, joint)]).sum(1) > 1).any():
+                raise InputError(
+                    "Inputs from joint scenarios have their dependence from the table."
+                )
 
     def __getitem__(self, name: str) -> Input:
         return self._items[name]
@@ -216,6 +109,57 @@ class Space(Mapping[str, Input]):
     def _to_unit(self, X: np.ndarray) -> np.ndarray:
         return np.stack([item._to_unit(X[..., j]) for j, item in enumerate(self.values())], -1)
 
+    @cached_property
+    def _scenarios(self) -> dict[Scenarios, list[int]]:
+        """The inputs that come from each table of scenarios."""
+        found: dict[Scenarios, list[int]] = {}
+        for j, item in enumerate(self.values()):
+            if isinstance(item, Uncertain) and isinstance(item.distribution, Marginal):
+                found.setdefault(item.distribution.scenarios, []).append(j)
+        return found
+
+    @property
+    def _dependent(self) -> bool:
+        return self._correlation is not None or any(
+            len(own) > 1 for own in self._scenarios.values()
+        )
+
+    def _joined(self, unit: np.ndarray) -> np.ndarray:
+        """Independent uniform numbers, made as dependent as the inputs are."""
+        if not self._dependent:
+            return unit
+        unit, items = unit.copy(), list(self.values())
+        if self._correlation is not None:
+            normals = ndtri(unit[..., self._uncertain].clip(1e-15, 1 - 1e-15))
+            unit[..., self._uncertain] = ndtr(normals @ correlation_root(self._correlation).T)
+        for scenarios, columns in self._scenarios.items():
+            table = scenarios.table[scenarios.rows(unit[..., columns[0]])]
+            for j in columns:
+                marginal = items[j].distribution  # type: ignore[union-attr]
+                unit[..., j] = marginal.cdf(table[..., marginal.column])
+        return unit
+
+    def _draw(self, unit: np.ndarray) -> np.ndarray:
+        """Points from the inputs' joint distribution, for independent uniform numbers."""
+        return self._from_unit(self._joined(unit))
+
+    @cached_property
+    def _box(self) -> Space:
+        """With each `Uncertain` input as the range that holds nearly all of it."""
+        tails = np.array([1e-3, 1 - 1e-3])
+        ends = {
+            name: item._from_unit(tails)
+            for name, item in self.items()
+            if isinstance(item, Uncertain)
+        }
+        ranges = {
+            name: Real(low, high if high > low else low + abs(low) + 1)
+            for name, (low, high) in ends.items()
+        }
+        box = Space({**self, **ranges})
+        box._named = self._named
+        return box
+
     def _from_coded(self, coded: np.ndarray) -> np.ndarray:
         """Coded values are −1 and 1 at an input's ends, and may lie beyond them.
 
@@ -232,7 +176,7 @@ class Space(Mapping[str, Input]):
             ):
                 X[:, j] = coded[:, j]
             else:
-                X[:, j] = _stretch((coded[:, j] + 1) / 2, *_ends(item))
+                X[:, j] = stretch((coded[:, j] + 1) / 2, *_ends(item))
             if isinstance(item, Integer | Categorical):
                 X[:, j] = np.floor(X[:, j] + 0.5)
         return X
@@ -241,7 +185,7 @@ class Space(Mapping[str, Input]):
         columns = [
             ndtri(item._to_unit(x).clip(1e-12, 1 - 1e-12))
             if isinstance(item, Uncertain)
-            else 2 * _shrink(x, *_ends(item)) - 1
+            else 2 * shrink(x, *_ends(item)) - 1
             for x, item in zip(X.T, self.values(), strict=True)
         ]
         return np.column_stack(columns)

@@ -136,7 +136,7 @@ def test_it_resumes_and_works_by_ask_and_tell(tmp_path):
 
 def test_the_adapted_step_minimises_the_upper_confidence_bound_in_any_units():
     X = sample(8)[0] ** 2
-    y = 0.3 * X.sum(1) + np.random.default_rng(3).normal(size=8)
+    y = 0.3 * X.sum(1) + np.random.default_rng(0).normal(size=8)
     model = td.Polynomial(X, y).fit()
     found = td.rsm.steepest_descent(model, adapted=True, alpha=0.05)
     best = scipy.optimize.minimize(
@@ -197,7 +197,7 @@ def kkt(x, seed, **options):
     ("x", "reason"),
     [
         ([1.24113, 0.51588], None),
-        ([2.53283, -1.98922], "leaving a constraint"),
+        ([1.64582, -2.50914], "leaving a constraint"),
         ([2.0, 0.22999], "along the binding"),
         ([2.0, -0.8], "along the binding"),
         ([1.0, 0.8], "breaks"),

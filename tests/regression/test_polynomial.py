@@ -126,7 +126,7 @@ def queue_runs(traffic, m, crn, repetitions=1000):
     [
         ("auto", True, 10),
         ("jackknife", True, 10),
-        ("gls", True, 30),
+        ("gls", True, 100),
         ("bootstrap", True, 40),
         ("auto", False, 10),
         ("jackknifed_ewls", False, 25),

@@ -65,14 +65,14 @@ def test_kriging_passes_on_its_own_process_and_fails_on_a_spike():
 @pytest.mark.parametrize("m", [1, 15])
 def test_the_assumptions_tests_have_size_and_power(m):
     X, rng = sample(10 if m > 1 else 150)[0].repeat(m, 0), np.random.default_rng(0)
-    normal, skewed = rng.normal(size=(150, 300)), rng.exponential(size=(150, 300))
+    normal, skewed = rng.normal(size=(150, 600)), rng.exponential(size=(150, 100))
 
     def rate(test, errors):
         return test(td.Polynomial(X, 10 * X[:, :1] + errors, crn=False).fit()).rejected.mean()
 
     for test, wrong in [
         (validation.normality_test, skewed),
-        (validation.equal_variance_test, normal * (0.3 + X[:, :1])),
+        (validation.equal_variance_test, normal[:, :100] * (0.3 + X[:, :1])),
     ]:
         assert 0.03 < rate(test, normal) < 0.14
         assert rate(test, wrong) > 0.9

@@ -4,5 +4,20 @@ from torchdase.acquisition.improvement import (
     BootstrapExpectedImprovement,
     LogExpectedImprovement,
 )
+from torchdase.acquisition.learning import (
+    BootstrapVariance,
+    IntegratedVariance,
+    JackknifeVariance,
+    Misclassification,
+    PredictorVariance,
+)
 
-__all__ = ["BootstrapExpectedImprovement", "LogExpectedImprovement"]
+__all__ = [
+    "BootstrapExpectedImprovement",
+    "BootstrapVariance",
+    "IntegratedVariance",
+    "JackknifeVariance",
+    "LogExpectedImprovement",
+    "Misclassification",
+    "PredictorVariance",
+]

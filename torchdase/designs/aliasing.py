@@ -144,13 +144,14 @@ def alias_table(cube: np.ndarray, names: Sequence[str], order: int) -> Aliases:
     weights = np.linalg.lstsq(columns[:, leaders], columns)[0].round(9)
     sums = {}
     for leader, row in zip(leaders, weights, strict=True):
-        parts = (
-            f" {'+' if row[j] > 0 else '-'} {f'{abs(row[j]):.2g} ' * bool(abs(row[j]) != 1)}{labels[j]}"
-            for j in row.nonzero()[0].tolist()
-            if j != leader
-        )
+        parts = (_summand(row[j], labels[j]) for j in row.nonzero()[0].tolist() if j != leader)
         sums[labels[leader]] = labels[leader] + "".join(parts)
     return Aliases(sums)
+
+
+def _summand(weight: float, label: str) -> str:
+    size = "" if abs(weight) == 1 else f"{abs(weight):.2g} "
+    return f" {'+' if weight > 0 else '-'} {size}{label}"
 
 
 def alias_matrix(
@@ -172,7 +173,7 @@ def alias_matrix(
     labels, both = [term_name(term, names) for term in first], _products(features, first + second)
     if aliased := dependent_columns(as_float64(both[:, : len(first)], CPU)):
         raise InputError(
-            f"This design cannot estimate {listing(labels[j] for j in aliased)} beside the other fitted terms."
+            f"{listing(labels[j] for j in aliased)} cannot be told from the other fitted terms."
         )
     matrix = np.linalg.lstsq(both[:, : len(first)], both[:, len(first) :])[0].round(12) + 0.0
     return pd.DataFrame(matrix, labels, [term_name(term, names) for term in second])

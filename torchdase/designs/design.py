@@ -14,7 +14,8 @@ import pandas as pd
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.designs import aliasing, quality
 from torchdase.errors import InputError, check_choice, check_count, listing
-from torchdase.space import Categorical, Space, SpaceLike, as_space
+from torchdase.inputs import Categorical
+from torchdase.space import Space, SpaceLike, as_space
 from torchdase.tables.columns import Inputs
 from torchdase.tables.results import Result
 
@@ -44,7 +45,7 @@ def from_coded(name: str, space: Space, coded: np.ndarray) -> Design:
         if isinstance(item, Categorical) and len(np.unique(column)) != len(item.levels):
             raise InputError(
                 f"{label!r} has {len(item.levels)} levels, but this design gives each input "
-                f"{len(np.unique(column))}. Use full_factorial or orthogonal_array, or cross two designs."
+                f"{len(np.unique(column))}. Use full_factorial or orthogonal_array."
             )
     X = space._from_coded(coded)
     exact = space._to_coded(X)
@@ -122,7 +123,7 @@ class Design(Result):
         return self._followed_by(f"{self.name}, folded over", self._signed * flips)
 
     def with_center_points(self, count: int = 1) -> Design:
-        """These runs, and then `count` at the centre. A categorical input takes its levels in turn."""
+        """These runs, and then `count` at the centre. Categories take their levels in turn."""
         centre = np.zeros((check_count("count", count, minimum=0), len(self.space)))
         for j, levels in enumerate(self.space._inputs.levels):
             if levels:
@@ -151,7 +152,7 @@ class Design(Result):
 
     @property
     def word_length_pattern(self) -> tuple[float, ...]:
-        """The number of words of length 1, 2, and so on; fractional if the design is not regular."""
+        """The number of words of length 1, 2, and so on; fractional in a non-regular design."""
         return tuple(aliasing.word_counts(self._cube))
 
     @property

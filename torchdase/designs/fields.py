@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from functools import cache
 
 import numpy as np
@@ -38,9 +37,9 @@ def field(order: int) -> tuple[np.ndarray, np.ndarray]:
     for modulus in vectors[1:]:
         # With a primitive modulus, the powers of x run through all elements but zero.
         times_x = (shifted + vectors[:, -1:] * modulus) % prime @ places
-        powers = np.array(
-            list(itertools.accumulate(range(order - 2), lambda v, _, t=times_x: t[v], initial=1))
-        )  # type: ignore[misc]
+        powers = np.ones(order - 1, dtype=int)
+        for exponent in range(1, order - 1):
+            powers[exponent] = times_x[powers[exponent - 1]]
         if len(set(powers) - {0}) == order - 1:
             break
     logs = np.zeros(order, dtype=int)

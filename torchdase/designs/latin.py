@@ -37,7 +37,7 @@ def latin_hypercube(
 
     Args:
         factors: A space, or the number of inputs from 0 to 1. An `Uncertain` input gets its own
-            distribution.
+            distribution, and correlated ones their dependence.
         n: The number of runs.
         criterion: "maximin" keeps the runs far from each other, "minimax" leaves no place far
             from a run, and "orthogonal" makes the inputs nearly uncorrelated. None pairs the
@@ -50,6 +50,12 @@ def latin_hypercube(
     space, rng = read_factors(factors, 0.0), stream(seed, Purpose.DESIGN)
     check_size(check_count("n", n), len(space))
     unit = random_hypercube(n, len(space), rng, centered)
+    keeps_strata = rank_correlation is None and criterion is None and not space._scenarios
+    if keeps_strata and space._correlation is not None and n > len(space) + 1:
+        rank_correlation = np.eye(len(space))
+        rank_correlation[np.ix_(space._uncertain, space._uncertain)] = (
+            6 / np.pi * np.arcsin(space._correlation / 2)
+        )
     if rank_correlation is not None:
         if criterion is not None:
             raise InputError("rank_correlation and criterion both pair the values; give one.")
@@ -57,6 +63,8 @@ def latin_hypercube(
             unit, read_correlation("rank_correlation", rank_correlation, space.names)
         )
     _improve(unit, criterion, rng)
+    if rank_correlation is None:
+        unit = space._joined(unit)
     name = f"Latin hypercube{f' ({criterion})' if criterion else ''}"
     return Design(name, space, space._from_unit(unit), unit, True)
 
@@ -89,6 +97,7 @@ def sobol(factors: Factors, n: int, *, scramble: bool = True, seed: int | None =
     space = read_factors(factors, 0.0)
     check_size(check_count("n", n), len(space))
     unit = sobol_points(n, len(space), stream(seed, Purpose.DESIGN) if scramble else None)
+    unit = space._joined(unit)
     return Design("Sobol sequence", space, space._from_unit(unit), unit, True)
 
 

@@ -27,7 +27,7 @@ class ReplicationRule(ABC):
 
 @dataclass(frozen=True)
 class EqualPrecision(ReplicationRule):
-    """After a pilot, replicate in proportion to the variance, so that all means are equally precise.
+    """After a pilot, replicate in proportion to the variance, to make all means equally precise.
 
     Args:
         pilot: The first runs at each point, and all that the quietest point gets.

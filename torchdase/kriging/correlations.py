@@ -276,6 +276,10 @@ class Correlation:
         A, B = (points.expand(*batch, -1, -1).movedim(-2, 0)[..., None, :] for points in (A, B))
         return self.matrix(A, B)[..., 0, 0].movedim(0, -1)
 
+    def restricted(self, features: list[int]) -> Correlation:
+        """The factor of a product correlation that belongs to some of the features."""
+        return Correlation(self.families, self.choice, self.parameters[..., features])
+
     def pruned(self) -> Correlation:
         """The same correlations, without the families that no member uses."""
         if len(self.families) == 1:

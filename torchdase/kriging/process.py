@@ -77,7 +77,7 @@ class Process(ExactGP, Model, FantasizeMixin):
             cube = modules.UnitCube.around(rows.inputs, X)
         else:
             cube = modules.UnitCube(rows.inputs, *(_for_outputs(part, m) for part in state[:2]))
-        noise = self._noise_of_means(points, rows.inputs) if rows.noise is None else rows.noise
+        noise = self._noise_at_points(points, rows.inputs) if rows.noise is None else rows.noise
         noise = by_output(noise)
         likelihood = modules.likelihood_module(noise.expand_as(y), options.fits_nugget)
         ExactGP.__init__(self, X.expand(*y.shape, -1), y, likelihood)
@@ -116,7 +116,7 @@ class Process(ExactGP, Model, FantasizeMixin):
         observations.check_deterministic(rows)
         return observations.pool(rows)
 
-    def _noise_of_means(self, points: Points, inputs: Inputs) -> Tensor:
+    def _noise_at_points(self, points: Points, inputs: Inputs) -> Tensor:
         return torch.zeros_like(points.means)
 
     @property

@@ -111,7 +111,7 @@ class StochasticKriging(Kriging):
     def _distinct_points(self, rows: Rows, options: Options) -> Points:
         return observations.pool(rows)
 
-    def _noise_of_means(self, points: Points, inputs: Inputs) -> Tensor:
+    def _noise_at_points(self, points: Points, inputs: Inputs) -> Tensor:
         unit = UnitCube.around(inputs, points.X)(points.X)
         return observations.filled_variances(points, unit) / points.counts[:, None]
 

@@ -101,7 +101,7 @@ def _totals(table: np.ndarray, group: np.ndarray) -> np.ndarray:
 def _stream_effects(
     values: np.ndarray, point: np.ndarray, labels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For value = point's mean + stream's effect: each run's effect, and the variance of their mean.
+    """For value = point's mean + stream's effect: each run's effect, and their mean's variance.
 
     Many runs at one point thus show how lucky the first few streams were for all the others.
     """

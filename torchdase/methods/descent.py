@@ -74,6 +74,7 @@ class Descent:
     path: list[tuple[str, np.ndarray, np.ndarray]] = field(default_factory=list)
     local: Local | None = None
     stage: str = "start"
+    _seen: list[np.ndarray] = field(default_factory=list)  # a row for each run: z, and its values
 
     def run(self) -> None:
         self._move(self.z, self._mean(self.z, "start"))
@@ -128,10 +129,13 @@ class Descent:
             z = z[self._allowed(z)]
         z = z[distinct_rows(z)[0]]
         runs = self._observe(z, "first order" if degree == 1 else "second order")
-        F, y = (
-            _terms((z - centre) / width, degree).repeat(runs.shape[1], 0),
-            runs.reshape(-1, runs.shape[-1]),
-        )
+        table = np.hstack([z.repeat(runs.shape[1], 0), runs.reshape(-1, runs.shape[-1])])
+        if degree == 2 and self.context.random and not self.context.crn:
+            # Against noise, the earlier runs nearby count too.
+            self._seen.append(table)
+            table = np.vstack(self._seen)
+            table = table[(np.abs(table[:, : len(centre)] - centre) <= 1.5 * width).all(1)]
+        F, y = _terms((table[:, : len(centre)] - centre) / width, degree), table[:, len(centre) :]
         good = np.isfinite(y).all(1)
         if np.linalg.matrix_rank(F[good]) < F.shape[1] - (degree == 2) * region.integer.sum():
             return None
@@ -246,7 +250,7 @@ class Descent:
         z = self._optimum(local)
         values = self._mean(z) if self._allowed(z)[0] else np.array([np.nan])
         gain, error = local(start)[0] - local(z)[0], local.error(z, start)[0]
-        # Under noise the model knows more than the few runs at one point, unless they contradict it.
+        # Under noise the model knows more than a few runs do, unless they contradict it.
         slack = 3 * np.hypot(local.noise / np.sqrt(self.replications), local.error(z))
         agrees = self.context.random and bool((np.abs(values - local(z)) <= slack).all())
         if agrees or self._better(values):
@@ -259,7 +263,7 @@ class Descent:
         if gain > local.t * error:
             return self._resize(1.5 if (np.abs(z - start) > 0.95 * local.width).any() else 1.0)
         # No clear gain: noise hides the surface, so look wider while it is flat, and then longer.
-        if np.ptp(local(local.z)[:, 0]) < 4 * local.noise[0] and self.width.max() < _GREATEST_WIDTH:
+        if np.ptp(local(local.z)[:, 0]) < 8 * local.noise[0] and self.width.max() < _GREATEST_WIDTH:
             return self._resize(1.5)
         self.replications *= 2
         return self.replications <= _MOST_REPLICATIONS * (self.method.replications or 2)
@@ -305,4 +309,4 @@ class Descent:
         z = self.snap(np.array(found))
         z = z[self._allowed(z)]
         excess = [max(0, -margins(point).min(initial=0) - 1e-7) for point in z]
-        return z[np.lexsort((local(z)[:, 0], excess))[0]]
+        return z[np.lexsort((local(z)[:, 0], np.array(excess)))[0]]

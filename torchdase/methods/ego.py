@@ -20,6 +20,7 @@ from torchdase.methods.goal import Goal
 from torchdase.methods.method import CONVERGED, EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.step import Step
 from torchdase.region import Region
+from torchdase.space import Space
 from torchdase.tables.arrays import distinct_rows
 
 MAX_BATCH, _MAX_JOINT = 4096, 32
@@ -94,7 +95,7 @@ class EGO(Method):
     def _batch_size(self) -> int:
         return self.batch_size * self.replications
 
-    def _check(self, region: Region, goal: Goal) -> None:
+    def _check(self, space: Space, region: Region, goal: Goal) -> None:
         special = self.acquisition != "ei" or self.strategy != "believer" or self.tolerance
         if len(goal.objectives) > 1 and special:
             raise InputError(

@@ -24,6 +24,7 @@ from torchdase.methods.method import CONVERGED, EXHAUSTED, WAITING, Context, Met
 from torchdase.methods.step import standard_limits
 from torchdase.methods.surrogate import Surrogate, fit_surrogate
 from torchdase.region import Region
+from torchdase.space import Space
 from torchdase.tables.arrays import distinct_rows
 from torchdase.tables.observations import Rows, pool
 from torchdase.tables.replications import resample_runs
@@ -82,7 +83,7 @@ class KrIMP(Method):
                 check_count(name, getattr(self, name), minimum=3)
         optimum.check_confirmation(self.confirmation)
 
-    def _check(self, region: Region, goal: Goal) -> None:
+    def _check(self, space: Space, region: Region, goal: Goal) -> None:
         if len(goal.objectives) > 1:
             raise InputError("KrIMP takes one objective. Constrain the others, or use EGO.")
 

@@ -60,6 +60,7 @@ class Proposal:
     purpose: str
     state: dict[str, Any] = field(default_factory=dict)  # must survive JSON unchanged
     fresh: bool = False  # whether they need new random numbers even under CRN
+    streams: np.ndarray | None = None  # labels, if the method itself decides which runs share them
 
     def first(self, count: float) -> Proposal:
         return replace(self, X=self.X[: int(min(count, len(self.X)))])
@@ -83,7 +84,11 @@ class Method(ABC):
         """How many runs to propose when nobody asks for a number."""
         return 1
 
-    def _check(self, region: Region, goal: Goal) -> None:  # noqa: B027
+    def _adapt(self, goal: Goal) -> Goal:
+        """The study's goal, with any outputs that the method's own settings name."""
+        return goal
+
+    def _check(self, space: Space, region: Region, goal: Goal) -> None:  # noqa: B027
         """Refuse a study that the method cannot serve, before any run is made."""
 
     @abstractmethod

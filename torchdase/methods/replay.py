@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchdase.errors import check_choice
 from torchdase.methods.method import WAITING, Context, Proposal, Stop
 
 
@@ -19,10 +20,20 @@ class Interruption(Exception):
         self.following = following
 
 
+def studied_outputs(context: Context) -> tuple[str, ...]:
+    """The outputs that the study names, or else all numeric ones; none before the first result."""
+    names, known = context.goal.objectives, context.history.output_names
+    for name in names if known else ():
+        check_choice("output", name, known)
+    return names or known
+
+
 class Lab:
-    def __init__(self, context: Context, outputs: Sequence[str], ignored: str = "") -> None:
-        """Runs with the purpose `ignored` are not the procedure's."""
-        history = context.history
+    def __init__(
+        self, context: Context, outputs: Sequence[str], ignored: str = "", partial: bool = False
+    ) -> None:
+        """Runs with the purpose `ignored` are not the procedure's. If `partial`, missing runs are NaN."""
+        history, self._partial = context.history, partial
         self._values, self._pending = history.values(outputs), history.pending
         self._rows: dict[bytes, list[int]] = defaultdict(list)
         for row in np.flatnonzero(history.column("purpose") != ignored).tolist():
@@ -30,31 +41,33 @@ class Lab:
         self._used: Counter[bytes] = Counter()
 
     def observe(
-        self, X: np.ndarray, counts: int | Sequence[int], purpose: str, fresh: bool = False
+        self,
+        X: np.ndarray,
+        counts: int | Sequence[int],
+        purpose: str,
+        fresh: bool = False,
+        streams: np.ndarray | None = None,
     ) -> np.ndarray:
         """(points, most runs, outputs): NaN for a failed run, and beyond a point's own count.
 
         These are each point's first runs; or if `fresh`, runs that were not returned before.
         """
         wanted, keys = np.broadcast_to(counts, len(X)).tolist(), [_key(x) for x in X]
-        spans, needed = [], dict[bytes, int]()
-        for key, count in zip(keys, wanted, strict=True):
+        spans, planned, missing = [], dict[bytes, int](), list[int]()
+        for i, (key, count) in enumerate(zip(keys, wanted, strict=True)):
             start = self._used[key] if fresh else 0
             spans.append(slice(start, start + count))
             self._used[key] = max(self._used[key], start + count)
-            needed[key] = max(needed.get(key, 0), start + count)
-        points = dict(zip(keys, X, strict=True))
-        missing = [
-            points[key]
-            for key, count in needed.items()
-            for _ in range(count - len(self._rows[key]))
-        ]
-        if missing:
-            raise Interruption(Proposal(np.array(missing), purpose))
+            there = planned.get(key, len(self._rows[key]))
+            missing += [i] * (start + count - there)
+            planned[key] = max(there, start + count)
+        if missing and not self._partial:
+            labels = None if streams is None else streams[missing]
+            raise Interruption(Proposal(X[missing], purpose, streams=labels))
         values = np.full((len(X), max(wanted, default=0), self._values.shape[1]), np.nan)
         for i, (key, span) in enumerate(zip(keys, spans, strict=True)):
             rows = self._rows[key][span]
-            if self._pending[rows].any():
+            if not self._partial and self._pending[rows].any():
                 raise Interruption(Stop(WAITING))
             values[i, : len(rows)] = self._values[rows]
         return values

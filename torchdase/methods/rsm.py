@@ -19,6 +19,7 @@ from torchdase.errors import (
     check_positive,
     check_probability,
 )
+from torchdase.inputs import Real
 from torchdase.methods import optimum
 from torchdase.methods.data import succeeded
 from torchdase.methods.descent import Descent
@@ -36,7 +37,7 @@ from torchdase.methods.method import (
 from torchdase.methods.replay import Interruption, Lab
 from torchdase.region import Region
 from torchdase.regression.model import Polynomial
-from torchdase.space import Real
+from torchdase.space import Space
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -119,7 +120,7 @@ class RSM(Method):
         check_probability("alpha", self.alpha)
         optimum.check_confirmation(self.confirmation)
 
-    def _check(self, region: Region, goal: Goal) -> None:
+    def _check(self, space: Space, region: Region, goal: Goal) -> None:
         if len(goal.objectives) > 1 or region.levels.any() or region.has_equalities:
             raise InputError("RSM takes one objective, numeric inputs and no equalities. Use EGO.")
         self._beginning(region)

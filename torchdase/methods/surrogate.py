@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.errors import FitError
-from torchdase.kriging.correlations import FAMILIES
+from torchdase.kriging.correlations import FAMILIES, Family
 from torchdase.kriging.estimation import Estimate, Search, reestimate
 from torchdase.kriging.likelihood import Prior, Samples
 from torchdase.kriging.model import Kriging
@@ -32,7 +32,9 @@ from torchdase.tables.arrays import numbered
 from torchdase.tables.columns import Inputs, Outputs
 from torchdase.tables.observations import Rows
 
-_FAMILIES = (FAMILIES["matern52"], FAMILIES["gaussian"])
+RADIAL = (FAMILIES["matern52"], FAMILIES["gaussian"])
+# These are products over the inputs, so some inputs can be integrated out on their own.
+SEPARABLE = (FAMILIES["product_matern52"], FAMILIES["gaussian"])
 _LENGTHSCALES = (0.01, 100.0)
 _NUGGETS = (1e-12, 10.0)
 _VARIANCES = (1e-4, 1e6)
@@ -59,6 +61,7 @@ class _Problem:
     gains: np.ndarray  # (n, columns)
     noise: np.ndarray  # like gains
     order: np.ndarray  # the points, with those that matter most first
+    families: tuple[Family, ...]
 
     def solve(self, columns: list[int], families: list[int], starts: Tensor, size: int) -> Estimate:
         device, rows = self.unit.device, np.sort(self.order[:size])
@@ -74,7 +77,7 @@ class _Problem:
         lower, upper = (as_float64(end, device).expand_as(starts) for end in ends)
         precision = as_float64([*[_PRIOR_STD**-2] * k, 0, 0], device)
         prior = Prior(_default_start(k, device), precision)
-        search = Search(_FAMILIES, "reml", not noisy, lower, upper, prior)
+        search = Search(self.families, "reml", not noisy, lower, upper, prior)
         curvature = as_float64([*[1 + 2 * len(rows) / k] * k, len(rows) / 4, 0.5], device)
         hessian = curvature.diag().expand(len(starts), -1, -1)
         return reestimate(samples, search, starts, choice, hessian, _TOLERANCE, max_rounds=20)
@@ -95,6 +98,7 @@ def fit_surrogate(
     warp: bool,
     rng: np.random.Generator,
     local: bool = False,
+    kinds: tuple[Family, ...] = RADIAL,
 ) -> Surrogate:
     """A `local` model measures lengthscales against the data's own extent, not the region's."""
     k, m = data.z.shape[1], data.means.shape[1]
@@ -113,7 +117,7 @@ def fit_surrogate(
     noise = np.column_stack(
         [noise[:, j] / w.spread / w.spread for w, (j, _) in zip(warps, pairs, strict=True)]
     )
-    problem = _Problem((features - offset) * factor, gains, noise, _by_relevance(data, rng))
+    problem = _Problem((features - offset) * factor, gains, noise, _by_relevance(data, rng), kinds)
     # Remembered lengthscales are in the region's coordinates, which do not change.
     shift = torch.cat([factor[0].log(), factor.new_zeros(2)])
 
@@ -145,7 +149,7 @@ def fit_surrogate(
     state = State(offset, factor, 0 * ones, ones, x.T, torch.tensor([families], device=device))
     memory = {"pairs": len(pairs), "seen": seen, "age": age, "columns": columns}
     memory |= {"families": families, "x": (x - shift).tolist()}
-    model = Kriging._from_rows(rows, _options(inputs, m), state).requires_grad_(False)
+    model = Kriging._from_rows(rows, _options(inputs, m, kinds), state).requires_grad_(False)
     return Surrogate(model, [warps[column] for column in columns], memory)
 
 
@@ -167,7 +171,9 @@ def _review(
 ) -> tuple[list[int], list[int], Tensor]:
     """The likeliest column, family and parameters for each output."""
     device, k = problem.unit.device, problem.unit.shape[-1]
-    members = [(column, family) for column in range(len(pairs)) for family in range(len(_FAMILIES))]
+    members = [
+        (column, family) for column in range(len(pairs)) for family in range(len(problem.families))
+    ]
     # A rough function and a smooth one have separate maxima, with and without a nugget.
     starts = [_default_start(k, device, 1e-2 if random or f == 0 else 1e-8) for _, f in members]
     if memory is not None:
@@ -187,13 +193,39 @@ def _review(
     return [columns[i] for i in best], [families[i] for i in best], found.x[best]
 
 
-def _options(inputs: Inputs, outputs: int) -> Options:
+def _options(inputs: Inputs, outputs: int, kinds: tuple[Family, ...]) -> Options:
     def free(count: int) -> Range:
         return Range(np.full(count, np.nan), np.full(count, np.nan))
 
     k = len(inputs.feature_names)
     nugget = Range(*np.array(_NUGGETS)[:, None])
-    return Options(_FAMILIES, "constant", "reml", free(k), free(k), free(outputs), nugget)
+    return Options(kinds, "constant", "reml", free(k), free(k), free(outputs), nugget)
+
+
+def in_original_units(
+    surrogate: Surrogate, data: Data, region: Region, outputs: Outputs
+) -> Kriging:
+    """An unwarped surrogate of `data` as a model of the inputs and outputs themselves."""
+    model, inputs = surrogate.model, region.space._inputs
+    X, y = (as_float64(part, model.device) for part in (data.X, data.means))
+    # The coordinates are linear in the features, so two points fix the map.
+    ends = as_float64(region.decode(np.array(region.box)), model.device)
+    features, z = (
+        inputs.features(ends),
+        model._rows.inputs.features(as_float64(region.encode(to_numpy(ends)), model.device)),
+    )
+    factor = (z.diff(dim=0) / features.diff(dim=0)).nan_to_num(1)
+    spread = as_float64([[warp.spread for warp in surrogate.warps]], model.device)
+    state = model._state()._replace(
+        input_offset=features[:1] - z[:1] / factor,
+        input_factor=factor,
+        output_offset=y.mean(0, keepdim=True),
+        output_scale=spread,
+    )
+    rows = Rows(
+        inputs, outputs, X, y, model._points.counts, noise=model._lower(model._noise) * spread**2
+    )
+    return Kriging._from_rows(rows, model._options, state).requires_grad_(False)
 
 
 def fit_success(

@@ -12,6 +12,7 @@ from torchdase.problems.functions import (
 from torchdase.problems.inventory import inventory
 from torchdase.problems.problem import Problem
 from torchdase.problems.queues import call_center, mm1
+from torchdase.problems.robust import four_branch, order_quantity, two_bar_truss
 
 __all__ = [
     "Problem",
@@ -19,10 +20,13 @@ __all__ = [
     "branin",
     "call_center",
     "constrained_quadratic",
+    "four_branch",
     "goldstein_price",
     "hartmann3",
     "hartmann6",
     "inventory",
     "ishigami",
     "mm1",
+    "order_quantity",
+    "two_bar_truss",
 ]

@@ -13,14 +13,11 @@ from torch import Tensor
 
 from torchdase._numerics.devices import (
     Device,
-    as_float64,
     chunks,
     joined,
     recording,
     resolve_device,
-    to_numpy,
 )
-from torchdase._numerics.linalg import dependent_columns
 from torchdase._numerics.streams import Purpose, resolve_seed, stream
 from torchdase.errors import (
     InputError,
@@ -29,19 +26,18 @@ from torchdase.errors import (
     check_count,
     check_flag,
     check_probability,
-    listing,
 )
 from torchdase.regression import inference, reports
 from torchdase.regression.inference import Fit, Inference
 from torchdase.regression.refits import Refits, gradients
 from torchdase.regression.scales import Basis, OutputScale, Transform
-from torchdase.space import Space, SpaceLike, space_of
+from torchdase.regression.setup import check_rank, choose_terms, read_rows
+from torchdase.space import SpaceLike, space_of
 from torchdase.tables import observations, replications
 from torchdase.tables.archive import PathLike, write_archive
 from torchdase.tables.columns import Inputs
 from torchdase.tables.observations import Rows
 from torchdase.tables.results import Prediction, Report
-from torchdase.tables.terms import Term, all_terms, parse_terms
 
 
 @dataclass(frozen=True)
@@ -72,7 +68,7 @@ class Polynomial:
             intercept; predictions are for the first.
         transform: "log" or "rank" fits the outputs on that scale. Predictions are transformed
             back, so they estimate medians.
-        input_transform: The same for all numeric inputs. A `space` can make single ones logarithmic.
+        input_transform: The same for all numeric inputs. A `space` can put single ones in logs.
         inference: How uncertainty is estimated. "auto" is "replications" under common random
             numbers, "sandwich" if every point is replicated, and else "classic". The others are
             "ewls", "jackknifed_ewls", "gls", "jackknife" and "bootstrap".
@@ -111,7 +107,7 @@ class Polynomial:
                 check_choice(name, choice, get_args(Transform))
         check_choice("inference", inference, get_args(Inference))
         known = space_of(X, space)
-        rows = _read_rows(
+        rows = read_rows(
             X, y, known, blocks, input_transform == "log", resolve_device(device, X, y)
         )
         if streams is not None:
@@ -133,7 +129,7 @@ class Polynomial:
             inference = "bootstrap"
         if inference == "auto":
             inference = "classic" if not replicated else "replications" if crn else "sandwich"
-        chosen = _choose_terms(
+        chosen = choose_terms(
             rows, blocks is not None, check_count("degree", degree, 0), powers, terms
         )
         ends = (
@@ -169,7 +165,7 @@ class Polynomial:
         self._F = self._basis(self._points.X)
         self._found: Fit | None = None
         self._resampled: Tensor | None = None
-        _check_rank(self._F, self._basis.names)
+        check_rank(self._F, self._basis.names)
 
     def fit(self, seed: int | None = 0) -> Self:
         """Estimate the coefficients. The seed matters only where inference is by bootstrap."""
@@ -193,6 +189,10 @@ class Polynomial:
         if self._found is None:
             raise NotFittedError("This Polynomial is not fitted yet; call .fit().")
         return self._found
+
+    @property
+    def _crn(self) -> bool:
+        return self._options.crn
 
     @property
     def _replicated(self) -> bool:
@@ -247,7 +247,7 @@ class Polynomial:
         return self._rows.outputs.shaped(gradients(self, self._fit.coefficients, points), -2)
 
     def leave_one_out(self) -> Prediction:
-        """Each distinct point predicted from the others; NaN where they cannot estimate the terms."""
+        """Each distinct point predicted from the others; NaN where those are too few."""
         F, fit, points = self._F, self._fit, self._points
         own = inference.leverages(F, fit.operator)
         rest = (1 - own).masked_fill(own > 1 - 1e-10, torch.nan)
@@ -367,68 +367,3 @@ class Polynomial:
     def __repr__(self) -> str:
         n, q = self._F.shape[-2:]
         return f"Polynomial({q} terms, {n} points, {'not ' * (self._found is None)}fitted)"
-
-
-def _read_rows(
-    X: Any, y: Any, space: Space | None, blocks: Any, log: bool, device: torch.device
-) -> Rows:
-    """The block, if there is one, becomes a last categorical input."""
-    label = "block"
-    if isinstance(blocks, str):
-        check_choice("blocks", blocks, list(getattr(X, "columns", ())))
-        label, blocks, X = blocks, X[blocks], X.drop(columns=blocks)
-    inputs = Inputs.infer(X, device) if space is None else space._inputs
-    if log:
-        inputs = replace(inputs, logs=tuple(not levels for levels in inputs.levels))
-    rows = Rows.read(X, y, device, inputs)
-    if blocks is None:
-        return rows
-    labels = to_numpy(blocks) if isinstance(blocks, Tensor) else np.asarray(blocks)
-    if labels.shape != rows.y.shape[-2:-1] or pd.isna(labels).any():
-        raise InputError(f"blocks must have a label for each of the {rows.y.shape[-2]} runs.")
-    codes, levels = pd.factorize(labels)
-    inputs = Inputs(
-        (*inputs.names, label),
-        inputs.named,
-        (*inputs.logs, False),
-        (*inputs.levels, tuple(levels.tolist())),
-    )
-    column = as_float64(codes, device)[:, None].expand(*rows.X.shape[:-1], 1)
-    return replace(rows, inputs=inputs, X=torch.cat([rows.X, column], -1))
-
-
-def _choose_terms(
-    rows: Rows, blocked: bool, degree: int, powers: bool, names: Sequence[str] | None
-) -> list[Term]:
-    inputs, sources = rows.inputs, rows.inputs.feature_sources
-    occurs = to_numpy((inputs.features(rows.X) != 0).flatten(0, -2).any(0))
-    present = [j for j, source in enumerate(sources) if occurs[j] or not inputs.levels[source]]
-    block = [j for j in present if blocked and sources[j] == sources[-1]]
-    own = [j for j in present if j not in block]
-    terms = (
-        all_terms(inputs, own, degree, powers) if names is None else parse_terms(names, inputs, own)
-    )
-    return list(dict.fromkeys([(), *((j,) for j in block[1:]), *terms]))
-
-
-@recording(False)
-def _check_rank(F: Tensor, names: list[str]) -> None:
-    n, q = F.shape[-2:]
-    if q > 2 * n + 50:
-        raise InputError(f"There are {q} terms and only {n} distinct points. Use fewer terms.")
-    if not (dependent := dependent_columns(F)):
-        return
-    matrix, kept = to_numpy(F.reshape(-1, n, q)[0]), [j for j in range(q) if j not in dependent]
-    weights = np.linalg.lstsq(matrix[:, kept], matrix[:, dependent[:6]])[0].T
-    partners = (
-        listing(names[kept[i]] for i in np.flatnonzero(np.abs(row) > 1e-6)) for row in weights
-    )
-    aliases = [
-        f"{names[j]!r} with {others or 'zero'}"
-        for j, others in zip(dependent, partners, strict=False)
-    ]
-    more = f"; and {len(dependent) - 6} more" * (len(dependent) > 6)
-    raise InputError(
-        f"These {n} distinct points cannot separate the {q} terms. They alias {'; '.join(aliases)}{more}. "
-        "Add runs, or leave terms out with powers=False or terms=."
-    )

@@ -44,7 +44,7 @@ class StudentPrediction(Prediction):
 
 def member_labels(model: Polynomial) -> list[str]:
     members = itertools.product(*map(range, model.batch_shape), model.output_names)
-    return [f"{name}{index}" if index else name for *index, name in members]
+    return [f"{name}{index}" if index else str(name) for *index, name in members]
 
 
 def by_term(model: Polynomial, values: Tensor | np.ndarray) -> pd.Series | pd.DataFrame:

@@ -208,7 +208,7 @@ def _of_kriging(
         drawn = replications.redraw_variances(points, count, rng)
         drawn = replace(drawn, means=simulate(model, normals))
     if rows.noise is None:
-        noise = model._noise_of_means(drawn, rows.inputs)
+        noise = model._noise_at_points(drawn, rows.inputs)
 
     refits = Refits(model, drawn.means, noise, simulated=method != "replications")
     kept = int(refits.kept.sum())

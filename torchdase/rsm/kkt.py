@@ -98,7 +98,7 @@ def kkt_test(
         for end in model.predict(point).interval(1 - share / max(1, len(limits)))
     )
 
-    normals, broken = {}, []
+    normals, broken = dict[str, np.ndarray](), list[str]()
     for name, ends in limits.items():
         check_choice("A key of constraints", name, [*outputs, *surface.names])
         if name in outputs:

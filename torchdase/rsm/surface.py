@@ -57,9 +57,8 @@ class Surface:
         """Coded coefficients (count, q); none if the data leave nothing to resample."""
         if len(self.model._rows.y) == len(self.coefficients):
             return np.empty((0, len(self.coefficients)))
-        return to_numpy(bootstrap(self.model, count, seed=seed)._refits.coefficients)[
-            ..., self.column
-        ]  # type: ignore[union-attr]
+        refits: Any = bootstrap(self.model, count, seed=seed)._refits
+        return to_numpy(refits.coefficients)[..., self.column]
 
     def original(self, coded: np.ndarray) -> np.ndarray:
         features = (coded - self.shift) / self.slope
@@ -106,6 +105,8 @@ class Direction(Result):
 
     def path(self, distances: Sequence[float] = (0, 1, 2, 3, 4)) -> pd.DataFrame:
         """The settings at these coded distances, with their predictions."""
+        if not np.isfinite(distances).all():
+            raise InputError(f"distances must be finite, not {distances!r}.")
         coded = self._start + np.outer(distances, self.direction)
         return self._surface.table(coded, pd.Index(distances, name="distance"))
 
@@ -205,7 +206,7 @@ class Canonical(Result):
     _samples: np.ndarray
 
     def interval(self, level: float = 0.9) -> pd.DataFrame:
-        """Bootstrapped intervals for the stationary point's inputs, and then for the eigenvalues."""
+        """Bootstrapped intervals for the stationary point, and then for the eigenvalues."""
         labels = [*self.x.index, *(f"eigenvalue {i + 1}" for i in range(len(self.x)))]
         return _percentiles(self._samples, level, labels)
 

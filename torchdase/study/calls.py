@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from torchdase._numerics.devices import CPU
 from torchdase.designs.design import Design
 from torchdase.designs.rules import ReplicationRule
 from torchdase.errors import InputError, check_choice
+from torchdase.inputs import Categorical, Integer, Real
 from torchdase.methods.fixed import FixedDesign
-from torchdase.space import Categorical, Integer, Real, Space, SpaceLike, as_space
+from torchdase.space import Space, SpaceLike, as_space
 from torchdase.study.intake import read_inputs
 from torchdase.study.study import Study
 from torchdase.tables.columns import Inputs
@@ -24,12 +25,20 @@ _OPTIMIZING = ("method", "objective", "constraints", "input_constraints")
 
 
 def run_study(
-    simulate: Any, space: SpaceLike, budget: int | None, options: dict[str, Any], **fixed: Any
+    simulate: Any,
+    space: SpaceLike,
+    budget: int | None,
+    options: dict[str, Any],
+    hints: Collection[str] = (),
+    **fixed: Any,
 ) -> Any:
-    """`options` are the user's, for `Study` and its `run`; `fixed` ones are the caller's."""
+    """`options` are the user's, for `Study` and its `run`; `fixed` ones are the caller's.
+
+    `hints` are further names that a misspelt option may have meant.
+    """
     known = [*_RUNNING, *_STUDYING, *(() if "method" in fixed else _OPTIMIZING)]
     for name in options:
-        check_choice("An option", name, known)
+        check_choice("An option", name, [*known, *hints])
     running = {name: value for name, value in options.items() if name in _RUNNING}
     studying = {name: value for name, value in options.items() if name not in _RUNNING}
     study = Study(space, **studying, **fixed)

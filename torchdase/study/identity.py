@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from torchdase.errors import StorageError, listing
-from torchdase.space import Input, Space, Uncertain
+from torchdase.inputs import Input, Uncertain
+from torchdase.space import Space
 
 
 def describe_space(space: Space) -> dict[str, Any]:
-    return {
-        "named": space._named,
-        "inputs": {name: _describe(item) for name, item in space.items()},
-    }
+    inputs = {name: _describe(item) for name, item in space.items()}
+    correlation = None if space._correlation is None else space._correlation.round(12).tolist()
+    return {"named": space._named, "inputs": inputs, "correlation": correlation}
 
 
 def _describe(item: Input) -> dict[str, Any]:
@@ -42,6 +42,8 @@ def _show(item: dict[str, Any]) -> str:
 def _space_differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     if list(old["inputs"]) != list(new["inputs"]):
         return [f"its space has the inputs {listing(old['inputs'])}, not {listing(new['inputs'])}"]
+    if old["correlation"] != new["correlation"]:
+        return [f"its space has the correlation {old['correlation']}, not {new['correlation']}"]
     if old["named"] != new["named"]:
         return [f"its space is a {'dict' if old['named'] else 'list'}"]
     return [

@@ -13,9 +13,10 @@ import pandas as pd
 
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, listing
+from torchdase.inputs import Integer
 from torchdase.methods.goal import Goal
 from torchdase.methods.history import BOOKKEEPING, Run
-from torchdase.space import Integer, Space
+from torchdase.space import Space
 from torchdase.study.call import UNNAMED, Outcome, read_outcome
 from torchdase.tables.arrays import column_names
 

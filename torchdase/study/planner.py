@@ -26,7 +26,8 @@ _FRESH_STREAMS = 10**9
 @dataclass
 class Planner:
     space: Space
-    region: Region  # of the inputs that the method chooses
+    chosen: Space  # the inputs that the method sets
+    region: Region  # of the decisions among them
     goal: Goal
     method: Method
     ledger: Ledger
@@ -37,7 +38,7 @@ class Planner:
 
     @property
     def columns(self) -> list[int]:
-        return [self.space.names.index(name) for name in self.region.space]
+        return [self.space.names.index(name) for name in self.chosen]
 
     def context(self, budget: int | None = None) -> Context:
         ledger = self.ledger
@@ -49,7 +50,7 @@ class Planner:
         if self.method._optimizes and history.ok.any():
             goal = goal.among(history.output_names)
         return Context(
-            self.region.space,
+            self.chosen,
             self.region,
             goal,
             history,
@@ -66,7 +67,7 @@ class Planner:
     def _is_random(self, history: History, goal: Goal) -> bool:
         if self.random is not None:
             return self.random
-        if len(self.region.space) < len(self.space) or self.ledger.setting("random", False):
+        if len(self.chosen) < len(self.space) or self.ledger.setting("random", False):
             return True
         values = history.values(goal.outputs or history.output_names)
         known = np.isfinite(values).all(-1) & history.ok
@@ -110,6 +111,8 @@ class Planner:
                 label = number
                 if self.crn:
                     label = _FRESH_STREAMS + number if proposal.fresh else replication
+                if proposal.streams is not None:
+                    label = _FRESH_STREAMS // 2 + int(proposal.streams[len(runs)])
                 x = self._with_environment(point, label)
                 runs.append(Run(number, x, replication, label, iteration, proposal.purpose))
             database.write(runs)
@@ -119,7 +122,7 @@ class Planner:
         if len(point) == len(self.space):
             return point
         unit = stream(self.seed, Purpose.ENVIRONMENT, label).random(len(self.space))
-        x = self.space._from_unit(unit)
+        x = self.space._draw(unit)
         x[self.columns] = point
         return tuple(x.tolist())
 

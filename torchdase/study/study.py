@@ -77,10 +77,12 @@ class Study:
         if taken := [name for name in self._space if name in BOOKKEEPING]:
             raise InputError(f"The history needs the name {listing(taken)}; rename that input.")
         random, crn = check_flag("random", random), check_flag("crn", crn)
-        goal = Goal.read(objective, maximize, constraints)
+        goal = method._adapt(Goal.read(objective, maximize, constraints))
         chosen = self._space if method._sets_environment else self._space._decisions
-        region = Region(chosen, input_constraints)
-        method._check(region, goal)
+        region = Region(
+            self._space._decisions if method._optimizes else chosen._box, input_constraints
+        )
+        method._check(self._space, region, goal)
         wanted = {
             "space": identity.describe_space(self._space),
             "objective": list(goal.objectives) or None,
@@ -95,6 +97,7 @@ class Study:
             )
         self._planner = Planner(
             self._space,
+            chosen,
             region,
             goal,
             method,

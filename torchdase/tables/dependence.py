@@ -30,8 +30,8 @@ def read_correlation(name: str, given: Any, labels: Sequence[str]) -> np.ndarray
     square = matrix.shape == (len(labels),) * 2 and np.allclose(matrix, matrix.T)
     if not square or not np.allclose(matrix.diagonal(), 1) or np.linalg.eigvalsh(matrix)[0] < -1e-9:
         raise InputError(
-            f"{name} must be a correlation matrix of the {len(labels)} inputs: symmetric, with ones "
-            "on its diagonal, and positive semi-definite."
+            f"{name} must be a correlation matrix of the {len(labels)} inputs: symmetric, with "
+            "ones on its diagonal, and positive semi-definite."
         )
     return matrix
 

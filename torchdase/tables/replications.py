@@ -23,7 +23,7 @@ def stream_codes(rows: Rows, points: Points) -> np.ndarray:
     if rows.streams is not None:
         return np.unique(to_numpy(rows.streams), return_inverse=True)[1]
     point = to_numpy(points.point_of_row)
-    return pd.Series(point).groupby(point).cumcount().to_numpy()
+    return pd.Series(point).groupby(point).cumcount().to_numpy(copy=True)
 
 
 def has_common_random_numbers(rows: Rows, points: Points) -> bool:
@@ -61,20 +61,27 @@ def resample_runs(
     counts = points.counts[:, None]
     stretch = (counts / (counts - 1).clamp_min(1)).sqrt()
     residuals = _residuals(rows, points) * stretch[index]
-    # Runs are drawn within their point, and streams within one group of them all.
-    unit = stream_codes(rows, points) if crn else np.arange(len(index))
-    group = np.zeros(unit.max() + 1, dtype=int) if crn else to_numpy(index)
     means, variances = [], []
     for part in chunks(count, residuals.numel(), residuals.device):
-        drawn = _times_drawn(group, part.stop - part.start, rng)[:, unit]
-        weights = as_float64(drawn, residuals.device).view(
-            -1, *[1] * (rows.y.ndim - 2), len(unit), 1
-        )
+        weights = resample_counts(rows, points, part.stop - part.start, crn, rng)
         size, total, squares = (sum_by_point(weights * residuals**p, index, n) for p in range(3))
         spread = (squares - total.square() / size).clamp_min(0) / (size - 1)
         means.append(points.means + total / counts)
         variances.append(torch.where(size > 1, spread, points.run_variances))
     return replace(points, means=torch.cat(means), run_variances=torch.cat(variances))
+
+
+def resample_counts(
+    rows: Rows, points: Points, count: int, crn: bool, rng: np.random.Generator
+) -> Tensor:
+    """(count, ..., runs, 1): how often each run is in each resample."""
+    # Runs are drawn within their point, and streams within one group of them all.
+    if crn:
+        unit = stream_codes(rows, points)
+        drawn = _times_drawn(np.zeros(unit.max() + 1, dtype=int), count, rng)[:, unit]
+    else:
+        drawn = _times_drawn(to_numpy(points.point_of_row), count, rng)
+    return as_float64(drawn, rows.y.device).view(count, *[1] * (rows.y.ndim - 2), -1, 1)
 
 
 def _times_drawn(group: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache, partial
+
 import numpy as np
 import scipy.stats
 
@@ -38,10 +40,11 @@ def normality_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
     Bonferroni's inequality. The statistic is the mean W.
     """
     view, found = View(model), []
+    scores = cache(partial(_scores, view))
     for j in range(view.means.shape[1]):
         groups = [group for group in _groups(view, j) if np.ptp(group) > 0]
         if not groups:
-            groups = [column[np.isfinite(column)] for column in _scores(view).T[[j]]]
+            groups = [column[np.isfinite(column)] for column in scores().T[[j]]]
         tests = [scipy.stats.shapiro(scipy.stats.zscore(group[:_MAX_SHAPIRO])) for group in groups]
         statistics, p_values = np.array([tuple(test) for test in tests]).T
         fisher = scipy.stats.chi2.sf(-2 * np.log(p_values.clip(1e-300)).sum(), 2 * len(groups))
@@ -58,13 +61,14 @@ def equal_variance_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
     prediction.
     """
     view, found = View(model), []
+    scores = cache(partial(_scores, view))
     for j in range(view.means.shape[1]):
         groups = _groups(view, j)
         if len(groups) > 1 and any(map(np.ptp, groups)):
             with np.errstate(divide="ignore", invalid="ignore"):
                 found.append(tuple(scipy.stats.levene(*groups, center="median")))
             continue
-        squares, level = _scores(view)[:, j] ** 2, view.fitted[:, j]
+        squares, level = scores()[:, j] ** 2, view.fitted[:, j]
         usable = np.isfinite(squares)
         varies = np.ptp(level[usable]) > 0 and np.ptp(squares[usable]) > 0
         statistic = (

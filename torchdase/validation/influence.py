@@ -55,7 +55,7 @@ def influence(model: Metamodel) -> pd.DataFrame:
 
 
 def _least_squares(model: Polynomial) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Leverages; standardised residuals; the estimator over its standard errors; deleted residuals."""
+    """Leverages, standardised residuals, the estimator in standard errors, deleted residuals."""
     F, y = model._F[model._points.point_of_row], model._rows.y
     A = inference.operator(F, torch.ones_like(y.T[:1]))
     leverage, residuals = inference.leverages(F, A).T, (y - F @ inference.solve(F, A, y)).T

@@ -43,7 +43,11 @@ def studentized_errors(view: View) -> tuple[np.ndarray, np.ndarray]:
         freedom = np.where(freedom > 0, freedom, np.nan)
         return _ratio(residuals, np.sqrt(squares.clip(0) / freedom * rest / counts)), freedom
     weights = view.error_weights
-    errors, variance, freedom = np.einsum("mij,jm->im", weights, view.means), 0.0, np.array(np.inf)
+    errors, variance, freedom = (
+        np.einsum("mij,jm->im", weights, view.means),
+        np.zeros((n, m)),
+        np.array(np.inf),
+    )
     if isinstance(model, Kriging):
         scaled = model._predictor().leave_one_out(True)[1] * model.mean_module.scale[..., None] ** 2
         variance = to_numpy(scaled).reshape(m, n).T
@@ -121,6 +125,7 @@ def lack_of_fit_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
         )
     if isinstance(model, Polynomial) and n == model._F.shape[-1]:
         raise InputError("There are as many terms as points, so nothing is left to test the fit.")
+    first: Any
     misfit = counts @ (view.means - view.fitted) ** 2
     if isinstance(model, Polynomial) and (model.inference == "classic" or not view.replicated):
         first, second = n - model._F.shape[-1], counts.sum() - n

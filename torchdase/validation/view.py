@@ -21,20 +21,20 @@ _MAX_POINTS = 10_000
 
 
 class View:
-    """Arrays have a row for each distinct point and a column for each output, on the fit's scale."""
+    """Arrays are (distinct points, outputs), on the scale of the fit."""
 
     @recording(False)
     def __init__(self, model: Metamodel) -> None:
-        self.model = model = check_metamodel(model)._snapshot()
+        self.model: Any = check_metamodel(model)._snapshot()
         if model.batch_shape:
             raise InputError("Validation takes a model without batch dimensions.")
-        self.rows, self.points = model._rows, model._points
+        self.rows, self.points = self.model._rows, self.model._points
         self.means, self.counts = to_numpy(self.points.means), to_numpy(self.points.counts)
         self.variances = to_numpy(self.points.run_variances)
         self.replicated = bool(self.counts.min() > 1 and self.variances.any())
         self.has_runs = self.rows.counts is None and bool(self.variances.any())
         if isinstance(model, Polynomial):
-            self.crn = model._options.crn and self.replicated
+            self.crn = model._crn and self.replicated
         else:
             self.crn = self.has_runs and replications.has_common_random_numbers(
                 self.rows, self.points

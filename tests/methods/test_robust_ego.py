@@ -1,0 +1,54 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+import torchdase as td
+from tests.support import close
+
+ORDER = td.problems.order_quantity
+
+
+@pytest.mark.parametrize("batch_size", [1, 4])
+def test_the_robust_order_quantity_is_found_in_few_runs(batch_size):
+    method = td.RobustEGO(td.robust.MinMean(max_std=8300), batch_size)
+    result = td.minimize(ORDER, ORDER.space, 24, method=method)
+    close(result.x["quantity"], 32_000, 0.01)
+    assert not result.history.duplicated(["quantity", "demand"]).any()
+    assert result.dual.versus_nominal(method.goal).loc["nominal", "std"] > 8350
+
+
+def test_it_resumes_exactly(tmp_path):
+    options = {"method": td.RobustEGO(td.robust.CVaR(), 2), "storage": tmp_path / "study.db"}
+    td.minimize(ORDER, ORDER.space, 11, **options)
+    straight = td.minimize(ORDER, ORDER.space, 14, method=options["method"])
+    pd.testing.assert_frame_equal(
+        td.minimize(ORDER, ORDER.space, 14, **options).history, straight.history
+    )
+
+
+def test_a_chance_constraint_on_the_truss_is_met():
+    truss, goal = (
+        td.problems.two_bar_truss,
+        td.robust.MinMean(chances=[td.robust.Chance("stress", high=400)]),
+    )
+    result = td.minimize(
+        truss, truss.space, 50, method=td.RobustEGO(goal, 2), constraints={"buckling": (None, 1)}
+    )
+    outputs = truss(td.designs.sobol(truss.space, 4096).to_frame().assign(**result.x))
+    close((outputs["stress"] < 400).mean(), 0.95, atol=0.015)
+    assert result.value < 0.7
+
+
+def test_tolerances_noise_integers_and_failures_together():
+    def simulate(x, rng):
+        if x["a"] > 0.9:
+            return np.nan
+        return (x["a"] - 0.4) ** 2 + (x["n"] - 3) ** 2 / 20 + 0.1 * x["e"] + 0.002 * rng.normal()
+
+    space = {"a": (0, 1), "n": td.Integer(0, 6), "e": td.Uncertain(norm())}
+    result = td.minimize(
+        simulate, space, 30, method=td.RobustEGO(batch_size=5, tolerances={"a": 0.1})
+    )
+    assert result.x == {"a": pytest.approx(0.4, abs=0.03), "n": 3}
+    close(result.std, 0.1, 0.1)

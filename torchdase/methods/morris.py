@@ -1,0 +1,155 @@
+"""Morris's elementary effects, which need no signs."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from torchdase._numerics.streams import Purpose, stream
+from torchdase.errors import InputError, NotFittedError, check_count, listing
+from torchdase.inputs import Categorical, Integer
+from torchdase.methods import screening
+from torchdase.methods.goal import Goal
+from torchdase.methods.method import FINISHED, Context, Proposal, Stop
+from torchdase.methods.replay import Interruption, Lab, studied_outputs
+from torchdase.methods.sampling import Analysis
+from torchdase.region import Region
+from torchdase.space import Space
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ElementaryEffects(screening.Shortlist):
+    """The result of Morris's method. Effects are scaled to an input's whole range.
+
+    `to_frame()` has their mean `mu`, their mean size `mu_star` with a 90% interval, and their
+    standard deviation `sigma`, which shows curvature or interactions.
+
+    Attributes:
+        important: The inputs whose `mu_star` is above the threshold, the largest first.
+        effects: `mu_star` by input; with several outputs, a column for each.
+        space: The important inputs, for the next study.
+        fixed: A central value for each of the others.
+        stop_reason: Why the study ended.
+        history: A row for each run.
+    """
+
+    _table: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    def _heading(self) -> str:
+        return f"Elementary effects; important: {listing(self.important) or 'none'}"
+
+
+@dataclass(frozen=True, eq=False)
+class Morris(Analysis):
+    """Random paths that change one input at a time, k + 1 runs each; see `morris`.
+
+    Args:
+        threshold: An input is important if its effects' mean size is larger; by default, a tenth
+            of the largest.
+        trajectories: How many paths. A random simulator keeps its random numbers along each.
+        levels: An even number of levels for each input.
+    """
+
+    threshold: float | None = None
+    _: KW_ONLY
+    trajectories: int = 10
+    levels: int = 4
+
+    def __post_init__(self) -> None:
+        check_count("trajectories", self.trajectories, minimum=2)
+        if check_count("levels", self.levels, minimum=2) % 2:
+            raise InputError(
+                f"levels must be even, so that all are equally likely, not {self.levels}."
+            )
+        if self.threshold is not None and not (
+            isinstance(self.threshold, int | float) and self.threshold >= 0
+        ):
+            raise InputError(
+                f"threshold must be a number that is not negative, not {self.threshold!r}."
+            )
+
+    def _check(self, space: Space, region: Region, goal: Goal) -> None:
+        super()._check(space, region, goal)
+        screening.levels(space, middle=False)
+
+    def _paths(self, context: Context) -> tuple[np.ndarray, np.ndarray]:
+        """The points (paths, k + 1, k), and the step at which each input changes."""
+        space, k, half = context.space, len(context.space), self.levels // 2
+        two = [
+            isinstance(item, Categorical)
+            or (isinstance(item, Integer) and item.high - item.low < 2)
+            for item in space.values()
+        ]
+        paths, steps = [], []
+        for path in range(self.trajectories):
+            rng = stream(context.seed, Purpose.DESIGN, path)
+            start, step = rng.integers(self.levels, size=k), rng.permutation(k)
+            level = np.where(np.arange(k + 1)[:, None] > step, (start + half) % self.levels, start)
+            coded = np.where(two, np.where(level < half, -1, 1), 2 * level / (self.levels - 1) - 1)
+            paths.append(space._from_coded(coded))
+            steps.append(step)
+        return np.array(paths), np.array(steps)
+
+    def _observe(self, context: Context, paths: np.ndarray, partial: bool) -> np.ndarray:
+        lab, streams = (
+            Lab(context, studied_outputs(context), partial=partial),
+            np.arange(len(paths)).repeat(paths.shape[1]),
+        )
+        values = lab.observe(
+            paths.reshape(-1, paths.shape[-1]), 1, "screening", context.random, streams
+        )
+        return values.reshape(*paths.shape[:2], -1)
+
+    def _propose(self, context: Context, count: int) -> Proposal | Stop:
+        try:
+            self._observe(context, self._paths(context)[0], partial=False)
+        except Interruption as interruption:
+            return interruption.following
+        return Stop(FINISHED)
+
+    def _conclude(
+        self, context: Context, history: pd.DataFrame, stop_reason: str
+    ) -> ElementaryEffects:
+        space, names, (paths, steps) = context.space, studied_outputs(context), self._paths(context)
+        changes = np.take_along_axis(
+            np.diff(self._observe(context, paths, partial=True), axis=1), steps[..., None], 1
+        )
+        moves = (space._to_coded(paths[:, -1]) - space._to_coded(paths[:, 0])) / 2
+        effects = changes / np.where(moves == 0, np.nan, moves)[..., None]
+        if not names or (np.isfinite(effects).sum(0) < 2).any():
+            raise NotFittedError("Some input has fewer than two effects; more runs must succeed.")
+        tables = {}
+        for name, own in zip(names, np.moveaxis(effects, -1, 0), strict=True):
+            frame = pd.DataFrame(own, columns=list(space))
+            size, half_width = (
+                frame.abs().mean(),
+                scipy.stats.t.isf(0.05, frame.count() - 1) * frame.abs().sem(),
+            )
+            tables[name] = pd.DataFrame(
+                {
+                    "mu": frame.mean(),
+                    "mu_star": size,
+                    "lower": size - half_width,
+                    "upper": size + half_width,
+                    "sigma": frame.std(),
+                }
+            )
+        sizes = pd.DataFrame(
+            {name: table["mu_star"] for name, table in tables.items()}
+        ).sort_values(names[0], ascending=False)
+        limits = sizes.max() / 10 if self.threshold is None else self.threshold
+        important, flat = sizes.index[(sizes > limits).any(axis=1)].tolist(), len(names) == 1
+        table = (
+            tables[names[0]].loc[sizes.index]
+            if flat
+            else pd.concat(tables, names=["output", "input"])
+        )
+        return ElementaryEffects(
+            important, sizes[names[0]] if flat else sizes, stop_reason, history, space, table
+        )

@@ -1,0 +1,279 @@
+"""Sequential robust optimisation: the next decision, and the environment to try it in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase._numerics.streams import sobol_points
+from torchdase.acquisition.pool import Moments
+from torchdase.acquisition.robust import RobustImprovement
+from torchdase.acquisition.search import Searcher
+from torchdase.errors import InputError, NotFittedError, check_count
+from torchdase.kriging.model import Kriging
+from torchdase.kriging.paths import Paths
+from torchdase.methods.batches import Success
+from torchdase.methods.data import Data, succeeded
+from torchdase.methods.filling import fill
+from torchdase.methods.goal import Goal as StudyGoal
+from torchdase.methods.method import EXHAUSTED, Context, Method, Proposal, Stop
+from torchdase.methods.surrogate import SEPARABLE, fit_success, fit_surrogate, in_original_units
+from torchdase.region import Region
+from torchdase.robust.dual import DualResponse
+from torchdase.robust.environment import Environment, read_tolerances
+from torchdase.robust.goals import Chance, Goal, MinMean
+from torchdase.robust.responses import Integrated, whole_points
+from torchdase.robust.results import Solution
+from torchdase.robust.routes import IntegratedRoute
+from torchdase.space import Space
+from torchdase.tables.columns import Outputs
+
+_PATHS, _ENVIRONMENTS, _ANCHORS = 32, 128, 128
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RobustOptimum(Solution):
+    """As any robust solution, with the study behind it.
+
+    Attributes:
+        stop_reason: Why the search ended.
+        history: A row for each run.
+        dual: The fitted `DualResponse`, for other goals and the frontier.
+        model: Its Kriging model of decisions and environment.
+    """
+
+    stop_reason: str
+    history: pd.DataFrame
+    dual: DualResponse
+
+    @property
+    def model(self) -> Kriging:
+        return self.dual.model
+
+    def _heading(self) -> str:
+        return f"{super()._heading()} after {len(self.history)} runs ({self.stop_reason})"
+
+
+@dataclass(frozen=True, eq=False)
+class RobustEGO(Method):
+    """Optimise a goal of `td.robust`, choosing for each run both decision and environment.
+
+    One Kriging model covers all inputs. The decision is the one with the greatest expected
+    improvement of the goal, and the environment the one that says most about it there. The study's
+    `constraints` apply to the outputs' means.
+
+    Args:
+        goal: What to optimise; by default the least mean.
+        batch_size: The runs in each step.
+        tolerances: As for `DualResponse`. The simulator gets the decisions with their errors, but
+            within their bounds.
+        initial_points: The size of the first, space-filling design.
+    """
+
+    goal: Goal = MinMean()  # noqa: RUF009
+    batch_size: int = 1
+    _: KW_ONLY
+    tolerances: Mapping[str, Any] | None = None
+    initial_points: int | None = None
+
+    _sets_environment = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.goal, Goal):
+            raise InputError(
+                f"goal must be an object such as td.robust.MinMean(), not {self.goal!r}."
+            )
+        check_count("batch_size", self.batch_size)
+        if self.initial_points is not None:
+            check_count("initial_points", self.initial_points, minimum=3)
+
+    @property
+    def _batch_size(self) -> int:
+        return self.batch_size
+
+    def _adapt(self, goal: StudyGoal) -> StudyGoal:
+        """Every output that the robust goal looks at must be modelled."""
+        watched = {chance.output: (-math.inf, math.inf) for chance in self.goal.chances}
+        objectives = goal.objectives or ((self.goal.output,) if self.goal.output else ())
+        return replace(goal, objectives=objectives, constraints=watched | goal.constraints)
+
+    def _check(self, space: Space, region: Region, goal: StudyGoal) -> None:
+        if len(goal.objectives) > 1 or any(goal.maximized):
+            raise InputError(
+                "RobustEGO takes one objective, and its goal says which way: use minimize."
+            )
+        if not read_tolerances(self.tolerances, region.space) and not space._uncertain:
+            raise InputError("RobustEGO needs Uncertain inputs or tolerances. Otherwise use EGO.")
+
+    def _goal(self, context: Context) -> Goal:
+        limits = context.goal.constraints.items()
+        ends = {
+            name: [end if math.isfinite(end) else None for end in pair] for name, pair in limits
+        }
+        means = [
+            Chance(name, low, high, None)
+            for name, (low, high) in ends.items()
+            if (low, high) != (None, None)
+        ]
+        return replace(
+            self.goal, output=context.goal.objectives[0], chances=(*self.goal.chances, *means)
+        )
+
+    def _fit(self, context: Context) -> tuple[Kriging, Data, dict[str, Any]]:
+        box = Region(context.space._box)
+        names = tuple(dict.fromkeys(context.goal.outputs))
+        goal = StudyGoal(names, (False,) * len(names), {})
+        data = Data.read(replace(context, region=box, goal=goal))
+        options: dict[str, Any] = {
+            "objectives": 1,
+            "random": context.random,
+            "warp": False,
+            "kinds": SEPARABLE,
+        }
+        surrogate = fit_surrogate(
+            data, box, context.device, context.state.get("model"), rng=context.rng(1), **options
+        )
+        return (
+            in_original_units(surrogate, data, box, Outputs(names, len(names) == 1)),
+            data,
+            {"model": surrogate.memory},
+        )
+
+    def _dual(self, context: Context, model: Kriging, size: int = 512) -> DualResponse:
+        y = pd.DataFrame(to_numpy(model._rows.y), columns=model.output_names).squeeze(axis=1)
+        dual = DualResponse(
+            model._rows.X,
+            y,
+            space=context.space,
+            route="integrated",
+            tolerances=self.tolerances,
+            n_environments=size,
+        )
+        return dual._take(IntegratedRoute(model, context.space), context.seed)
+
+    def _propose(self, context: Context, count: int) -> Proposal | Stop:
+        space, history, rng = context.space, context.history, context.rng()
+        wanted = self.initial_points or 2 * len(space) + 4
+        good = succeeded(context)
+        if len(history) < wanted or len(np.unique(history.X[good], axis=0)) <= min(
+            len(space), wanted - 1
+        ):
+            size = count * max(1, math.ceil((wanted - len(history)) / count))
+            return Proposal(self._initial(context, size, rng), "initial", context.state)
+        model, data, state = self._fit(context)
+        goal, success = self._goal(context), None
+        if hasattr(goal, "_ends"):
+            dual = self._dual(context, model, _ENVIRONMENTS)
+            goal = dual._best(goal, dual._estimate, dual._estimate, context.region)[0]  # type: ignore[arg-type]
+        box, failed = Region(space._box), history.X[~history.pending & ~good]
+        if len(failed):
+            success = Success(
+                fit_success(data, box.encode(failed), box, context.device, rng),
+                as_float64(data.z, context.device),
+            )
+        environment = Environment.build(
+            space,
+            read_tolerances(self.tolerances, space._decisions),
+            _ENVIRONMENTS,
+            rng,
+            context.random,
+        )
+        model, picks = (
+            _believing(model, np.vstack([history.X[history.pending], failed])),
+            list[np.ndarray](),
+        )
+        centres = np.array(context.state.get("centres", [])).reshape(-1, len(context.region.space))
+        for _ in range(count):
+            X, values, centres = self._candidates(context, model, goal, environment, centres, rng)
+            z = box.encode(X)
+            if success is not None:
+                values = values + to_numpy(success(as_float64(z, context.device)))
+            if not context.random:
+                values[cdist(z, box.encode(np.vstack([history.X, *picks]))).min(1) < 1e-7] = -np.inf
+            if values.max() == -np.inf:
+                break
+            picks.append(X[values.argmax()])
+            model = _believing(model, picks[-1][None])
+        state["centres"] = centres.tolist()
+        return Proposal(np.array(picks), "search", state) if picks else Stop(EXHAUSTED)
+
+    def _initial(self, context: Context, size: int, rng: np.random.Generator) -> np.ndarray:
+        space, region = context.space, context.region
+        columns = [j for j in range(len(space)) if j not in space._uncertain]
+        z = fill(region, region.encode(context.history.X[:, columns]), size, rng)
+        X = space._draw(sobol_points(size, len(space), rng))
+        X[:, columns] = region.decode(
+            np.resize(z if len(z) else region.sample(size, rng), (size, len(columns)))
+        )
+        return X
+
+    def _candidates(
+        self,
+        context: Context,
+        model: Kriging,
+        goal: Goal,
+        environment: Environment,
+        centres: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Runs at the challenger and at the incumbent, their log merit, and those two decisions."""
+        space, region = context.space, context.region
+        searcher = Searcher(region, rng, context.device)
+        z = np.vstack([centres, searcher.candidates(centres, 600)])
+        decisions = searcher.tensor(region.decode(z))
+        # The paths need to be right where the search is, so half the anchors are near the centres.
+        index = rng.integers(len(decisions), size=_ANCHORS)
+        scenarios = searcher.tensor(
+            environment.values[rng.integers(len(environment.values), size=_ANCHORS)]
+        )
+        paths = Paths.draw(
+            model, _PATHS, whole_points(space, decisions[index.tolist()], scenarios), rng
+        )
+        response = Integrated(paths, space, environment, environment.weights[None])
+        criterion = RobustImprovement(model, response, _PATHS, goal, decisions)
+        cost = _PATHS * response.cost(True)
+
+        def score(points: Tensor) -> Tensor:
+            return criterion(points[:, None])
+
+        if environment.errors is not None:
+            # With tolerances each decision costs a hundred times as much, so few are looked at.
+            decisions = decisions[criterion._loss(response(decisions)).argsort()[:200:4]]
+        challenger = decisions[int(searcher.values(score, to_numpy(decisions), cost).argmax())]
+        runs, merits = zip(
+            *(criterion.runs_at(d, space) for d in (challenger, criterion.incumbent)), strict=True
+        )
+        X = np.vstack([to_numpy(part) for part in runs])
+        columns = [j for j in range(len(space)) if j not in space._uncertain]
+        X[:, columns] = X[:, columns].clip(region._low, region._high)
+        values = np.log(np.concatenate([to_numpy(part) for part in merits]) + 1e-300)
+        values[~region.allows(X[:, columns])] = -np.inf
+        return (
+            X,
+            values,
+            region.encode(np.array([to_numpy(criterion.incumbent), to_numpy(challenger)])),
+        )
+
+    def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> RobustOptimum:
+        if len(np.unique(context.history.X[succeeded(context)], axis=0)) < 3:
+            raise NotFittedError("Fewer than three runs have succeeded, so there is no result yet.")
+        dual = self._dual(context, self._fit(context)[0])
+        found = dual.solve(self._goal(context), input_constraints=context.region)  # type: ignore[arg-type]
+        return RobustOptimum(
+            *(getattr(found, item.name) for item in fields(found)), stop_reason, history, dual
+        )  # type: ignore[call-arg]
+
+
+def _believing(model: Kriging, X: np.ndarray) -> Kriging:
+    if len(X) == 0:
+        return model
+    points = as_float64(X, model.device)
+    return model.condition_on_observations(points, Moments(model)(points)[0])

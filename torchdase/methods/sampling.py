@@ -1,0 +1,190 @@
+"""Monte Carlo studies of a simulator: Sobol's indices, and the output's distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchdase._numerics.streams import Purpose, stream
+from torchdase.errors import InputError, NotFittedError, StudyWarning, check_count, listing, warn
+from torchdase.methods.goal import Goal
+from torchdase.methods.method import FINISHED, Context, Method, Proposal, Stop
+from torchdase.methods.replay import Interruption, Lab, studied_outputs
+from torchdase.region import Region
+from torchdase.sensitivity.indices import BLOCKS, Plan, SobolIndices, analyse
+from torchdase.sensitivity.risk import Risk, Sample, read_event, subset_levels
+from torchdase.space import Space
+from torchdase.tables.columns import Outputs
+
+
+class Analysis(Method):
+    """A method that sets every input, and ends by itself."""
+
+    _sets_environment = True
+    _optimizes = False
+    _needs_budget = False
+
+    def _check(self, space: Space, region: Region, goal: Goal) -> None:
+        if region.constrained or goal.constraints:
+            raise InputError(
+                f"{type(self).__name__} covers the whole space, and takes no constraints."
+            )
+
+
+def _refuse_failures(context: Context, reason: str) -> None:
+    failed = [run for run in context.history.runs if run.status == "failed"]
+    if failed:
+        raise InputError(
+            f"Run {listing(run.id for run in failed)} gave no number (first: "
+            f"{str(failed[0].failure).splitlines()[0]}). {reason} Mend the simulator and resume "
+            "with retries=1, or fit a metamodel to the other runs."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SobolSampling(Analysis):
+    """The runs for Sobol's indices, n (k + 2) of them; see `sobol`.
+
+    A random simulator's own noise counts as one more input, which gets no index.
+    """
+
+    n: int = 1024
+    _: KW_ONLY
+    groups: Mapping[str, Sequence[str]] | None = None
+    second_order: bool = False
+    n_resamples: int = 1000
+
+    def _plan(self, space: Space, seed: int) -> Plan:
+        check_count("n_resamples", self.n_resamples, minimum=2)
+        return Plan.read(space, self.n, self.groups, self.second_order, seed)
+
+    def _check(self, space: Space, region: Region, goal: Goal) -> None:
+        super()._check(space, region, goal)
+        self._plan(space, 0)
+
+    def _observe(self, context: Context, partial: bool) -> np.ndarray:
+        """(n, size, outputs)."""
+        plan = self._plan(context.space, context.seed)
+        # The copies of A share its random numbers, and those of B share B's.
+        own = np.array([0, 1, *[0] * len(plan.groups), *[1] * len(plan.groups) * plan.second_order])
+        streams = (2 * np.arange(plan.n)[:, None] + own).ravel()
+        lab = Lab(context, studied_outputs(context), partial=partial)
+        values = lab.observe(
+            plan.points(plan.pairs()), 1, "sobol", fresh=context.random, streams=streams
+        )
+        return values.reshape(plan.n, plan.size, -1)
+
+    def _propose(self, context: Context, count: int) -> Proposal | Stop:
+        try:
+            self._observe(context, partial=False)
+        except Interruption as interruption:
+            return interruption.following
+        return Stop(FINISHED)
+
+    def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> SobolIndices:
+        _refuse_failures(context, "Leaving such runs out would bias the indices.")
+        plan, values, names = (
+            self._plan(context.space, context.seed),
+            self._observe(context, partial=True),
+            studied_outputs(context),
+        )
+        complete = np.isfinite(values).all((1, 2))
+        n = int(complete.cumprod().sum()) if names else 0
+        if n < 2 * BLOCKS:
+            raise NotFittedError(
+                f"Only {n} base samples are complete, and {2 * BLOCKS} are needed."
+            )
+        centred = (values[:n] - values[:n, :2].mean((0, 1))).transpose(2, 0, 1)
+        sums = np.array([plan.sums(centred[None, :, block::BLOCKS]) for block in range(BLOCKS)])
+        return analyse(plan, sums, Outputs(names, len(names) == 1), self.n_resamples, history, None)
+
+
+@dataclass(frozen=True, eq=False)
+class RiskSampling(Analysis):
+    """The runs for an output's distribution; see `risk`.
+
+    With a threshold, further levels of n runs follow for as long as it is passed too seldom.
+    """
+
+    n: int = 1000
+    _: KW_ONLY
+    above: float | None = None
+    below: float | None = None
+
+    def __post_init__(self) -> None:
+        check_count("n", self.n, minimum=20)
+        read_event(self.above, self.below)
+
+    def _replay(self, context: Context, found: list[Sample]) -> None:
+        names, space = studied_outputs(context), context.space
+        if len(names) > 1:
+            raise InputError(f"The outputs are {listing(names)}; name one as output=.")
+        lab, sign = Lab(context, names or ("",)), 1 if self.below is None else -1
+
+        def evaluate(unit: np.ndarray) -> np.ndarray:
+            values = (
+                sign
+                * lab.observe(space._draw(unit.round(12)), 1, "risk", fresh=context.random)[:, 0, 0]
+            )
+            if np.isnan(values).any():
+                raise Interruption(Stop(FINISHED))
+            return values
+
+        limit = (
+            -self.below if self.below is not None else -np.inf if self.above is None else self.above
+        )
+        subset_levels(
+            evaluate, len(space), self.n, limit, stream(context.seed, Purpose.METHOD), found
+        )
+
+    def _propose(self, context: Context, count: int) -> Proposal | Stop:
+        try:
+            self._replay(context, [])
+        except Interruption as interruption:
+            return interruption.following
+        return Stop(FINISHED)
+
+    def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Risk:
+        _refuse_failures(context, "Such runs may be the very ones at risk.")
+        found, names, sign = (
+            list[Sample](),
+            studied_outputs(context),
+            1 if self.below is None else -1,
+        )
+        try:
+            self._replay(context, found)
+        except Interruption:
+            if found:
+                warn(
+                    "The study stopped before the rare event was reached, so its interval is wide.",
+                    StudyWarning,
+                )
+        if not found:
+            # Whatever part of the first level is done is still a plain sample.
+            values = context.history.values(names)[
+                context.history.column("purpose") == "risk"
+            ].ravel()
+            values = values[np.isfinite(values)]
+            if len(values) < 2:
+                raise NotFittedError("Too few runs have finished for a result.")
+            found.append(
+                Sample(
+                    values,
+                    sign * values,
+                    np.full(len(values), 1 / len(values)),
+                    np.arange(len(values)),
+                )
+            )
+        sample, event = found[-1], read_event(self.above, self.below)
+        return Risk(
+            names[0],
+            sign * sample.values,
+            sample.weights,
+            history,
+            sample.family,
+            np.empty((0, 1)),
+            event,
+        )

@@ -1,0 +1,464 @@
+"""Dual-response optimisation: the mean and the standard deviation of an output, by decision."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdase._numerics.devices import CPU, Device, as_float64, chunks, joined, recording, to_numpy
+from torchdase._numerics.streams import Purpose, resolve_seed, stream
+from torchdase.designs.design import from_table
+from torchdase.errors import (
+    InputError,
+    NotFittedError,
+    StudyWarning,
+    check_choice,
+    check_count,
+    warn,
+)
+from torchdase.kriging.model import read_rows
+from torchdase.region import InputConstraint, Region
+from torchdase.robust import routes
+from torchdase.robust.divergence import DivergenceSet, WorstOutcomes
+from torchdase.robust.environment import Environment, read_tolerances
+from torchdase.robust.goals import Chance, Goal, Limit, MaxMean, MinMean, MinVariance
+from torchdase.robust.outcomes import Outcomes
+from torchdase.robust.responses import Response
+from torchdase.robust.results import Frontier, Solution
+from torchdase.robust.solver import FEASIBLE, Solver
+from torchdase.space import SpaceLike, space_of
+from torchdase.tables import arrays, observations
+from torchdase.tables.columns import Outputs
+from torchdase.tables.results import Result, long_table
+
+RouteName = Literal["auto", "regression", "two_models", "integrated"]
+Constraints = Sequence[InputConstraint] | None
+
+_INTERVAL_RESAMPLES = 500
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class DualPrediction(Result):
+    """The output's mean and standard deviation over the environment, each shaped like y."""
+
+    mean: Tensor
+    std: Tensor
+    _outputs: Outputs
+
+    def to_frame(self) -> pd.DataFrame:
+        return long_table({"mean": self.mean, "std": self.std}, self._outputs)
+
+
+class DualResponse:
+    """Metamodels of how an output's mean and standard deviation depend on the decisions.
+
+    Args:
+        X: Inputs, (runs, k), or a design. Without `Uncertain` inputs, repeated rows give the spread.
+        y: Outputs, (runs,) or (runs, outputs).
+        metamodel: "polynomial" or "kriging".
+        space: The decisions' bounds, and the distributions of `Uncertain` inputs. By default it is
+            the design's, or else the range of X.
+        route: "regression" is one polynomial that is linear in the environment. "integrated" is
+            one Kriging model of all inputs, averaged over the environment. "two_models" models each
+            decision's sample mean and deviation, from a crossed or replicated design. "auto" is
+            the last if no input is `Uncertain`, and else the metamodel's own.
+        degree: Of a polynomial in the decisions.
+        tolerances: By decision, the distribution of the error with which it is set, or a number t
+            for an even spread over ±t.
+        weights: For "two_models", the probability of each run's scenario.
+        streams: An integer for each run. Runs with the same one share their random numbers.
+        n_environments: How many quasi-random points stand for the environment.
+        device: Where to work; by default, where the data are.
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        metamodel: Literal["polynomial", "kriging"] = "kriging",
+        *,
+        space: SpaceLike | None = None,
+        route: RouteName = "auto",
+        degree: int = 2,
+        tolerances: Mapping[str, Any] | None = None,
+        weights: Any = None,
+        streams: Any = None,
+        n_environments: int = 512,
+        device: Device = None,
+    ) -> None:
+        check_choice("metamodel", metamodel, ["polynomial", "kriging"])
+        check_choice("route", route, get_args(RouteName))
+        self._space = space = space_of(X, space) or from_table(X).space
+        self._rows = rows = read_rows(X, y, space, device).map(Tensor.detach)
+        if rows.y.ndim > 2:
+            raise InputError("DualResponse takes data without batch dimensions.")
+        if streams is not None:
+            self._rows = replace(rows, streams=observations.read_streams(streams, rows))
+        own = "integrated" if metamodel == "kriging" else "regression"
+        self.route = (
+            route
+            if route != "auto"
+            else own
+            if space._uncertain and weights is None
+            else "two_models"
+        )
+        if self.route not in (own, "two_models") or (
+            self.route == "regression" and not space._uncertain
+        ):
+            raise InputError(
+                "route='regression' needs metamodel='polynomial' and Uncertain inputs, and "
+                "route='integrated' needs metamodel='kriging'."
+            )
+        self._weights = (
+            None if weights is None else arrays.read_numbers("weights", weights, rows.y.device)
+        )
+        if self._weights is not None and (
+            self.route != "two_models"
+            or self._weights.shape != rows.y.shape[:1]
+            or not (self._weights > 0).all()
+        ):
+            raise InputError(
+                "weights are for route='two_models', and need a positive number for each run."
+            )
+        self._kriging, self._degree = metamodel == "kriging", check_count("degree", degree)
+        self._tolerances = read_tolerances(tolerances, space._decisions)
+        self._size = check_count("n_environments", n_environments, minimum=8)
+        self._fitted: routes.Route | None = None
+
+    def fit(self, seed: int | None = 0) -> Self:
+        """Fit the metamodels. The seed also fixes the environment's points and the resamples."""
+        seed, rows, space = resolve_seed(seed), self._rows, self._space
+        if self.route == "regression":
+            return self._take(routes.RegressionRoute.fit(rows, space, self._degree), seed)
+        if self.route == "integrated":
+            return self._take(routes.IntegratedRoute.fit(rows, space, seed), seed)
+        columns = [j for j in range(len(space)) if j not in space._uncertain]
+        streams = rows.streams
+        if space._uncertain and streams is None:
+            # The runs of one scenario are to the decisions what a common random stream is.
+            streams = torch.as_tensor(
+                arrays.distinct_rows(to_numpy(rows.X[:, space._uncertain]))[1], device=rows.y.device
+            )
+        own = replace(rows, inputs=space._decisions._inputs, X=rows.X[:, columns], streams=streams)
+        return self._take(
+            routes.TwoModelRoute(
+                own, space._decisions, self._weights, self._kriging, self._degree, seed
+            ),
+            seed,
+        )
+
+    @recording(False)
+    def _take(self, route: routes.Route, seed: int) -> Self:
+        self._fitted, self._seed = route, seed
+        space = self._space._decisions if self.route == "two_models" else self._space
+        random = self.route != "integrated" or bool(route.model._noise.any())  # type: ignore[union-attr]
+        self._environment = Environment.build(
+            space, self._tolerances, self._size, stream(seed, Purpose.ENVIRONMENT), random
+        )
+        self._estimate = self._response(0)
+        return self
+
+    @property
+    def _route(self) -> routes.Route:
+        if self._fitted is None:
+            raise NotFittedError("This DualResponse is not fitted yet; call .fit().")
+        return self._fitted
+
+    @property
+    def model(self) -> Any:
+        """The fitted metamodel. For "two_models", its outputs are the means and then the deviations."""
+        return self._route.model
+
+    def _response(self, resamples: int, environment: Environment | None = None) -> Response:
+        return self._route.response(
+            environment or self._environment, resamples, stream(self._seed, Purpose.BOOTSTRAP)
+        )
+
+    def _read(self, x: Any) -> Tensor:
+        return self._space._decisions._inputs.read(x, self.model.device, "x")
+
+    def predict(self, X: Any) -> DualPrediction:
+        """Mean and standard deviation at decisions (..., a, k). Both are differentiable in X."""
+        points, response = self._read(X), self._estimate
+        flat = points.flatten(0, -2)
+
+        def moments(part: slice) -> Tensor:
+            return torch.stack(
+                [torch.stack([o.mean, o.std]) for o in response(flat[part]).values()], -1
+            )
+
+        with recording(points.requires_grad and torch.is_grad_enabled()):
+            both = joined(
+                map(moments, chunks(len(flat), response.cost(False), flat.device)), len(flat), 1
+            )
+            mean, std = self._rows.outputs.shaped(both.unflatten(1, points.shape[:-1]))
+        return DualPrediction(mean, std, self._rows.outputs)
+
+    def _under(self, ambiguity: DivergenceSet | None, resamples: int = 0) -> tuple[Any, Response]:
+        """A function from decisions and versions to each output's outcomes, and what it builds on."""
+        if ambiguity is None:
+            response = (
+                self._response(resamples) if resamples or self._fitted is None else self._estimate
+            )
+            return response, response
+        if (
+            not isinstance(ambiguity, DivergenceSet)
+            or self.route == "two_models"
+            or self._tolerances
+        ):
+            raise InputError(
+                "ambiguity must be a td.robust.DivergenceSet, and needs a metamodel of the Uncertain "
+                "inputs (route 'regression' or 'integrated') without tolerances."
+            )
+        names, table = [self._space.names[j] for j in self._space._uncertain], ambiguity.scenarios
+        values = (
+            arrays.select_columns("ambiguity", table, names) if ambiguity._named else table
+        ).to_numpy()
+        if values.shape[1] != len(names):
+            raise InputError(f"ambiguity needs data on each of the {len(names)} Uncertain inputs.")
+        response = self._response(resamples, self._environment.at(values, ambiguity.frequencies))
+        return lambda *at: {
+            n: WorstOutcomes(o, ambiguity) for n, o in response(*at).items()
+        }, response
+
+    def _named(self, goal: Goal) -> Goal:
+        if not isinstance(goal, Goal):
+            raise InputError(f"goal must be an object such as td.robust.MinMean(), not {goal!r}.")
+        return goal._named(self._rows.outputs.names)
+
+    def _solver(
+        self, goal: Goal, outcomes: Any, response: Response, constraints: Constraints
+    ) -> Solver:
+        region = (
+            constraints
+            if isinstance(constraints, Region)
+            else Region(self._space._decisions, constraints)
+        )
+        by_moments = isinstance(goal, MinMean | MaxMean | MinVariance) and not goal.chances
+        rng = stream(self._seed, Purpose.METHOD)
+        return Solver(
+            lambda d, v: goal._evaluate(outcomes(d, v)),
+            response.cost(not by_moments),
+            region,
+            rng,
+            response.device,
+        )
+
+    def _best(
+        self, goal: Goal, outcomes: Any, response: Response, constraints: Constraints
+    ) -> tuple[Goal, Tensor, bool]:
+        """The goal, ready to evaluate; the decision (1, k); and whether it meets the limits."""
+
+        def solved(other: Goal) -> Outcomes:
+            return outcomes(self._best(other, outcomes, response, constraints)[1])[goal.output]
+
+        goal = goal._prepared(solved)
+        solver = self._solver(goal, outcomes, response, constraints)
+        found = solver.solve()
+        return (
+            goal,
+            as_float64(solver.region.decode(to_numpy(found.z)), response.device),
+            bool(found.violation <= FEASIBLE),
+        )
+
+    @recording(False)
+    def solve(
+        self,
+        goal: Goal,
+        *,
+        input_constraints: Constraints = None,
+        ambiguity: DivergenceSet | None = None,
+    ) -> Solution:
+        """The best decision for a goal of `td.robust`.
+
+        Args:
+            goal: What to optimise.
+            input_constraints: On the decisions, as for `minimize`.
+            ambiguity: Take the worst case over these distributions of the environment.
+        """
+        goal, d, feasible = self._best(
+            self._named(goal), *self._under(ambiguity), input_constraints
+        )
+        solution = self._solution(goal, d, ambiguity, feasible)
+        if not feasible:
+            warn(f"No decision meets the goal's limits: {solution.message}", StudyWarning)
+        return solution
+
+    @recording(False)
+    def evaluate(
+        self, x: Any, goal: Goal | None = None, *, ambiguity: DivergenceSet | None = None
+    ) -> Solution:
+        """How a given decision fares, by a goal or else by its mean."""
+        d, under = self._read(x), self._under(ambiguity)
+        if d.shape[:-1] != (1,):
+            raise InputError("x must be one decision; predict takes many.")
+        named = self._named(MinMean() if goal is None else goal)
+        named = named._prepared(
+            lambda other: under[0](self._best(other, *under, None)[1])[named.output]
+        )
+        return self._solution(named, d, ambiguity, None)
+
+    def _solution(
+        self, goal: Goal, d: Tensor, ambiguity: DivergenceSet | None, feasible: bool | None
+    ) -> Solution:
+        def numbers(outputs: Mapping[str, Outcomes]) -> np.ndarray:
+            own = outputs[str(goal.output)]
+            mean = own.low_mean if goal._sign < 0 else own.mean
+            return to_numpy(torch.stack([mean, own.std, goal._sign * goal._cost(own)], -1))
+
+        @cache
+        @recording(False)
+        def samples() -> np.ndarray:
+            outcomes, response = self._under(ambiguity, _INTERVAL_RESAMPLES)
+            versions = torch.arange(1, _INTERVAL_RESAMPLES + 1, device=d.device)
+            parts = (
+                versions[part] for part in chunks(len(versions), response.cost(True), d.device)
+            )
+            return np.vstack([numbers(outcomes(d.expand(len(part), -1), part)) for part in parts])
+
+        outputs = self._under(ambiguity)[0](d)
+        broken = (
+            [] if feasible else [limit for limit in goal._evaluate(outputs)[1] if _is_broken(limit)]
+        )
+        wording = (
+            "{} is {:.6g} here, where {:.6g} was asked"
+            if feasible is None
+            else "the nearest that {} comes is {:.6g}, where {:.6g} was asked"
+        )
+        message = "; ".join(
+            wording.format(limit.name, float(limit.value), limit.bound) for limit in broken
+        )
+        mean, std, value = numbers(outputs)[0].tolist()
+        decisions = self._space._decisions
+        return Solution(
+            decisions._point(to_numpy(d)[0]),
+            mean,
+            std,
+            value,
+            not broken,
+            message,
+            decisions,
+            samples,
+        )
+
+    @recording(False)
+    def versus_nominal(self, goal: Goal, *, input_constraints: Constraints = None) -> pd.DataFrame:
+        """What robustness costs: the robust decision beside the one for the average environment.
+
+        `nominal` is the output if the environment is at its mean, and the decisions are exact.
+        """
+        robust = self.solve(goal, input_constraints=input_constraints)
+        goal, environment = self._named(goal), self._environment
+        average = environment.at((environment.weights @ environment.values)[None], np.ones(1))
+        response = self._estimate if self.route == "two_models" else self._response(0, average)
+        target, larger = (
+            getattr(goal, "target", None),
+            isinstance(goal, MaxMean)
+            or getattr(goal, "maximize", False)
+            or getattr(goal, "kind", "") == "larger",
+        )
+        chances = [replace(chance, probability=None) for chance in goal.chances]
+        kind = MaxMean if larger else MinMean
+        plain = (
+            kind(output=goal.output, chances=chances)
+            if target is None
+            else _OnTarget(target, output=goal.output, chances=chances)
+        )
+        nominal = self.evaluate(self._best(plain, response, response, input_constraints)[1], goal)
+        rows = {"robust": robust, "nominal": nominal}
+        table = pd.concat([item.to_frame() for item in rows.values()]).set_axis(list(rows))
+        table["feasible"] = [item.feasible for item in rows.values()]
+        table["nominal"] = [
+            float(response(self._read(item.x))[str(goal.output)].mean) for item in rows.values()
+        ]
+        return table
+
+    @recording(False)
+    def frontier(
+        self,
+        max_std: int | Sequence[float] = 20,
+        *,
+        maximize: bool = False,
+        output: str | None = None,
+        chances: Sequence[Chance] = (),
+        input_constraints: Constraints = None,
+        n_resamples: int = 200,
+    ) -> Frontier:
+        """The best mean for each limit on the standard deviation, with bootstrapped confidence.
+
+        Args:
+            max_std: The limits; or how many, from the least attainable to that of the best mean.
+            maximize: Whether a larger mean is better.
+            output: Which output, if there are several.
+            chances: Further limits, as for a goal.
+            input_constraints: On the decisions, as for `minimize`.
+            n_resamples: How many resamples solve all the problems again; 0 for none.
+        """
+        count = check_count("n_resamples", n_resamples, minimum=0)
+        free = self._named((MaxMean if maximize else MinMean)(output=output, chances=chances))
+        response, name = self._under(None, count)[0], str(free.output)
+        if np.ndim(max_std) == 0:
+            goals = (MinVariance(output=name, chances=chances), free)
+            ends = [
+                float(
+                    self._estimate(
+                        self._best(g, self._estimate, self._estimate, input_constraints)[1]
+                    )[name].std
+                )
+                for g in goals
+            ]
+            # The very least deviation is met at one point only, which leaves a solver no room.
+            limits = np.linspace(
+                ends[0] + 1e-4 * (ends[1] - ends[0]), ends[1], check_count("max_std", max_std, 2)
+            )
+        else:
+            limits = np.sort(to_numpy(arrays.read_numbers("max_std", max_std, CPU)).ravel())
+            if len(limits) == 0 or not np.isfinite(limits).all():
+                raise InputError("max_std must be a count, or a list of finite limits.")
+        solver = self._solver(replace(free, max_std=1.0), response, response, input_constraints)  # type: ignore[call-arg]
+        bounds = solver.bounds.repeat(len(limits), 1)
+        bounds[:, 0] = as_float64(limits, response.device)
+        found = solver.solve(bounds)
+        versions = torch.arange(count + 1, device=response.device).repeat_interleave(len(limits))
+        raw = solver._raw(found.z.repeat(count + 1, 1), versions)
+        at_x = to_numpy(raw[:, :2]).reshape(count + 1, -1, 2) * [free._sign, 1]
+        solved = np.empty((0, len(limits)))
+        if count:
+            again = solver.resolve(found, bounds, count)
+            costs = (again.cost * solver._scale[0]).where(
+                again.violation <= 100 * FEASIBLE, torch.inf
+            )
+            solved = free._sign * to_numpy(costs).reshape(count, -1)
+        x = self._space._decisions._frame(solver.region.decode(to_numpy(found.z)))
+        return Frontier(
+            limits,
+            x,
+            at_x[0, :, 0],
+            at_x[0, :, 1],
+            to_numpy(found.violation <= FEASIBLE),
+            at_x[1:],
+            solved,
+        )
+
+    def __repr__(self) -> str:
+        return f"DualResponse({self.route}, {len(self._rows.y)} runs, {'not ' * (self._fitted is None)}fitted)"
+
+
+@dataclass(frozen=True)
+class _OnTarget(Goal):
+    target: float
+
+    def _cost(self, outcomes: Outcomes) -> Tensor:
+        return (outcomes.mean - self.target).square()
+
+
+def _is_broken(limit: Limit) -> bool:
+    gap = float(limit.value) - limit.bound
+    return (limit.side * gap if limit.side else abs(gap)) > 1e-9 * abs(limit.bound)

@@ -1,0 +1,232 @@
+"""The outputs as functions of the decisions and the environment, along each of three routes.
+
+Every route has one form: output = c(decision) · u(environment). Mean and variance then come from
+the moments of u, which are computed once. Version 0 is the estimate, and the others are resamples.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from torchdase._numerics.devices import as_float64
+from torchdase.kriging.paths import Paths
+from torchdase.regression.model import Polynomial
+from torchdase.robust.environment import Environment
+from torchdase.robust.outcomes import Outcomes, safe_sqrt
+from torchdase.space import Space
+
+
+class Response(ABC):
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        environment: Environment,
+        weights: np.ndarray,
+        features: list[Tensor],
+    ) -> None:
+        """`features` are u, (S, r), for each output. Its last column is the simulator's own noise."""
+        self.names, self.device, self._features = names, features[0].device, features
+        self.environment, self._weights = environment, as_float64(weights, self.device)
+        self._errors = (
+            None if environment.errors is None else as_float64(environment.errors, self.device)
+        )
+        self._means, self._roots = [], []
+        for u in features:
+            mean = self._weights @ u[:, :-1]
+            spread = (u[:, :-1] - mean[:, None]) * self._weights.sqrt()[..., None]
+            self._means.append(mean)
+            self._roots.append(torch.linalg.qr(spread, mode="r")[1])
+
+    @abstractmethod
+    def _coefficients(self, d: Tensor, version: Tensor) -> list[Tensor]:
+        """c, (decisions, r), for each output."""
+
+    width = 64  # the size of the arrays that one decision needs
+
+    def cost(self, distribution: bool) -> int:
+        size, r = self._features[0].shape
+        if self._errors is not None:
+            return size * self.width
+        return max(self.width, size * distribution, r * r * (len(self._weights) > 1))
+
+    def __call__(self, d: Tensor, version: Tensor | None = None) -> dict[str, Outcomes]:
+        """At decisions (a, k), each for its own version."""
+        version = (
+            torch.zeros(len(d), dtype=torch.long, device=d.device) if version is None else version
+        )
+        own = version if len(self._weights) > 1 else version.new_zeros(1)
+        weights = self._weights[own]
+        if self._errors is not None:
+            size = len(self._errors)
+            parts = self._coefficients(
+                (d[:, None] + self._errors).flatten(0, 1), version.repeat_interleave(size)
+            )
+            values = [
+                (c.unflatten(0, (-1, size)) * u).sum(-1)
+                for c, u in zip(parts, self._features, strict=True)
+            ]
+            return {
+                name: Outcomes(v.clone, weights) for name, v in zip(self.names, values, strict=True)
+            }
+        found = {}
+        for j, c in enumerate(self._coefficients(d, version)):
+            root = self._roots[j][own]
+            spread = c[:, :-1] @ root[0].T if len(root) == 1 else (root @ c[:, :-1, None])[..., 0]
+            moments = (
+                (c[:, :-1] * self._means[j][own]).sum(-1),
+                safe_sqrt(spread.square().sum(-1) + c[:, -1].square()),
+            )
+            found[self.names[j]] = Outcomes(
+                partial(torch.matmul, c, self._features[j].T), weights, moments
+            )
+        return found
+
+
+def _with_noise(
+    columns: np.ndarray | Tensor, environment: Environment, device: torch.device
+) -> Tensor:
+    return torch.cat(
+        [
+            as_float64(columns, device),
+            as_float64(ndtri(environment.noise.clip(1e-12, 1 - 1e-12)), device)[:, None],
+        ],
+        -1,
+    )
+
+
+def whole_points(space: Space, d: Tensor, e: Tensor) -> Tensor:
+    """Decisions and environments side by side, in the space's order."""
+    decisions = [j for j in range(len(space)) if j not in space._uncertain]
+    return torch.cat([d, e], -1)[..., np.argsort([*decisions, *space._uncertain]).tolist()]
+
+
+class Regression(Response):
+    """A polynomial that is linear in the environment: u = (1, e), and c = (level, gradient)."""
+
+    def __init__(
+        self,
+        model: Polynomial,
+        versions: Tensor,
+        noise: Tensor,
+        space: Space,
+        environment: Environment,
+        weights: np.ndarray,
+    ) -> None:
+        """`versions` are coefficients (versions, q, m), and `noise` (versions, m) deviations."""
+        self._model, self._versions, self._noise, self._space = model, versions, noise, space
+        runs = model._points.X[:, space._uncertain]
+        centre, scale = runs.mean(0), runs.std(0)
+        # The polynomial at the centre and one step along each input gives c.
+        self._probes = centre + torch.cat([torch.zeros_like(scale)[None], scale.diag()])
+        coded = (as_float64(environment.values, model.device) - centre) / scale
+        u = _with_noise(
+            torch.nn.functional.pad(coded, (1, 0), value=1.0), environment, model.device
+        )
+        self.width = versions[0].numel() * len(self._probes)
+        super().__init__(model.output_names, environment, weights, [u] * len(model.output_names))
+
+    def _coefficients(self, d: Tensor, version: Tensor) -> list[Tensor]:
+        X = whole_points(
+            self._space,
+            d[:, None].expand(-1, len(self._probes), -1),
+            self._probes.expand(len(d), -1, -1),
+        )
+        values = self._model._terms_at(X) @ self._versions[version]
+        return list(
+            torch.cat(
+                [values[:, :1], values[:, 1:] - values[:, :1], self._noise[version, None]], 1
+            ).unbind(-1)
+        )
+
+
+class TwoModels(Response):
+    """Mean and standard deviation each have a metamodel: u = (1, standardised residual)."""
+
+    def __init__(
+        self,
+        predict: Callable[[Tensor, Tensor], Tensor],
+        width: int,
+        names: tuple[str, ...],
+        residuals: Tensor,
+        environment: Environment,
+    ) -> None:
+        """`predict` gives all means and then all deviations; `residuals` (S, m) have variance 1."""
+        self._predict, self.width = predict, width
+        features = [torch.stack([torch.ones_like(column), column], -1) for column in residuals.T]
+        super().__init__(names, environment, environment.weights[None], features)
+
+    def _coefficients(self, d: Tensor, version: Tensor) -> list[Tensor]:
+        mean, std = self._predict(d, version).chunk(2, -1)
+        return list(torch.stack([mean, std.clamp_min(0)], -1).unbind(1))
+
+
+class Integrated(Response):
+    """One Kriging model whose correlation is a product: that in the decisions goes into c, and
+    that in the environment, compressed to its rank, into u."""
+
+    def __init__(
+        self, paths: Paths, space: Space, environment: Environment, weights: np.ndarray
+    ) -> None:
+        model, device = paths.model, paths.model.device
+        self._paths, self._space, m = paths, space, model.num_outputs
+        sources = model._rows.inputs.feature_sources
+        self._is_decision = as_float64(
+            [source not in space._uncertain for source in sources], device
+        )
+        e, first = as_float64(environment.values, device), model._points.X[:1]
+        self._some_environment = first[:, space._uncertain]
+        decisions = first[:, [j for j in range(len(space)) if j not in space._uncertain]]
+        cross = self._correlations(
+            whole_points(space, decisions.expand(len(e), -1), e), 1 - self._is_decision
+        )
+        self._maps, features = [], []
+        for matrix in cross:
+            left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+            rank = int((values > 1e-15 * values[0]).sum())
+            self._maps.append(right[:rank].T * values[:rank])
+            features.append(
+                _with_noise(
+                    torch.nn.functional.pad(left[:, :rank], (1, 0), value=1.0), environment, device
+                )
+            )
+        known = model._lower(model._noise) * model._points.counts[:, None]
+        self._noise = (known.mean(0) + model._lower(model.likelihood.second_noise)[0]).sqrt()
+        self.width = m * cross.shape[-1]
+        super().__init__(model.output_names, environment, weights, features)
+
+    def _correlations(self, X: Tensor, mask: Tensor) -> Tensor:
+        """(m, points, centres), in the features that the mask keeps."""
+        paths = self._paths
+        if not mask.any():
+            return X.new_ones(paths.model.num_outputs, len(X), paths.centres.shape[-2])
+        unit = paths.model.cube(paths.model._lift(X))
+        cross = paths.correlation.restricted(mask.nonzero()[:, 0].tolist()).matrix(
+            unit[..., mask > 0], paths.centres[..., mask > 0]
+        )
+        return cross.reshape(-1, *cross.shape[-2:])
+
+    def _coefficients(self, d: Tensor, version: Tensor) -> list[Tensor]:
+        paths, trend = self._paths, self._paths.model.mean_module
+        X = whole_points(self._space, d, self._some_environment.expand(len(d), -1))
+        cross, m = self._correlations(X, self._is_decision), len(self.names)
+        weights = paths.weights[version].reshape(len(d), m, -1)
+        levels = trend.restore(paths.coefficients[version]).reshape(len(d), m)
+        scales, noise = trend.scale.reshape(m), self._noise.expand(len(d), m)
+        return [
+            torch.cat(
+                [
+                    levels[:, j, None],
+                    scales[j] * (cross[j] * weights[:, j]) @ self._maps[j],
+                    noise[:, j, None],
+                ],
+                -1,
+            )
+            for j in range(m)
+        ]

@@ -1,0 +1,229 @@
+"""Fitting each route's metamodels, and resampling them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from torchdase._numerics.devices import as_float64, chunks, to_numpy
+from torchdase._numerics.streams import sobol_points
+from torchdase.errors import InputError
+from torchdase.kriging.model import Kriging
+from torchdase.kriging.paths import Paths
+from torchdase.kriging.stochastic import StochasticKriging
+from torchdase.regression import inference
+from torchdase.regression.model import Polynomial
+from torchdase.regression.refits import Refits
+from torchdase.robust import responses
+from torchdase.robust.environment import Environment
+from torchdase.space import Space
+from torchdase.tables import replications
+from torchdase.tables.columns import Outputs
+from torchdase.tables.observations import Rows, pool, sum_by_point
+from torchdase.tables.terms import all_terms, term_name
+
+SEPARABLE = ("gaussian", "product_matern52", "product_matern32")
+
+
+class Route(ABC):
+    model: Kriging | Polynomial
+
+    @abstractmethod
+    def response(
+        self, environment: Environment, count: int, rng: np.random.Generator
+    ) -> responses.Response:
+        """With `count` resamples."""
+
+
+def anchors(space: Space, model: Kriging, rng: np.random.Generator) -> Tensor:
+    count = min(max(2 * len(model._points.counts), 16 * len(space)), 400)
+    return as_float64(space._draw(sobol_points(count, len(space), rng)), model.device)
+
+
+@dataclass
+class RegressionRoute(Route):
+    model: Polynomial
+    space: Space
+
+    @classmethod
+    def fit(cls, rows: Rows, space: Space, degree: int) -> RegressionRoute:
+        """A polynomial in the decisions, plus each uncertain input alone and times each decision."""
+        inputs = rows.inputs
+        uncertain = [
+            j for j, source in enumerate(inputs.feature_sources) if source in space._uncertain
+        ]
+        own = all_terms(inputs, set(range(len(inputs.feature_sources))) - set(uncertain), degree)
+        terms = [*own, *((*term, j) for j in uncertain for term in own if len(term) <= 1)]
+        names = [term_name(term, inputs.feature_names) for term in terms]
+        y = _as_table(rows.y, rows.outputs)
+        return cls(
+            Polynomial(rows.X, y, terms=names, space=space, streams=rows.streams).fit(), space
+        )
+
+    def response(
+        self, environment: Environment, count: int, rng: np.random.Generator
+    ) -> responses.Response:
+        model = self.model
+        versions, freedom = model._fit.coefficients[None], len(model._rows.y) - model._F.shape[-1]
+        variance = inference.residual_variance(
+            model._rows, model._points, model._F @ versions[0], model._F.shape[-1]
+        )
+        if count:
+            versions = torch.cat(
+                [versions, Refits(model, count, "parametric", model._options.crn, rng).coefficients]
+            )
+        ratios = as_float64([1, *(freedom / rng.chisquare(max(freedom, 1), count))], model.device)
+        noise = (variance.nan_to_num(0) * ratios[:, None]).sqrt()
+        return responses.Regression(
+            model,
+            versions,
+            noise,
+            self.space,
+            environment,
+            environment.resampled_weights(count, rng),
+        )
+
+
+@dataclass
+class IntegratedRoute(Route):
+    model: Kriging
+    space: Space
+
+    @classmethod
+    def fit(cls, rows: Rows, space: Space, seed: int) -> IntegratedRoute:
+        if pool(rows).run_variances.any():
+            return cls(StochasticKriging(rows, None, correlation=SEPARABLE).fit(seed), space)
+        return cls(Kriging(rows, None, correlation=SEPARABLE, nugget="fit").fit(seed), space)
+
+    def response(
+        self, environment: Environment, count: int, rng: np.random.Generator
+    ) -> responses.Response:
+        paths = Paths.draw(self.model, count, anchors(self.space, self.model, rng), rng)
+        return responses.Integrated(
+            paths, self.space, environment, environment.resampled_weights(count, rng)
+        )
+
+
+def _as_table(values: Tensor, outputs: Outputs) -> pd.DataFrame:
+    return pd.DataFrame(to_numpy(values), columns=list(outputs.names))
+
+
+class TwoModelRoute(Route):
+    """Its `model` has the outputs' means, and then their standard deviations."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        decisions: Space,
+        weights: Tensor | None,
+        kriging: bool,
+        degree: int,
+        seed: int,
+    ) -> None:
+        """`rows` have only the decisions as inputs; `weights` are the runs' probabilities."""
+        self._rows, self._decisions, self._points = rows, decisions, pool(rows)
+        points, self._weights = self._points, weights
+        if points.counts.min() < 2:
+            raise InputError(
+                "A standard deviation needs two or more runs at every decision. Replicate, cross the "
+                "design with the environment, or give a space with Uncertain inputs."
+            )
+        self._crn = bool(points.run_variances.any()) and replications.has_common_random_numbers(
+            rows, points
+        )
+        self._observed = self._statistics(torch.ones_like(rows.y[:, :1]))
+        names = [f"{kind} {name}" for kind in ("mean", "std") for name in rows.outputs.names]
+        outputs = Outputs(tuple(names), False)
+        if not kriging:
+            self.model = Polynomial(
+                points.X, _as_table(self._observed, outputs), degree, space=decisions
+            ).fit()
+            return
+        table = Rows(rows.inputs, outputs, points.X, self._observed)
+        if self._crn or weights is not None:
+            # An error that all points share is no noise to smooth away.
+            self.model = Kriging(table, None, nugget="fit").fit(seed)
+            return
+        # Each variance is pooled with the average, so that a lucky zero is not taken for exact.
+        counts = points.counts[:, None]
+        variances = ((counts - 1) * points.run_variances + 2 * points.run_variances.mean(0)) / (
+            counts + 1
+        )
+        noise = torch.cat([variances / counts, variances / (2 * counts - 2)], -1)
+        self.model = StochasticKriging(replace(table, noise=noise), None).fit(seed)
+
+    def _statistics(self, times: Tensor) -> Tensor:
+        """(..., n, 2m), when each run counts `times` (..., runs, 1)."""
+        points, given = self._points, self._weights
+        index, n = points.point_of_row, len(points.counts)
+        weights = times if given is None else times * given[:, None]
+        residuals = self._rows.y - points.means[index]
+        size, total, squares = (sum_by_point(weights * residuals**p, index, n) for p in range(3))
+        shift = total / size
+        variance = (squares / size - shift.square()).clamp_min(0)
+        if given is None:
+            variance = variance * size / (size - 1)
+        return torch.cat([points.means + shift, variance.sqrt()], -1)
+
+    def _shifts(self, count: int, rng: np.random.Generator) -> Tensor:
+        """(count, n, 2m): how the points' statistics move when the runs are resampled."""
+        if self._weights is not None or (isinstance(self.model, Kriging) and not self._crn):
+            # Weighted scenarios are no sample, and stochastic Kriging knows its own noise.
+            return self._observed.new_zeros(count, *self._observed.shape)
+        rows, parts = self._rows, []
+        for part in chunks(count, rows.y.numel(), rows.y.device):
+            times = replications.resample_counts(
+                rows, self._points, part.stop - part.start, self._crn, rng
+            )
+            parts.append(self._statistics(times))
+        drawn, counts = torch.cat(parts), self._points.counts[:, None]
+        drawn = drawn.where(drawn.isfinite(), self._observed)
+        return (drawn - drawn.mean(0)) * (counts / (counts - 1)).sqrt()
+
+    def response(
+        self, environment: Environment, count: int, rng: np.random.Generator
+    ) -> responses.Response:
+        model, shifts = self.model, self._shifts(count, rng) if count else None
+        if isinstance(model, Kriging):
+            paths = Paths.draw(model, count, anchors(self._decisions, model, rng), rng, shifts)
+            predict, width = paths.__call__, paths.weights[0].numel()
+        else:
+            versions = model._fit.coefficients[None]
+            if shifts is not None:
+                versions = torch.cat(
+                    [versions, versions + inference.apply(model._fit.operator, shifts)]
+                )
+            width = versions[0].numel()
+
+            def predict(X: Tensor, path: Tensor | None = None) -> Tensor:
+                return (model._terms_at(X)[..., None] * versions[path]).sum(1)
+
+        return responses.TwoModels(
+            predict, width, self._rows.outputs.names, self._shape(environment), environment
+        )
+
+    def _shape(self, environment: Environment) -> Tensor:
+        """Standardised residuals (S, m): as the runs have them if they are many, and else normal."""
+        means, stds = (
+            to_numpy(self._observed[self._points.point_of_row])
+            .reshape(len(self._rows.y), 2, -1)
+            .transpose(1, 0, 2)
+        )
+        weights = np.ones(len(means)) if self._weights is None else to_numpy(self._weights)
+        columns = []
+        for y, mean, std in zip(to_numpy(self._rows.y).T, means.T, stds.T, strict=True):
+            column, usable = ndtri(environment.noise.clip(1e-12, 1 - 1e-12)), std > 0
+            if usable.any() and (self._points.counts.min() >= 10 or self._weights is not None):
+                scores = (y - mean)[usable] / std[usable]
+                column = np.quantile(
+                    scores, environment.noise, method="inverted_cdf", weights=weights[usable]
+                )
+            column = column - environment.weights @ column
+            columns.append(column / np.sqrt(environment.weights @ column**2))
+        return as_float64(np.column_stack(columns), self._observed.device)

@@ -1,0 +1,131 @@
+"""Main-effect curves, and measures of sensitivity from derivatives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from torchdase._numerics.devices import recording, to_numpy
+from torchdase.errors import check_count, check_level
+from torchdase.inputs import Categorical, Input, Real, Uncertain
+from torchdase.resampling.bootstrap import Metamodel
+from torchdase.resampling.draws import inputs_of
+from torchdase.sensitivity.indices import check_independent
+from torchdase.sensitivity.sources import Source
+from torchdase.space import SpaceLike
+from torchdase.tables.results import Result
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MainEffects(Result):
+    """For each input, the output's mean over all the others. `effects[name]` is one curve."""
+
+    _output: str
+    _curves: dict[str, tuple[Any, np.ndarray]]  # the input's values, and (versions, values)
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return self.to_frame().loc[name].infer_objects()
+
+    def to_frame(self, level: float = 0.9) -> pd.DataFrame:
+        """With a band for the metamodel's uncertainty."""
+        tail, tables = check_level(level), {}
+        for name, (values, means) in self._curves.items():
+            lower, upper = np.quantile(means, [tail, 1 - tail], axis=0)
+            tables[name] = pd.DataFrame(
+                {"value": list(values), "mean": means[0], "lower": lower, "upper": upper}
+            )
+        return pd.concat(tables, names=["input", "point"])
+
+    def _heading(self) -> str:
+        return f"Main effects on {self._output}, with 90% bands"
+
+
+def main_effects(
+    model: Metamodel,
+    space: SpaceLike | None = None,
+    *,
+    output: str | None = None,
+    points: int = 21,
+    n: int = 256,
+    seed: int | None = 0,
+) -> MainEffects:
+    """E(y | input) along each input.
+
+    Args:
+        model: A fitted metamodel.
+        space: The inputs' distributions; by default even over the range of the runs.
+        output: Which output, if there are several.
+        points: The values of each input.
+        n: The quasi-random points over which the other inputs are averaged.
+        seed: Reproduces them.
+    """
+    source = Source(model, space, seed)
+    check_independent(source.space)
+    column, others, curves = source.column(output), source.sample(check_count("n", n)), {}
+    for j, (name, item) in enumerate(source.space.items()):
+        margin = 0.01 * isinstance(item, Uncertain)
+        values = np.unique(
+            item._from_unit(np.linspace(margin, 1 - margin, check_count("points", points, 2)))
+        )
+        if isinstance(item, Categorical):
+            values = np.arange(len(item.levels), dtype=float)
+        means = [
+            source(np.where(np.arange(others.shape[1]) == j, value, others))[..., column].mean(1)
+            for value in values
+        ]
+        curves[name] = getattr(item, "levels", values), np.column_stack(means)
+    return MainEffects(source.outputs.names[column], curves)
+
+
+def _poincare_weights(item: Input, x: np.ndarray) -> np.ndarray:
+    """w such that E(w · slope²) is at least the variance that the input causes."""
+    if isinstance(item, Real):
+        return (
+            x * np.log(item.high / item.low) if item.log else item.high - item.low + 0 * x
+        ) ** 2 / np.pi**2
+    if isinstance(item, Uncertain) and hasattr(item.distribution, "pdf"):
+        # The input as a function of a standard normal, whose constant is 1.
+        normal = ndtri(item._to_unit(x).clip(1e-12, 1 - 1e-12))
+        return np.exp(-(normal**2)) / (2 * np.pi * item.distribution.pdf(x) ** 2)
+    return x * np.nan
+
+
+@recording(False)
+def derivative_measures(
+    model: Metamodel,
+    space: SpaceLike | None = None,
+    *,
+    output: str | None = None,
+    n: int = 4096,
+    seed: int | None = 0,
+) -> pd.DataFrame:
+    """Averages of the predictor's gradient, by autograd, with a row for each input.
+
+    `total_bound` is an upper bound on the total Sobol index, so a small one shows that an input
+    can be fixed. It is NaN for an input that is not continuous. The arguments are as for
+    `main_effects`.
+    """
+    source = Source(model, space, seed, count=0)
+    check_independent(source.space)
+    column, X, names = (
+        source.column(output),
+        source.sample(check_count("n", n, 2)),
+        inputs_of(source.model).names,
+    )
+    slopes = to_numpy(source.model.gradient(source.points(X))).reshape(n, -1, len(names))[:, column]
+    if inputs_of(source.model).named and source.space._named:
+        slopes = slopes[:, [names.index(name) for name in source.space]]
+    weights = np.column_stack(
+        [_poincare_weights(item, x) for item, x in zip(source.space.values(), X.T, strict=True)]
+    )
+    columns = {
+        "mean": slopes.mean(0),
+        "mean_absolute": np.abs(slopes).mean(0),
+        "mean_square": (slopes**2).mean(0),
+        "total_bound": (weights * slopes**2).mean(0) / (source(X)[0, :, column].var() or np.nan),
+    }
+    return pd.DataFrame(columns, list(source.space))

@@ -1,0 +1,205 @@
+"""The distribution of an output, from a plain sample or from subset simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+from scipy.special import ndtr
+
+from torchdase.errors import InputError, check_level, check_probability
+from torchdase.tables.results import Result
+
+# Each level of subset simulation keeps one in this many of the last level's points.
+_CHAIN = 10
+_MAX_LEVELS = 16
+
+
+class Estimate(NamedTuple):
+    """A number with its confidence interval."""
+
+    value: float
+    lower: float
+    upper: float
+
+    def __float__(self) -> float:
+        return self.value
+
+
+class Sample(NamedTuple):
+    unit: np.ndarray  # (N, k): independent uniform numbers behind the inputs
+    values: np.ndarray  # (N,)
+    weights: np.ndarray  # (N,), adding up to 1
+    family: np.ndarray  # (N,): points with the same first ancestor are correlated
+
+
+def subset_levels(
+    evaluate: Callable[[np.ndarray], np.ndarray],
+    k: int,
+    n: int,
+    limit: float,
+    rng: np.random.Generator,
+    found: list[Sample],
+) -> None:
+    """Work towards values above `limit` through ever rarer subsets, by Markov chains.
+
+    After each level, `found` gets all levels' points as one stratified sample.
+    """
+    normals = rng.standard_normal((n, k))
+    values, family, mass, spread, strata = (
+        evaluate(ndtr(normals)),
+        np.arange(n),
+        1.0,
+        0.6,
+        list[Sample](),
+    )
+    for level in range(_MAX_LEVELS + 1):
+        this = Sample(ndtr(normals), values, np.full(len(values), mass / len(values)), family)
+        found.append(Sample(*map(np.concatenate, zip(*strata, this, strict=True))))
+        bar = np.quantile(values, 1 - 1 / _CHAIN, method="lower")
+        kept = values > bar
+        if bar >= limit or not kept.any() or level == _MAX_LEVELS:
+            return
+        strata.append(Sample(*(part[~kept] for part in this)))
+        mass *= kept.mean()
+        chain = [(normals[kept], values[kept])]
+        for _ in range(max(2, round(n / kept.sum())) - 1):
+            here, value = chain[-1]
+            # This move keeps the normal distribution, so only leaving the subset is rejected.
+            moved = np.sqrt(1 - spread**2) * here + spread * rng.standard_normal(here.shape)
+            tried = evaluate(ndtr(moved))
+            accepted = tried > bar
+            chain.append(
+                (np.where(accepted[:, None], moved, here), np.where(accepted, tried, value))
+            )
+            spread = min(0.99, spread * np.exp((accepted.mean() - 0.44) / 2))
+        normals, values = map(np.concatenate, zip(*chain, strict=True))
+        family = np.tile(family[kept], len(chain))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Risk(Result):
+    """The distribution of an output when the inputs vary.
+
+    Intervals allow for the sample's error, and for a metamodel's own uncertainty.
+
+    Attributes:
+        output: The output's name.
+        samples: Its values.
+        weights: Their probabilities, which are equal unless a rare event was sought.
+        history: The simulator's runs, or None for a metamodel.
+    """
+
+    output: str
+    samples: np.ndarray
+    weights: np.ndarray
+    history: pd.DataFrame | None
+    _family: np.ndarray
+    _draws: np.ndarray  # (draws, the first samples): what plausible metamodels give
+    _event: dict[str, float]
+
+    def _inside(self, values: np.ndarray, above: float | None, below: float | None) -> np.ndarray:
+        return (values > (-np.inf if above is None else above)) & (
+            values < (np.inf if below is None else below)
+        )
+
+    def probability(
+        self, above: float | None = None, below: float | None = None, *, level: float = 0.9
+    ) -> Estimate:
+        """Of an output above one value, below one, or between two; by default, the event that was sought."""
+        if above is None and below is None:
+            if not self._event:
+                raise InputError("Give a value as above= or below=.")
+            above, below = self._event.get("above"), self._event.get("below")
+        tail, inside = check_level(level), self._inside(self.samples, above, below)
+        p = min(1.0, float(self.weights @ inside))
+        variance = (np.bincount(self._family, self.weights * (inside - p)) ** 2).sum()
+        # Clopper and Pearson's interval, for as many independent runs as this sample is worth.
+        size = p * (1 - p) / variance if 0 < inside.sum() < len(inside) else 1 / self.weights.min()
+        lower = scipy.stats.beta.ppf(tail, p * size, (1 - p) * size + 1) if inside.any() else 0.0
+        upper = 1.0 if inside.all() else scipy.stats.beta.isf(tail, p * size + 1, (1 - p) * size)
+        some = self._draws.shape[1]
+        shifts = (self._inside(self._draws, above, below) * 1.0 - inside[:some]) @ self.weights[
+            :some
+        ]
+        found = _widened(p, lower, upper, shifts / self.weights[:some].sum(), tail)
+        return Estimate(p, max(found.lower, 0.0), min(found.upper, 1.0))
+
+    def quantile(self, probability: float, *, level: float = 0.9) -> Estimate:
+        """The value that the output stays below with that probability."""
+        tail = check_level(level)
+
+        def at(values: np.ndarray, shares: Any) -> np.ndarray:
+            weights = self.weights[: values.shape[-1]]
+            return np.quantile(values, shares, axis=-1, weights=weights, method="inverted_cdf")
+
+        value = float(at(self.samples, check_probability("probability", probability)))
+        beyond = self.samples > value if probability > 0.5 else self.samples < value
+        rare = min(probability, 1 - probability)
+        variance = (np.bincount(self._family, self.weights * (beyond - rare)) ** 2).sum()
+        size = rare * (1 - rare) / variance if beyond.any() else 1 / self.weights.min()
+        # The order statistics between which the quantile lies with that confidence.
+        ranks = scipy.stats.binom.ppf([tail, 1 - tail], np.ceil(size), probability) + np.array(
+            [-0.5, 0.5]
+        )
+        shares = ranks / np.ceil(size)
+        lower, upper = np.where(
+            (shares < 0) | (shares > 1), [-np.inf, np.inf], at(self.samples, shares.clip(0, 1))
+        )
+        shifts = (
+            at(self._draws, probability) - at(self.samples[: self._draws.shape[1]], probability)
+            if len(self._draws)
+            else np.zeros(0)
+        )
+        return _widened(value, lower, upper, shifts, tail)
+
+    def mean(self, *, level: float = 0.9) -> Estimate:
+        tail, value, some = (
+            check_level(level),
+            float(self.weights @ self.samples),
+            self._draws.shape[1],
+        )
+        totals = np.bincount(self._family, self.weights * (self.samples - value))
+        half_width = scipy.stats.t.isf(tail, len(totals) - 1) * np.sqrt(
+            len(totals) * totals.var(ddof=1)
+        )
+        shifts = (
+            (self._draws - self.samples[:some]) @ self.weights[:some] / self.weights[:some].sum()
+        )
+        return _widened(value, value - half_width, value + half_width, shifts, tail)
+
+    def to_frame(self) -> pd.DataFrame:
+        rows = {"mean": self.mean()} | {
+            f"{p:.0%} quantile": self.quantile(p) for p in (0.01, 0.05, 0.5, 0.95, 0.99)
+        }
+        rows |= {f"P({side} {value:g})": self.probability() for side, value in self._event.items()}
+        return pd.DataFrame(list(rows.values()), list(rows))
+
+    def _heading(self) -> str:
+        return f"The distribution of {self.output} from {len(self.samples):,} values, with 90% intervals"
+
+
+def _widened(value: float, lower: float, upper: float, shifts: np.ndarray, tail: float) -> Estimate:
+    """The sample's interval, with the metamodel's added in quadrature on each side."""
+    down, up = np.quantile(shifts, [tail, 1 - tail]) if len(shifts) else (0, 0)
+    return Estimate(
+        value,
+        float(value - np.hypot(value - lower, min(down, 0))),
+        float(value + np.hypot(upper - value, max(up, 0))),
+    )
+
+
+def read_event(above: float | None, below: float | None) -> dict[str, float]:
+    event = {
+        side: value for side, value in (("above", above), ("below", below)) if value is not None
+    }
+    if len(event) > 1 or not all(
+        isinstance(value, int | float | np.number) and np.isfinite(value)
+        for value in event.values()
+    ):
+        raise InputError("Give one finite number, as either above= or below=.")
+    return {side: float(value) for side, value in event.items()}

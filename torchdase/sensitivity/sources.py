@@ -1,0 +1,80 @@
+"""A metamodel as a cheap simulator over a space."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from torchdase._numerics.devices import chunks, recording, to_numpy
+from torchdase._numerics.streams import Purpose, resolve_seed, sobol_points, stream
+from torchdase.errors import check_choice
+from torchdase.resampling.bootstrap import Metamodel, check_metamodel
+from torchdase.resampling.draws import Draws, for_model, space_for
+from torchdase.sensitivity.indices import BLOCKS, Plan
+from torchdase.space import SpaceLike
+
+DRAWS = 100
+
+
+class Source:
+    """Gives the predictor's values and those of `count` plausible versions of it."""
+
+    @recording(False)
+    def __init__(
+        self,
+        model: Metamodel,
+        space: SpaceLike | None,
+        seed: int | None,
+        count: int = DRAWS,
+        anchors: np.ndarray | None = None,
+    ) -> None:
+        """The versions are most faithful near `anchors`; by default, where the inputs mostly are."""
+        self.model, self.seed = check_metamodel(model)._snapshot(), resolve_seed(seed)
+        self.space, self.outputs = space_for(self.model, space), self.model._rows.outputs
+        rng = stream(self.seed, Purpose.SAMPLE)
+
+        def sample(size: int) -> torch.Tensor:
+            X = (
+                self.sample(size, 1)
+                if anchors is None
+                else anchors[rng.permutation(len(anchors))[:size]]
+            )
+            return self.points(X)
+
+        self._draws = Draws(self.model, count, sample, rng)
+
+    def sample(self, size: int, key: int = 0) -> np.ndarray:
+        return self.space._draw(
+            sobol_points(size, len(self.space), stream(self.seed, Purpose.SAMPLE, key))
+        )
+
+    def points(self, X: np.ndarray) -> torch.Tensor:
+        return for_model(self.model, self.space, X)
+
+    def column(self, output: str | None) -> int:
+        names = self.outputs.names
+        check_choice("output", names[0] if output is None and len(names) == 1 else output, names)
+        return names.index(output) if output else 0
+
+    @recording(False)
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        """(versions, points, outputs)."""
+        return to_numpy(self._draws(self.points(X)))
+
+    def parts(self, count: int, points_each: int = 1) -> list[slice]:
+        each = points_each * (1 + self._draws.count) * len(self.outputs.names)
+        return list(chunks(count, max(1, each // 4), self.model.device))
+
+    def block_sums(self, plan: Plan) -> np.ndarray:
+        """(blocks, versions, outputs, statistics)."""
+        pairs = plan.pairs()
+        centre = self(pairs[:64, 0])[0].mean(0)
+
+        def of(some: np.ndarray) -> np.ndarray:
+            values = (self(plan.points(some)) - centre).transpose(0, 2, 1)
+            return plan.sums(values.reshape(*values.shape[:2], len(some), plan.size))
+
+        blocks = (pairs[block::BLOCKS] for block in range(BLOCKS))
+        return np.array(
+            [sum(of(block[part]) for part in self.parts(len(block), plan.size)) for block in blocks]
+        )
