@@ -71,7 +71,7 @@ class Space(Mapping[str, Input]):
     def __repr__(self) -> str:
         return f"Space({self._items if self._named else list(self.values())})"
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(self._items)
 
@@ -144,6 +144,10 @@ class Space(Mapping[str, Input]):
         return self._from_unit(self._joined(unit))
 
     @cached_property
+    def _decision_columns(self) -> list[int]:
+        return sorted(set(range(len(self))) - set(self._uncertain))
+
+    @cached_property
     def _box(self) -> Space:
         """With each `Uncertain` input as the range that holds nearly all of it."""
         tails = np.array([1e-3, 1 - 1e-3])
@@ -180,6 +184,11 @@ class Space(Mapping[str, Input]):
             if isinstance(item, Integer | Categorical):
                 X[:, j] = np.floor(X[:, j] + 0.5)
         return X
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        """(3, k): each input's low level, its high level, and its centre."""
+        return self._from_coded(np.outer([-1.0, 1.0, 0.0], np.ones(len(self))))
 
     def _to_coded(self, X: np.ndarray) -> np.ndarray:
         columns = [

@@ -67,13 +67,13 @@ def test_regions_cover_the_exact_frontier_when_demand_is_observed(route):
             .evaluate([30_000])
             .interval(0.9)
         )
-        hits.append((found["lower"][:2] < exact(30_000)) & (exact(30_000) < found["upper"][:2]))
+        hits.append((found["lower"][:2] < list(exact(30_000))) & (found["upper"][:2] > list(exact(30_000))))
     assert 0.83 < np.mean(hits) < 0.97
 
 
 def test_the_band_and_the_regions_cover_with_independent_replications():
     X, hits = np.linspace(0, 2, 7).repeat(40)[:, None], []
-    for seed in range(80):
+    for seed in range(200):
         y = X[:, 0] + (3 - X[:, 0]) * np.random.default_rng(seed).normal(size=len(X))
         frontier = (
             td.DualResponse(X, y, "polynomial", degree=1).fit().frontier([2.0], n_resamples=150)
@@ -90,7 +90,7 @@ def test_the_band_and_the_regions_cover_with_independent_replications():
                 and region.std_lower < 3 - x < region.std_upper,
             ]
         )
-    close(np.mean(hits, 0), 0.9, atol=0.08)
+    close(np.mean(hits, 0), 0.9, atol=0.06)
 
 
 def test_the_regression_route_uses_a_general_covariance():

@@ -11,7 +11,7 @@ from torchdase.acquisition.pool import Moments
 from torchdase.kriging.model import Kriging
 from torchdase.robust.goals import Goal
 from torchdase.robust.outcomes import Outcomes
-from torchdase.robust.responses import Response, whole_points
+from torchdase.robust.responses import Integrated, whole_points
 from torchdase.space import Space
 
 # A limit that is broken by its spread over the decisions costs this many spreads of the goal.
@@ -26,18 +26,18 @@ class RobustImprovement(AcquisitionFunction):
     """
 
     def __init__(
-        self, model: Kriging, response: Response, paths: int, goal: Goal, decisions: Tensor
+        self, model: Kriging, response: Integrated, goal: Goal, decisions: Tensor
     ) -> None:
         """The best of `decisions`, averaged over the paths, is the incumbent."""
         super().__init__(model)
         self.response, self.goal = response, goal
-        self._versions = torch.arange(1, paths + 1, device=decisions.device)
-        cost, limits = goal._evaluate(response(decisions))
+        outputs = response(decisions)
+        cost, limits = goal._evaluate(outputs)
         columns = torch.stack([cost, *(limit.value for limit in limits)], -1)
         self._scale = (columns.quantile(0.75, 0) - columns.quantile(0.25, 0)).clamp_min(
             1e-12 * columns.abs().amax(0) + 1e-150
         )
-        shortlist = decisions[self._loss(response(decisions)).argsort()[:16]]
+        shortlist = decisions[self._loss(outputs).argsort()[:16]]
         losses = self.losses(shortlist)
         best = losses.mean(0).argmin()
         self.incumbent, self._baseline = shortlist[best], losses[:, best, None]
@@ -54,11 +54,7 @@ class RobustImprovement(AcquisitionFunction):
 
     def losses(self, decisions: Tensor) -> Tensor:
         """(paths, decisions)."""
-        paths = len(self._versions)
-        outputs = self.response(
-            decisions.repeat(paths, 1), self._versions.repeat_interleave(len(decisions))
-        )
-        return self._loss(outputs).view(paths, -1)
+        return self._loss(self.response.on_draws(decisions)).view(-1, len(decisions))
 
     def forward(self, X: Tensor) -> Tensor:
         gains = self._baseline - self.losses(X.reshape(-1, X.shape[-1]))
@@ -78,7 +74,7 @@ class RobustImprovement(AcquisitionFunction):
             device,
         )
         X = whole_points(space, d, as_float64(environment.values, device))
-        paths = self.response(decision.expand(len(self._versions), -1), self._versions)
+        paths = self.response.on_draws(decision[None])
         with recording(True):
             leaves = [outcomes.values.detach().requires_grad_() for outcomes in paths.values()]
             pairs = zip(paths.items(), leaves, strict=True)

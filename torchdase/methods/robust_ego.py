@@ -207,7 +207,7 @@ class RobustEGO(Method):
 
     def _initial(self, context: Context, size: int, rng: np.random.Generator) -> np.ndarray:
         space, region = context.space, context.region
-        columns = [j for j in range(len(space)) if j not in space._uncertain]
+        columns = space._decision_columns
         z = fill(region, region.encode(context.history.X[:, columns]), size, rng)
         X = space._draw(sobol_points(size, len(space), rng))
         X[:, columns] = region.decode(
@@ -227,7 +227,8 @@ class RobustEGO(Method):
         """Runs at the challenger and at the incumbent, their log merit, and those two decisions."""
         space, region = context.space, context.region
         searcher = Searcher(region, rng, context.device)
-        z = np.vstack([centres, searcher.candidates(centres, 600)])
+        # With tolerances a decision costs many times as much, so fewer are looked at.
+        z = np.vstack([centres, searcher.candidates(centres, 600 if environment.errors is None else 100)])
         decisions = searcher.tensor(region.decode(z))
         # The paths need to be right where the search is, so half the anchors are near the centres.
         index = rng.integers(len(decisions), size=_ANCHORS)
@@ -238,21 +239,19 @@ class RobustEGO(Method):
             model, _PATHS, whole_points(space, decisions[index.tolist()], scenarios), rng
         )
         response = Integrated(paths, space, environment, environment.weights[None])
-        criterion = RobustImprovement(model, response, _PATHS, goal, decisions)
-        cost = _PATHS * response.cost(True)
+        criterion = RobustImprovement(model, response, goal, decisions)
+        cost = max(_PATHS * _ENVIRONMENTS, response.cost(True))
 
         def score(points: Tensor) -> Tensor:
             return criterion(points[:, None])
 
-        if environment.errors is not None:
-            # With tolerances each decision costs a hundred times as much, so few are looked at.
-            decisions = decisions[criterion._loss(response(decisions)).argsort()[:200:4]]
+        
         challenger = decisions[int(searcher.values(score, to_numpy(decisions), cost).argmax())]
         runs, merits = zip(
             *(criterion.runs_at(d, space) for d in (challenger, criterion.incumbent)), strict=True
         )
         X = np.vstack([to_numpy(part) for part in runs])
-        columns = [j for j in range(len(space)) if j not in space._uncertain]
+        columns = space._decision_columns
         X[:, columns] = X[:, columns].clip(region._low, region._high)
         values = np.log(np.concatenate([to_numpy(part) for part in merits]) + 1e-300)
         values[~region.allows(X[:, columns])] = -np.inf

@@ -35,7 +35,7 @@ def levels(space: Space, middle: bool) -> np.ndarray:
         raise InputError(
             f"Screening compares two levels, and {listing(many)} has more. Choose two."
         )
-    return space._from_coded(np.outer([-1.0, 1.0, 0.0][: 2 + middle], np.ones(len(space))))
+    return space._levels[: 2 + middle]
 
 
 def merged(requests: Sequence[np.ndarray]) -> np.ndarray:
@@ -88,12 +88,7 @@ def validation_tests(
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Shortlist(Result):
-    """Attributes:
-    important: The names of the important inputs, the largest effect first.
-    effects: By input; with several outputs, a column for each.
-    stop_reason: Why the study ended.
-    history: A row for each run.
-    """
+    """What every kind of screening gives."""
 
     important: list[str]
     effects: Any
@@ -116,7 +111,7 @@ class Shortlist(Result):
     def fixed(self) -> dict[str, Any]:
         """A central value for each of the other inputs."""
         centre, kept = (
-            self._space._frame(self._space._from_coded(np.zeros((1, len(self._space))))),
+            self._space._frame(self._space._levels[2:]),
             set(self._kept()),
         )
         return {
@@ -175,7 +170,8 @@ def conclude(
     history: pd.DataFrame,
     stop_reason: str,
 ) -> Screening:
-    names, effects, bounds, rows = np.array(space.names, dtype=object)[order], {}, {}, []
+    names, effects, rows = np.array(space.names, dtype=object)[order], {}, []
+    bounds: dict[str, np.ndarray] = {}
     important, unresolved, wrong = [], [], []
     for group in groups:
         members, own = names[group.start : group.stop].tolist(), signs[order[group.start]]
@@ -186,7 +182,7 @@ def conclude(
                 [margin(column, alpha / len(groups) / len(outputs)) for column in group.estimates.T]
             )
             scale = 1e-9 * max(
-                np.abs(g.estimates).max() for g in groups[:1] + [group] if g.estimates is not None
+                np.abs(g.estimates).max() for g in (groups[0], group) if g.estimates is not None
             )
             wrong += [members] * bool(((mean + slack < -scale) & (own != 0)).any())
         if len(members) == 1 and group.estimates is not None:

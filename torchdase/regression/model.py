@@ -135,7 +135,7 @@ class Polynomial:
         ends = (
             None
             if known is None
-            else known._from_coded(np.outer([-1.0, 1.0], np.ones(len(known)))).tolist()
+            else known._levels[:2].tolist()
         )
         count = check_count("n_resamples", n_resamples, minimum=2)
         ranked = input_transform == "rank"

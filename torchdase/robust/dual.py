@@ -139,7 +139,7 @@ class DualResponse:
             return self._take(routes.RegressionRoute.fit(rows, space, self._degree), seed)
         if self.route == "integrated":
             return self._take(routes.IntegratedRoute.fit(rows, space, seed), seed)
-        columns = [j for j in range(len(space)) if j not in space._uncertain]
+        columns = space._decision_columns
         streams = rows.streams
         if space._uncertain and streams is None:
             # The runs of one scenario are to the decisions what a common random stream is.

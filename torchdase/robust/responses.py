@@ -64,19 +64,21 @@ class Response(ABC):
         own = version if len(self._weights) > 1 else version.new_zeros(1)
         weights = self._weights[own]
         if self._errors is not None:
-            size = len(self._errors)
-            parts = self._coefficients(
-                (d[:, None] + self._errors).flatten(0, 1), version.repeat_interleave(size)
-            )
-            values = [
-                (c.unflatten(0, (-1, size)) * u).sum(-1)
-                for c, u in zip(parts, self._features, strict=True)
-            ]
-            return {
-                name: Outcomes(v.clone, weights) for name, v in zip(self.names, values, strict=True)
-            }
-        found = {}
-        for j, c in enumerate(self._coefficients(d, version)):
+            return self._from_values(self._values(d[:, None] + self._errors, version), weights)
+        return self._from_coefficients(self._coefficients(d, version), own)
+
+    def _values(self, d: Tensor, version: Tensor) -> Tensor:
+        """(a, S, m), for decisions (a, S, k) that differ between the environment's points."""
+        parts = self._coefficients(d.flatten(0, 1), version.repeat_interleave(d.shape[1]))
+        pairs = zip(parts, self._features, strict=True)
+        return torch.stack([(c.unflatten(0, d.shape[:2]) * u).sum(-1) for c, u in pairs], -1)
+
+    def _from_values(self, values: Tensor, weights: Tensor) -> dict[str, Outcomes]:
+        return {name: Outcomes(values[..., j].clone, weights) for j, name in enumerate(self.names)}
+
+    def _from_coefficients(self, coefficients: list[Tensor], own: Tensor) -> dict[str, Outcomes]:
+        found, weights = {}, self._weights[own]
+        for j, c in enumerate(coefficients):
             root = self._roots[j][own]
             spread = c[:, :-1] @ root[0].T if len(root) == 1 else (root @ c[:, :-1, None])[..., 0]
             moments = (
@@ -103,7 +105,7 @@ def _with_noise(
 
 def whole_points(space: Space, d: Tensor, e: Tensor) -> Tensor:
     """Decisions and environments side by side, in the space's order."""
-    decisions = [j for j in range(len(space)) if j not in space._uncertain]
+    decisions = space._decision_columns
     return torch.cat([d, e], -1)[..., np.argsort([*decisions, *space._uncertain]).tolist()]
 
 
@@ -181,8 +183,8 @@ class Integrated(Response):
             [source not in space._uncertain for source in sources], device
         )
         e, first = as_float64(environment.values, device), model._points.X[:1]
-        self._some_environment = first[:, space._uncertain]
-        decisions = first[:, [j for j in range(len(space)) if j not in space._uncertain]]
+        self._some_environment, self._e = first[:, space._uncertain], e
+        decisions = first[:, space._decision_columns]
         cross = self._correlations(
             whole_points(space, decisions.expand(len(e), -1), e), 1 - self._is_decision
         )
@@ -230,3 +232,27 @@ class Integrated(Response):
             )
             for j in range(m)
         ]
+
+    def _noise_values(self) -> Tensor:
+        return self._features[0][:, -1:] * self._noise
+
+    def _values(self, d: Tensor, version: Tensor) -> Tensor:
+        X = whole_points(self._space, d, self._e.expand(len(d), -1, -1)).flatten(0, 1)
+        values = self._paths(X, version.repeat_interleave(d.shape[1]))
+        return values.unflatten(0, d.shape[:2]) + self._noise_values()
+
+    def on_draws(self, d: Tensor) -> dict[str, Outcomes]:
+        """Every decision on every drawn path, (paths · a), with correlations computed only once."""
+        paths, trend, m = self._paths, self._paths.model.mean_module, len(self.names)
+        if self._errors is not None:
+            X = whole_points(self._space, d[:, None] + self._errors, self._e.expand(len(d), -1, -1))
+            values = paths(X.flatten(0, 1))[1:].reshape(-1, len(self._e), m)
+            return self._from_values(values + self._noise_values(), self._weights)
+        X = whole_points(self._space, d, self._some_environment.expand(len(d), -1))
+        cross, count = self._correlations(X, self._is_decision), len(paths.weights) - 1
+        weights = paths.weights[1:].reshape(count, m, -1) * trend.scale.reshape(m, 1)
+        levels = trend.restore(paths.coefficients[1:]).reshape(count, m).repeat_interleave(len(d), 0)
+        parts = [(cross[j] @ (weights[:, j, :, None] * self._maps[j])).flatten(0, 1) for j in range(m)]
+        noise = self._noise.expand_as(levels)
+        coefficients = [torch.cat([levels[:, j, None], parts[j], noise[:, j, None]], -1) for j in range(m)]
+        return self._from_coefficients(coefficients, levels.new_zeros(1, dtype=torch.long))

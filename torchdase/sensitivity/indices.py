@@ -23,7 +23,8 @@ from torchdase.space import Space
 from torchdase.tables.columns import Outputs
 from torchdase.tables.results import Result
 
-BLOCKS = 8
+# More blocks would give steadier intervals, but less even samples and so worse estimates.
+BLOCKS = 4
 _SMALL = 256
 _MAX_VALUES = 200_000_000
 
@@ -65,7 +66,7 @@ class Plan:
                     f"An input in groups[{label!r}]", name, [n for n in space if n in members]
                 )
             members[label] = [members.pop(name)[0] for name in names]
-        plan = cls(space, check_count("n", n, minimum=2 * BLOCKS), members, second_order, seed)
+        plan = cls(space, check_count("n", n, minimum=4 * BLOCKS), members, second_order, seed)
         if n * plan.size * len(space) > _MAX_VALUES:
             raise InputError(
                 f"That is {n * plan.size:,} points of {len(space)} inputs. Lower n, screen, or use groups."

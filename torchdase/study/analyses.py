@@ -135,7 +135,7 @@ def _as_model(
         )
     if len(source) != 2:
         raise InputError("Runs must be a DataFrame, or a pair (X, y).")
-    rows = read_rows(*source, space, options.get("device"))
+    rows = read_rows(source[0], source[1], space, options.get("device"))
     noisy = bool(pool(rows).run_variances.any())
     return (StochasticKriging(rows, None) if noisy else Kriging(rows, None, nugget="fit")).fit(
         options.get("seed", 0)

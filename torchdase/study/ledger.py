@@ -19,9 +19,9 @@ ADDED = "added"
 class Ledger:
     """Every change goes through the database, and is read back from it with those of others."""
 
-    def __init__(self, database: Database, columns: Sequence[int]) -> None:
+    def __init__(self, database: Database, columns: list[int]) -> None:
         """Runs that agree in the inputs at `columns` are replications of one point."""
-        self.database, self._columns = database, columns
+        self.database, self.columns = database, columns
         self.runs: list[Run] = []
         self.queued: OrderedDict[int, None] = OrderedDict()
         self.pending: set[int] = set()
@@ -35,7 +35,7 @@ class Ledger:
         self.refresh()
 
     def point(self, x: Sequence[float]) -> tuple[float, ...]:
-        return tuple(x[j] for j in self._columns)
+        return tuple(x[j] for j in self.columns)
 
     def refresh(self) -> None:
         with self.database.transaction(write=False):

@@ -38,7 +38,7 @@ class Planner:
 
     @property
     def columns(self) -> list[int]:
-        return [self.space.names.index(name) for name in self.chosen]
+        return self.ledger.columns
 
     def context(self, budget: int | None = None) -> Context:
         ledger = self.ledger

@@ -114,7 +114,7 @@ class Study:
         self, storage: PathLike | None, chosen: Space, wanted: dict[str, Any], method: Method
     ) -> tuple[Ledger, dict[str, Any]]:
         database = Database(storage)
-        columns = [self._space.names.index(name) for name in chosen]
+        columns = [j for j, name in enumerate(self._space) if name in chosen]
         with database.transaction(write=False):
             stored = database.setting("identity")
         if stored is not None:
