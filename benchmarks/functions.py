@@ -96,3 +96,41 @@ FUNCTIONS = {
     "robot arm": robot_arm,
     "wing weight": wing_weight,
 }
+
+# No default was chosen with these in view.
+HELD_OUT = {
+    "Franke": _boxed((0, 9), (0, 9))(
+        lambda a, b: (
+            0.75 * np.exp(-((a - 2) ** 2 + (b - 2) ** 2) / 4)
+            + 0.75 * np.exp(-((a + 1) ** 2) / 49 - (b + 1) / 10)
+            + 0.5 * np.exp(-((a - 7) ** 2 + (b - 3) ** 2) / 4)
+            - 0.2 * np.exp(-((a - 4) ** 2) - (b - 7) ** 2)
+        )
+    ),
+    "six-hump camel": _boxed((-2, 2), (-1, 1))(
+        lambda a, b: (4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + 4 * (b**2 - 1) * b**2
+    ),
+    "Dette-Pepelyshev": _boxed(*[(0, 1)] * 3)(
+        lambda a, b, c: (
+            4 * (a - 2 + 8 * b - 8 * b**2) ** 2
+            + (3 - 4 * b) ** 2
+            + 16 * np.sqrt(c + 1) * (2 * c - 1) ** 2
+        )
+    ),
+    "Park": _boxed(*[(0, 1)] * 4)(lambda a, b, c, d: 2 / 3 * np.exp(a + b) - d * np.sin(c) + c),
+    "Rosenbrock": _boxed(*[(-2, 2)] * 4)(
+        lambda *x: (
+            100 * (np.array(x[1:]) - np.array(x[:-1]) ** 2) ** 2 + (1 - np.array(x[:-1])) ** 2
+        ).sum(0)
+    ),
+    "corner peak": _boxed(*[(0, 1)] * 5)(lambda *x: (1 + 0.15 * sum(x)) ** -6),
+    "Ackley": _boxed(*[(-3, 4)] * 5)(
+        lambda *x: (
+            -20 * np.exp(-0.2 * np.sqrt(np.mean(np.square(x), 0)))
+            - np.exp(np.mean(np.cos(2 * np.pi * np.array(x)), 0))
+        )
+    ),
+    "oscillation": _boxed(*[(0, 1)] * 6)(
+        lambda *x: np.cos(1 + np.linspace(0.5, 2.5, 6) @ np.array(x))
+    ),
+}

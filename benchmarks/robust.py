@@ -80,7 +80,7 @@ class Case(NamedTuple):
 
 def _two_wells(x: np.ndarray) -> np.ndarray:
     a, b, e, f = np.moveaxis(x, -1, 0)
-    narrow = 1.5 * np.exp(-((a + 0.12 * e - 0.25) ** 2 + (b - 0.3) ** 2) / 0.04)
+    narrow = 1.5 * np.exp(-((a + 0.2 * e - 0.25) ** 2 + (b - 0.3) ** 2) / 0.04)
     return (
         0.1 * f * b - narrow - 1.2 * np.exp(-((a + 0.05 * e - 0.75) ** 2 + (b - 0.7) ** 2) / 0.12)
     )

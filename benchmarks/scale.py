@@ -17,6 +17,14 @@ _STUDY = """
     study = td.Study(space)
     study.add(runs.assign(y=(X**2).sum(1) + np.sin(3 * X).sum(1)))
 """
+_LARGE = """
+    X, y = FUNCTIONS["robot arm"].sample({}, 0)
+    new, true = FUNCTIONS["robot arm"].sample(10_000, 1)
+"""
+_FIT = """
+    mean = td.Kriging(X, y, inducing_points={}).fit().predict(new).mean.numpy()
+    assert np.std(mean - true) < 0.6 * true.std()
+"""
 CASES = {
     "a model of 80 points in 8 inputs, and nothing more": (_MODEL, ""),
     "its bootstrap with 10,000 resamples, and intervals at 1,000 points": (
@@ -26,6 +34,14 @@ CASES = {
     "its mean and variance at 200,000 points": (
         _MODEL,
         "model.predict(np.random.default_rng(0).random((200_000, 8)))",
+    ),
+    "an exact model of 10,000 points in 8 inputs, and 10,000 predictions": (
+        _LARGE.format(10_000),
+        _FIT.format(None),
+    ),
+    "the same for 50,000 points, with 1,000 inducing ones": (
+        _LARGE.format(50_000),
+        _FIT.format(1000),
     ),
     "proposing 1,024 distinct points from 2,000 runs in 20 inputs": (
         _STUDY,

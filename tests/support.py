@@ -15,6 +15,10 @@ FAMILIES = [
     "matern52",
     "product_matern32",
     "product_matern52",
+    "linear",
+    "spherical",
+    "cubic",
+    "spline",
 ]
 
 
@@ -42,7 +46,12 @@ def correlation(family, A, B, lengthscales, powers=1.5):
     def m52(t):
         return (1 + np.sqrt(5) * t + 5 * t**2 / 3) * np.exp(-np.sqrt(5) * t)
 
+    c = h.clip(max=1)
     return {
+        "linear": (1 - c).prod(-1),
+        "spherical": (1 - 1.5 * c + 0.5 * c**3).prod(-1),
+        "cubic": (1 - 7 * c**2 + 8.75 * c**3 - 3.5 * c**5 + 0.75 * c**7).prod(-1),
+        "spline": np.where(c < 0.2, 1 - 15 * c**2 + 30 * c**3, 1.25 * (1 - c) ** 3).prod(-1),
         "gaussian": np.exp(-(r**2) / 2),
         "exponential": np.exp(-h.sum(-1)),
         "power_exponential": np.exp(-(h**powers).sum(-1)),

@@ -62,7 +62,7 @@ def test_autograd_reaches_the_parameters():
 
 
 def test_adam_on_gpytorchs_likelihood_reaches_the_tuned_fit():
-    X, y = replicated()
+    X, y = replicated(m=10)
     model = td.StochasticKriging(X, 100 * y, correlation="matern52", estimator="ml").train()
     likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
     adam = torch.optim.Adam(model.parameters(), lr=0.1)

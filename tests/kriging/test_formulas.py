@@ -43,7 +43,7 @@ def test_replications_give_each_mean_its_sample_variance_over_its_count():
     mean, covariance = textbook(
         X[::6], runs.mean(1), NEW, "matern52", LENGTHSCALES, 2.5, noise=noise
     )
-    prediction = td.StochasticKriging(X, y, **FIXED).fit().predict(NEW)
+    prediction = td.StochasticKriging(X, y, noise="sample", **FIXED).fit().predict(NEW)
     close(prediction.mean, mean, 1e-8)
     close(prediction.variance, covariance.diagonal(), 1e-8)
 
@@ -89,8 +89,12 @@ def test_added_points_keep_the_parameters():
 def test_added_replications_pool_with_the_old_ones():
     X, y = replicated()
     late = np.arange(len(X)) % 6 >= 4
-    model = td.StochasticKriging(X[~late], y[~late], **FIXED).fit().add(X[late], y[late])
-    whole = td.StochasticKriging(X, y, **FIXED).fit()
+    model = (
+        td.StochasticKriging(X[~late], y[~late], noise="sample", **FIXED)
+        .fit()
+        .add(X[late], y[late])
+    )
+    whole = td.StochasticKriging(X, y, noise="sample", **FIXED).fit()
     close(model.predict(NEW).variance, whole.predict(NEW).variance)
 
 

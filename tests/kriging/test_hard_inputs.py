@@ -106,10 +106,10 @@ def test_runs_and_their_summaries_give_the_same_fit():
     X, y = replicated()
     runs, points = y.reshape(12, 6), X[::6]
     means, variances, kind = runs.mean(1), runs.var(1, ddof=1), td.StochasticKriging
-    expected = kind(X, y).fit().predict(NEW)
+    expected = kind(X, y, noise="sample").fit().predict(NEW)
     for model in (
-        kind.from_replications(points, runs),
-        kind.from_summary(points, means, run_variances=variances, counts=6),
+        kind.from_replications(points, runs, noise="sample"),
+        kind.from_summary(points, means, run_variances=variances, counts=6, noise="sample"),
         kind.from_summary(points, means, mean_variances=variances / 6),
     ):
         close(model.fit().predict(NEW).mean, expected.mean, atol=1e-5)

@@ -67,7 +67,9 @@ def test_regions_cover_the_exact_frontier_when_demand_is_observed(route):
             .evaluate([30_000])
             .interval(0.9)
         )
-        hits.append((found["lower"][:2] < list(exact(30_000))) & (found["upper"][:2] > list(exact(30_000))))
+        hits.append(
+            (found["lower"][:2] < list(exact(30_000))) & (found["upper"][:2] > list(exact(30_000)))
+        )
     assert 0.83 < np.mean(hits) < 0.97
 
 

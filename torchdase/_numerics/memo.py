@@ -23,6 +23,11 @@ class Memo:
         self._inputs: list[Tensor] = []
         self._outputs: Sequence[Tensor] = ()
 
+    @property
+    def result(self) -> object:
+        """The same object for as long as the inputs are the same."""
+        return self._outputs
+
     def __call__(self, function: Function, *inputs: Tensor) -> Sequence[Tensor]:
         if not self._inputs or not all(map(_same, inputs, self._inputs)):
             with recording(False):

@@ -56,17 +56,15 @@ class JackknifeVariance(PredictorVariance):
 
     def __init__(self, model: Kriging) -> None:
         super().__init__(model)
+        model._check_plain("The jackknife")
         X, predictor = model._points.X, self._moments.predictor
         extreme = ((X.amin(0) == X) | (X.amax(0) == X)).all(-1)
         self._inner = ~extreme if (~extreme).sum() >= 2 else torch.ones_like(extreme)
         self._errors = (predictor.leave_one_out(True)[0] * self._moments.scale)[..., self._inner]
 
     def _variances(self, X: Tensor) -> Tensor:
-        factors, seen = self._moments.predictor.factors, self._moments.project(X)[1]
         # Leaving out a point moves the predictor by its Kriging weight times its own error.
-        weights = linalg.solve_transposed(
-            factors.cholesky, seen.explained + factors.orthonormal @ seen.trend
-        )
+        weights = self._moments.predictor.kriging_weights(self._moments.project(X)[1])
         moves, n = weights[..., self._inner, :] * self._errors[..., None], self._errors.shape[-1]
         return self.model._lower((n - 1) * moves.var(-2, correction=0))
 

@@ -25,9 +25,7 @@ class RobustImprovement(AcquisitionFunction):
     that same path. A broken limit counts as a penalty.
     """
 
-    def __init__(
-        self, model: Kriging, response: Integrated, goal: Goal, decisions: Tensor
-    ) -> None:
+    def __init__(self, model: Kriging, response: Integrated, goal: Goal, decisions: Tensor) -> None:
         """The best of `decisions`, averaged over the paths, is the incumbent."""
         super().__init__(model)
         self.response, self.goal = response, goal

@@ -10,6 +10,15 @@ With h = |x − x′| / lengthscale for each input, and r the Euclidean norm of 
     product_matern32    Π m(√3 h)
     product_matern52    Π m(√5 h)
 
+The others are products Π m(h) that are zero from h = 1 on:
+
+    linear              1 − h
+    spherical           1 − 3h/2 + h³/2
+    cubic               1 − 7h² + 35h³/4 − 7h⁵/2 + 3h⁷/4
+    spline              1 − 15h² + 30h³ up to h = 0.2, and then 5(1 − h)³/4
+
+The cubic is that of geostatistics: 1 − 3h² + 2h³, which DACE calls so, is no valid correlation.
+
 Each family computes this twice. `matrix` is the general form, which autograd can differentiate.
 `pairs` is the tuned form for fitting, which comes with its own derivative.
 """
@@ -35,6 +44,10 @@ FamilyName = Literal[
     "matern52",
     "product_matern32",
     "product_matern52",
+    "linear",
+    "spherical",
+    "cubic",
+    "spline",
 ]
 # From weights w on the pairs, (members, P), to the gradient of Σ wρ, (members, parameters).
 Pullback = Callable[[Tensor], Tensor]
@@ -78,6 +91,10 @@ class Family(ABC):
     """A correlation function. Its first k parameters are the log lengthscales."""
 
     name: str
+    extra_columns = 0  # that the rows of its system have beyond the features
+
+    def log_prior(self, parameters: Tensor) -> Tensor:
+        return parameters.new_zeros(parameters.shape[:-1])
 
     @abstractmethod
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
@@ -216,7 +233,7 @@ class PowerExponential(TunedFamily):
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
         log_lengthscales, powers = parameters.chunk(2, -1)
         terms = (
-            _magnitude(gap).add(1e-150).pow(powers[..., part, None, None])
+            gap.abs().clamp_min(1e-150).pow(powers[..., part, None, None])
             for part, gap in _scaled_gaps(log_lengthscales, A, B)
         )
         return (-_total(terms)).exp()
@@ -234,6 +251,44 @@ class PowerExponential(TunedFamily):
         return values, pullback
 
 
+@dataclass(frozen=True)
+class Compact(TunedFamily):
+    """A product of polynomials in h, with `near` in place of `far` up to h = 0.2."""
+
+    name: str
+    far: tuple[float, ...]  # coefficients, from the constant up
+    near: tuple[float, ...] = ()
+
+    def _factors(self, h: Tensor, derivative: bool = False) -> Tensor:
+        """m(h), or h · m′(h)."""
+
+        def polynomial(coefficients: tuple[float, ...]) -> Tensor:
+            total = torch.zeros_like(h)
+            for power, coefficient in reversed(list(enumerate(coefficients))):
+                total = total * h.clamp_max(1) + coefficient * (power if derivative else 1)
+            return total
+
+        values = polynomial(self.far).where(h < 1, 0)
+        return polynomial(self.near).where(h < 0.2, values) if self.near else values
+
+    def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
+        factors = (
+            self._factors(_magnitude(gap)).prod(-3) for _, gap in _scaled_gaps(parameters, A, B)
+        )
+        return math.prod(factors, start=next(factors))
+
+    def pairs(self, parameters: Tensor, pairs: Pairs, design: Tensor) -> tuple[Tensor, Pullback]:
+        h = pairs.distances(1, design) * (-parameters).exp()[..., None]
+        factors = self._factors(h)
+        values = factors.prod(1)
+
+        def pullback(weights: Tensor) -> Tensor:
+            slopes = (self._factors(h, derivative=True) / factors).where(factors > 1e-14, 0)
+            return -(slopes * (weights * values)[:, None]).sum(-1)
+
+        return values, pullback
+
+
 FAMILIES: dict[str, TunedFamily] = {
     family.name: family
     for family in (
@@ -244,6 +299,10 @@ FAMILIES: dict[str, TunedFamily] = {
         RadialMatern("matern52", 5),
         ProductMatern("product_matern32", 3),
         ProductMatern("product_matern52", 5),
+        Compact("linear", (1, -1)),
+        Compact("spherical", (1, -1.5, 0, 0.5)),
+        Compact("cubic", (1, 0, -7, 8.75, 0, -3.5, 0, 0.75)),
+        Compact("spline", (1.25, -3.75, 3.75, -1.25), (1, 0, -15, 30)),
     )
 }
 # What "auto" chooses from. The first stands in until the model is fitted.

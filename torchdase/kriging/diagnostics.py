@@ -63,7 +63,7 @@ def check_fit(model: Kriging, converged: Tensor) -> None:
         ~converged.view(constant.shape) & ~constant,
         "The search for the parameters of {} did not converge. Try more starts, or bounds.",
     )
-    if model._options.nugget is not None or model._noise.any():
+    if model._options.nugget is not None or model._noise.any() or model._inducing is not None:
         return
     predictor = model._predictor()
     nugget = model._get_parameters()[0][..., -1].exp() + predictor.factors.jitter
@@ -100,6 +100,8 @@ def summarize(model: Kriging) -> Report:
     add(["nugget"], model.nugget)
     if model._noise.any():
         add(["average noise of a mean"], model._noise.mean(-1))
+    if model._options.shape is not None:
+        rows["acceptance rate"] = model.acceptance_rate
     add(["log likelihood"], model.log_likelihood)
     errors = model._predictor().leave_one_out(True)[0] * model.mean_module.scale[..., None]
     squared = errors.square().mean(-1)
@@ -114,4 +116,13 @@ def summarize(model: Kriging) -> Report:
         f"{type(model).__name__} on {n} points{f' ({runs} runs)' if runs > n else ''}, "
         f"fitted by {_ESTIMATORS[model._options.estimator]}"
     )
+    options = model._options
+    notes = {
+        f"of the {options.quantile or 0:g} quantile": options.quantile,
+        f"noise={options.noise!r}": model._noise.any() and model._rows.noise is None,
+        "correlated noise": model._coupling is not None,
+        "with gradients": model._slopes is not None,
+        f"{options.inducing_points} inducing points": model._inducing is not None,
+    }
+    title += "".join(f"; {note}" for note, holds in notes.items() if holds)
     return Report(title, pd.DataFrame(rows, index=labels).T)

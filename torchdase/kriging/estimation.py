@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.optimize import Evaluation, Minimum, minimize_batch
-from torchdase.kriging.correlations import Family
+from torchdase.kriging.correlations import Compact, Family
 from torchdase.kriging.likelihood import Criterion, Estimator, Prior, Samples, Solved
 from torchdase.kriging.user_kernel import UserKernel
 
@@ -22,6 +22,8 @@ _SCOUT_TOLERANCE = 1e-2
 # With more points than this, the starts are explored on a subset of half as many.
 _SCOUT_ABOVE = 200
 _CANDIDATES_PER_START = 4
+# Parameters come from a random subset of this many points, where there are more.
+MAX_FITTED = 2000
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,12 @@ class Estimate(NamedTuple):
 
 def estimate(samples: Samples, search: Search, n_starts: int, rng: np.random.Generator) -> Estimate:
     """The best family and parameters for each sample, from `n_starts` starts in each family."""
-    n = samples.y.shape[-1]
+    samples = _subset(samples, MAX_FITTED, rng)
+    n, k, q = samples.y.shape[-1], samples.X.shape[-1], samples.basis.shape[-1]
     criterion = search.criterion(samples)
-    subset = _subset(samples, rng) if n > _SCOUT_ABOVE else samples
+    subset = samples
+    if n > _SCOUT_ABOVE:
+        subset = _subset(samples, max(_SCOUT_ABOVE // 2, 3 * q, 5 * k, n // 5), rng)
     scout = criterion if subset is samples else search.criterion(subset)
     starts = _best_candidates(scout, search, n_starts, rng)
     found = _descend(scout, search, starts, None, _SCOUT_TOLERANCE)
@@ -167,7 +172,7 @@ def _best_candidates(
     criterion: Criterion, search: Search, n_starts: int, rng: np.random.Generator
 ) -> Tensor:
     """(families, samples, starts, p): the best of several candidates for each start."""
-    k, p = criterion.samples.X.shape[-1], search.lower.shape[-1]
+    k, p = criterion.samples.X.shape[-1] - search.families[0].extra_columns, search.lower.shape[-1]
     shape = (n_starts, _CANDIDATES_PER_START)
     # Each start ranges from short to long lengthscales; all but the first are also anisotropic.
     level = np.linspace(-2.2, 0.5, shape[1])[:, None] + math.log(k) / 2
@@ -181,6 +186,8 @@ def _best_candidates(
     else:
         points[..., :k] = level + spread[..., :k]
         points[..., k:-2] = 1.8
+        # A compact family's lengthscale is its whole reach, several times the others'.
+        points[..., :k] += 1.2 * isinstance(family, Compact)
     points[..., -1] = math.log(1e-3) + 3 * spread[..., -1]
     candidates = as_float64(points.reshape(-1, p), search.lower.device)
     candidates = candidates.clamp(search.lower[:, None], search.upper[:, None])
@@ -191,19 +198,22 @@ def _best_candidates(
     return candidates.unflatten(2, shape).take_along_dim(best[..., None, None], 3).squeeze(3)
 
 
-def _subset(samples: Samples, rng: np.random.Generator) -> Samples:
+def _subset(samples: Samples, size: int, rng: np.random.Generator) -> Samples:
     """A random part of the points that does not depend on their order."""
     _, n, k = samples.X.shape
-    size = max(_SCOUT_ABOVE // 2, 3 * samples.basis.shape[-1], 5 * k, n // 5)
     if size >= n:
         return samples
     ranked = (samples.X @ as_float64(rng.normal(size=k), samples.X.device)).argsort(-1)
     rows = ranked[:, torch.as_tensor(rng.permutation(n)[:size], device=ranked.device)]
-    of_samples = rows[samples.design]
+    of_samples, coupling = rows[samples.design], samples.coupling
+    if coupling is not None:
+        own = of_samples[: len(coupling)]
+        coupling = coupling.take_along_dim(own[..., None], 1).take_along_dim(own[:, None], 2)
     return replace(
         samples,
         X=samples.X.take_along_dim(rows[..., None], 1),
         basis=samples.basis.take_along_dim(rows[..., None], 1),
         y=samples.y.gather(1, of_samples),
         noise=None if samples.noise is None else samples.noise.gather(1, of_samples),
+        coupling=coupling,
     )

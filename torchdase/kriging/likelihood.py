@@ -16,7 +16,8 @@ one more product, so autograd never goes through the Cholesky factor.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import torch
@@ -25,8 +26,15 @@ from torch import Tensor
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import chunks, recording
 from torchdase._numerics.optimize import Evaluation
-from torchdase.kriging.correlations import Family, Pairs, Pullback, TunedFamily
-from torchdase.kriging.user_kernel import UserKernel
+from torchdase.kriging.correlations import (
+    Compact,
+    Correlation,
+    Family,
+    Pairs,
+    PowerExponential,
+    Pullback,
+    TunedFamily,
+)
 
 Estimator = Literal["reml", "ml", "loo"]
 
@@ -43,6 +51,14 @@ class Samples:
     design: Tensor  # (S,), an index into the designs
     y: Tensor  # (S, n)
     noise: Tensor | None  # (S, n), known variances
+    coupling: Tensor | None = None  # (C, n, n): the noise's correlations, for the samples in turn
+
+    def shared_noise(self, sample: Tensor) -> Tensor:
+        """The noise's covariance off the diagonal."""
+        assert self.noise is not None
+        assert self.coupling is not None
+        std = self.noise[sample].sqrt()
+        return std[:, :, None] * self.coupling[sample % len(self.coupling)] * std[:, None]
 
     def on_designs(self, values: Tensor, design: Tensor) -> Tensor:
         """Each member's slice of `values`, left to broadcast if there is one design."""
@@ -103,8 +119,11 @@ class Criterion:
     ) -> None:
         self.samples, self.families, self.prior = samples, families, prior
         self.estimator, self.profiled = estimator, profiled
-        self.pairs = Pairs(samples.X)
         self.jitter = linalg.rounding_jitter(samples.y.shape[-1])
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        return Pairs(self.samples.X)
 
     def evaluate(self, x: Tensor, sample: Tensor, choice: Tensor) -> Evaluation:
         """The value and gradient at each row of x."""
@@ -130,7 +149,8 @@ class Criterion:
 
     def _chunks(self, count: int) -> list[slice]:
         designs, n, k = self.samples.X.shape
-        lean = designs == 1 and self.families[0].name != "power_exponential"
+        wide = (Compact, PowerExponential)
+        lean = designs == 1 and not any(isinstance(family, wide) for family in self.families)
         return list(chunks(count, n * n * (1 if lean else k), self.samples.X.device))
 
     def _evaluate(self, x: Tensor, sample: Tensor, choice: Tensor) -> Evaluation:
@@ -140,6 +160,8 @@ class Criterion:
         diagonal = weights.diagonal(dim1=-2, dim2=-1)
         if self.samples.noise is not None:
             noise = (diagonal * self.samples.noise[sample]).sum(-1)
+            if self.samples.coupling is not None:
+                noise = noise + (weights * self.samples.shared_noise(sample)).sum((-2, -1))
             by_variance = by_variance - noise / (2 * score.variance)
         by_nugget = diagonal.sum(-1) * x[:, -1].exp() / 2
         gradient = torch.cat([pullback(weights), by_variance[:, None], by_nugget[:, None]], -1)
@@ -165,12 +187,17 @@ class Criterion:
             added = added + samples.noise[sample] / x[:, -2:-1].exp()
         family = self.families[0]
         penalty: Tensor | None
-        if isinstance(family, UserKernel):
-            X = samples.on_designs(samples.X, design)
-            matrix, pullback, penalty = _general(family, x[:, :-2], X, added, derivative)
+        if not isinstance(family, TunedFamily):
+            X, correlation = (
+                samples.on_designs(samples.X, design),
+                Correlation(self.families, choice, x[:, :-2]),
+            )
+            matrix, pullback, penalty = _general(correlation.pruned(), X, added, derivative)
         else:
             matrix, pullback = self._tuned(x[:, :-2], design, choice, added)
             penalty = None if self.prior is None else self.prior.penalty(x)
+        if samples.coupling is not None:
+            matrix += samples.shared_noise(sample) / x[:, -2, None, None].exp()
         solution = _factorize(matrix, samples.on_designs(samples.basis, design), samples.y[sample])
         if self.estimator == "loo":
             score = _leave_one_out(solution, variance, derivative)
@@ -209,16 +236,17 @@ def _join(parts: Sequence[Tensor]) -> Tensor:
 
 
 def _general(
-    family: UserKernel, parameters: Tensor, X: Tensor, added: Tensor, derivative: bool
+    correlation: Correlation, X: Tensor, added: Tensor, derivative: bool
 ) -> tuple[Tensor, Pullback, Tensor]:
     """K, its pullback by autograd, and minus the log of the kernel's priors."""
     with recording(derivative):
-        leaf = parameters.clone().requires_grad_(derivative)
-        matrix, penalty = family.matrix(leaf, X, X), -family.log_prior(leaf)
+        leaf = correlation.parameters.clone().requires_grad_(derivative)
+        matrix = replace(correlation, parameters=leaf).matrix(X, X)
+        penalty = -correlation.families[0].log_prior(leaf)
 
     def pullback(weights: Tensor) -> Tensor:
         if not matrix.requires_grad:
-            return torch.zeros_like(parameters)
+            return torch.zeros_like(leaf)
         with recording(True):
             total = (matrix * weights).sum() / 2 + penalty.sum()
             return torch.autograd.grad(total, leaf)[0]

@@ -2,28 +2,40 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal, Self
 
+import numpy as np
 import torch
+from botorch.posteriors import Posterior
+from botorch.posteriors.ensemble import EnsemblePosterior
 from torch import Tensor
 
-from torchdase._numerics import linalg
 from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import Device, as_float64, chunks, joined, recording
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import FitError, InputError, check_count
-from torchdase.kriging import diagnostics, storage
-from torchdase.kriging.estimation import estimate
+from torchdase.kriging import diagnostics, refits, slopes, storage
+from torchdase.kriging.calibration import Calibration, KrigingPrediction
+from torchdase.kriging.ensembles import (
+    Ensemble,
+    Shape,
+    ShapedPrediction,
+    Versions,
+    spread_over,
+)
+from torchdase.kriging.estimates import Estimates
+from torchdase.kriging.estimation import MAX_FITTED, Estimate, estimate, reestimate
 from torchdase.kriging.likelihood import Estimator
 from torchdase.kriging.modules import TrendFunction, TrendName
 from torchdase.kriging.options import CorrelationChoice, Options, Range, read_families, read_nugget
-from torchdase.kriging.process import MAX_POINTS, Process
+from torchdase.kriging.paths import Paths
+from torchdase.kriging.process import MAX_POINTS
 from torchdase.space import SpaceLike, space_of
 from torchdase.tables.archive import PathLike
-from torchdase.tables.observations import Rows
+from torchdase.tables.observations import Points, Rows
+from torchdase.tables.replications import has_common_random_numbers
 from torchdase.tables.results import Prediction, Report
 
 
@@ -33,7 +45,7 @@ def read_rows(X: Any, y: Any, space: SpaceLike | None, device: Device, name: str
     return Rows.read(X, y, device, None if known is None else known._inputs, name=name)
 
 
-class Kriging(Process):
+class Kriging(Estimates):
     """Ordinary and universal Kriging: y(x) = f(x)′β + M(x), with M a Gaussian process.
 
     It is a GPyTorch `ExactGP` and a BoTorch `Model`.
@@ -42,7 +54,8 @@ class Kriging(Process):
         X: Inputs, (..., n, k). Columns of a DataFrame are matched by name from then on.
         y: Outputs, (n,) or (..., n, outputs). Each output and batch member has its own parameters.
         correlation: "gaussian", "exponential", "power_exponential", "matern32", "matern52",
-            "product_matern32" or "product_matern52"; a list of these, of which the best is kept;
+            "product_matern32", "product_matern52", "linear", "spherical", "cubic" or "spline"; a
+            list of these, of which the best is kept;
             "auto" for the Gaussian and the four Matérn families; or a GPyTorch kernel, which gets
             inputs scaled to the unit cube.
         trend: "constant", "linear", "quadratic", or a function from points (n, k) to basis
@@ -57,6 +70,12 @@ class Kriging(Process):
         nugget: Noise as a share of the process variance: a number, "fit", or None for the least
             that rounding errors allow.
         nugget_bounds: (low, high) for nugget="fit".
+        gradients: The simulator's slopes, shaped as `gradient` returns them; NaN where unknown.
+        monotone: "increasing" or "decreasing", or a dict of those by input.
+        output_bounds: (low, high) that no output passes, with None for an open end. With either of
+            these two, the prediction is the median of the resamples that have the known shape.
+        n_resamples: How many are drawn for that.
+        inducing_points: Approximate the model through this many of its points, for large data.
         space: The inputs' names, log scales and categories, if X does not tell them.
         device: Where to work; by default, where the data are.
     """
@@ -78,12 +97,20 @@ class Kriging(Process):
         process_variance_bounds: tuple[Any, Any] | None = None,
         nugget: float | Literal["fit"] | None = None,
         nugget_bounds: tuple[float | None, float | None] | None = None,
+        gradients: Any = None,
+        monotone: str | Mapping[str, str] | None = None,
+        output_bounds: tuple[float | None, float | None] | None = None,
+        n_resamples: int = 500,
+        inducing_points: int | None = None,
         space: SpaceLike | None = None,
         device: Device = None,
     ) -> None:
         rows = X if isinstance(X, Rows) else read_rows(X, y, space, device)
         features, outputs = rows.inputs.feature_names, rows.outputs.names
         with recording(True):
+            if gradients is not None:
+                rows = replace(rows, gradients=slopes.read_gradients(gradients, rows))
+                correlation = slopes.SMOOTH if correlation == "auto" else correlation
             options = Options(
                 read_families(correlation, len(features), rows.y.device),
                 trend,
@@ -92,35 +119,149 @@ class Kriging(Process):
                 Range.read("powers", powers, None, features),
                 Range.read("process_variance", process_variance, process_variance_bounds, outputs),
                 read_nugget(nugget, nugget_bounds),
+                None
+                if inducing_points is None
+                else check_count("inducing_points", inducing_points, 2),
+                Shape.read(monotone, output_bounds, n_resamples, rows),
             )
-        self._build(rows, options)
+        if gradients is not None and (
+            options.inducing_points or not {f.name for f in options.families} <= set(slopes.SMOOTH)
+        ):
+            raise InputError(
+                "gradients need correlation 'gaussian' or 'matern52', and no inducing_points."
+            )
+        self._build(rows, self._completed(options))
         diagnostics.check_trend(self)
 
     def fit(self, seed: int | None = 0, *, n_starts: int = 3) -> Self:
         """Estimate the parameters that are not fixed, from `n_starts` starts in each family."""
-        rng, n_starts = stream(seed, Purpose.FIT), check_count("n_starts", n_starts)
         if not self._has_own_scaling:
-            self._build(self._rows.to(self.device), self._options)
+            self._build(self._rows.to(self.device), self._options, None, self._log_noise)
             diagnostics.check_trend(self)
+        self._estimate_all(seed, check_count("n_starts", n_starts))
         with recording(False):
-            found = estimate(self._samples(), self._search(), n_starts, rng)
-            if not found.value.isfinite().all():
-                raise FitError(
-                    "No parameters gave a positive definite correlation matrix. Try nugget='fit' "
-                    "or another correlation."
-                )
-            self._take_estimate(found.x, found.choice)
-            diagnostics.check_fit(self, found.converged)
+            diagnostics.check_fit(self, self._converged)
+            if self._options.shape is not None:
+                rng = stream(seed, Purpose.BOOTSTRAP)
+                self._cache["versions"] = self._draw_versions(self._options.shape.n_resamples, rng)
         return self
 
-    def _take_estimate(self, x: Tensor, choice: Tensor) -> None:
-        x, choice = x.view(*self._members, -1).clone(), choice.view(self._members)
+    def _completed(self, options: Options) -> Options:
+        return options
+
+    def _estimate_all(self, seed: int | None, n_starts: int) -> None:
+        self._estimate(seed, n_starts)
+
+    @recording(False)
+    def _estimate(self, seed: int | None, n_starts: int) -> Self:
+        return self._take_estimate(
+            estimate(self._samples(), self._search(), n_starts, stream(seed, Purpose.FIT))
+        )
+
+    @recording(False)
+    def _refit(self) -> Self:
+        """A short descent from the present parameters, within the present family."""
+        (x, choice), search = self._get_parameters(), self._search()
+        if self._targets().shape[-1] > MAX_FITTED:
+            return self
+        start = x.reshape(search.lower.shape).clamp(search.lower, search.upper)
+        found = reestimate(self._samples(), search, start, choice.flatten(), None, 1e-2)
+        return self._take_estimate(found)
+
+    def _take_estimate(self, found: Estimate) -> Self:
+        if not found.value.isfinite().all():
+            raise FitError(
+                "No parameters gave a positive definite correlation matrix. Try nugget='fit' or "
+                "another correlation."
+            )
+        x, choice = found.x.view(*self._members, -1).clone(), found.choice.view(self._members)
+        self._converged, self._cache = found.converged, {}
         self._settle(x, choice)
         jitter = self._predictor().factors.jitter
         if jitter.any():
             # In the likelihood, the jitter also serves GPyTorch's own computations.
             x[..., -1] = x[..., -1].logaddexp(jitter.log())
             self._settle(x, choice)
+        return self
+
+    @property
+    def _has_runs(self) -> bool:
+        """Whether there are replications to resample."""
+        return self._rows.counts is None and bool(
+            self._points.run_variances.any() and self._noise.any()
+        )
+
+    def _resampled_noise(self, drawn: Points) -> Tensor:
+        return self._noise_at_points(drawn, self._rows.inputs)
+
+    def _noise_of_run(self, X: Tensor) -> Tensor:
+        with self._recording_for(X):
+            return self._future_noise(X)
+
+    def _calibration(self) -> Calibration:
+        """It is made when first needed, and again when the data or the parameters have changed."""
+        with recording(False):
+            self._predictor()
+        if self._cache.get("calibrated") is not self._memo.result:
+            self._cache |= {"calibrated": self._memo.result, "calibration": Calibration(self)}
+        return self._cache["calibration"]
+
+    @recording(False)
+    def _draw_versions(self, count: int, rng: np.random.Generator) -> Versions:
+        """Bootstrapped predictors, or without replications posterior paths; of the known shape."""
+        if self._has_runs and self._inducing is None:
+            drawn: Ensemble = refits.resample(
+                self, count, False, has_common_random_numbers(self._rows, self._points), rng
+            )
+        else:
+            drawn = Ensemble(
+                self,
+                Paths.draw(
+                    self,
+                    count,
+                    spread_over(self, 256, rng),
+                    rng,
+                    calibrated=self._options.shape is None,
+                ).versions(),
+            )
+        return (
+            drawn.versions
+            if self._options.shape is None
+            else self._options.shape.accept(drawn, rng)
+        )
+
+    def _ensemble(self) -> Ensemble | None:
+        """The accepted versions of a model with a known shape."""
+        shape = self._options.shape
+        if shape is None:
+            return None
+        if "versions" not in self._cache:
+            self._cache["versions"] = self._draw_versions(
+                shape.n_resamples, stream(0, Purpose.BOOTSTRAP)
+            )
+        return Ensemble(self, Versions(*(part.to(self.device) for part in self._cache["versions"])))
+
+    @property
+    def acceptance_rate(self) -> float:
+        """The share of the resamples that have the known shape."""
+        ensemble, shape = self._ensemble(), self._options.shape
+        return 1.0 if ensemble is None or shape is None else len(ensemble.kept) / shape.n_resamples
+
+    def posterior(
+        self,
+        X: Any,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+    ) -> Posterior:
+        """BoTorch's joint distribution at points (..., q, k). With a known shape, an ensemble."""
+        if (ensemble := self._ensemble()) is None:
+            return super().posterior(X, output_indices, observation_noise, posterior_transform)
+        if observation_noise is not False:
+            raise InputError("A model with a known shape has no posterior with observation_noise.")
+        values = ensemble.predictions(self._read_points(X), False).movedim(0, -3)
+        found = EnsemblePosterior(values if output_indices is None else values[..., output_indices])
+        return found if posterior_transform is None else posterior_transform(found, X=X)
 
     def predict(self, X: Any) -> Prediction:
         """The predictor and its variance at points (..., a, k), shaped like y.
@@ -128,31 +269,47 @@ class Kriging(Process):
         Autograd records if X or the training data require gradients, or after `train()`.
         """
         with self._recording_for(X):
-            predictor, trend = self._predictor(), self.mean_module
+            predictor, trend, points = self._predictor(), self.mean_module, self._read_points(X)
+            if (ensemble := self._ensemble()) is not None:
+                return ShapedPrediction.of(ensemble, points)
 
             def moments(part: Tensor) -> Tensor:
                 unit = self.cube(part)
                 projection = predictor.project(unit, trend.basis(part))
                 return torch.stack([projection.mean, predictor.variance(unit, projection)])
 
-            points = self._read_points(X)
             mean, variance = joined(map(moments, self._chunks_of(points)), points.shape[-2], -1)
-            return self._prediction(mean, variance)
+            found = self._prediction(mean, variance)
+            return KrigingPrediction(
+                found.mean,
+                found.variance,
+                found._outputs,
+                self,
+                points,
+                _noise=lambda: self._noise_of_run(points),
+            )
 
     def gradient(self, X: Any) -> Tensor:
         """The predictor's gradient: shaped as a prediction, and then one value for each input."""
         with self._recording_for(X):
             predictor, trend = self._predictor(), self.mean_module
 
+            if (ensemble := self._ensemble()) is not None:
+                points = self._read_points(X)
+                middle = ensemble.predictions(points, False).median(0, keepdim=True).indices
+                return self._rows.outputs.shaped(
+                    ensemble.predictions(points, True).take_along_dim(middle[..., None], 0)[0], -2
+                )
+
             def mean(points: Tensor) -> Tensor:
                 return trend.restore(predictor.mean(self.cube(points), trend.basis(points)))
 
-            def slopes(part: Tensor) -> Tensor:
+            def at(part: Tensor) -> Tensor:
                 batch = torch.broadcast_shapes(part.shape[:-2], self._members)
                 return pointwise_gradient(mean, part.expand(*batch, -1, -1))
 
             points = self._read_points(X)
-            parts = map(slopes, self._chunks_of(points, self.cube.factor.shape[-1]))
+            parts = map(at, self._chunks_of(points, self.cube.factor.shape[-1]))
             gradient = self._lower_gradient(joined(parts, points.shape[-2], -2))
             return self._rows.outputs.shaped(gradient, -2)
 
@@ -177,14 +334,24 @@ class Kriging(Process):
             points = self._read_points(X)
             if points.shape[-2] > MAX_POINTS:
                 raise InputError(f"X has too many points to sample jointly; use {MAX_POINTS:,}.")
+            if (ensemble := self._ensemble()) is not None:
+                picks = stream(seed, Purpose.SAMPLE).integers(len(ensemble.kept), size=n_samples)
+                return self._rows.outputs.shaped(
+                    ensemble.predictions(points, False)[picks.tolist()]
+                )
             posterior = self.posterior(points)
             normals = stream(seed, Purpose.SAMPLE).standard_normal(shape + posterior.mean.shape)
             draws = posterior.rsample_from_base_samples(shape, as_float64(normals, self.device))
             return self._rows.outputs.shaped(draws)
 
-    def add(self, X: Any, y: Any) -> Self:
+    def add(self, X: Any, y: Any, *, gradients: Any = None) -> Self:
         """A new model with these runs too, and the same parameters. `fit` estimates them anew."""
-        return self._add(self._read_new(X, y))
+        new = self._read_new(X, y)
+        if gradients is not None:
+            if self._slopes is None:
+                raise InputError("This model has no gradients; build a new one with them.")
+            new = replace(new, gradients=slopes.read_gradients(gradients, new))
+        return self._add(new)
 
     def _read_new(self, X: Any, y: Any) -> Rows:
         with recording(True):
@@ -192,13 +359,14 @@ class Kriging(Process):
 
     @recording(True)
     def _add(self, new: Rows) -> Self:
-        state, old = self._state(), self._rows.to(self.device)
+        self._check_ready()
+        old = self._rows.to(self.device)
         diagnostics.check_ignored_inputs(self, new.X)
         if old.noise is not None:
             with recording(False):
                 noise = self._future_noise(new.X) - self._lower(self.likelihood.second_noise)
             new = replace(new, noise=noise.clamp_min(0).expand_as(new.y))
-        return self._from_rows(old.extended(new), self._options, state)
+        return self._like(old.extended(new))
 
     def _recording_for(self, X: Any) -> Any:
         tensors = [X, self.train_inputs[0], self.train_targets, self._noise]
@@ -226,77 +394,6 @@ class Kriging(Process):
         variance = trend.scale[..., None].square() * variance
         outputs = self._rows.outputs
         return Prediction(self._shaped(trend.restore(mean)), self._shaped(variance), outputs)
-
-    def _per_output(self, values: Tensor) -> Tensor:
-        """Values (*members, p) as (..., outputs, p), or as (..., p) if y was a vector."""
-        self._check_ready()
-        return self._rows.outputs.shaped(self._lower(values.detach()).mT, -2).clone()
-
-    @property
-    def input_names(self) -> tuple[str, ...]:
-        return self._rows.inputs.names
-
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        return self._rows.outputs.names
-
-    @property
-    def correlation(self) -> Any:
-        """The chosen family's name, or nested lists of names for several outputs or members."""
-        index = self._per_output(self._get_parameters()[1][..., None])[..., 0].tolist()
-
-        def named(item: Any) -> Any:
-            return [*map(named, item)] if isinstance(item, list) else families[item].name
-
-        families = self._options.families
-        return named(index)
-
-    @property
-    def lengthscales(self) -> Tensor:
-        """In the inputs' units; infinite for a constant input. A short one has much effect."""
-        scaled = self.covar_module.base_kernel.lengthscale
-        if scaled is None:
-            raise InputError("This kernel has no lengthscales; see model.covar_module.base_kernel.")
-        active = self.covar_module.base_kernel.active_dims
-        factor = self.cube.factor if active is None else self.cube.factor[..., active]
-        return self._per_output((scaled / factor).squeeze(-2))
-
-    @property
-    def powers(self) -> Tensor:
-        """The powers of a "power_exponential" correlation."""
-        if not self._options.has_powers:
-            raise InputError("Only correlation='power_exponential' has powers.")
-        return self._per_output(self._get_parameters()[0][..., :-2].chunk(2, -1)[1])
-
-    @property
-    def process_variance(self) -> Tensor:
-        return self._per_output(self.covar_module.outputscale[..., None])[..., 0]
-
-    @property
-    @recording(False)
-    def nugget(self) -> Tensor:
-        """The share of the process variance on the diagonal, with what rounding errors needed."""
-        total = self._get_parameters()[0][..., -1].exp() + self._predictor().factors.jitter
-        return self._per_output(total.masked_fill(total < 1e-40, 0)[..., None])[..., 0]
-
-    @property
-    @recording(False)
-    def trend_coefficients(self) -> Tensor:
-        """β in the user's units: the intercept, the inputs, their products, and their squares."""
-        coefficients = self._predictor().factors.coefficients
-        return self._per_output(self.mean_module.in_original_units(coefficients))
-
-    @property
-    @recording(False)
-    def log_likelihood(self) -> Tensor:
-        """The normal log density of the points' outputs, whichever estimator was used."""
-        predictor, n = self._predictor(), self.train_targets.shape[-1]
-        factors = predictor.factors
-        squares = (factors.cholesky.mT @ factors.weights[..., None]).square().sum((-2, -1))
-        spread = n * (2 * math.pi * self.covar_module.outputscale).log()
-        value = -(spread + squares / predictor.process_variance) / 2
-        value = value - linalg.log_diagonal_sum(factors.cholesky)
-        return self._per_output(value[..., None])[..., 0]
 
     def summary(self) -> Report:
         """The parameters and the leave-one-out accuracy, as a printable table."""

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,14 @@ from torch import Tensor
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
 from torchdase.errors import InputError, check_choice, listing
 from torchdase.kriging.correlations import AUTO, FAMILIES, Family, FamilyName
+from torchdase.kriging.ensembles import Shape
 from torchdase.kriging.estimation import Search
 from torchdase.kriging.likelihood import Estimator
 from torchdase.kriging.modules import TREND_DEGREES, TrendFunction, TrendName
 from torchdase.kriging.user_kernel import UserKernel
 from torchdase.tables import arrays
 
-CorrelationChoice = Literal["auto"] | FamilyName | Sequence[FamilyName] | Kernel
+CorrelationChoice: TypeAlias = Literal["auto"] | FamilyName | Sequence[FamilyName] | Kernel
 
 # In the unit cube. The upper end lets an input drop out almost entirely.
 LENGTHSCALE_RANGE = (1e-3, 1e4)
@@ -125,6 +126,28 @@ class Options:
     powers: Range
     process_variance: Range
     nugget: Range | None
+    inducing_points: int | None = None
+    shape: Shape | None = None
+    # These are for a random simulator.
+    noise: str = "sample"
+    crn: bool = False
+    quantile: float | None = None
+
+    @classmethod
+    def plain(
+        cls, families: Sequence[str], k: int, outputs: int, nugget: Range | None = None
+    ) -> Options:
+        """Ordinary Kriging with nothing fixed."""
+        free = [Range(np.full(count, np.nan), np.full(count, np.nan)) for count in (k, k, outputs)]
+        return cls(
+            tuple(FAMILIES[name] for name in families),
+            "constant",
+            "reml",
+            free[0],
+            free[1],
+            free[2],
+            nugget,
+        )
 
     def __post_init__(self) -> None:
         if not callable(self.trend):

@@ -7,6 +7,7 @@ between them. Unlike a draw at given points, it can be optimised and integrated.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -15,8 +16,11 @@ from torch import Tensor
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.correlations import Correlation
-from torchdase.kriging.model import Kriging
+from torchdase.kriging.ensembles import Versions
 from torchdase.kriging.process import by_output
+
+if TYPE_CHECKING:
+    from torchdase.kriging.model import Kriging
 
 # Posterior variances below this share of the process variance are rounding error.
 _NOISE_FLOOR = 1e-13
@@ -43,8 +47,12 @@ class Paths:
         anchors: Tensor | None = None,
         rng: np.random.Generator | None = None,
         shifts: Tensor | None = None,
+        calibrated: bool = False,
     ) -> Paths:
-        """The predictor and `count` draws. `shifts` (count, n, m) are added to their data."""
+        """The predictor and `count` draws. `shifts` (count, n, m) are added to their data.
+
+        If `calibrated`, the draws spread as widely as the model's own intervals.
+        """
         predictor, trend = model._predictor(), model.mean_module
         factors, centres = predictor.factors, predictor.X
         weights, coefficients = factors.weights[..., None], factors.coefficients[..., None]
@@ -58,6 +66,8 @@ class Paths:
             scales = values.clamp_min(_NOISE_FLOOR).rsqrt() * (values > _NOISE_FLOOR)
             normals = as_float64(rng.standard_normal((*values.shape, count)), model.device)
             at_anchors = variance.sqrt() * (vectors * scales[..., None, :]) @ normals
+            if calibrated:
+                at_anchors = at_anchors * model._calibration().inflation(anchors)[..., None, None]
             of_trend = seen.trend @ at_anchors
             whitened = -seen.explained @ at_anchors - factors.orthonormal @ of_trend
             if shifts is not None:
@@ -77,9 +87,20 @@ class Paths:
             coefficients = coefficients + _after_zero(
                 torch.linalg.solve_triangular(factors.triangle, of_trend, upper=True)
             )
-            centres = torch.cat([centres, unit], -2)
+            padded = torch.nn.functional.pad(unit, (0, centres.shape[-1] - unit.shape[-1]))
+            centres = torch.cat([centres, padded], -2)
         parts = (part.movedim(-1, 0).contiguous() for part in (weights, coefficients))
         return cls(model, predictor.correlation, centres, *parts)
+
+    def versions(self) -> Versions:
+        """The draws alone."""
+        x = self.model._get_parameters()[0].detach()
+        return Versions(
+            x.expand(len(self.weights) - 1, *x.shape),
+            self.coefficients[1:],
+            self.weights[1:],
+            self.centres,
+        )
 
     def __call__(self, X: Tensor, path: Tensor | None = None) -> Tensor:
         """All paths at the points (a, k), as (paths, a, m); or each point's own path, as (a, m)."""

@@ -30,10 +30,17 @@ class Factors(NamedTuple):
 
 
 def factorize(
-    correlation: Correlation, X: Tensor, basis: Tensor, y: Tensor, added: Tensor
+    correlation: Correlation,
+    X: Tensor,
+    basis: Tensor,
+    y: Tensor,
+    added: Tensor,
+    shared: Tensor | None = None,
 ) -> Factors:
-    """Solve the Kriging system with K = R + diag(added)."""
+    """Solve the Kriging system with K = R + diag(added) + shared."""
     matrix = correlation.matrix(X, X) + torch.diag_embed(added.expand_as(y))
+    if shared is not None:
+        matrix = matrix + shared
     # A diagonal term that already outweighs rounding needs no further margin.
     bare = added.detach().amin(-1) < linalg.rounding_jitter(y.shape[-1]) / 2
     cholesky, jitter = linalg.safe_cholesky(matrix, margin=1e3 * bare.to(y.dtype))
@@ -88,6 +95,19 @@ class Predictor:
     def covariance(self, A: Tensor, of_A: Projection, B: Tensor, of_B: Projection) -> Tensor:
         left = self.correlation.matrix(A, B) - of_A.explained.mT @ of_B.explained
         return self.process_variance[..., None, None] * (left + of_A.trend.mT @ of_B.trend)
+
+    def kriging_weights(self, projection: Projection) -> Tensor:
+        """(..., n, points): each prediction as a linear function of the outputs."""
+        factors = self.factors
+        return linalg.solve_transposed(
+            factors.cholesky, projection.explained + factors.orthonormal @ projection.trend
+        )
+
+    def misfit(self) -> tuple[int, Tensor, Tensor]:
+        """For the likelihood: the number of rows, σ² times its quadratic form, and log |K| / 2."""
+        cholesky = self.factors.cholesky
+        squares = (cholesky.mT @ self.factors.weights[..., None]).square().sum((-2, -1))
+        return cholesky.shape[-1], squares, linalg.log_diagonal_sum(cholesky)
 
     def precision(self) -> Tensor:
         """P, whose rows give the leave-one-out errors from the outputs."""

@@ -1,4 +1,4 @@
-"""The Gaussian process under a Kriging model: its GPyTorch state, and BoTorch's protocol.
+"""The Gaussian process under a Kriging model: its GPyTorch state, and its linear system.
 
 As in BoTorch, several outputs are the last batch dimension of every module. The training data
 stay in the user's units, and scaling happens in `forward`.
@@ -6,41 +6,31 @@ stay in the user's units, and scaling happens in `forward`.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.model import FantasizeMixin, Model
-from botorch.posteriors import Posterior
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import InducingPointKernel
 from gpytorch.models import ExactGP
-from linear_operator.operators import (
-    DenseLinearOperator,
-    DiagLinearOperator,
-    LinearOperator,
-    MatmulLinearOperator,
-)
 from torch import Tensor
 
 from torchdase._numerics.devices import recording
 from torchdase._numerics.memo import Memo
 from torchdase.errors import InputError, NotFittedError
-from torchdase.kriging import modules
-from torchdase.kriging.correlations import Correlation
+from torchdase.kriging import inducing, modules, slopes
+from torchdase.kriging.correlations import Correlation, Family
 from torchdase.kriging.estimation import Search
 from torchdase.kriging.likelihood import Samples
 from torchdase.kriging.options import Options
-from torchdase.kriging.posterior import KrigingPosterior
-from torchdase.kriging.predictor import Factors, Predictor, Projection, factorize
+from torchdase.kriging.predictor import Factors, Predictor, factorize
 from torchdase.kriging.user_kernel import assign_parameters, flatten_parameters
-from torchdase.tables import observations
+from torchdase.tables import observations, replications
 from torchdase.tables.columns import Inputs
 from torchdase.tables.observations import Points, Rows
 
 MAX_POINTS = 10_000
-# A posterior over more points than this leaves its covariance matrix unevaluated.
-_DENSE_POINTS = 1024
 
 
 class State(NamedTuple):
@@ -54,23 +44,34 @@ class State(NamedTuple):
     choice: Tensor  # (..., 1, outputs)
 
 
-class Process(ExactGP, Model, FantasizeMixin):
+class Process(ExactGP):
     _rows: Rows
     _points: Points
     _options: Options
 
     @classmethod
-    def _from_rows(cls, rows: Rows, options: Options, state: State | None = None) -> Self:
+    def _from_rows(
+        cls, rows: Rows, options: Options, state: State | None = None, log_noise: Any = None
+    ) -> Self:
         model = cls.__new__(cls)
-        model._build(rows, options, state)
+        model._build(rows, options, state, log_noise)
         return model
 
+    def _like(self, rows: Rows) -> Self:
+        """A model of other rows, with these parameters."""
+        return self._from_rows(rows, self._options, self._state(), self._log_noise)
+
     @recording(True)
-    def _build(self, rows: Rows, options: Options, state: State | None = None) -> None:
-        """Become a model of `rows`, which is unfitted unless a state is given."""
+    def _build(
+        self, rows: Rows, options: Options, state: State | None = None, log_noise: Any = None
+    ) -> None:
+        """Become a model of `rows`, which is unfitted unless a state is given.
+
+        `log_noise` is a model of the log variance of a run, in place of the sample variances.
+        """
         known = rows.noise is not None
         points = observations.keep_apart(rows) if known else self._distinct_points(rows, options)
-        _check_size(points.X.shape[-2])
+        _check_size(rows, points, options)
         y, m = by_output(points.means), len(rows.outputs.names)
         X = _for_outputs(points.X, m)
         if state is None:
@@ -78,12 +79,23 @@ class Process(ExactGP, Model, FantasizeMixin):
         else:
             cube = modules.UnitCube(rows.inputs, *(_for_outputs(part, m) for part in state[:2]))
         noise = self._noise_at_points(points, rows.inputs) if rows.noise is None else rows.noise
+        if log_noise is not None and not known:
+            noise = log_noise.predict(points.X.detach()).mean.exp() / points.counts[:, None]
         noise = by_output(noise)
         likelihood = modules.likelihood_module(noise.expand_as(y), options.fits_nugget)
         ExactGP.__init__(self, X.expand(*y.shape, -1), y, likelihood)
         self._rows, self._points, self._options = rows, points, options
         self._memo, self._is_ready, self._has_own_scaling = Memo(), False, state is None
         self.mean_module = modules.Trend(options.trend, cube, X, y, noise)
+        # In a list, because its parameters are not this model's own.
+        self._helpers, self._cache = [log_noise], dict[str, Any]()
+        self._coupling = rows.coupling
+        if options.crn and not known:
+            self._coupling = replications.noise_correlations(rows, points)
+        self._slopes = None if rows.gradients is None else slopes.Slopes(self, rows.gradients)
+        self._inducing = None
+        if options.inducing_points is not None and options.inducing_points < y.shape[-1]:
+            self._inducing = inducing.choose(cube(X.detach()), options.inducing_points)
         self.covar_module = modules.covariance_module(options.families, cube.factor.shape[-1], y)
         if state is None:
             x = options.initial(self._search()).view(*y.shape[:-1], -1)
@@ -108,7 +120,24 @@ class Process(ExactGP, Model, FantasizeMixin):
     def _snapshot(self) -> Self:
         """A copy outside autograd, which later changes to this model or its data leave alone."""
         rows = self._rows.map(lambda part: part.detach().to(self.device, copy=True))
-        return self._from_rows(rows, self._options, self._state()).requires_grad_(False)
+        copy = self._like(rows).requires_grad_(False)
+        copy._cache = {name: value for name, value in self._cache.items() if name == "versions"}
+        return copy
+
+    @property
+    def _log_noise(self) -> Any:
+        return self._helpers[0]
+
+    @property
+    def _families(self) -> tuple[Family, ...]:
+        families = self._options.families
+        return (
+            families if self._slopes is None else tuple(slopes.WithSlopes(f.name) for f in families)
+        )
+
+    def _check_plain(self, user: str) -> None:
+        if self._slopes is not None or self._inducing is not None:
+            raise InputError(f"{user} needs an exact model without gradients.")
 
     def _distinct_points(self, rows: Rows, options: Options) -> Points:
         if options.nugget is not None:
@@ -191,26 +220,63 @@ class Process(ExactGP, Model, FantasizeMixin):
         factor = self.cube.factor[..., 0, :].expand(*self._members, -1)
         scale = self.mean_module.scale.expand(self._members).reshape(-1, self.num_outputs)
         noisy = bool(self._noise.any())
-        return self._options.search(factor.reshape(-1, factor.shape[-1]), scale, noisy)
+        search = self._options.search(factor.reshape(-1, factor.shape[-1]), scale, noisy)
+        return replace(search, families=self._families)
 
     def _design(self) -> tuple[Tensor, Tensor]:
         """The scaled training points and their trend basis, without repeats over the batch."""
         X = self._lift(self._points.X.to(self.device))
         unit, basis = self.cube(X), self.mean_module.basis(X)
-        return unit, basis.expand(*unit.shape[:-1], -1)
+        basis = basis.expand(*unit.shape[:-1], -1)
+        return (unit, basis) if self._slopes is None else self._slopes.design(X, unit, basis)
+
+    def _targets(self) -> Tensor:
+        """(*members, rows of the design), standardised."""
+        y = self.mean_module.standardize(self.train_targets)
+        if self._slopes is None:
+            return y
+        return torch.cat([y, self._slopes.targets(self._lift(self._points.X.to(self.device)))], -1)
+
+    def _scaled_noise(self) -> tuple[Tensor, Tensor | None]:
+        """The known noise of the design's rows, standardised, and its correlations."""
+        noise, coupling = self._noise / self.mean_module.scale[..., None].square(), self._coupling
+        if self._slopes is not None:
+            noise = torch.nn.functional.pad(noise, (0, len(self._slopes.point)))
+        if coupling is None or not noise.any():
+            return noise, None
+        return noise, (coupling if self.num_outputs > 1 else coupling.squeeze(-3)).to(self.device)
+
+    def _added(self, x: Tensor) -> tuple[Tensor, ...]:
+        """What K has beyond the correlations: on its diagonal, and off it if there is any."""
+        noise, coupling = self._scaled_noise()
+        noise = noise / x[..., -2:-1].exp()
+        if coupling is None:
+            return (x[..., -1:].exp() + noise,)
+        std = noise.clamp_min(1e-300).sqrt()
+        return x[..., -1:].exp() + noise, std[..., None] * coupling * std[..., None, :]
+
+    def _as_predictor(
+        self, correlation: Correlation, unit: Tensor, variance: Tensor, factors: Factors
+    ) -> Predictor:
+        if self._slopes is None:
+            return Predictor(correlation, unit, variance, factors)
+        return slopes.SlopePredictor(
+            correlation, unit, variance, factors, self._slopes.rows.to(self.device)
+        )
 
     def _samples(self) -> Samples:
         """The training data as the tuned path takes them."""
         unit, basis = self._design()
         n, batch = unit.shape[-2], unit.shape[:-2]
         design = torch.arange(batch.numel(), device=self.device).view(batch).expand(self._members)
-        noise = self._noise / self.mean_module.scale[..., None].square()
+        noise, coupling = self._scaled_noise()
         return Samples(
             unit.detach().reshape(batch.numel(), n, -1),
             basis.detach().reshape(batch.numel(), n, -1),
             design.reshape(-1),
-            self.mean_module.standardize(self.train_targets).detach().reshape(-1, n),
+            self._targets().detach().reshape(-1, n),
             noise.detach().reshape(-1, n) if noise.any() else None,
+            None if coupling is None else coupling.expand(*self._members, n, n).reshape(-1, n, n),
         )
 
     def _check_ready(self) -> None:
@@ -223,138 +289,43 @@ class Process(ExactGP, Model, FantasizeMixin):
         if self.train_targets.dtype != torch.float64:
             raise InputError("Kriging needs float64; build the model again, and do not cast it.")
         x, choice = self._get_parameters()
-        families = self._options.families
-        variance = self.covar_module.outputscale[..., None]
-        added = x[..., -1:].exp() + self._noise / variance
+        families, index = self._families, self._inducing
 
-        def solve(parameters: Tensor, choice: Tensor, *data: Tensor) -> Factors:
-            return factorize(Correlation(families, choice, parameters).pruned(), *data)
+        def solve(parameters: Tensor, choice: Tensor, *data: Tensor) -> Sequence[Tensor]:
+            correlation = Correlation(families, choice, parameters).pruned()
+            if index is None:
+                return factorize(correlation, *data)
+            return inducing.factorize(correlation, *data, index.to(self.device))  # type: ignore[call-arg]
 
         unit, basis = self._design()
-        y = self.mean_module.standardize(self.train_targets)
-        factors = Factors(*self._memo(solve, x[..., :-2], choice, unit, basis, y, added))
-        correlation = Correlation(families, choice, x[..., :-2]).pruned()
-        return Predictor(correlation, unit, x[..., -2].exp(), factors)
+        solved = self._memo(
+            solve, x[..., :-2], choice, unit, basis, self._targets(), *self._added(x)
+        )
+        correlation, factors = (
+            Correlation(families, choice, x[..., :-2]).pruned(),
+            Factors(*solved[:6]),
+        )
+        if index is None:
+            return self._as_predictor(correlation, unit, x[..., -2].exp(), factors)
+        centres, residuals = unit[..., index.to(self.device), :], inducing.Residuals(*solved[6:])
+        return inducing.InducingPredictor(
+            correlation, centres, x[..., -2].exp(), factors, residuals
+        )
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior, for GPyTorch's marginal likelihoods."""
         # Whoever trains the modules directly needs no call to fit.
         self._is_ready = True
-        return MultivariateNormal(self.mean_module(x), self.covar_module(self.cube(x)))
-
-    def posterior(
-        self,
-        X: Any,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-    ) -> Posterior:
-        """The joint distribution at points (..., q, k), with the trend's uncertainty in it.
-
-        `observation_noise` adds the noise of one future run, or the given variances (..., q, m).
-        """
-        if output_indices is not None and list(output_indices) != list(range(self.num_outputs)):
-            subset = self.subset_output(output_indices)
-            return subset.posterior(X, None, observation_noise, posterior_transform)
-        X = self._read_points(X)
-        lifted, predictor = self._lift(X), self._predictor()
-        unit, scale = self.cube(lifted), self.mean_module.scale[..., None].square()
-        projection = predictor.project(unit, self.mean_module.basis(lifted))
-        variance = scale * predictor.variance(unit, projection)
-        covariance = self._covariance(predictor, unit, projection)
-        if observation_noise is not False:
-            noise = self._future_noise(X) if observation_noise is True else observation_noise
-            noise = by_output(noise.expand_as(self._lower(variance)))
-            variance, covariance = variance + noise, covariance + DiagLinearOperator(noise)
-        mean = self._lower(self.mean_module.restore(projection.mean))
-        outputscale = self.covar_module.outputscale
-        result = KrigingPosterior(mean, self._lower(variance), covariance, outputscale)
-        return result if posterior_transform is None else posterior_transform(result, X=X)
-
-    def _read_points(self, X: Any) -> Tensor:
-        return self._rows.inputs.read(X, self.device, batch=self.batch_shape)
-
-    def _covariance(self, predictor: Predictor, unit: Tensor, seen: Projection) -> LinearOperator:
-        if unit.shape[-2] <= _DENSE_POINTS:
-            scale = self.mean_module.scale[..., None, None].square()
-            return DenseLinearOperator(scale * predictor.covariance(unit, seen, unit, seen))
-        left = torch.cat([-seen.explained, seen.trend], -2).mT
-        right = torch.cat([seen.explained, seen.trend], -2)
-        right = self.covar_module.outputscale[..., None, None] * right
-        return self.covar_module(unit) + MatmulLinearOperator(left, right)
-
-    def _future_noise(self, X: Tensor) -> Tensor:
-        """The variance (..., q, m) of one more run at each point, the nugget included."""
-        nugget, points = self._lower(self.likelihood.second_noise), self._points
-        if not self._noise.any():
-            return nugget
-        counts = points.counts.to(self.device)
-        variances = self._lower(self._noise) * counts[:, None]
-        near, known = (self._unit(part) for part in (X, points.X.to(self.device)))
-        return nugget + observations.borrow_variances(near, known, variances, counts)
-
-    def _unit(self, X: Tensor) -> Tensor:
-        """Scaled points (..., a, features), without a dimension for the outputs."""
-        unit = self.cube(self._lift(X))
-        return unit.squeeze(-3) if self.num_outputs > 1 else unit
-
-    def _rows_of_means(self) -> Rows:
-        """The distinct points, with the noise that the model gives them."""
-        rows, X = self._rows, self._points.X.to(self.device)
-        y, noise = self._lower(self.train_targets), self._lower(self._noise)
-        counts = self._points.counts.to(self.device)
-        return Rows(rows.inputs, rows.outputs, X, y, counts, noise=noise)
-
-    def condition_on_observations(self, X: Any, Y: Any, noise: Tensor | None = None) -> Self:
-        """BoTorch's way to add points: nothing is merged, and `noise` is the variance of Y."""
-        new = Rows.read(X, Y, self.device, self._rows.inputs, self._rows.outputs)
-        total = self._future_noise(new.X) if noise is None else noise.to(new.y)
-        known = (total - self._lower(self.likelihood.second_noise)).clamp_min(0).detach()
-        y, known = torch.broadcast_tensors(new.y, known)
-        rows = self._rows_of_means().extended(replace(new, y=y, noise=known))
-        return self._from_rows(rows, self._options, self._state())
-
-    def subset_output(self, idcs: list[int]) -> Self:
-        """The model of some of the outputs."""
-        index, m = list(idcs), self.num_outputs
-        if not index or not all(-m <= i < m for i in index) or len(set(index)) < len(index):
-            raise InputError(f"idcs must be distinct indices of the {m} outputs, not {idcs!r}.")
-        rows = self._rows.to(self.device)
-        parts: dict[str, Any] = {
-            name: part[..., index]
-            for name, part in rows.tensors().items()
-            if name in ("y", "run_variances", "noise")
-        }
-        outputs = replace(rows.outputs, names=tuple(rows.outputs.names[i] for i in index))
-        variance = self._options.process_variance
-        variance = replace(variance, low=variance.low[index], high=variance.high[index])
-        options, state = replace(self._options, process_variance=variance), self._state()
-        state = State(*state[:2], *(part[..., index] for part in state[2:]))
-        return self._from_rows(replace(rows, outputs=outputs, **parts), options, state)
-
-    def set_train_data(
-        self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True
-    ) -> None:
-        """GPyTorch's way to replace the data in place, shaped as `train_targets` is."""
-        old = self._rows_of_means()
-        X = inputs[0] if isinstance(inputs, tuple | list) else inputs
-        if X is not None and self.num_outputs > 1 and X.ndim == self.train_inputs[0].ndim:
-            X = X.select(-3, 0)
-        y = old.y if targets is None else self._lower(targets)
-        rows = Rows.read(old.X if X is None else X, y, self.device, old.inputs, old.outputs)
-        if rows.y.shape != old.y.shape and (strict or self._noise.any()):
-            raise InputError(
-                "set_train_data can change the number of points only with strict=False and "
-                "without known noise. Use add, or build a new model."
-            )
-        if rows.y.shape[:-2] != self.batch_shape:
-            raise InputError("set_train_data cannot change the batch shape; build a new model.")
-        noise = old.noise if rows.y.shape == old.y.shape else torch.zeros_like(rows.y)
-        assert noise is not None
-        self._rows, self._points = replace(rows, noise=noise), observations.keep_apart(rows)
-        self._has_own_scaling = False
-        self.likelihood.noise_covar.noise, y = by_output(noise), by_output(rows.y)
-        super().set_train_data(self._lift(rows.X).expand(*y.shape, -1), y, strict=False)
+        kernel, coupling = self.covar_module, self._scaled_noise()[1]
+        if self._inducing is not None:
+            centres = self.cube(self.train_inputs[0])[..., self._inducing, :].detach()
+            kernel = InducingPointKernel(kernel, centres, self.likelihood).train(False)
+        covariance = kernel(self.cube(x))
+        if coupling is not None and self.training:
+            # GPyTorch's likelihood holds only the noise's diagonal.
+            std = self._noise.sqrt()
+            covariance = covariance + std[..., None] * coupling * std[..., None, :]
+        return MultivariateNormal(self.mean_module(x), covariance)
 
 
 def _for_outputs(X: Tensor, m: int) -> Tensor:
@@ -366,11 +337,14 @@ def by_output(values: Tensor) -> Tensor:
     return values.mT if values.shape[-1] > 1 else values.squeeze(-1)
 
 
-def _check_size(n: int) -> None:
+def _check_size(rows: Rows, points: Points, options: Options) -> None:
+    n = len(points.counts)
     if n < 2:
         raise InputError(f"Kriging needs at least 2 distinct points, and X has {n}.")
-    if n > MAX_POINTS:
+    size = n * (1 if rows.gradients is None else 1 + rows.X.shape[-1])
+    if min(size, options.inducing_points or size) > MAX_POINTS:
         raise InputError(
-            f"X has {n:,} distinct points, and exact Kriging takes at most {MAX_POINTS:,}: one "
-            f"correlation matrix would need {8 * n * n / 1e9:.1f} GB. Fit a subset."
+            f"X has {size:,} distinct points{' and slopes' * (size > n)}, and exact Kriging takes at "
+            f"most {MAX_POINTS:,}: these would need about {40 * size * size / 1e9:.0f} GB. Pass "
+            "inducing_points=1000 for an approximation."
         )

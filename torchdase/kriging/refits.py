@@ -5,21 +5,23 @@ Tensors have the resamples first, then the model's members. Inside, outputs are 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdase._numerics import linalg
-from torchdase._numerics.derivatives import pointwise_gradient
-from torchdase._numerics.devices import chunks, joined
-from torchdase.kriging.correlations import Correlation
+from torchdase._numerics.devices import as_float64
+from torchdase.kriging.ensembles import Ensemble, Versions, aligned
 from torchdase.kriging.estimation import curvature, information, reestimate
-from torchdase.kriging.model import Kriging
 from torchdase.kriging.predictor import kriging_mean
 from torchdase.kriging.process import by_output
+from torchdase.tables import replications
+
+if TYPE_CHECKING:
+    from torchdase.kriging.model import Kriging
 
 # A resample's log likelihood varies by whole units, so this is far below the sampling error.
 _TOLERANCE = 1e-2
@@ -27,32 +29,55 @@ _TOLERANCE = 1e-2
 _STEP = 1e-3
 
 
-def simulate(model: Kriging, normals: Tensor) -> Tensor:
-    """Outputs (B, ..., n, m) drawn from the fitted process, for normals of the same shape."""
+def simulate(model: Kriging, count: int, rng: np.random.Generator) -> Tensor:
+    """Standardised targets (B, *members, rows) drawn from the fitted process."""
     predictor, basis = model._predictor(), model._design()[1]
     factors = predictor.factors
-    draws = (factors.cholesky @ by_output(normals).movedim(0, -1)).movedim(-1, 0)
+    normals = as_float64(rng.standard_normal((count, *factors.weights.shape)), model.device)
+    draws = (factors.cholesky @ normals.movedim(0, -1)).movedim(-1, 0)
     trend = (basis @ factors.coefficients[..., None]).squeeze(-1)
-    y = trend + predictor.process_variance.sqrt()[..., None] * draws
-    return model._lower(model.mean_module.restore(y))
+    return trend + predictor.process_variance.sqrt()[..., None] * draws
 
 
-class Refits:
-    """Fits `means` (B, ..., n, m), whose known variances are `noise`, all in one batch.
+def resample(
+    model: Kriging, count: int, simulated: bool, crn: bool, rng: np.random.Generator
+) -> Refits:
+    """Refits to draws from the fitted process, or else to resampled replications."""
+    rows, points, quantile = model._rows, model._points, model._options.quantile
+    noise = model._lower(model._noise)
+    if simulated:
+        drawn, y = replications.redraw_variances(points, count, rng), simulate(model, count, rng)
+    else:
+        drawn = replications.resample_runs(rows, points, count, crn, rng)
+        if quantile is not None:
+            drawn = replace(
+                points,
+                means=replications.resample_quantiles(rows, points, count, crn, quantile, rng),
+            )
+        # A single run cannot be resampled, so it gets normal noise of the variance it borrowed.
+        normals = as_float64(rng.standard_normal(drawn.means.shape), model.device)
+        means = drawn.means + (points.counts == 1)[:, None] * noise.sqrt() * normals
+        y = model.mean_module.standardize(by_output(means))
+    if rows.noise is None and quantile is None:
+        noise = model._resampled_noise(drawn)
+    return Refits(model, y, noise, simulated)
+
+
+class Refits(Ensemble):
+    """Fits standardised targets (B, *members, rows) in one batch; `noise` is that of the means.
 
     Every search starts from the model's own parameters and curvature, and keeps its family.
-    `simulated` says that the means were drawn from the model.
+    `simulated` says that the targets were drawn from the model.
     """
 
-    def __init__(self, model: Kriging, means: Tensor, noise: Tensor, simulated: bool) -> None:
-        self.model, self._original = model, model._predictor()
-        trend, count = model.mean_module, len(means)
+    def __init__(self, model: Kriging, y: Tensor, noise: Tensor, simulated: bool) -> None:
+        trend, count, n = model.mean_module, len(y), y.shape[-1]
         samples, search = model._samples(), model._search()
         x, choice = (part.detach() for part in model._get_parameters())
         x, choice = x.reshape(-1, x.shape[-1]).clamp(search.lower, search.upper), choice.flatten()
 
-        y, n = trend.standardize(by_output(means)), means.shape[-2]
-        noise = (by_output(noise) / trend.scale[..., None].square()).expand_as(y)
+        noise = by_output(noise) / trend.scale[..., None].square()
+        noise = torch.nn.functional.pad(noise, (0, n - noise.shape[-1])).expand_as(y)
         resamples = replace(
             samples,
             design=samples.design.repeat(count),
@@ -76,33 +101,15 @@ class Refits:
             at_start,
         )
         worked = found.converged & (found.value + found.weights.sum(-1)).isfinite()
-        self.kept = worked.view(count, -1).all(-1)
-        self._y = y[self.kept]
-        self._x, self._coefficients, self._weights = (
-            part.view(count, *model._members, -1)[self.kept]
+        kept = worked.view(count, -1).all(-1)
+        x, coefficients, weights = (
+            part.view(count, *model._members, -1)[kept]
             for part in (found.x, found.coefficients, found.weights)
         )
+        super().__init__(model, Versions(x, coefficients, weights, model._predictor().X))
+        self.kept, self._y = kept, y[kept]
+        self.means = model._lower(trend.restore(self._y[..., : len(model._points.counts)]))
         self._conditional_weights: Tensor | None = None
-
-    def parameters(self) -> dict[str, Tensor]:
-        """Each estimated parameter as (B, ..., m), in the user's units."""
-        model, x = self.model, self._x
-        found: dict[str, Tensor] = {}
-        if not model._options.user_kernel:
-            names = model._rows.inputs.feature_names
-            lengthscales = x[..., : len(names)].exp() / model.cube.factor[..., 0, :]
-            found |= {f"lengthscale {name}": lengthscales[..., j] for j, name in enumerate(names)}
-            if model._options.has_powers:
-                found |= {f"power {name}": x[..., len(names) + j] for j, name in enumerate(names)}
-        found["process variance"] = x[..., -2].exp() * model.mean_module.scale.square()
-        if model._options.fits_nugget:
-            found["nugget"] = x[..., -1].exp()
-        return {name: model._lower(values[..., None])[..., 0, :] for name, values in found.items()}
-
-    def predictions(self, X: Tensor, slopes: bool) -> Tensor:
-        """Each refit's predictor (B, ..., a, m), or its gradient (B, ..., a, m, k)."""
-        offset = 0 if slopes else self.model.mean_module.offset[..., None]
-        return self._evaluate(self._refitted, X, slopes, offset)
 
     def errors(self, X: Tensor, slopes: bool) -> tuple[Tensor, Tensor]:
         """For simulated outputs: the mean and variance of the process minus each refit.
@@ -121,46 +128,12 @@ class Refits:
         def error(points: Tensor, part: slice) -> Tensor:
             cross = original.correlation.matrix(self.model.cube(points), original.X)
             basis = self.model.mean_module.basis(points)
-            weights = _aligned(known[part], points.ndim - 1)
+            weights = aligned(known[part], points.ndim - 1)
             process = kriging_mean(cross, basis, original.factors.coefficients, weights)
-            return process - self._refitted(points, part)
+            return process - self._standardized(points, part)
 
         variance = self._slope_variance(X) if slopes else self._variance(X)
         return self._evaluate(error, X, slopes, 0), variance
-
-    def _refitted(self, points: Tensor, part: slice) -> Tensor:
-        """Points have a first dimension for the resamples, which may be of size one."""
-        x, coefficients, weights = (
-            _aligned(values[part], points.ndim - 1)
-            for values in (self._x, self._coefficients, self._weights)
-        )
-        original = self._original.correlation
-        correlation = Correlation(original.families, original.choice, x[..., :-2])
-        cross = correlation.matrix(self.model.cube(points), self._original.X)
-        return kriging_mean(cross, self.model.mean_module.basis(points), coefficients, weights)
-
-    def _evaluate(
-        self,
-        function: Callable[..., Tensor],
-        X: Tensor,
-        slopes: bool,
-        offset: Tensor | float,
-    ) -> Tensor:
-        model = self.model
-        X = model._lift(X)
-        batch = torch.broadcast_shapes(X.shape[:-2], model._members)
-        X = X.expand(1, *batch, -1, -1)
-        each = X[..., 0].numel() * self._weights.shape[-1] * (X.shape[-1] if slopes else 1)
-        scale = model.mean_module.scale[..., None]
-
-        def of_resamples(part: slice) -> Tensor:
-            if not slopes:
-                return model._lower(offset + scale * function(X, part))
-            points = X.expand(part.stop - part.start, *X.shape[1:])
-            values = pointwise_gradient(partial(function, part=part), points)
-            return model._lower_gradient(scale[..., None] * values)
-
-        return joined(map(of_resamples, chunks(len(self._x), each, X.device)), len(self._x))
 
     def _variance(self, X: Tensor) -> Tensor:
         """The process's variance (..., a, m) given the outputs, with known parameters."""
@@ -193,8 +166,3 @@ class Refits:
         original = self._original
         cross = original.correlation.matrix(unit, original.X)
         return linalg.solve_lower(original.factors.cholesky, cross.mT)
-
-
-def _aligned(values: Tensor, ndim: int) -> Tensor:
-    """(B, *members, p) with room after B for the new points' own batch dimensions."""
-    return values.reshape(len(values), *[1] * (ndim - values.ndim), *values.shape[1:])

@@ -3,45 +3,155 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, get_args
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import recording, resolve_device
-from torchdase.errors import InputError
+from torchdase._numerics.devices import recording, resolve_device, to_numpy
+from torchdase.errors import InputError, check_choice, check_count, check_flag, check_probability
+from torchdase.kriging import noise as noise_models
+from torchdase.kriging.allocation import allocate
+from torchdase.kriging.ensembles import spread_over
 from torchdase.kriging.model import Kriging, read_rows
 from torchdase.kriging.modules import UnitCube
-from torchdase.kriging.options import Options
-from torchdase.tables import arrays, observations
+from torchdase.kriging.noise import Noise
+from torchdase.kriging.options import Options, read_nugget
+from torchdase.tables import arrays, observations, replications
 from torchdase.tables.columns import Inputs
 from torchdase.tables.observations import Points, Rows
+
+_SCORING_STEPS = 3
 
 
 class StochasticKriging(Kriging):
     """Kriging on the points' averages, each with the noise of its own replications.
 
-    Repeated rows of X are replications. A point with only one borrows its noise from replicated
-    points nearby. If no point is replicated, a constant noise is fitted as a nugget.
+    Repeated rows of X are replications.
 
     Args:
         X: Inputs, (..., runs, k).
         y: Outputs, (runs,) or (..., runs, outputs).
+        noise: How the noise varies. "sample" is each point's own variance; one with a single run
+            borrows from points nearby. "kriging" smooths their logarithms with a second model.
+            "joint" fits that model together with the mean's, as hetGP does, and also learns from
+            single runs. "auto" is "sample" with 10 runs everywhere, "kriging" with fewer, and
+            "joint" if some points have one. With no replications at all it is a constant nugget.
         streams: An integer for each run. Runs with the same one used common random numbers.
+        crn: Whether the noise is correlated between points. By default it is if `streams` say so.
+        quantile: Model this quantile of the output, not its mean.
         **options: As for `Kriging`.
     """
 
     _kind = "stochastic_kriging"
 
-    def __init__(self, X: Any, y: Any, *, streams: Any = None, **options: Any) -> None:
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        noise: Noise = "auto",
+        streams: Any = None,
+        crn: bool | None = None,
+        quantile: float | None = None,
+        **options: Any,
+    ) -> None:
+        check_choice("noise", noise, get_args(Noise))
+        if options.get("gradients") is not None:
+            raise InputError("gradients are for Kriging, with a deterministic simulator.")
         rows = X if isinstance(X, Rows) else _read(X, y, options)
         if streams is not None:
             rows = replace(rows, streams=observations.read_streams(streams, rows))
-        if rows.noise is None and options.get("nugget") is None and not _replicated(rows):
+        points, known = observations.pool(rows), rows.noise is not None
+        has_runs = not known and rows.counts is None and bool((points.counts > 1).any())
+        if check_flag("crn", crn) is None:
+            crn = (
+                has_runs
+                and rows.streams is not None
+                and not options.get("inducing_points")
+                and replications.has_common_random_numbers(rows, points)
+            )
+        if (crn and (not has_runs or options.get("inducing_points"))) or (
+            known and noise != "auto"
+        ):
+            raise InputError(
+                "crn=True needs the runs themselves and an exact model, and noise= needs their counts."
+            )
+        if quantile is not None and not (
+            check_probability("quantile", quantile)
+            and has_runs
+            and points.counts.min() > 1
+            and noise != "joint"
+        ):
+            raise InputError("quantile needs several runs at every point, and no joint noise.")
+        if noise == "kriging" and (points.counts > 1).sum() < 3:
+            raise InputError("noise='kriging' needs three replicated points. Use noise='joint'.")
+        if (
+            not known
+            and noise != "joint"
+            and options.get("nugget") is None
+            and (points.counts == 1).all()
+        ):
             # With no known noise of their own, later replications share the nugget too.
             rows, options["nugget"] = replace(rows, noise=torch.zeros_like(rows.y)), "fit"
+        if noise == "auto":
+            noise = (
+                "sample"
+                if rows.noise is not None
+                else noise_models.suited_to(points, bool(quantile))
+            )
+        self.__dict__["_chosen"] = {"noise": noise, "crn": bool(crn), "quantile": quantile}
         super().__init__(rows, None, **options)
+
+    def _completed(self, options: Options) -> Options:
+        return replace(options, **self.__dict__.pop("_chosen"))
+
+    def _estimate_all(self, seed: int | None, n_starts: int) -> None:
+        rows, options = self._rows.to(self.device), self._options
+        if options.noise == "sample" or rows.noise is not None:
+            self._estimate(seed, n_starts)
+            return
+        with recording(False):
+            if options.noise == "kriging" or (self._points.counts > 1).sum() >= 3:
+                log_noise = noise_models.from_sample_variances(self, seed)
+            else:
+                constant = self._from_rows(rows, replace(options, nugget=read_nugget("fit", None)))
+                log_noise = noise_models.scoring_step(
+                    constant._estimate(seed, n_starts), None, seed
+                )
+        self._build(rows, options, None, log_noise)
+        self._estimate(seed, n_starts)
+        for step in range(_SCORING_STEPS * (options.noise == "joint")):
+            with recording(False):
+                log_noise = noise_models.scoring_step(self, log_noise if step else None, seed)
+            self._build(rows, options, self._state(), log_noise)
+            self._refit()
+
+    def _resampled_noise(self, drawn: Points) -> Tensor:
+        if self._log_noise is None:
+            return super()._resampled_noise(drawn)
+        return noise_models.resampled(self, drawn.run_variances)
+
+    def allocate(self, runs: int, X: Any = None) -> pd.DataFrame:
+        """Share further runs among the points, so that the average variance falls most.
+
+        Args:
+            runs: How many there are.
+            X: The points to average over; by default, even over the range of the runs.
+
+        Returns:
+            The distinct points, with a column `runs` that says how many more each gets.
+        """
+        self._check_plain("allocate")
+        if self.batch_shape or not self._noise.any():
+            raise InputError("allocate needs replicated runs with noise, and no batch dimensions.")
+        points = (
+            spread_over(self, 512, np.random.default_rng(0)) if X is None else self._read_points(X)
+        )
+        added = allocate(self, check_count("runs", runs), points.flatten(0, -2))
+        return self._rows.inputs.frame(to_numpy(self._points.X)).assign(runs=added)
 
     @classmethod
     def from_replications(cls, X: Any, runs: Any, **options: Any) -> Self:
@@ -99,7 +209,7 @@ class StochasticKriging(Kriging):
                 rows = replace(rows, counts=counts, run_variances=variances)
         return cls(rows, None, **options)
 
-    def add(self, X: Any, y: Any, *, streams: Any = None) -> Self:
+    def add(self, X: Any, y: Any, *, streams: Any = None) -> Self:  # type: ignore[override]
         """A new model with these runs too, at old or new points, and the same parameters."""
         new = self._read_new(X, y)
         if (streams is None) != (self._rows.streams is None):
@@ -109,7 +219,17 @@ class StochasticKriging(Kriging):
         return self._add(new)
 
     def _distinct_points(self, rows: Rows, options: Options) -> Points:
-        return observations.pool(rows)
+        points = observations.pool(rows)
+        if options.quantile is None:
+            return points
+        variances = (
+            replications.quantile_variances(rows, points, options.quantile) * points.counts[:, None]
+        )
+        return replace(
+            points,
+            means=replications.quantiles(rows, points, options.quantile),
+            run_variances=variances,
+        )
 
     def _noise_at_points(self, points: Points, inputs: Inputs) -> Tensor:
         unit = UnitCube.around(inputs, points.X)(points.X)
@@ -118,10 +238,6 @@ class StochasticKriging(Kriging):
 
 def _read(X: Any, y: Any, options: dict[str, Any], name: str = "y") -> Rows:
     return read_rows(X, y, options.get("space"), options.get("device"), name)
-
-
-def _replicated(rows: Rows) -> bool:
-    return bool((observations.pool(rows).counts > 1).any())
 
 
 def _read_counts(counts: Any, rows: Rows) -> Tensor:

@@ -50,12 +50,13 @@ class Answer(Result):
         names = list(dict.fromkeys(context.goal.outputs))
         y = pd.DataFrame(context.history.values(names)[good], columns=names)
         y = y if len(names) > 1 else y[names[0]]
-        X, options = context.history.X[good], {"space": context.space, "device": context.device}
+        X = context.history.X[good]
+        options: dict[str, Any] = {"space": context.space, "device": context.device}
         if context.random:
             streams = context.history.column("stream")[good]
             return StochasticKriging(X, y, streams=streams, **options).fit(context.seed)
         # A search leaves clusters of points, which a rough simulator cannot be interpolated on.
-        return Kriging(X, y, nugget="fit", **options).fit(context.seed)  # type: ignore[arg-type]
+        return Kriging(X, y, nugget="fit", **options).fit(context.seed)
 
     def _ending(self) -> str:
         failed = int((self.history["status"] == "failed").sum())

@@ -228,7 +228,9 @@ class RobustEGO(Method):
         space, region = context.space, context.region
         searcher = Searcher(region, rng, context.device)
         # With tolerances a decision costs many times as much, so fewer are looked at.
-        z = np.vstack([centres, searcher.candidates(centres, 600 if environment.errors is None else 100)])
+        z = np.vstack(
+            [centres, searcher.candidates(centres, 600 if environment.errors is None else 100)]
+        )
         decisions = searcher.tensor(region.decode(z))
         # The paths need to be right where the search is, so half the anchors are near the centres.
         index = rng.integers(len(decisions), size=_ANCHORS)
@@ -245,7 +247,6 @@ class RobustEGO(Method):
         def score(points: Tensor) -> Tensor:
             return criterion(points[:, None])
 
-        
         challenger = decisions[int(searcher.values(score, to_numpy(decisions), cost).argmax())]
         runs, merits = zip(
             *(criterion.runs_at(d, space) for d in (challenger, criterion.incumbent)), strict=True

@@ -149,7 +149,9 @@ def fit_surrogate(
     state = State(offset, factor, 0 * ones, ones, x.T, torch.tensor([families], device=device))
     memory = {"pairs": len(pairs), "seen": seen, "age": age, "columns": columns}
     memory |= {"families": families, "x": (x - shift).tolist()}
-    model = Kriging._from_rows(rows, _options(inputs, m, kinds), state).requires_grad_(False)
+    nugget = Range(*np.array(_NUGGETS)[:, None])
+    options = Options.plain([kind.name for kind in kinds], features.shape[-1], m, nugget)
+    model = Kriging._from_rows(rows, options, state).requires_grad_(False)
     return Surrogate(model, [warps[column] for column in columns], memory)
 
 
@@ -191,15 +193,6 @@ def _review(
     if not np.isfinite(costs[best]).all():
         raise FitError("No Kriging model could be fitted to the runs so far.")
     return [columns[i] for i in best], [families[i] for i in best], found.x[best]
-
-
-def _options(inputs: Inputs, outputs: int, kinds: tuple[Family, ...]) -> Options:
-    def free(count: int) -> Range:
-        return Range(np.full(count, np.nan), np.full(count, np.nan))
-
-    k = len(inputs.feature_names)
-    nugget = Range(*np.array(_NUGGETS)[:, None])
-    return Options(kinds, "constant", "reml", free(k), free(k), free(outputs), nugget)
 
 
 def in_original_units(

@@ -132,11 +132,7 @@ class Polynomial:
         chosen = choose_terms(
             rows, blocks is not None, check_count("degree", degree, 0), powers, terms
         )
-        ends = (
-            None
-            if known is None
-            else known._levels[:2].tolist()
-        )
+        ends = None if known is None else known._levels[:2].tolist()
         count = check_count("n_resamples", n_resamples, minimum=2)
         ranked = input_transform == "rank"
         self._build(
@@ -229,7 +225,24 @@ class Polynomial:
             fit.root.numel() // fit.root.shape[-2] + points.shape[:-2].numel() * fit.root.shape[-2]
         )
         parts = map(moments, chunks(points.shape[-2], each, self.device))
-        return self._prediction(*joined(parts, points.shape[-2], -2))
+        found = self._prediction(*joined(parts, points.shape[-2], -2))
+        return replace(found, _noise=lambda: self._noise_of_run(points))
+
+    def _noise_of_run(self, X: Tensor) -> Tensor:
+        """(..., a, m): pooled from the points nearby, on the output's own scale."""
+        points, k = self._points, X.shape[-1]
+        variances = self._noise_of_means() * points.counts[:, None]
+        low, high = points.X[..., :k].aminmax(dim=-2, keepdim=True)
+        near, known = (
+            (part - low) / (high - low).clamp_min(1e-300) for part in (X, points.X[..., :k])
+        )
+        std, centre = (
+            observations.borrow_variances(near, known, variances, points.counts).sqrt(),
+            self._terms_at(X) @ self._fit.coefficients,
+        )
+        return (
+            (self._scale.restore(centre + std) - self._scale.restore(centre - std)) / 2
+        ).square()
 
     def _prediction(self, centre: Tensor, variance: Tensor, freedom: Tensor) -> Prediction:
         outputs, restore, error = self._rows.outputs, self._scale.restore, variance.sqrt()

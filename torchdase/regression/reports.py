@@ -31,9 +31,9 @@ class StudentPrediction(Prediction):
     _freedom: Tensor
     _restore: Callable[[Tensor], Tensor]
 
-    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+    def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
         freedom, index = np.unique(to_numpy(self._freedom), return_inverse=True)
-        t = scipy.stats.t.isf(check_level(level), freedom)[index].reshape(self._error.shape)
+        t = scipy.stats.t.isf(tail, freedom)[index].reshape(self._error.shape)
         half_width = as_float64(t, self._error.device) * self._error
         lower, upper = (
             self._outputs.shaped(self._restore(self._centre + side * half_width))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -15,8 +15,9 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, chunks, joined, recording, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import FitError, InputError, check_choice, check_count, check_flag, warn
+from torchdase.kriging.ensembles import Ensemble
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.refits import Refits, simulate
+from torchdase.kriging.refits import Refits, resample
 from torchdase.regression.model import Polynomial
 from torchdase.regression.refits import Refits as PolynomialRefits
 from torchdase.resampling.results import BootstrapGradient, BootstrapPrediction
@@ -41,7 +42,7 @@ class Bootstrap(Result):
         method: The method that was used.
         crn: Whether whole streams of common random numbers were resampled.
         n_resamples: How many resamples were drawn.
-        n_failed: How many of them could not be fitted.
+        n_failed: How many of them could not be fitted, or lacked a known shape.
         resamples: The outputs that each refit was given, one for each distinct point.
     """
 
@@ -50,7 +51,7 @@ class Bootstrap(Result):
     n_resamples: int
     n_failed: int
     resamples: Tensor
-    _refits: Refits | PolynomialRefits
+    _refits: Ensemble | PolynomialRefits
     _normals: Tensor  # one for each refit, to draw the process at a new point
 
     def predict(self, X: Any) -> BootstrapPrediction:
@@ -143,7 +144,8 @@ def bootstrap(
     """Resample a fitted model's outputs, and estimate all its parameters again for each resample.
 
     Args:
-        model: A fitted metamodel. Kriging keeps its correlation family.
+        model: A fitted metamodel. Kriging keeps its correlation family. With a known shape, only
+            the resamples that have it are kept. With inducing points, they are posterior draws.
         n_resamples: How many resamples to draw.
         method: "conditional" and "parametric" draw outputs from the fitted process, and measure
             each refit's error; the first gives percentile intervals and the second normal ones.
@@ -186,8 +188,16 @@ def _of_kriging(
 ) -> Bootstrap:
     if method == "residuals":
         raise InputError("method='residuals' is for a Polynomial; use 'conditional'.")
-    rows, points = model._rows, model._points
-    has_runs = rows.counts is None and bool(points.run_variances.any() and model._noise.any())
+    has_runs = model._has_runs
+    if model._options.shape is not None or model._inducing is not None:
+        if method != "auto" or crn is not None:
+            raise InputError("A model with a shape or inducing points takes only method='auto'.")
+        drawn = Ensemble(model, model._draw_versions(count, rng))
+        resamples = model._rows.outputs.shaped(
+            drawn.predictions(model._points.X[..., :1000, :], False)
+        )
+        name = "accepted" if model._options.shape else "posterior"
+        return Bootstrap(name, False, count, count - len(drawn.kept), resamples, drawn, drawn.kept)
     if method == "auto":
         method = "replications" if has_runs else "conditional"
     if (method == "replications" and not has_runs) or (crn and method != "replications"):
@@ -196,21 +206,9 @@ def _of_kriging(
             "has replicated points whose runs differ. Otherwise use method='conditional'."
         )
 
-    normals = as_float64(rng.standard_normal((count, *points.means.shape)), model.device)
-    noise = model._lower(model._noise)
-    if method == "replications":
-        crn = replications.has_common_random_numbers(rows, points) if crn is None else crn
-        drawn = replications.resample_runs(rows, points, count, crn, rng)
-        # A single run cannot be resampled, so it gets normal noise of the variance it borrowed.
-        single = (points.counts == 1)[:, None]
-        drawn = replace(drawn, means=drawn.means + single * noise.sqrt() * normals)
-    else:
-        drawn = replications.redraw_variances(points, count, rng)
-        drawn = replace(drawn, means=simulate(model, normals))
-    if rows.noise is None:
-        noise = model._noise_at_points(drawn, rows.inputs)
-
-    refits = Refits(model, drawn.means, noise, simulated=method != "replications")
+    if method == "replications" and crn is None:
+        crn = replications.has_common_random_numbers(model._rows, model._points)
+    refits = resample(model, count, method != "replications", bool(crn), rng)
     kept = int(refits.kept.sum())
     if kept < 2:
         raise FitError(f"Only {kept} of {count} resamples could be fitted. Check model.summary().")
@@ -218,7 +216,7 @@ def _of_kriging(
         warn(f"{count - kept} of {count} resamples could not be fitted, and are left out.")
     # Evenly spread quantiles in random order add less noise than independent draws.
     quantiles = scipy.special.ndtri((rng.permutation(kept) + 0.5) / kept)
-    resamples = rows.outputs.shaped(drawn.means[refits.kept])
+    resamples = model._rows.outputs.shaped(refits.means)
     return Bootstrap(
         method,
         bool(crn),

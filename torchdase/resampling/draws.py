@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, chunks, joined, to_numpy
 from torchdase.errors import InputError, listing
 from torchdase.inputs import Categorical
+from torchdase.kriging.ensembles import median
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.paths import Paths
 from torchdase.regression.refits import Refits
@@ -68,8 +69,14 @@ class Draws:
     ) -> None:
         """`sample` gives that many points from where the draws will be used."""
         self.model, n = model, len(model._points.counts)
+        self._shaped = model._ensemble() if isinstance(model, Kriging) else None
+        if self._shaped is not None:
+            self._width, self.count = len(self._shaped.kept), min(count, len(self._shaped.kept))
+            return
         if isinstance(model, Kriging):
-            self._paths = Paths.draw(model, count, sample(min(max(3 * n, 100), 600)), rng)
+            self._paths = Paths.draw(
+                model, count, sample(min(max(3 * n, 100), 600)), rng, calibrated=True
+            )
             self._width, self.count = self._paths.weights[0].numel(), count
             return
         beta = model._fit.coefficients[None]
@@ -85,6 +92,9 @@ class Draws:
         return joined(parts, len(X), 1)
 
     def _at(self, X: Tensor) -> Tensor:
+        if self._shaped is not None:
+            samples = self._shaped.predictions(X, False)
+            return torch.cat([median(samples)[None], samples[: self.count]])
         if isinstance(self.model, Kriging):
             return self._paths(X)
         return self.model._scale.restore(self.model._terms_at(X) @ self._beta)

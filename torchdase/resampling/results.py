@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import joined
-from torchdase.errors import check_level
 from torchdase.tables.results import Prediction, long_table, percentiles
 
 
@@ -28,11 +27,10 @@ class BootstrapPrediction(Prediction):
         """A value for each resample, in a new first dimension."""
         return self._over_points(lambda samples: samples)
 
-    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """Percentile intervals; for method="parametric", normal ones with the variance."""
+    def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
+        """Percentiles; for Kriging's method="parametric", normal ends with the variance."""
         if self._normal:
-            return super().interval(level)
-        tail = check_level(level)
+            return super()._ends(tail)
         lower, upper = self._over_points(lambda samples: percentiles(samples, tail))
         return lower, upper
 

@@ -251,8 +251,14 @@ class Integrated(Response):
         X = whole_points(self._space, d, self._some_environment.expand(len(d), -1))
         cross, count = self._correlations(X, self._is_decision), len(paths.weights) - 1
         weights = paths.weights[1:].reshape(count, m, -1) * trend.scale.reshape(m, 1)
-        levels = trend.restore(paths.coefficients[1:]).reshape(count, m).repeat_interleave(len(d), 0)
-        parts = [(cross[j] @ (weights[:, j, :, None] * self._maps[j])).flatten(0, 1) for j in range(m)]
+        levels = (
+            trend.restore(paths.coefficients[1:]).reshape(count, m).repeat_interleave(len(d), 0)
+        )
+        parts = [
+            (cross[j] @ (weights[:, j, :, None] * self._maps[j])).flatten(0, 1) for j in range(m)
+        ]
         noise = self._noise.expand_as(levels)
-        coefficients = [torch.cat([levels[:, j, None], parts[j], noise[:, j, None]], -1) for j in range(m)]
+        coefficients = [
+            torch.cat([levels[:, j, None], parts[j], noise[:, j, None]], -1) for j in range(m)
+        ]
         return self._from_coefficients(coefficients, levels.new_zeros(1, dtype=torch.long))

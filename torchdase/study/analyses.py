@@ -116,19 +116,13 @@ def _as_model(
     if isinstance(source, Metamodel):
         return source
     if isinstance(source, pd.DataFrame):
-        if space is None and output is None:
-            raise InputError("For a table of runs, give a space or name the output.")
         columns = [name for name in source if name not in BOOKKEEPING]
-        outputs = (
-            [output]
-            if isinstance(output, str)
-            else list(output or (n for n in columns if n not in as_space(space)))
-        )  # type: ignore[arg-type]
-        inputs = (
-            [name for name in columns if name not in outputs]
-            if space is None
-            else list(as_space(space))
-        )
+        inputs = [] if space is None else list(as_space(space))
+        outputs = [output] if isinstance(output, str) else list(output or ())
+        if not inputs and not outputs:
+            raise InputError("For a table of runs, give a space or name the output.")
+        inputs = inputs or [name for name in columns if name not in outputs]
+        outputs = outputs or [name for name in columns if name not in inputs]
         source = (
             select_columns("The table", source, inputs),
             select_columns("The table", source, outputs).squeeze(axis=1),

@@ -74,6 +74,16 @@ class Inputs:
             )
         return values
 
+    def frame(self, X: np.ndarray) -> pd.DataFrame:
+        """Points as a table, with each level in place of its index."""
+        columns = zip(self.names, self.levels, X.T, strict=True)
+        return pd.DataFrame(
+            {
+                name: pd.Categorical.from_codes(x.astype(int), list(own)) if own else x
+                for name, own, x in columns
+            }
+        )
+
     def _with_codes(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         codes = {}
         for label, levels in zip(self.names, self.levels, strict=True):

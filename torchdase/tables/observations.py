@@ -30,6 +30,10 @@ class Rows:
     run_variances: Tensor | None = None  # like y; goes with counts
     noise: Tensor | None = None  # like y: the variance of each row's mean
     streams: Tensor | None = None  # (N,); runs with the same label share their random numbers
+    gradients: Tensor | None = None  # (..., N, m, k); NaN where a slope is not known
+    coupling: Tensor | None = (
+        None  # (..., m, N, N): the known noise's correlations, off the diagonal
+    )
 
     @classmethod
     def read(
@@ -80,7 +84,7 @@ class Rows:
 
     def extended(self, new: Rows) -> Rows:
         """These rows followed by new runs, or by new means if both have known noise."""
-        counts = variances = noise = streams = None
+        counts = variances = noise = streams = gradients = coupling = None
         if self.counts is not None:
             counts = torch.cat([self.counts, self.counts.new_ones(new.y.shape[-2])])
         if self.run_variances is not None:
@@ -90,7 +94,35 @@ class Rows:
         if self.streams is not None and new.streams is not None:
             streams = torch.cat([self.streams, new.streams])
         X, y = _stack(self.X, new.X), _stack(self.y, new.y)
-        return Rows(self.inputs, self.outputs, X, y, counts, variances, noise, streams)
+        if self.gradients is not None:
+            k = X.shape[-1]
+            unknown = (
+                new.y.new_full((*new.y.shape, k), torch.nan)
+                if new.gradients is None
+                else new.gradients
+            )
+            gradients = _stack(self.gradients.flatten(-2), unknown.flatten(-2)).unflatten(
+                -1, (-1, k)
+            )
+        if self.coupling is not None:
+            coupling = torch.nn.functional.pad(self.coupling, (0, new.y.shape[-2]) * 2)
+        return Rows(
+            self.inputs, self.outputs, X, y, counts, variances, noise, streams, gradients, coupling
+        )
+
+    def of_outputs(self, index: list[int]) -> Rows:
+        dims = {"y": -1, "run_variances": -1, "noise": -1, "gradients": -2, "coupling": -3}
+        chosen = torch.tensor(index, device=self.y.device) % self.y.shape[-1]
+        parts: dict[str, Any] = {
+            name: part.index_select(dims[name], chosen)
+            for name, part in self.tensors().items()
+            if name in dims
+        }
+        return replace(
+            self,
+            outputs=replace(self.outputs, names=tuple(self.outputs.names[i] for i in index)),
+            **parts,
+        )
 
 
 def _tuples(item: Any) -> Any:

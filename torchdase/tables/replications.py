@@ -161,3 +161,50 @@ def resample_quantiles(
         count, *[1] * (table.ndim - 3), n, most, 1
     )
     return _quantile(table[None].take_along_dim(index, -2), points.counts, probability)
+
+
+def noise_correlations(rows: Rows, points: Points) -> Tensor:
+    """(..., m, n, n): between the points' means under common random numbers, off the diagonal.
+
+    With few replications the sample correlations are erratic, and singular. They are shrunk towards
+    their average by as much as their own sampling error accounts for their spread.
+    """
+    errors = stream_errors(rows, points).detach()
+    unit = errors / torch.linalg.vector_norm(errors, dim=-1, keepdim=True).clamp_min(1e-300)
+    ones = replace(rows, y=torch.ones_like(rows.y[..., :1]))
+    present = (stream_errors(ones, replace(points, means=0 * points.means[..., :1])) > 0).to(unit)
+    present = present / present.sum(-1, keepdim=True).sqrt()
+    off = 1 - torch.eye(len(points.counts), dtype=unit.dtype, device=unit.device)
+    sample, overlap = unit @ unit.mT * off, present @ present.mT * off
+    usable = overlap * (unit.any(-1, keepdim=True) & unit.any(-1)[..., None, :])
+
+    def total(values: Tensor) -> Tensor:
+        return values.sum((-2, -1), keepdim=True)
+
+    target = (total(sample * usable) / total(usable.square()).clamp_min(1e-300)).clamp(
+        0, 0.999
+    ) * overlap
+    freedom = (points.counts.median() - 1).clamp_min(1)
+    error = total((usable > 0) * (1 - sample.square()).square()) / freedom
+    least = 0.02 + 0.08 * (freedom < len(points.counts))
+    shrinkage = (
+        (error / total((usable > 0) * (sample - target).square()).clamp_min(1e-300))
+        .clamp(max=1)
+        .maximum(least)
+    )
+    return sample.lerp(target, shrinkage)
+
+
+def quantile_variances(rows: Rows, points: Points, probability: float) -> Tensor:
+    """(..., n, m): the exact bootstrap variance of each sample quantile, by Maritz and Jarrett."""
+    ordered, counts = _padded(rows, points).sort(-2).values, to_numpy(points.counts)[:, None]
+    edges = (np.arange(ordered.shape[-2] + 1) / counts).clip(max=1)
+    shares = np.diff(
+        scipy.stats.beta.cdf(edges, probability * (counts + 1), (1 - probability) * (counts + 1))
+    )
+    weights, centred = (
+        as_float64(shares, ordered.device)[..., None],
+        (ordered - ordered[..., :1, :]).nan_to_num(0),
+    )
+    mean = (weights * centred).sum(-2, keepdim=True)
+    return (weights * (centred - mean).square()).sum(-2)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from statistics import NormalDist
 
 import pandas as pd
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import to_numpy
-from torchdase.errors import check_level
+from torchdase.errors import InputError, check_level
 from torchdase.tables.columns import Outputs
 
 
@@ -83,14 +84,43 @@ class Prediction(Result):
     mean: Tensor
     variance: Tensor
     _outputs: Outputs
+    _noise: Callable[[], Tensor] | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def noise_variance(self) -> Tensor:
+        """The variance of one more run around its expectation."""
+        if self._noise is None:
+            raise InputError("This prediction has no noise variance; use the model's own predict.")
+        return self._outputs.shaped(self._noise()).expand_as(self.mean)
 
     @property
     def std(self) -> Tensor:
         return self.variance.sqrt()
 
-    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """The lower and upper end of a central confidence interval for each prediction."""
-        half_width = -NormalDist().inv_cdf(check_level(level)) * self.std
+    def interval(
+        self, level: float = 0.9, *, future_run: bool = False, textbook: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The lower and upper end of a central interval for each prediction.
+
+        Args:
+            level: How often it holds the truth.
+            future_run: Make it for one more run of a random simulator, not for the expectation.
+            textbook: Take `variance` and a normal distribution at their word. Kriging's intervals
+                then leave out the error of its estimated parameters, and cover too little.
+        """
+        tail = check_level(level)
+        z = -NormalDist().inv_cdf(tail)
+        lower, upper = Prediction._ends(self, tail) if textbook else self._ends(tail)
+        if future_run:
+            noise = z * self.noise_variance.sqrt()
+            lower, upper = (
+                self.mean - (self.mean - lower).hypot(noise),
+                self.mean + (upper - self.mean).hypot(noise),
+            )
+        return lower, upper
+
+    def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
+        half_width = -NormalDist().inv_cdf(tail) * self.std
         return self.mean - half_width, self.mean + half_width
 
     def to_frame(self) -> pd.DataFrame:

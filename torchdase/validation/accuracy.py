@@ -30,9 +30,10 @@ def _on_own_points(
     own, crossed = measures(observed, fitted), measures(observed, left_out)
     if isinstance(model, Kriging):
         # A smoother has as many parameters as the trace of its hat matrix.
-        precision = to_numpy(model._predictor().precision().diagonal(dim1=-2, dim2=-1))
-        noise = to_numpy(model.likelihood.noise / model.covar_module.outputscale[..., None])
-        left = (precision * noise).sum(-1).reshape(-1)
+        variances = (
+            model._predictor().leave_one_out(True)[1] * model.mean_module.scale[..., None].square()
+        )
+        left = to_numpy(model.likelihood.noise / variances).sum(-1).reshape(-1)
     else:
         left = np.array(n - model._F.shape[-1])
     adjusted = 1 - (1 - own["R²"]) * (n - 1) / np.where(left > 0.5, left, np.nan)

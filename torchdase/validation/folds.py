@@ -24,7 +24,7 @@ def cross_validate(model: Metamodel, folds: int | None = 10, *, seed: int | None
     """Each distinct point, predicted by a model that was fitted anew without its fold.
 
     A point's replications stay together. Unlike `leave_one_out`, this estimates Kriging's
-    parameters again. None makes each point a fold.
+    parameters again. None makes each point a fold. A known shape is not imposed.
     """
     model, seed = check_metamodel(model)._snapshot(), resolve_seed(seed)
     n = len(model._points.counts)
@@ -61,8 +61,16 @@ def _kriging(model: Kriging, train: Tensor, test: Tensor, seed: int) -> Tensor:
     X, y, noise = (_take(part, train, batch) for part in (rows.X, rows.y, rows.noise))
     outputs = replace(rows.outputs, flat=False)
     others = replace(rows, outputs=outputs, X=X, y=y, noise=noise, counts=None)
+    if rows.gradients is not None:
+        others = replace(others, gradients=rows.gradients[..., train, :, :].movedim(-4, 0))
+    if rows.coupling is not None:
+        others = replace(
+            others, coupling=rows.coupling[..., train[:, :, None], train[:, None]].movedim(-3, 0)
+        )
     prediction = (
-        Kriging._from_rows(others, model._options).fit(seed).predict(_take(rows.X, test, batch))
+        Kriging._from_rows(others, replace(model._options, shape=None))
+        .fit(seed)
+        .predict(_take(rows.X, test, batch))
     )
     return torch.stack([prediction.mean, prediction.variance])
 

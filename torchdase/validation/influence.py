@@ -70,6 +70,7 @@ def _least_squares(model: Polynomial) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 def _trend(model: Kriging) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The same for Kriging."""
+    model._check_plain("influence")
     predictor, trend = model._predictor(), model.mean_module
     factors = predictor.factors
     errors, variance = predictor.leave_one_out(True)

@@ -42,18 +42,25 @@ def studentized_errors(view: View) -> tuple[np.ndarray, np.ndarray]:
         freedom = counts.sum() - counts - model._F.shape[-1]
         freedom = np.where(freedom > 0, freedom, np.nan)
         return _ratio(residuals, np.sqrt(squares.clip(0) / freedom * rest / counts)), freedom
-    weights = view.error_weights
-    errors, variance, freedom = (
-        np.einsum("mij,jm->im", weights, view.means),
-        np.zeros((n, m)),
-        np.array(np.inf),
-    )
+    variance, freedom = np.zeros((n, m)), np.array(np.inf)
     if isinstance(model, Kriging):
-        scaled = model._predictor().leave_one_out(True)[1] * model.mean_module.scale[..., None] ** 2
-        variance = to_numpy(scaled).reshape(m, n).T
-        if view.replicated:
-            assumed = np.einsum("mij,mj->im", weights**2, to_numpy(model._noise).reshape(m, n))
-            variance = (variance - assumed).clip(0)
+        scale, (scaled, spread) = (
+            model.mean_module.scale[..., None],
+            model._predictor().leave_one_out(True),
+        )
+        errors, variance = (
+            to_numpy(model._lower(part)) for part in (scale * scaled, scale**2 * spread)
+        )
+        if not view.replicated or model._inducing is not None or model._coupling is not None:
+            return _ratio(errors, np.sqrt(variance)), view.counts[
+                :, None
+            ] - 1 if view.replicated else freedom
+        assumed = np.einsum(
+            "mij,mj->im", view.error_weights**2, to_numpy(model._noise).reshape(m, n)
+        )
+        variance = (variance - assumed).clip(0)
+    weights = view.error_weights
+    errors = np.einsum("mij,jm->im", weights, view.means)
     if view.replicated:
         variance = variance + ((weights @ view.noise_root) ** 2).sum(-1).T
         freedom = view.counts[:, None] - 1
@@ -134,6 +141,7 @@ def lack_of_fit_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
         if isinstance(model, Polynomial):
             parts = (np.eye(n) - view.hat) @ view.noise_root
         else:
+            model._check_plain("The lack-of-fit test")
             # Kriging expects its residuals, noise times Py, to have the covariance ΣPΣ.
             noise = to_numpy(model.likelihood.noise).reshape(-1, n, 1)
             precision = (

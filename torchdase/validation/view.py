@@ -82,6 +82,7 @@ class View:
         if isinstance(self.model, Polynomial):
             rows, least = np.eye(n) - self.hat, 1e-10
         else:
+            self.model._check_plain("This check")
             rows, least = to_numpy(self.model._predictor().precision()).reshape(-1, n, n), 0
         own = np.einsum("mii->mi", rows)[..., None]
         return rows / np.where(own > least, own, np.nan)
