@@ -137,7 +137,8 @@ def screening(repetitions: int = 1000) -> pd.DataFrame:
     """Error rates of sequential bifurcation.
 
     16 inputs with independent noise of deviation 1, over 1,000 repetitions: two effects exactly at
-    the threshold of 2, and two exactly at `detect` = 4. Promised: at most 5% false, at least 90% found.
+    the threshold of 2, and two exactly at `detect` = 4. Promised: at most 5% false, and for
+    the sequential test at least 90% found.
     """
     effects = np.array([0, 2, 0, 0, 4, 0, 0, 0, 0, 0, 2, 0, 0, 0, 4, 0.0])
     simulate, rows = td.vectorized(lambda X, rng: X.numpy() @ effects + rng.normal(size=len(X))), {}

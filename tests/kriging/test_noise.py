@@ -99,7 +99,7 @@ def test_a_quantile_is_predicted_and_its_intervals_cover():
     X = np.linspace(0, 1, 8).repeat(100)[:, None]
     y = (1 + X**2) * np.random.default_rng(0).exponential(size=(100, 800, 1))
     model, new = (
-        td.StochasticKriging(X, y, quantile=0.9, correlation="gaussian").fit(),
+        td.StochasticKriging(X, y, quantile=0.9, correlation="gaussian", trend="linear").fit(),
         np.linspace(0, 1, 5)[:, None],
     )
     true = np.log(10) * (1 + new**2)

@@ -213,7 +213,7 @@ def test_a_narrow_two_sided_constraint_is_found_from_an_infeasible_start():
 def test_the_result_says_when_nothing_is_feasible():
     with pytest.warns(StudyWarning, match="No setting"):
         result = td.minimize(
-            lambda x: {"f": x[0], "g": bowl(x)}, SQUARE, 14, constraints={"g": (None, -1)}
+            lambda x: {"f": x[0], "g": bowl(x)}, SQUARE, 24, constraints={"g": (None, -1)}
         )
     assert not result.feasible
     assert "No feasible setting" in repr(result)

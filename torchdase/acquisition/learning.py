@@ -88,7 +88,7 @@ class IntegratedVariance(PredictorVariance):
 
 
 class Misclassification(PredictorVariance):
-    """The log probability that the first output is on the other side of a threshold than predicted."""
+    """The log probability that the first output is predicted on the wrong side of a threshold."""
 
     def __init__(self, model: Kriging, threshold: float) -> None:
         super().__init__(model)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @recording(False)
 def allocate(model: Kriging, runs: int, X: Tensor) -> np.ndarray:
-    """Greedily, with a rank-one update for each choice. Outputs count relative to their variance."""
+    """Greedily, with a rank-one update for each choice. Outputs are standardised."""
     predictor, lifted, n = model._predictor(), model._lift(X), len(model._points.counts)
     found = predictor.kriging_weights(
         predictor.project(model.cube(lifted), model.mean_module.basis(lifted))

@@ -344,7 +344,7 @@ def _check_size(rows: Rows, points: Points, options: Options) -> None:
     size = n * (1 if rows.gradients is None else 1 + rows.X.shape[-1])
     if min(size, options.inducing_points or size) > MAX_POINTS:
         raise InputError(
-            f"X has {size:,} distinct points{' and slopes' * (size > n)}, and exact Kriging takes at "
-            f"most {MAX_POINTS:,}: these would need about {40 * size * size / 1e9:.0f} GB. Pass "
+            f"X has {size:,} distinct points{' and slopes' * (size > n)}, and exact Kriging takes "
+            f"at most {MAX_POINTS:,}: these would need about {40 * size * size / 1e9:.0f} GB. Pass "
             "inducing_points=1000 for an approximation."
         )

@@ -77,7 +77,7 @@ class StochasticKriging(Kriging):
             known and noise != "auto"
         ):
             raise InputError(
-                "crn=True needs the runs themselves and an exact model, and noise= needs their counts."
+                "crn=True needs the runs themselves and an exact model; noise= needs their counts."
             )
         if quantile is not None and not (
             check_probability("quantile", quantile)

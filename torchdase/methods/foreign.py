@@ -155,6 +155,10 @@ def improve_jointly(
         objective=GenericMCObjective(lambda samples, X: samples[..., 0]),
         X_pending=searcher.tensor(pending) if len(pending) else None,
         constraints=constraints or None,
+        # As plain numbers, these would be rounded to the default dtype.
+        eta=searcher.tensor(np.full(len(constraints), 1e-3)),
+        tau_max=searcher.tensor(np.array(1e-2)),
+        tau_relu=searcher.tensor(np.array(1e-6)),
     )
     region = searcher.region
     low, high = (np.where(region.real, end, z) for end in region.box)

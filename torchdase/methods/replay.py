@@ -32,7 +32,7 @@ class Lab:
     def __init__(
         self, context: Context, outputs: Sequence[str], ignored: str = "", partial: bool = False
     ) -> None:
-        """Runs with the purpose `ignored` are not the procedure's. If `partial`, missing runs are NaN."""
+        """Runs of the purpose `ignored` do not count. If `partial`, missing runs are NaN."""
         history, self._partial = context.history, partial
         self._values, self._pending = history.values(outputs), history.pending
         self._rows: dict[bytes, list[int]] = defaultdict(list)

@@ -152,7 +152,8 @@ class Screening(Shortlist):
         return table.loc[self.important]
 
     def _heading(self) -> str:
-        text = f"{len(self.important)} of {len(self._space)} inputs are important, after {len(self.history)} runs"
+        text = f"{len(self.important)} of {len(self._space)} inputs are important"
+        text += f", after {len(self.history)} runs"
         if self.unresolved:
             bound = np.max(self.upper_bounds.loc[self.unresolved].to_numpy())
             text += f". {len(self.unresolved)} are unresolved, with effects of at most {bound:.4g}"

@@ -67,7 +67,8 @@ class Exploration(Result):
         return self.model.summary().to_frame()
 
     def __repr__(self) -> str:
-        return f"After {len(self.history)} runs ({self.stop_reason}), the relative error is {self.error:.3g}.\n{self.model.summary()}"
+        ending = f"After {len(self.history)} runs ({self.stop_reason})"
+        return f"{ending}, the relative error is {self.error:.3g}.\n{self.model.summary()}"
 
 
 @dataclass(frozen=True)
@@ -206,7 +207,7 @@ class SequentialDesign(Method):
         mean, variance = (to_numpy(part[:, 0]) for part in Moments(model)(searcher.tensor(X)))
         share = weights @ (mean > self.threshold)
         error = weights @ np.exp(values) / max(min(share, 1 - share), 1e-300)
-        # A doubtful point is worth more where inputs are likely, and where a run settles a wide area.
+        # Doubt counts for more where inputs are likely, and where a run settles a wide area.
         return X, values + np.log(weights) / 2 + np.log(variance.clip(1e-300)) / 2, float(error)
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Exploration:

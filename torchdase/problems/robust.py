@@ -11,7 +11,7 @@ from torchdase.problems.problem import problem
 
 @problem({"quantity": (15_000, 45_000), "demand": Uncertain(norm(8000, 800))})
 def order_quantity(x: np.ndarray) -> np.ndarray:
-    """The yearly cost of ordering a quantity at a time: 12,000 an order, 10 a unit, 0.3 to hold one.
+    """The yearly cost of an order quantity: 12,000 an order, 10 a unit, and 0.3 to hold one.
 
     The mean is least at 25,298. The standard deviation is 800 (12,000 / quantity + 10).
     """

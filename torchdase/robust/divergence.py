@@ -42,7 +42,8 @@ class DivergenceSet(Result):
 
     Args:
         data: Observations of the uncertain inputs: a DataFrame with their names, or an array.
-        divergence: "kullback_leibler", "burg", "chi_squared", "modified_chi_squared" or "hellinger".
+        divergence: "kullback_leibler", "burg", "chi_squared", "modified_chi_squared" or
+            "hellinger".
         level: How sure it is that the set holds the true distribution.
         cells: The intervals of equal width for each input; by default so many that a cell holds
             about ten observations. An input with no more distinct values keeps them.
@@ -95,7 +96,7 @@ class DivergenceSet(Result):
         return found
 
     def worst_distribution(self, values: Any) -> np.ndarray:
-        """The probabilities in the set under which values (..., scenarios) have their largest mean."""
+        """The probabilities in the set that give values (..., scenarios) their largest mean."""
         f, q, (phi, _, tilt) = self._read(values), self.frequencies, _DIVERGENCES[self.divergence]
         gaps = (
             (f.max(-1, keepdims=True) - f) / np.ptp(f, axis=-1, keepdims=True).clip(1e-300)

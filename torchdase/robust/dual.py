@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import Any, Literal, Self, get_args
 
@@ -25,18 +25,16 @@ from torchdase.errors import (
 )
 from torchdase.kriging.model import read_rows
 from torchdase.region import InputConstraint, Region
-from torchdase.robust import routes
+from torchdase.robust import goals, routes
 from torchdase.robust.divergence import DivergenceSet, WorstOutcomes
 from torchdase.robust.environment import Environment, read_tolerances
-from torchdase.robust.goals import Chance, Goal, Limit, MaxMean, MinMean, MinVariance
+from torchdase.robust.goals import Chance, Goal, MaxMean, MinMean, MinVariance
 from torchdase.robust.outcomes import Outcomes
 from torchdase.robust.responses import Response
-from torchdase.robust.results import Frontier, Solution
+from torchdase.robust.results import DualPrediction, Frontier, Solution
 from torchdase.robust.solver import FEASIBLE, Solver
 from torchdase.space import SpaceLike, space_of
 from torchdase.tables import arrays, observations
-from torchdase.tables.columns import Outputs
-from torchdase.tables.results import Result, long_table
 
 RouteName = Literal["auto", "regression", "two_models", "integrated"]
 Constraints = Sequence[InputConstraint] | None
@@ -44,23 +42,11 @@ Constraints = Sequence[InputConstraint] | None
 _INTERVAL_RESAMPLES = 500
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class DualPrediction(Result):
-    """The output's mean and standard deviation over the environment, each shaped like y."""
-
-    mean: Tensor
-    std: Tensor
-    _outputs: Outputs
-
-    def to_frame(self) -> pd.DataFrame:
-        return long_table({"mean": self.mean, "std": self.std}, self._outputs)
-
-
 class DualResponse:
     """Metamodels of how an output's mean and standard deviation depend on the decisions.
 
     Args:
-        X: Inputs, (runs, k), or a design. Without `Uncertain` inputs, repeated rows give the spread.
+        X: Inputs, (runs, k), or a design. Without `Uncertain` inputs, repeats give the spread.
         y: Outputs, (runs,) or (runs, outputs).
         metamodel: "polynomial" or "kriging".
         space: The decisions' bounds, and the distributions of `Uncertain` inputs. By default it is
@@ -173,7 +159,7 @@ class DualResponse:
 
     @property
     def model(self) -> Any:
-        """The fitted metamodel. For "two_models", its outputs are the means and then the deviations."""
+        """The fitted metamodel. For "two_models", it has the means and then the deviations."""
         return self._route.model
 
     def _response(self, resamples: int, environment: Environment | None = None) -> Response:
@@ -202,7 +188,7 @@ class DualResponse:
         return DualPrediction(mean, std, self._rows.outputs)
 
     def _under(self, ambiguity: DivergenceSet | None, resamples: int = 0) -> tuple[Any, Response]:
-        """A function from decisions and versions to each output's outcomes, and what it builds on."""
+        """A function from decisions and versions to the outputs' outcomes, and its response."""
         if ambiguity is None:
             response = (
                 self._response(resamples) if resamples or self._fitted is None else self._estimate
@@ -214,8 +200,8 @@ class DualResponse:
             or self._tolerances
         ):
             raise InputError(
-                "ambiguity must be a td.robust.DivergenceSet, and needs a metamodel of the Uncertain "
-                "inputs (route 'regression' or 'integrated') without tolerances."
+                "ambiguity must be a td.robust.DivergenceSet, and needs a metamodel of the "
+                "Uncertain inputs (route 'regression' or 'integrated') without tolerances."
             )
         names, table = [self._space.names[j] for j in self._space._uncertain], ambiguity.scenarios
         values = (
@@ -321,19 +307,12 @@ class DualResponse:
             parts = (
                 versions[part] for part in chunks(len(versions), response.cost(True), d.device)
             )
-            return np.vstack([numbers(outcomes(d.expand(len(part), -1), part)) for part in parts])
+            drawn = np.vstack([numbers(outcomes(d.expand(len(part), -1), part)) for part in parts])
+            return self._environment.centred(drawn, numbers(outputs)[0])
 
         outputs = self._under(ambiguity)[0](d)
-        broken = (
-            [] if feasible else [limit for limit in goal._evaluate(outputs)[1] if _is_broken(limit)]
-        )
-        wording = (
-            "{} is {:.6g} here, where {:.6g} was asked"
-            if feasible is None
-            else "the nearest that {} comes is {:.6g}, where {:.6g} was asked"
-        )
-        message = "; ".join(
-            wording.format(limit.name, float(limit.value), limit.bound) for limit in broken
+        message = (
+            "" if feasible else goals.shortfalls(goal._evaluate(outputs)[1], feasible is not None)
         )
         mean, std, value = numbers(outputs)[0].tolist()
         decisions = self._space._decisions
@@ -342,7 +321,7 @@ class DualResponse:
             mean,
             std,
             value,
-            not broken,
+            not message,
             message,
             decisions,
             samples,
@@ -358,19 +337,7 @@ class DualResponse:
         goal, environment = self._named(goal), self._environment
         average = environment.at((environment.weights @ environment.values)[None], np.ones(1))
         response = self._estimate if self.route == "two_models" else self._response(0, average)
-        target, larger = (
-            getattr(goal, "target", None),
-            isinstance(goal, MaxMean)
-            or getattr(goal, "maximize", False)
-            or getattr(goal, "kind", "") == "larger",
-        )
-        chances = [replace(chance, probability=None) for chance in goal.chances]
-        kind = MaxMean if larger else MinMean
-        plain = (
-            kind(output=goal.output, chances=chances)
-            if target is None
-            else _OnTarget(target, output=goal.output, chances=chances)
-        )
+        plain = goals.nominal(goal)
         nominal = self.evaluate(self._best(plain, response, response, input_constraints)[1], goal)
         rows = {"robust": robust, "nominal": nominal}
         table = pd.concat([item.to_frame() for item in rows.values()]).set_axis(list(rows))
@@ -405,14 +372,14 @@ class DualResponse:
         free = self._named((MaxMean if maximize else MinMean)(output=output, chances=chances))
         response, name = self._under(None, count)[0], str(free.output)
         if np.ndim(max_std) == 0:
-            goals = (MinVariance(output=name, chances=chances), free)
+            extremes = (MinVariance(output=name, chances=chances), free)
             ends = [
                 float(
                     self._estimate(
                         self._best(g, self._estimate, self._estimate, input_constraints)[1]
                     )[name].std
                 )
-                for g in goals
+                for g in extremes
             ]
             # The very least deviation is met at one point only, which leaves a solver no room.
             limits = np.linspace(
@@ -443,22 +410,10 @@ class DualResponse:
             at_x[0, :, 0],
             at_x[0, :, 1],
             to_numpy(found.violation <= FEASIBLE),
-            at_x[1:],
+            self._environment.centred(at_x[1:], at_x[0]),
             solved,
         )
 
     def __repr__(self) -> str:
-        return f"DualResponse({self.route}, {len(self._rows.y)} runs, {'not ' * (self._fitted is None)}fitted)"
-
-
-@dataclass(frozen=True)
-class _OnTarget(Goal):
-    target: float
-
-    def _cost(self, outcomes: Outcomes) -> Tensor:
-        return (outcomes.mean - self.target).square()
-
-
-def _is_broken(limit: Limit) -> bool:
-    gap = float(limit.value) - limit.bound
-    return (limit.side * gap if limit.side else abs(gap)) > 1e-9 * abs(limit.bound)
+        state = "not fitted" if self._fitted is None else "fitted"
+        return f"DualResponse({self.route}, {len(self._rows.y)} runs, {state})"

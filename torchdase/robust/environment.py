@@ -112,6 +112,12 @@ class Environment:
             observation=None,
         )
 
+    def centred(self, resampled: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+        """Resampling observations understates their spread once more, so undo that shift twice."""
+        if self.observation is None or len(resampled) == 0:
+            return resampled
+        return resampled - 2 * (resampled.mean(0) - estimate)
+
     def resampled_weights(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(1 + count, S) if the scenarios are a sample, and else (1, S)."""
         if self.observation is None or count == 0:

@@ -240,7 +240,8 @@ class WeightedMetric(Goal):
 class SignalToNoise(Goal):
     """The greatest of Taguchi's ratios, in decibels.
 
-    "smaller" is better: −10 log E(y²). "larger": −10 log E(1/y²). "nominal": 10 log(mean²/variance).
+    "smaller" is better: −10 log E(y²). "larger": −10 log E(1/y²).
+    "nominal": 10 log(mean²/variance).
     """
 
     kind: Literal["smaller", "larger", "nominal"]
@@ -289,3 +290,35 @@ class WorstCase(Goal):
 
     def _cost(self, outcomes: Outcomes) -> Tensor:
         return (self._sign * outcomes.values).amax(-1)
+
+
+@dataclass(frozen=True)
+class _OnTarget(Goal):
+    target: float
+
+    def _cost(self, outcomes: Outcomes) -> Tensor:
+        return (outcomes.mean - self.target).square()
+
+
+def nominal(goal: Goal) -> Goal:
+    """What somebody who ignores all variation would aim for."""
+    chances = [replace(chance, probability=None) for chance in goal.chances]
+    if (target := getattr(goal, "target", None)) is not None:
+        return _OnTarget(target, output=goal.output, chances=chances)
+    larger = (
+        isinstance(goal, MaxMean)
+        or getattr(goal, "maximize", False)
+        or getattr(goal, "kind", "") == "larger"
+    )
+    return (MaxMean if larger else MinMean)(output=goal.output, chances=chances)
+
+
+def shortfalls(limits: Sequence[Limit], searched: bool) -> str:
+    """In words, the limits that are broken; `searched` says that nothing comes nearer."""
+    wording = "the nearest that {} comes is {:.6g}" if searched else "{} is {:.6g} here"
+    parts = []
+    for name, value, side, bound in limits:
+        gap = float(value) - bound
+        if (side * gap if side else abs(gap)) > 1e-9 * abs(bound):
+            parts.append(f"{wording.format(name, float(value))}, where {bound:.6g} was asked")
+    return "; ".join(parts)

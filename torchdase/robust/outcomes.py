@@ -23,7 +23,7 @@ class Outcomes:
         weights: Tensor,
         moments: tuple[Tensor, Tensor] | None = None,
     ) -> None:
-        """`values` gives (decisions, S); `moments` are mean and deviation, if known without them."""
+        """`values` gives (decisions, S); `moments` are mean and deviation, if known sooner."""
         self._values, self.weights, self._moments = values, weights, moments
 
     @cached_property

@@ -31,7 +31,7 @@ class Response(ABC):
         weights: np.ndarray,
         features: list[Tensor],
     ) -> None:
-        """`features` are u, (S, r), for each output. Its last column is the simulator's own noise."""
+        """`features` are u, (S, r), for each output. Its last column is the simulator's noise."""
         self.names, self.device, self._features = names, features[0].device, features
         self.environment, self._weights = environment, as_float64(weights, self.device)
         self._errors = (

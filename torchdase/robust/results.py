@@ -7,10 +7,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchdase.errors import check_level, check_probability
 from torchdase.space import Space
-from torchdase.tables.results import Result
+from torchdase.tables.columns import Outputs
+from torchdase.tables.results import Result, long_table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class DualPrediction(Result):
+    """The output's mean and standard deviation over the environment, each shaped like y."""
+
+    mean: Tensor
+    std: Tensor
+    _outputs: Outputs
+
+    def to_frame(self) -> pd.DataFrame:
+        return long_table({"mean": self.mean, "std": self.std}, self._outputs)
 
 
 def rectangle(samples: np.ndarray, level: float) -> np.ndarray:
@@ -101,7 +115,7 @@ class Frontier(Result):
         )
 
     def band(self, level: float = 0.9) -> pd.DataFrame:
-        """For each limit, an interval for the true best mean; infinite if it may be out of reach."""
+        """For each limit, an interval for the true best mean; infinite if maybe out of reach."""
         tail = check_level(level)
         ends = (
             np.quantile(self._solved, [tail, 1 - tail], axis=0, method="nearest").T

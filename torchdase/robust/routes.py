@@ -53,7 +53,7 @@ class RegressionRoute(Route):
 
     @classmethod
     def fit(cls, rows: Rows, space: Space, degree: int) -> RegressionRoute:
-        """A polynomial in the decisions, plus each uncertain input alone and times each decision."""
+        """A polynomial in the decisions, plus each uncertain input alone and times a decision."""
         inputs = rows.inputs
         uncertain = [
             j for j, source in enumerate(inputs.feature_sources) if source in space._uncertain
@@ -131,8 +131,8 @@ class TwoModelRoute(Route):
         points, self._weights = self._points, weights
         if points.counts.min() < 2:
             raise InputError(
-                "A standard deviation needs two or more runs at every decision. Replicate, cross the "
-                "design with the environment, or give a space with Uncertain inputs."
+                "A standard deviation needs two or more runs at every decision. Replicate, cross "
+                "the design with the environment, or give a space with Uncertain inputs."
             )
         self._crn = bool(points.run_variances.any()) and replications.has_common_random_numbers(
             rows, points
@@ -209,7 +209,7 @@ class TwoModelRoute(Route):
         )
 
     def _shape(self, environment: Environment) -> Tensor:
-        """Standardised residuals (S, m): as the runs have them if they are many, and else normal."""
+        """Standardised residuals (S, m): as the runs have them if they are many, or normal."""
         means, stds = (
             to_numpy(self._observed[self._points.point_of_row])
             .reshape(len(self._rows.y), 2, -1)

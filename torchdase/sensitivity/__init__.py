@@ -1,4 +1,4 @@
-"""What a metamodel says about its inputs. `sobol`, `screen` and `risk` are in `torchdase` itself."""
+"""What a metamodel says about its inputs. See also `torchdase.sobol` and `torchdase.risk`."""
 
 from torchdase.sensitivity.curves import derivative_measures, main_effects
 from torchdase.sensitivity.excursion import excursion_set

@@ -69,7 +69,7 @@ class Plan:
         plan = cls(space, check_count("n", n, minimum=4 * BLOCKS), members, second_order, seed)
         if n * plan.size * len(space) > _MAX_VALUES:
             raise InputError(
-                f"That is {n * plan.size:,} points of {len(space)} inputs. Lower n, screen, or use groups."
+                f"That is {n * plan.size:,} points of {len(space)} inputs. Lower n, or screen."
             )
         return plan
 
@@ -102,7 +102,7 @@ class Plan:
         return np.where(self.from_b, pairs[:, 1:], pairs[:, :1]).reshape(-1, len(self.space))
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """(..., statistics), over the base samples in values (..., samples, size) of mean near 0."""
+        """(..., statistics), over the base samples in centred values (..., samples, size)."""
         g, a, b = len(self.groups), values[..., :1], values[..., 1:2]
         ab, ba = values[..., 2 : 2 + g], values[..., 2 + g :]
         change = ab - a

@@ -110,7 +110,7 @@ class Risk(Result):
     def probability(
         self, above: float | None = None, below: float | None = None, *, level: float = 0.9
     ) -> Estimate:
-        """Of an output above one value, below one, or between two; by default, the event that was sought."""
+        """Of an output above a value, below one, or between two; by default, the event sought."""
         if above is None and below is None:
             if not self._event:
                 raise InputError("Give a value as above= or below=.")
@@ -180,7 +180,7 @@ class Risk(Result):
         return pd.DataFrame(list(rows.values()), list(rows))
 
     def _heading(self) -> str:
-        return f"The distribution of {self.output} from {len(self.samples):,} values, with 90% intervals"
+        return f"{self.output}, from {len(self.samples):,} values, with 90% intervals"
 
 
 def _widened(value: float, lower: float, upper: float, shifts: np.ndarray, tail: float) -> Estimate:

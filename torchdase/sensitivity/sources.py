@@ -28,7 +28,7 @@ class Source:
         count: int = DRAWS,
         anchors: np.ndarray | None = None,
     ) -> None:
-        """The versions are most faithful near `anchors`; by default, where the inputs mostly are."""
+        """The versions are most faithful near `anchors`; by default, where inputs mostly are."""
         self.model, self.seed = check_metamodel(model)._snapshot(), resolve_seed(seed)
         self.space, self.outputs = space_for(self.model, space), self.model._rows.outputs
         rng = stream(self.seed, Purpose.SAMPLE)

@@ -85,7 +85,7 @@ def morris(
     output: Names = None,
     **options: Any,
 ) -> ElementaryEffects:
-    """Screen by elementary effects. The arguments are as for `screen`, with the options of `Morris`."""
+    """Screen by elementary effects. Arguments are as for `screen`, with `Morris`'s options."""
     return _run(Morris, simulate, space, output, options, threshold=threshold)
 
 
