@@ -27,8 +27,9 @@ def _normal(mean: np.ndarray, std: np.ndarray) -> Ends:
 
 def _all_intervals(X: np.ndarray, y: np.ndarray, new: np.ndarray) -> dict[str, Ends]:
     prediction, gpx = td.Kriging(X, y).fit().predict(new), egobox.Gpx.builder(seed=0).fit(X, y)
+    theirs = botorch_model(X, y)
     with torch.no_grad():
-        posterior = botorch_model(X, y).posterior(torch.tensor(new)[:, None])
+        posterior = theirs.posterior(torch.tensor(new)[:, None])
     found = {
         "torchdase": tuple(end.numpy() for end in prediction.interval(0.9)),
         "torchdase, textbook": tuple(

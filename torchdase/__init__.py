@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from torchdase.methods.sequential import SequentialDesign as SequentialDesign
     from torchdase.region import LinearConstraint as LinearConstraint
     from torchdase.regression.model import Polynomial as Polynomial
+    from torchdase.report.pages import write_report as write_report
     from torchdase.resampling.bootstrap import bootstrap as bootstrap
     from torchdase.robust.dual import DualResponse as DualResponse
     from torchdase.space import Space as Space
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from torchdase.study.command import Command as Command
     from torchdase.study.study import Study as Study
     from torchdase.study.vectorized import vectorized as vectorized
+    from torchdase.tables.reading import read_table as read_table
     from torchdase.validation import validate as validate
 
 __version__ = "0.1.0"
@@ -90,11 +92,13 @@ _HOMES = {
     "maximize": "study.calls",
     "minimize": "study.calls",
     "morris": "study.analyses",
+    "read_table": "tables.reading",
     "risk": "study.analyses",
     "screen": "study.analyses",
     "sobol": "study.analyses",
     "validate": "validation",
     "vectorized": "study.vectorized",
+    "write_report": "report.pages",
 }
 __all__ = [*_HOMES, *_SUBMODULES]
 

@@ -1,8 +1,7 @@
-"""Optimises an inventory simulation under a service constraint: `python -m torchdase.demo`."""
+"""Optimises an inventory simulation under a service constraint: `torchdase demo`."""
 
 from __future__ import annotations
 
-import argparse
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,7 @@ _FILL_RATE = 0.9
 _ORANGE = "#d55e00"
 
 
-def run(budget: int, picture: Path, seed: int = 0) -> Optimum:
+def run(budget: int, picture: Path, seed: int = 0, device: str = "cpu") -> Optimum:
     print("Which (s, S) policy costs least, and still meets 90% of demand from stock?")
     print(f"Simulating {budget} runs of 10,000 periods, in batches of 4 policies.\n")
     result = minimize(
@@ -30,6 +29,7 @@ def run(budget: int, picture: Path, seed: int = 0) -> Optimum:
         objective="cost",
         constraints={"fill_rate": (_FILL_RATE, None)},
         seed=seed,
+        device=device,
     )
     print(result)
     s, quantity = result.x.values()
@@ -49,7 +49,7 @@ def _draw(result: Optimum) -> Figure:
     axes = figure.subplots()
     s, quantity = np.meshgrid(np.linspace(900, 1250, 80), np.linspace(1, 500, 80))
     grid = pd.DataFrame({"reorder_point": s.ravel(), "quantity": quantity.ravel()})
-    cost, fill_rate = result.model.predict(grid).mean.numpy().T.reshape(2, *s.shape)
+    cost, fill_rate = result.model.predict(grid).mean.cpu().numpy().T.reshape(2, *s.shape)
     figure.colorbar(axes.contourf(s, quantity, cost, 14, cmap="Blues"), label="cost per period")
     axes.contourf(s, quantity, fill_rate, [0, _FILL_RATE], colors="none", hatches=["//"])
     axes.contour(s, quantity, fill_rate, [_FILL_RATE], colors="black")
@@ -64,15 +64,3 @@ def _draw(result: Optimum) -> Figure:
     axes.set_title("Predicted cost; hatched policies miss the fill rate")
     axes.legend(loc="upper right")
     return figure
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--budget", type=int, default=480, help="simulator runs")
-    parser.add_argument("--picture", type=Path, default=Path("demo.png"))
-    options = parser.parse_args()
-    run(options.budget, options.picture)
-
-
-if __name__ == "__main__":
-    main()

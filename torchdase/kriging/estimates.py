@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdase._numerics.devices import recording
 from torchdase.errors import InputError
 from torchdase.kriging.protocol import BoTorchProcess
+from torchdase.tables.results import drawn
 
 
 class Estimates(BoTorchProcess):
@@ -81,3 +82,10 @@ class Estimates(BoTorchProcess):
         spread = n * (2 * math.pi * self.covar_module.outputscale).log()
         value = -(spread + squares / predictor.process_variance) / 2 - half_log_det
         return self._per_output(value[..., None])[..., 0]
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the prediction along one or two `inputs`, with the others `at` given values.
+
+        kind="leave_one_out" draws that check. It returns the matplotlib axes.
+        """
+        return drawn(self, ax, options)

@@ -37,7 +37,7 @@ from torchdase.tables import observations, replications
 from torchdase.tables.archive import PathLike, write_archive
 from torchdase.tables.columns import Inputs
 from torchdase.tables.observations import Rows
-from torchdase.tables.results import Prediction, Report
+from torchdase.tables.results import Prediction, Report, drawn
 
 
 @dataclass(frozen=True)
@@ -338,6 +338,14 @@ class Polynomial:
     def summary(self, level: float = 0.9) -> Report:
         """The coefficients with their tests and intervals, and how those were made."""
         return reports.summarize(self, level)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the prediction along one or two `inputs`, with the others `at` given values.
+
+        kind="leave_one_out" draws that check, and "effects" the coefficients. It returns the
+        matplotlib axes.
+        """
+        return drawn(self, ax, options)
 
     def save(self, path: PathLike) -> None:
         """Write the data and options to one file, for `torchdase.load`."""

@@ -132,6 +132,12 @@ class Study:
                 database.set("identity", merged)
         return ledger, merged
 
+    @staticmethod
+    def _stored_seed(storage: PathLike) -> int:
+        database = Database(storage)
+        with database.transaction(write=False):
+            return database.setting("identity", {"seed": 0})["seed"]
+
     @property
     def space(self) -> Space:
         return self._space

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from statistics import NormalDist
+from typing import Any
 
 import pandas as pd
 import torch
@@ -17,10 +19,19 @@ from torchdase.errors import InputError, check_level
 from torchdase.tables.columns import Outputs
 
 
+def drawn(item: object, axes: Any, options: Mapping[str, Any]) -> Any:
+    # Pictures are the top layer and slow to import, so they are looked up only when wanted.
+    return importlib.import_module("torchdase.plots").draw(item, axes, **options)
+
+
 class Result(ABC):
     @abstractmethod
     def to_frame(self) -> pd.DataFrame:
         """The result as a table."""
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw it on these matplotlib axes or on new ones, and return them."""
+        return drawn(self, ax, options)
 
     def _heading(self) -> str:
         return type(self).__name__

@@ -1,0 +1,3 @@
+from torchdase.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The `torchdase` command. Its modules import the library only inside a command."""

@@ -1,0 +1,51 @@
+"""The entry point, which turns every error into one message."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from torchdase.cli import studies, tables
+from torchdase.cli.common import note
+from torchdase.errors import FitError, InputError, SimulatorError
+
+app = typer.Typer(
+    help="Design and analysis of simulation experiments.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (
+    *(tables.design, tables.fit, tables.predict, tables.sensitivity, tables.robust),
+    *(studies.init, studies.run, studies.ask, studies.tell, studies.status, studies.export),
+    *(tables.report, tables.demo),
+):
+    app.command()(_command)
+
+
+def _message(error: Exception) -> str:
+    if isinstance(error, InputError | FitError | SimulatorError):
+        # A Python simulator's traceback stays in the study's file.
+        return str(error).split("\nTraceback")[0]
+    if isinstance(error, OSError):
+        return f"{error.strerror}: {error.filename}" if error.filename else str(error)
+    return f"{type(error).__name__}: {error}. Set TORCHDASE_DEBUG=1 to see where."
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("once", category=UserWarning)
+        warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+        try:
+            app(arguments, prog_name="torchdase")
+        except Exception as error:
+            if os.environ.get("TORCHDASE_DEBUG"):
+                raise
+            note(f"Error: {_message(error)}")
+            sys.exit(1)

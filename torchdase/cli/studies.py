@@ -1,0 +1,213 @@
+"""The commands that work on a study."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from torchdase.cli.common import (
+    Data,
+    Device,
+    Format,
+    Json,
+    Out,
+    note,
+    reads_tables,
+    show,
+    show_table,
+)
+from torchdase.errors import InputError, NotFittedError, listing
+
+StudyPath = Annotated[Path, typer.Argument(help="The study's .toml file.")]
+StudySeed = Annotated[int | None, typer.Option(help="In place of the file's seed.")]
+
+
+def open_study(
+    path: Path, seed: int | None, device: str, existing: bool = False
+) -> tuple[Any, Any]:
+    from torchdase.cli.study_file import StudyFile
+
+    if path.suffix.lower() == ".db":
+        raise InputError(f"Give the study's .toml file, not {path}.")
+    file = StudyFile(path)
+    if existing and not file.storage.exists():
+        raise InputError(f"{path} has no runs yet. Start with run or ask.")
+    return file, file.open(seed, device)
+
+
+def _show_result(study: Any, result: Any, as_json: bool) -> None:
+    counts = study.history["status"].value_counts()
+    record = {"runs": counts}
+    for name in (
+        "x",
+        "value",
+        "outputs",
+        "feasible",
+        "important",
+        "effects",
+        "unresolved",
+        "stop_reason",
+    ):
+        if not hasattr(result, "columns") and hasattr(result, name):
+            record[name] = getattr(result, name)
+    if hasattr(result, "interval") and "outputs" in record:
+        record["interval"] = result.interval(0.9)
+    summary = "Runs: " + (
+        ", ".join(f"{count} {status}" for status, count in counts.items()) or "none"
+    )
+    show(
+        as_json,
+        record,
+        *([] if result is None or hasattr(result, "columns") else [result]),
+        summary,
+    )
+
+
+def init(path: StudyPath = Path("study.toml")) -> None:
+    """Write a commented study file to start from."""
+    if path.exists():
+        raise InputError(f"{path} exists already; choose another name.")
+    path.write_text(files(__package__).joinpath("template.toml").read_text("utf-8"), "utf-8")
+    note(f"Wrote {path}. Edit it, and then: torchdase run {path}")
+
+
+def run(
+    path: StudyPath,
+    budget: Annotated[int | None, typer.Option(help="In place of the file's budget.")] = None,
+    workers: Annotated[int | None, typer.Option(help="In place of the file's count.")] = None,
+    seed: StudySeed = None,
+    device: Device = "cpu",
+    as_json: Json = False,
+) -> None:
+    """Screen, run a design or optimise. Running it again resumes."""
+    from torchdase.cli.study_file import StudyFile
+
+    file = StudyFile(path)
+    (simulator, timeout), settings = file.simulator(), file.settings.workers
+    study = file.open(seed, device)
+    with ExitStack() as stack:
+        executor = None
+        if settings.dask is not None:
+            try:
+                from distributed import Client
+            except ImportError:
+                raise InputError(
+                    "workers.dask needs the package 'distributed'; install the dask extra."
+                ) from None
+            executor = stack.enter_context(Client(settings.dask))
+        result = study.run(
+            simulator,
+            file.settings.budget if budget is None else budget,
+            workers=settings.count if workers is None else workers,
+            executor=executor,
+            asynchronous=settings.asynchronous,
+            timeout=timeout,
+            retries=settings.retries,
+        )
+    _show_result(study, result, as_json)
+    if study._ledger.setting("stop_reason") == "interrupted":
+        raise typer.Exit(130)
+
+
+def ask(
+    path: StudyPath,
+    count: Annotated[int | None, typer.Option("--count", "-n", help="How many runs.")] = None,
+    pending: Annotated[bool, typer.Option("--pending", help="List the open runs again.")] = False,
+    out: Out = None,
+    seed: StudySeed = None,
+    device: Device = "cpu",
+    as_json: Json = False,
+) -> None:
+    """Get the next runs to make by hand. Add a column for each output, and tell them."""
+    if out is not None and out.exists():
+        raise InputError(
+            f"{out} exists, and may hold results. Tell them, and delete it or choose another name."
+        )
+    file, study = open_study(path, seed, device)
+    budget, task = file.settings.budget, file.settings.task
+    if count is None:
+        count = (
+            1_000_000
+            if task.kind in ("design", "screen") or task.method != "ego"
+            else study._planner.method._batch_size
+        )
+    left = count if budget is None else min(count, budget - len(study._ledger.calls))
+    runs = (
+        study.pending
+        if pending
+        else study.ask(left)
+        if left > 0 or count < 1
+        else study.pending[:0]
+    )
+    if runs.empty:
+        note(
+            "There are no runs to make: the study has finished, spent its budget, or waits for "
+            "pending runs."
+        )
+    if file.settings.simulator.random and "seed" not in runs:
+        runs = runs.join(study.seeds(runs))
+    show_table(runs.reset_index(), out, as_json)
+
+
+@reads_tables
+def tell(
+    path: StudyPath,
+    results: Data,
+    *,
+    form: Format,
+    seed: StudySeed = None,
+    device: Device = "cpu",
+    as_json: Json = False,
+) -> None:
+    """Store the results of runs from ask.
+
+    A row with no outputs stays open. For a failure, write failed in a column named status.
+    """
+    from torchdase.cli.data import named
+    from torchdase.tables.reading import read_table, with_names
+
+    file, study = open_study(path, seed, device, existing=True)
+    known = [*study._planner.goal.outputs, *study._ledger.outputs, "status", "seed"]
+    table = named(with_names(read_table(results, **form), [*file.space, *known]), ["run"], results)
+    table = table.drop(
+        columns=[name for name in ["seed"] if name in table and name not in file.space]
+    )
+    outputs = [name for name in table if name not in (*file.space, "run", "status")]
+    if not outputs:
+        raise InputError(f"{results} has only {listing(table)}. Add a column for each output.")
+    failed = (
+        table["status"].astype(str).str.lower() == "failed"
+        if "status" in table
+        else table["run"] < 0
+    )
+    done = table[outputs].notna().any(axis=1) | failed
+    study.tell(table.assign(status=failed.map({True: "failed", False: "ok"}))[done])
+    record = {"told": int(done.sum()), "pending": len(study.pending)}
+    show(as_json, record, "Stored {told} results; {pending} runs are still open.".format(**record))
+
+
+def status(
+    path: StudyPath, seed: StudySeed = None, device: Device = "cpu", as_json: Json = False
+) -> None:
+    """Show how far a study is, and its result so far."""
+    study = open_study(path, seed, device, existing=True)[1]
+    try:
+        result = study.result()
+    except NotFittedError:
+        result = None
+    _show_result(study, result, as_json)
+
+
+def export(
+    path: StudyPath,
+    out: Out = None,
+    seed: StudySeed = None,
+    device: Device = "cpu",
+    as_json: Json = False,
+) -> None:
+    """Write all of a study's runs as a table."""
+    show_table(open_study(path, seed, device, existing=True)[1].history.reset_index(), out, as_json)

@@ -1,0 +1,109 @@
+"""Pictures of optimisations."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+
+from torchdase.errors import check_choice
+from torchdase.methods.optimum import CONFIRMATION, Optimum, ParetoSet
+from torchdase.methods.rsm import RSMOptimum
+from torchdase.methods.sequential import Exploration
+from torchdase.plots.models import Names, chosen_inputs, label_inputs
+from torchdase.plots.style import BLUE, GREEN, GREY, ORANGE, RED, intervals, picture, text
+from torchdase.robust.results import Frontier, Solution
+
+
+@picture.register
+def _convergence(result: Optimum, axes: Axes) -> None:
+    context = result._context
+    goal, history = context.goal, context.history
+    values, run = history.values(goal.outputs), np.arange(1, len(history) + 1)
+    y, (low, high) = values[:, 0], goal.limits
+    feasible = (
+        ((values[:, 1:] >= low) & (values[:, 1:] <= high)).all(1)
+        & context.region.allows(history.X)
+        & np.isfinite(y)
+    )
+    confirming = history.column("purpose") == CONFIRMATION
+    kinds = [
+        (feasible & ~confirming, "o", BLUE, "run"),
+        (~feasible & ~confirming & np.isfinite(y), "x", GREY, "breaks a constraint"),
+        (confirming, "^", GREEN, "confirmation"),
+    ]
+    for rows, marker, color, label in kinds:
+        if rows.any():
+            axes.plot(run[rows], y[rows], marker, color=color, markersize=4, label=label)
+    if history.failed.any():
+        axes.plot(
+            run[history.failed],
+            0 * run[history.failed] + 0.98,
+            "v",
+            color=RED,
+            transform=axes.get_xaxis_transform(),
+            label="failed",
+        )
+    if context.random:
+        axes.axhline(result.value, color=ORANGE, label="the answer's value")
+    else:
+        best = goal.signs[0] * np.fmin.accumulate(np.where(feasible, goal.signs[0] * y, np.nan))
+        axes.step(run, best, where="post", color=ORANGE, label="best so far")
+    if np.nanmin(y) > 0 and np.nanmax(y) > 100 * np.nanmin(y):
+        axes.set_yscale("log")
+    axes.set(xlabel="run", ylabel=text(goal.objectives[0]))
+    axes.legend()
+
+
+@picture.register
+def _path(result: RSMOptimum, axes: Axes, kind: str = "path", inputs: Names = None) -> None:
+    check_choice("kind", kind, ["path", "convergence"])
+    space = result._context.space
+    columns = chosen_inputs(space._inputs, inputs)
+    if kind == "convergence" or len(columns) < 2:
+        _convergence(result, axes)
+        return
+    axes.plot(*result._context.history.X[:, columns].T, ".", color=GREY, label="runs")
+    for search, steps in result.path.groupby("search"):
+        x, y = (steps[space.names[j]] for j in columns)
+        axes.plot(x, y, "o-", color=BLUE, markersize=4, label=None if search else "path")
+        axes.plot(x.iloc[0], y.iloc[0], "s", color=GREEN, label=None if search else "start")
+    axes.plot(*result.to_frame().iloc[0, columns], "*", color=RED, markersize=14, label="answer")
+    label_inputs(axes, space._inputs, columns)
+    axes.legend()
+
+
+@picture.register
+def _pareto(result: ParetoSet, axes: Axes) -> None:
+    names = result._context.goal.objectives[:2]
+    axes.plot(*result._context.history.values(names).T, ".", color=GREY, label="runs")
+    axes.plot(*result.value[:, :2].T, "o", color=BLUE, label="Pareto set")
+    axes.set(xlabel=text(names[0]), ylabel=text(names[1]))
+    axes.legend()
+
+
+@picture.register
+def _exploration(result: Exploration, axes: Axes, **options: Any) -> None:
+    picture(result.model, axes, **options)
+
+
+@picture.register
+def _solution(result: Solution, axes: Axes) -> None:
+    intervals(axes, result.interval()[:2].assign(estimate=[result.mean, result.std]), "estimate")
+    axes.set_xlabel("the output at this decision, with 90% intervals")
+
+
+@picture.register
+def _frontier(frontier: Frontier, axes: Axes, level: float = 0.9) -> None:
+    regions = frontier.region(level).dropna()
+    for i, (mean_low, mean_high, std_low, std_high) in enumerate(regions.to_numpy()):
+        size = std_high - std_low, mean_high - mean_low
+        label = None if i else f"{level:.0%} region"
+        axes.add_patch(
+            Rectangle((std_low, mean_low), *size, color=BLUE, alpha=0.1, linewidth=0, label=label)
+        )
+    axes.plot(frontier.std, frontier.mean, "o-", color=BLUE, markersize=4, label="best mean")
+    axes.set(xlabel="standard deviation", ylabel="mean", title="What steadiness costs")
+    axes.legend()
