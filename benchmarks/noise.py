@@ -134,11 +134,9 @@ def known_shape() -> pd.DataFrame:
         runs = td.evaluate(
             td.problems.mm1, {"traffic": np.linspace(0.1, 0.9, 5)}, 5, seed=seed, progress=False
         )
-        X, y, means = (
-            runs[["traffic"]],
-            runs["y"],
-            runs.groupby("traffic", as_index=False)["y"].mean(),
-        )
+        X = runs[["traffic"]]
+        y = runs["y"]
+        means = runs.groupby("traffic", as_index=False)["y"].mean()
         models = {
             "ordinary Kriging": td.Kriging(means[["traffic"]], means["y"], correlation="gaussian"),
             "monotone": td.StochasticKriging(X, y, correlation="gaussian", monotone="increasing"),

@@ -53,11 +53,9 @@ def sobol() -> pd.DataFrame:
     and simulates, and for torchdase keeps all 40,960 runs as a study. The error is the largest over
     first-order and total indices, against 262,144 base samples.
     """
-    true, (plan, y), theirs = (
-        _analysis(*_by_sampling(2**18, 9)),
-        _by_sampling(4096),
-        _salib_runs(4096, 0),
-    )
+    true = _analysis(*_by_sampling(2**18, 9))
+    (plan, y) = _by_sampling(4096)
+    theirs = _salib_runs(4096, 0)
     batched = td.vectorized(lambda X: BOREHOLE(X.numpy()))
     calls = {
         "torchdase": (

@@ -203,10 +203,8 @@ def test_a_misspelt_key_gets_its_suggestion(tmp_path_factory, key, place, double
     st.sampled_from(['"text"', "-1", "nan", "[]", "{}", "[3, 2]", ""]),
 )
 def test_a_wrong_value_is_a_clear_error(tmp_path_factory, line, value):
-    path, text = (
-        tmp_path_factory.mktemp("study") / "s.toml",
-        f'{INPUTS}[task]\nkind = "design"\nruns = 4\n',
-    )
+    path = tmp_path_factory.mktemp("study") / "s.toml"
+    text = f'{INPUTS}[task]\nkind = "design"\nruns = 4\n'
     path.write_text(
         text.replace(
             line, f"{line.split(' =')[0]} = {'9' if (line, value) == ('low = 1', '-1') else value}"

@@ -104,10 +104,8 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 
 @pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
 def test_exported_text_is_no_formula_and_comes_back(tmp_path, suffix):
-    table, path = (
-        pd.DataFrame({"=name": ["=1+1", "@a", "-b", "+c"], "y": [-1.5, 2, 3, 4]}),
-        tmp_path / f"out{suffix}",
-    )
+    table = pd.DataFrame({"=name": ["=1+1", "@a", "-b", "+c"], "y": [-1.5, 2, 3, 4]})
+    path = tmp_path / f"out{suffix}"
     write_table(table, path)
     if suffix == ".csv":
         assert all(line[0] == "'" for line in path.read_text().splitlines())

@@ -26,10 +26,8 @@ def words_by_length(X):
     """From the matrix alone: the sets of columns whose product is constant."""
     products, lengths = np.zeros((1, len(X)), bool), np.zeros(1, int)
     for column in (X[0] != X).T:
-        products, lengths = (
-            np.vstack([products, products ^ column]),
-            np.append(lengths, lengths + 1),
-        )
+        products = np.vstack([products, products ^ column])
+        lengths = np.append(lengths, lengths + 1)
     return np.bincount(lengths[~products.any(1)], minlength=X.shape[1] + 1)[1:]
 
 
@@ -147,10 +145,8 @@ def test_one_at_a_time_is_less_precise_as_stated():
 def test_a_rotatable_design_predicts_equally_well_in_all_directions(axial):
     X = np.asarray(designs.central_composite(5, axial=axial))
     directions = np.random.default_rng(0).normal(size=(20, 5))
-    F, f = (
-        basis(X, "quadratic"),
-        basis(directions / np.linalg.norm(directions, axis=1)[:, None], "quadratic"),
-    )
+    F = basis(X, "quadratic")
+    f = basis(directions / np.linalg.norm(directions, axis=1)[:, None], "quadratic")
     variances = np.einsum("ij,jk,ik->i", f, np.linalg.inv(F.T @ F), f)
     close(variances, variances[0])
     assert (len(X), np.abs(X).max()) == (27, 2 if axial == "rotatable" else 1)
@@ -216,10 +212,8 @@ def test_a_space_gives_its_own_units():
 
 
 def test_crossing_repeats_the_outer_design_for_each_inner_run():
-    inner, outer = (
-        designs.central_composite({"a": (0, 2)}),
-        designs.latin_hypercube({"e": (5, 6)}, 4),
-    )
+    inner = designs.central_composite({"a": (0, 2)})
+    outer = designs.latin_hypercube({"e": (5, 6)}, 4)
     frame = designs.crossed(inner, outer).to_frame()
     pd.testing.assert_frame_equal(frame, inner.to_frame().merge(outer.to_frame(), how="cross"))
 

@@ -77,10 +77,8 @@ def test_any_kind_of_numbers_gives_the_float64_result(convert):
 
 def test_variances_on_a_straight_line_are_the_covariances_diagonal():
     X = np.linspace(0, 1, 15)[:, None]
-    model, new = (
-        td.Kriging(X, 2 * X[:, 0] + 1).fit(),
-        torch.linspace(-0.2, 1.2, 50).double()[:, None],
-    )
+    model = td.Kriging(X, 2 * X[:, 0] + 1).fit()
+    new = torch.linspace(-0.2, 1.2, 50).double()[:, None]
     variance = model.predict(new).variance
     assert (variance.isfinite() & (variance >= 0)).all()
     diagonal = model.posterior(new).distribution.covariance_matrix.diagonal()

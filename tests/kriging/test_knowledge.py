@@ -103,10 +103,8 @@ def test_intervals_cover_where_the_textbooks_fall_short():
                 for s in range(6)
             ]
         )
-        prediction, true = (
-            td.Kriging(X, problem(X)[..., None]).fit().predict(new),
-            problem(new)[:, None],
-        )
+        prediction = td.Kriging(X, problem(X)[..., None]).fit().predict(new)
+        true = problem(new)[:, None]
         ends = (prediction.interval(0.9, textbook=textbook) for textbook in (False, True))
         coverage.append(
             [np.mean((low.numpy() < true) & (true < high.numpy())) for low, high in ends]

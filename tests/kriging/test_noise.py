@@ -61,10 +61,8 @@ def test_correlated_noise_equals_the_dense_formula():
     assert np.linalg.eigvalsh(coupling)[0] > 1e-3
     close(coupling.mean(), np.corrcoef(runs).mean())
     std = runs.std(1, ddof=1) / 6**0.5
-    K, F = (
-        1.5 * correlation("matern52", points, points, 0.4) + np.outer(std, std) * coupling,
-        basis(points, "constant"),
-    )
+    K = 1.5 * correlation("matern52", points, points, 0.4) + np.outer(std, std) * coupling
+    F = basis(points, "constant")
     right = np.vstack([1.5 * correlation("matern52", points, NEW, 0.4), np.ones(200)])
     weights = np.linalg.solve(np.block([[K, F], [F.T, np.zeros((1, 1))]]), right)
     close(model.predict(NEW).mean, runs.mean(1) @ weights[:10], 1e-8)
@@ -98,10 +96,8 @@ def test_allowing_for_common_random_numbers_predicts_differences_better():
 def test_a_quantile_is_predicted_and_its_intervals_cover():
     X = np.linspace(0, 1, 8).repeat(100)[:, None]
     y = (1 + X**2) * np.random.default_rng(0).exponential(size=(100, 800, 1))
-    model, new = (
-        td.StochasticKriging(X, y, quantile=0.9, correlation="gaussian", trend="linear").fit(),
-        np.linspace(0, 1, 5)[:, None],
-    )
+    model = td.StochasticKriging(X, y, quantile=0.9, correlation="gaussian", trend="linear").fit()
+    new = np.linspace(0, 1, 5)[:, None]
     true = np.log(10) * (1 + new**2)
     close(model.predict(new).mean.mean(0), true, 0.06)
     lower, upper = (end.numpy() for end in model.predict(new).interval(0.9))

@@ -28,10 +28,8 @@ def test_it_resumes_exactly(tmp_path):
 
 
 def test_a_chance_constraint_on_the_truss_is_met():
-    truss, goal = (
-        td.problems.two_bar_truss,
-        td.robust.MinMean(chances=[td.robust.Chance("stress", high=400)]),
-    )
+    truss = td.problems.two_bar_truss
+    goal = td.robust.MinMean(chances=[td.robust.Chance("stress", high=400)])
     result = td.minimize(
         truss, truss.space, 50, method=td.RobustEGO(goal, 2), constraints={"buckling": (None, 1)}
     )

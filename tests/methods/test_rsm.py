@@ -149,10 +149,8 @@ def test_the_adapted_step_minimises_the_upper_confidence_bound_in_any_units():
 
 
 def test_bootstrapped_intervals_cover_the_direction_and_the_optimum():
-    X, rng = (
-        np.asarray(td.designs.central_composite([(5, 8), (4, 7)])).repeat(10, 0),
-        np.random.default_rng(0),
-    )
+    X = np.asarray(td.designs.central_composite([(5, 8), (4, 7)])).repeat(10, 0)
+    rng = np.random.default_rng(0)
     slope, hits = np.array([1.5, 2.5]) / np.hypot(1.5, 2.5), []
     for _ in range(150):
         model = td.Polynomial(X, valley(X) + rng.normal(size=len(X)), 2).fit()

@@ -13,10 +13,8 @@ from torchdase._numerics.streams import integer_seed
 @given(st.integers(0, 1000), st.integers(1, 6))
 def test_bounded_least_squares_agree_with_scipy(seed, p):
     rng = np.random.default_rng(seed)
-    A, b = (
-        torch.tensor(rng.normal(size=(5, p + 3, p))),
-        torch.tensor(3 * rng.normal(size=(5, p + 3))),
-    )
+    A = torch.tensor(rng.normal(size=(5, p + 3, p)))
+    b = torch.tensor(3 * rng.normal(size=(5, p + 3)))
 
     def objective(x, member):
         residuals = (A[member] @ x[..., None])[..., 0] - b[member]

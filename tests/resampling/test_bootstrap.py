@@ -25,10 +25,8 @@ def test_each_refit_reaches_the_likelihood_of_a_separate_fit(family):
 def test_with_known_parameters_the_variance_is_krigings_own(method):
     options = {"correlation": "matern52", "lengthscales": 0.3, "process_variance": 2.0}
     model = td.Kriging(*sample(10), trend="linear", **options).fit()
-    boot, plain = (
-        td.bootstrap(model, 4000, method=method).predict(NEW * 1.5),
-        model.predict(NEW * 1.5),
-    )
+    boot = td.bootstrap(model, 4000, method=method).predict(NEW * 1.5)
+    plain = model.predict(NEW * 1.5)
     close(boot.variance, plain.variance, 0.05)
     close(boot.interval(0.9)[1] - boot.mean, 1.645 * plain.std, 0.07)
 

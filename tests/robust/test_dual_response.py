@@ -28,10 +28,8 @@ def line(space=None, **options):
 def test_the_printing_ink_optima(reference):
     data = reference("printing_ink.csv").melt(["x1", "x2", "x3"])
     dual = td.DualResponse(data[["x1", "x2", "x3"]], data["value"], metamodel="polynomial").fit()
-    loss, steady = (
-        dual.solve(robust.SquaredLoss(target=500)),
-        dual.solve(robust.MinVariance(target=500)),
-    )
+    loss = dual.solve(robust.SquaredLoss(target=500))
+    steady = dual.solve(robust.MinVariance(target=500))
     close(loss.value, 2005.92, atol=0.005)
     close(list(loss.x.values()), [1, 0.0715, -0.2503], atol=1e-4)
     close([steady.mean, steady.std], [500, 45.109], atol=5e-4)
@@ -80,11 +78,9 @@ def test_the_band_and_the_regions_cover_with_independent_replications():
         frontier = (
             td.DualResponse(X, y, "polynomial", degree=1).fit().frontier([2.0], n_resamples=150)
         )
-        (low, high), region, x = (
-            frontier.band().iloc[0],
-            frontier.region().iloc[0],
-            frontier.x.iloc[0, 0],
-        )
+        (low, high) = frontier.band().iloc[0]
+        region = frontier.region().iloc[0]
+        x = frontier.x.iloc[0, 0]
         hits.append(
             [
                 low < 1 < high,

@@ -162,10 +162,8 @@ def test_no_worker_outlives_its_study(tmp_path, blow):
             return x[0]
         td.evaluate(simulate, [[i] for i in range(8)], workers=2, storage=sys.argv[1])
     """
-    command, pipe = (
-        [sys.executable, "-c", textwrap.dedent(code), tmp_path / "study.db"],
-        subprocess.PIPE,
-    )
+    command = [sys.executable, "-c", textwrap.dedent(code), tmp_path / "study.db"]
+    pipe = subprocess.PIPE
     with subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True) as process:
         pids = [int(process.stdout.readline()) for _ in range(2)]
         process.send_signal(blow)

@@ -78,10 +78,8 @@ def extend(
     """
     if not isinstance(design, Design):
         raise InputError("design must be a Design; from_table makes one from a table.")
-    old, rng = (
-        design._coded if design._filling else design.space._to_unit(design._X),
-        stream(seed, Purpose.DESIGN, len(design)),
-    )
+    old = design._coded if design._filling else design.space._to_unit(design._X)
+    rng = stream(seed, Purpose.DESIGN, len(design))
     total = len(old) + check_count("n", n)
     check_size(total, old.shape[1])
     taken = np.minimum(np.floor(old * total), total - 1)

@@ -23,10 +23,8 @@ def allocate(model: Kriging, runs: int, X: Tensor) -> np.ndarray:
     weights = to_numpy(found * predictor.process_variance.sqrt()[..., None, None]).reshape(
         -1, n, len(X)
     )
-    precision, counts = (
-        to_numpy(predictor.precision()).reshape(-1, n, n),
-        to_numpy(model._points.counts).copy(),
-    )
+    precision = to_numpy(predictor.precision()).reshape(-1, n, n)
+    counts = to_numpy(model._points.counts).copy()
     noise = (
         to_numpy(model._noise / model.covar_module.outputscale[..., None]).reshape(-1, n) * counts
     )
@@ -37,10 +35,8 @@ def allocate(model: Kriging, runs: int, X: Tensor) -> np.ndarray:
         factors = drops / (1 - drops * np.einsum("mii->mi", precision)).clip(1e-12)
         best = int((factors * (weights**2).mean(-1)).sum(0).argmax())
         column = factors[:, best, None, None] * precision[:, :, best, None]
-        weights, precision = (
-            weights + column * weights[:, best, None],
-            precision + column * precision[:, best, None],
-        )
+        weights = weights + column * weights[:, best, None]
+        precision = precision + column * precision[:, best, None]
         counts[best] += step
         added[best] += step
     return added

@@ -44,10 +44,8 @@ class Calibration:
         self.model, search = model, model._search()
         self._draws: tuple[Tensor, Tensor, Tensor] | None = None
         errors, variances = model._predictor().leave_one_out(True)
-        n, known = (
-            errors.shape[-1],
-            bool((search.lower == search.upper).all()) and not search.profiled,
-        )
+        n = errors.shape[-1]
+        known = bool((search.lower == search.upper).all()) and not search.profiled
         if not known and model._inducing is None and model._targets().shape[-1] <= _MAX_AVERAGED:
             self._draws = self._draw()
             errors, variances = self._leave_one_out()
@@ -107,11 +105,9 @@ class Calibration:
                 .reshape(-1, *model._members, values.shape[-1])
             )
 
-        x, choice, weights = (
-            by_draw(x),
-            by_draw(sample[:, None] // count),
-            by_draw(weights[..., None]),
-        )
+        x = by_draw(x)
+        choice = by_draw(sample[:, None] // count)
+        weights = by_draw(weights[..., None])
         return x.nan_to_num(0), choice[..., 0], weights[..., 0].where(weights[..., 0] > 1e-3, 0)
 
     def _predictors(self) -> Iterator[tuple[Predictor, Tensor]]:
@@ -186,10 +182,8 @@ class KrigingPrediction(Prediction):
     _X: Tensor
 
     def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
-        calibration, moments = (
-            self._model._calibration(),
-            (self.mean.detach(), self.variance.detach()),
-        )
+        calibration = self._model._calibration()
+        moments = (self.mean.detach(), self.variance.detach())
         mean, variance = (part[..., None] if self._outputs.flat else part for part in moments)
         std = self._outputs.shaped(calibration.std(self._X.detach(), mean, variance))
         half_width = scipy.stats.t.isf(tail, calibration.freedom) * std

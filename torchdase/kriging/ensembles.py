@@ -165,10 +165,8 @@ class Shape:
 
 def spread_over(model: Kriging, count: int, rng: np.random.Generator) -> Tensor:
     """Even points over the range of the runs, with its corners if they are few."""
-    X, inputs = (
-        to_numpy(model._points.X).reshape(-1, len(model._rows.inputs.names)),
-        model._rows.inputs,
-    )
+    X = to_numpy(model._points.X).reshape(-1, len(model._rows.inputs.names))
+    inputs = model._rows.inputs
     unit = sobol_points(count, X.shape[1], rng)
     if X.shape[1] <= 6:
         unit = np.vstack([unit, list(itertools.product([0, 1], repeat=X.shape[1]))])

@@ -188,10 +188,8 @@ class Criterion:
         family = self.families[0]
         penalty: Tensor | None
         if not isinstance(family, TunedFamily):
-            X, correlation = (
-                samples.on_designs(samples.X, design),
-                Correlation(self.families, choice, x[:, :-2]),
-            )
+            X = samples.on_designs(samples.X, design)
+            correlation = Correlation(self.families, choice, x[:, :-2])
             matrix, pullback, penalty = _general(correlation.pruned(), X, added, derivative)
         else:
             matrix, pullback = self._tuned(x[:, :-2], design, choice, added)

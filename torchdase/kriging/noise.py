@@ -53,10 +53,8 @@ def from_sample_variances(model: Kriging, seed: int | None) -> Kriging:
     """Kriging of log s² at the replicated points, with the bias and the noise that it has."""
     points = model._points
     replicated = points.counts > 1
-    half, variances = (
-        (points.counts[replicated, None] - 1) / 2,
-        points.run_variances[..., replicated, :],
-    )
+    half = (points.counts[replicated, None] - 1) / 2
+    variances = points.run_variances[..., replicated, :]
     if (p := model._options.quantile) is not None:
         # A quantile's variance rests on the few runs that lie near it.
         half = 1.8 * (p * (1 - p) * points.counts[replicated, None]).sqrt()

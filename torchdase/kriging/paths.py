@@ -74,10 +74,8 @@ class Paths:
                 moved = by_output(shifts).movedim(0, -1) / trend.scale[..., None, None]
                 moved = linalg.solve_lower(factors.cholesky, moved)
                 projected = factors.orthonormal.mT @ moved
-                whitened, of_trend = (
-                    whitened + moved - factors.orthonormal @ projected,
-                    of_trend + projected,
-                )
+                whitened = whitened + moved - factors.orthonormal @ projected
+                of_trend = of_trend + projected
             changes = torch.cat(
                 [linalg.solve_transposed(factors.cholesky, whitened), at_anchors], -2
             )
@@ -105,10 +103,8 @@ class Paths:
     def __call__(self, X: Tensor, path: Tensor | None = None) -> Tensor:
         """All paths at the points (a, k), as (paths, a, m); or each point's own path, as (a, m)."""
         model, lifted = self.model, self.model._lift(X)
-        cross, basis = (
-            self.correlation.matrix(model.cube(lifted), self.centres),
-            model.mean_module.basis(lifted),
-        )
+        cross = self.correlation.matrix(model.cube(lifted), self.centres)
+        basis = model.mean_module.basis(lifted)
         if path is None:
             values = (
                 cross @ self.weights.movedim(0, -1) + basis @ self.coefficients.movedim(0, -1)

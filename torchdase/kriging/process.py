@@ -301,10 +301,8 @@ class Process(ExactGP):
         solved = self._memo(
             solve, x[..., :-2], choice, unit, basis, self._targets(), *self._added(x)
         )
-        correlation, factors = (
-            Correlation(families, choice, x[..., :-2]).pruned(),
-            Factors(*solved[:6]),
-        )
+        correlation = Correlation(families, choice, x[..., :-2]).pruned()
+        factors = Factors(*solved[:6])
         if index is None:
             return self._as_predictor(correlation, unit, x[..., -2].exp(), factors)
         centres, residuals = unit[..., index.to(self.device), :], inducing.Residuals(*solved[6:])

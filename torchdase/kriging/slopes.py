@@ -35,11 +35,9 @@ def read_gradients(given: Any, rows: Rows) -> Tensor:
         raise InputError("gradients cannot go with categorical inputs.")
     if isinstance(given, pd.DataFrame) and rows.inputs.named:
         given = arrays.select_columns("gradients", given, rows.inputs.names)
-    values, (n, m), k = (
-        arrays.read_numbers("gradients", given, rows.y.device),
-        rows.y.shape[-2:],
-        rows.X.shape[-1],
-    )
+    values = arrays.read_numbers("gradients", given, rows.y.device)
+    (n, m) = rows.y.shape[-2:]
+    k = rows.X.shape[-1]
     shape = tuple(values.shape)
     if m == 1 and shape in ((n, k), (n,) * (k == 1)):
         values = values.reshape(n, 1, k)

@@ -110,10 +110,8 @@ class UserKernel(Family):
             reach = _RAW_RANGE if parameter.requires_grad else 0.0
             low, high = value - reach, value + reach
             if constraint is not None and not constraint.enforced:
-                low, high = (
-                    low.maximum(constraint.lower_bound),
-                    high.minimum(constraint.upper_bound),
-                )
+                low = low.maximum(constraint.lower_bound)
+                high = high.minimum(constraint.upper_bound)
             lower.append(low.flatten())
             upper.append(high.flatten())
         return torch.cat(lower), torch.cat(upper)

@@ -38,10 +38,8 @@ class Success:
     """The log probability that a run succeeds, with a steep penalty where it is unlikely."""
 
     def __init__(self, surrogate: Surrogate, succeeded: Tensor) -> None:
-        self._moments, self._border = (
-            Moments(surrogate.model),
-            float(surrogate.warps[0](np.array(0.5))),
-        )
+        self._moments = Moments(surrogate.model)
+        self._border = float(surrogate.warps[0](np.array(0.5)))
         self._noise = surrogate.model.likelihood.second_noise[0]
         # Without a cut, the promise of a region that was never modelled outweighs any risk.
         self._least = self._log_probability(succeeded).median() + math.log(0.85)

@@ -202,10 +202,8 @@ class _Search:
     def __post_init__(self) -> None:
         method, context = self.method, self.context
         self.outputs = studied_outputs(context) or ("",)
-        self.chain, self.lab = (
-            _Chain(method, context.space, self.outputs),
-            Lab(context, self.outputs),
-        )
+        self.chain = _Chain(method, context.space, self.outputs)
+        self.lab = Lab(context, self.outputs)
         self.lows = np.array(per_output("threshold", method.threshold, self.outputs), dtype=float)
         self.first = method.replications if context.random else 1
         depth = 1 + math.ceil(math.log2(max(np.diff(self.chain.borders))))
@@ -249,10 +247,8 @@ class _Search:
             return Decision(
                 any(side.mean() - single * margin(side, alpha) > low + rounding for side in sides)
             )
-        high, first = (
-            per_output("detect", method.detect, self.outputs)[j],
-            min(self.first, len(estimates)),
-        )
+        high = per_output("detect", method.detect, self.outputs)[j]
+        first = min(self.first, len(estimates))
         found = [sequential_test(side, first, low, high, self.error / len(sides)) for side in sides]
         return Decision(True) if any(d.important for d in found) else max(found)
 

@@ -58,10 +58,8 @@ class FixedDesign(Method):
         values = history.values([self.rule.output] if self.rule.output else history.output_names)
         runs = [values[rows[point]] for point in map(tuple, self.X.tolist())]
         runs = [part[np.isfinite(part).all(1)] for part in runs]
-        usable, wanted = (
-            np.array([len(part) > 1 and part.size > 0 for part in runs]),
-            self.counts.copy(),
-        )
+        usable = np.array([len(part) > 1 and part.size > 0 for part in runs])
+        wanted = self.counts.copy()
         if usable.any():
             wanted[usable] = self.rule._wanted([runs[i] for i in np.flatnonzero(usable)])
         return wanted

@@ -35,10 +35,8 @@ def sequential_test(
     The running sum must leave a triangle whose size comes from the variance of the first estimates.
     """
     eta = ((2 * error) ** (-2 / (first - 1)) - 1) / 2
-    height, slope = (
-        2 * eta * (first - 1) * estimates[:first].var(ddof=1) / (high - low),
-        (high - low) / 4,
-    )
+    height = 2 * eta * (first - 1) * estimates[:first].var(ddof=1) / (high - low)
+    slope = (high - low) / 4
     counts = np.arange(1, len(estimates) + 1)
     sums = (estimates - (low + high) / 2).cumsum()
     outside = (np.abs(sums) >= height - slope * counts) & (counts >= first)

@@ -99,10 +99,8 @@ class KrIMP(Method):
     def _search(self, context: Context) -> Proposal | Stop:
         region, history, state = context.region, context.history, dict(context.state)
         first, group = distinct_rows(history.X)
-        taken, runs = (
-            region.encode(history.X[first]),
-            self.min_replications if context.random else 1,
-        )
+        taken = region.encode(history.X[first])
+        runs = self.min_replications if context.random else 1
         good = succeeded(context) & (history.column("purpose") != optimum.CONFIRMATION)
         data = Data.read(context, good, raw=True) if good.any() else None
         room = (self.max_points or math.inf) - len(taken)
@@ -213,10 +211,8 @@ def _rejected_point(
         weights = _error_weights(model)
         noise = np.einsum("mij,jm->im", weights**2, to_numpy(model._lower(model._noise)))
         resampled = np.einsum("mij,bjm->bim", weights, shifts).var(0)
-        variance, freedom = (
-            (expected - noise).clip(0) + resampled,
-            np.maximum(data.counts - 1, 1)[:, None],
-        )
+        variance = (expected - noise).clip(0) + resampled
+        freedom = np.maximum(data.counts - 1, 1)[:, None]
     p_values = 2 * scipy.stats.t.sf(np.abs(errors) / np.sqrt(variance + 1e-24), freedom)
     p_values = np.where(inner, p_values.min(1), 1)
     return (

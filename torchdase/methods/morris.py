@@ -97,10 +97,8 @@ class Morris(Analysis):
         return np.array(paths), np.array(steps)
 
     def _observe(self, context: Context, paths: np.ndarray, partial: bool) -> np.ndarray:
-        lab, streams = (
-            Lab(context, studied_outputs(context), partial=partial),
-            np.arange(len(paths)).repeat(paths.shape[1]),
-        )
+        lab = Lab(context, studied_outputs(context), partial=partial)
+        streams = np.arange(len(paths)).repeat(paths.shape[1])
         values = lab.observe(
             paths.reshape(-1, paths.shape[-1]), 1, "screening", context.random, streams
         )
@@ -127,10 +125,8 @@ class Morris(Analysis):
         tables = {}
         for name, own in zip(names, np.moveaxis(effects, -1, 0), strict=True):
             frame = pd.DataFrame(own, columns=list(space))
-            size, half_width = (
-                frame.abs().mean(),
-                scipy.stats.t.isf(0.05, frame.count() - 1) * frame.abs().sem(),
-            )
+            size = frame.abs().mean()
+            half_width = scipy.stats.t.isf(0.05, frame.count() - 1) * frame.abs().sem()
             tables[name] = pd.DataFrame(
                 {
                     "mu": frame.mean(),

@@ -251,10 +251,8 @@ def conclude(
         values = estimates.means[chosen] * goal.signs
         outputs = pd.DataFrame(dict(zip(goal.outputs, values.T, strict=True)))
         table = pd.concat([context.space._frame(data.X[chosen]), outputs], axis=1)
-        points, feasible = (
-            [*map(context.space._point, data.X[chosen])],
-            estimates.is_feasible(chosen[0]),
-        )
+        points = [*map(context.space._point, data.X[chosen])]
+        feasible = estimates.is_feasible(chosen[0])
         result = ParetoSet(*shared, points, values[:, : len(goal.objectives)], feasible, table)
     else:
         fresh = _confirming(context) & good

@@ -186,10 +186,8 @@ class RobustEGO(Method):
             rng,
             context.random,
         )
-        model, picks = (
-            _believing(model, np.vstack([history.X[history.pending], failed])),
-            list[np.ndarray](),
-        )
+        model = _believing(model, np.vstack([history.X[history.pending], failed]))
+        picks = list[np.ndarray]()
         centres = np.array(context.state.get("centres", [])).reshape(-1, len(context.region.space))
         for _ in range(count):
             X, values, centres = self._candidates(context, model, goal, environment, centres, rng)

@@ -64,10 +64,8 @@ class RSMOptimum(optimum.Optimum):
         ]
         names = list(dict.fromkeys(context.goal.outputs))
         y = pd.DataFrame(context.history.values(names)[rows], columns=names)
-        X, streams = (
-            context.space._frame(context.history.X[rows]),
-            context.history.column("stream")[rows],
-        )
+        X = context.space._frame(context.history.X[rows])
+        streams = context.history.column("stream")[rows]
         logs = dict(zip(X, context.space._inputs.logs, strict=True))
         space = {
             name: Real(column.min(), column.max(), log=logs[name]) for name, column in X.items()

@@ -86,11 +86,9 @@ class SobolSampling(Analysis):
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> SobolIndices:
         _refuse_failures(context, "Leaving such runs out would bias the indices.")
-        plan, values, names = (
-            self._plan(context.space, context.seed),
-            self._observe(context, partial=True),
-            studied_outputs(context),
-        )
+        plan = self._plan(context.space, context.seed)
+        values = self._observe(context, partial=True)
+        names = studied_outputs(context)
         complete = np.isfinite(values).all((1, 2))
         n = int(complete.cumprod().sum()) if names else 0
         if n < 2 * BLOCKS:
@@ -149,11 +147,9 @@ class RiskSampling(Analysis):
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Risk:
         _refuse_failures(context, "Such runs may be the very ones at risk.")
-        found, names, sign = (
-            list[Sample](),
-            studied_outputs(context),
-            1 if self.below is None else -1,
-        )
+        found = list[Sample]()
+        names = studied_outputs(context)
+        sign = 1 if self.below is None else -1
         try:
             self._replay(context, found)
         except Interruption:

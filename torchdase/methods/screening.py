@@ -62,14 +62,10 @@ def validation_tests(
         ("total effect", high - low, limit),
         ("curvature", centre - (low + high) / 2, 0.0),
     ]:
-        mean, error = (
-            differences.mean() if len(differences) else np.nan,
-            standard_error(differences),
-        )
-        excess, p_value = (
-            (mean if allowed or name == "total effect" else abs(mean)) - allowed,
-            np.nan,
-        )
+        mean = differences.mean() if len(differences) else np.nan
+        error = standard_error(differences)
+        excess = (mean if allowed or name == "total effect" else abs(mean)) - allowed
+        p_value = np.nan
         if error > 1e-10 * np.abs(low).max(initial=0):
             p_value = scipy.stats.t.sf(excess / error, len(differences) - 1) * (
                 1 + (name == "curvature")
@@ -110,10 +106,8 @@ class Shortlist(Result):
     @property
     def fixed(self) -> dict[str, Any]:
         """A central value for each of the other inputs."""
-        centre, kept = (
-            self._space._frame(self._space._levels[2:]),
-            set(self._kept()),
-        )
+        centre = self._space._frame(self._space._levels[2:])
+        kept = set(self._kept())
         return {
             name: value for name, value in centre.to_dict("records")[0].items() if name not in kept
         }

@@ -122,11 +122,9 @@ class SequentialDesign(Method):
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
         context, history, rng = _on_outputs(context), context.history, context.rng()
-        region, k, runs = (
-            context.region,
-            len(context.space),
-            self.replications if context.random else 1,
-        )
+        region = context.region
+        k = len(context.space)
+        runs = self.replications if context.random else 1
         taken = region.encode(history.X[distinct_rows(history.X)[0]])
         good, wanted = succeeded(context), self.initial_points or max(5, min(3 * k + 2, k + 20))
         data = Data.read(context) if good.any() else None
@@ -168,10 +166,8 @@ class SequentialDesign(Method):
         self, context: Context, model: Kriging, data: Data, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Points, the log of their merit, and the error that the tolerance is about."""
-        searcher, boundary = (
-            Searcher(context.region, rng, context.device),
-            self.threshold is not None,
-        )
+        searcher = Searcher(context.region, rng, context.device)
+        boundary = self.threshold is not None
         X, weights = _sample(
             context,
             _BOUNDARY_CANDIDATES if boundary else _CANDIDATES,
@@ -225,10 +221,8 @@ def _on_outputs(context: Context) -> Context:
 
 def _from_runs(context: Context) -> Kriging:
     good, names = succeeded(context), context.goal.outputs
-    X, y = (
-        context.history.X[good],
-        pd.DataFrame(context.history.values(names)[good], columns=names).squeeze(axis=1),
-    )
+    X = context.history.X[good]
+    y = pd.DataFrame(context.history.values(names)[good], columns=names).squeeze(axis=1)
     options: dict[str, Any] = {"space": context.space, "device": context.device}
     if context.random:
         return StochasticKriging(
@@ -267,10 +261,8 @@ def _spread(
     if count == 1 and len(imagined) == 0:
         return [int(merit.argmax())] * bool(np.isfinite(merit.max()))
     points = as_float64(np.vstack([X, imagined]), model.device)
-    pool, noise = (
-        Pool(Moments(model), points, count + len(imagined)),
-        model._future_noise(points).expand(len(points), -1) / runs,
-    )
+    pool = Pool(Moments(model), points, count + len(imagined))
+    noise = model._future_noise(points).expand(len(points), -1) / runs
     before, picks = pool.variance[: len(X)] + 1e-300, list[int]()
     for index in range(len(X), len(points)):
         pool.observe(index, noise[index])

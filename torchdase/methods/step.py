@@ -126,10 +126,8 @@ class Step:
     def _adapt_radius(self) -> None:
         """Widen the trust region after an improvement, and narrow it after runs without one."""
         data, state, best = self.data, self.state, self.ranking[0]
-        radius, fresh = (
-            state.get("radius", _FIRST_RADIUS),
-            len(data) - state.get("points", len(data)),
-        )
+        radius = state.get("radius", _FIRST_RADIUS)
+        fresh = len(data) - state.get("points", len(data))
         if "centre" in state and fresh and state["centre"] != data.z[best].tolist():
             moved = np.abs(data.z[best] - state["centre"])[self.context.region.levels == 0].max(
                 initial=0

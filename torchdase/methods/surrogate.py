@@ -129,10 +129,8 @@ def fit_surrogate(
         age = 0
     else:
         columns, families = memory["columns"], memory["families"]
-        x, age = (
-            as_float64(memory["x"], device) + shift,
-            memory["age"] + max(1, seen - memory["seen"]),
-        )
+        x = as_float64(memory["x"], device) + shift
+        age = memory["age"] + max(1, seen - memory["seen"])
     if age or len(data) > _REVIEW_POINTS:
         found = problem.solve(columns, families, x, _FIT_POINTS)
         x = torch.where(found.value.isfinite()[:, None], found.x, x)
@@ -203,10 +201,8 @@ def in_original_units(
     X, y = (as_float64(part, model.device) for part in (data.X, data.means))
     # The coordinates are linear in the features, so two points fix the map.
     ends = as_float64(region.decode(np.array(region.box)), model.device)
-    features, z = (
-        inputs.features(ends),
-        model._rows.inputs.features(as_float64(region.encode(to_numpy(ends)), model.device)),
-    )
+    features = inputs.features(ends)
+    z = model._rows.inputs.features(as_float64(region.encode(to_numpy(ends)), model.device))
     factor = (z.diff(dim=0) / features.diff(dim=0)).nan_to_num(1)
     spread = as_float64([[warp.spread for warp in surrogate.warps]], model.device)
     state = model._state()._replace(

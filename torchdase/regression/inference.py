@@ -166,10 +166,8 @@ def _jackknife(F: Tensor, rows: Rows, points: Points, weighted: bool, crn: bool)
 
 def _generalized(F: Tensor, rows: Rows, points: Points) -> Fit:
     """With Rao's covariance, which allows for the estimation of the weights."""
-    m, (n, q) = (
-        replications.complete_table(rows, points, True, "inference='gls'").shape[-2],
-        F.shape[-2:],
-    )
+    m = replications.complete_table(rows, points, True, "inference='gls'").shape[-2]
+    (n, q) = F.shape[-2:]
     errors = replications.stream_errors(rows, points)
     factor, info = torch.linalg.cholesky_ex(errors @ errors.mT)
     pivots = factor.diagonal(dim1=-2, dim2=-1) / torch.linalg.vector_norm(errors, dim=-1)

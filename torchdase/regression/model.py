@@ -236,10 +236,8 @@ class Polynomial:
         near, known = (
             (part - low) / (high - low).clamp_min(1e-300) for part in (X, points.X[..., :k])
         )
-        std, centre = (
-            observations.borrow_variances(near, known, variances, points.counts).sqrt(),
-            self._terms_at(X) @ self._fit.coefficients,
-        )
+        std = observations.borrow_variances(near, known, variances, points.counts).sqrt()
+        centre = self._terms_at(X) @ self._fit.coefficients
         return (
             (self._scale.restore(centre + std) - self._scale.restore(centre - std)) / 2
         ).square()

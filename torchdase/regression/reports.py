@@ -82,11 +82,9 @@ def effects(model: Polynomial, level: float, coded: bool) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
         t = estimates / errors
         half_width = scipy.stats.t.isf(tail, freedom) * errors
-    p_values, lower, upper = (
-        2 * scipy.stats.t.sf(np.abs(t), freedom),
-        estimates - half_width,
-        estimates + half_width,
-    )
+    p_values = 2 * scipy.stats.t.sf(np.abs(t), freedom)
+    lower = estimates - half_width
+    upper = estimates + half_width
     if model._resampled is not None:
         samples = change @ model._resampled
         lower, upper = to_numpy(percentiles(samples, tail))

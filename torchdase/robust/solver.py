@@ -137,10 +137,8 @@ class Solver:
     def resolve(self, start: Found, bounds: Tensor, versions: int) -> Found:
         """The same problems for each resample, (versions · problems), from their solutions."""
         version = torch.arange(1, versions + 1, device=self.device).repeat_interleave(len(bounds))
-        found, bounds = (
-            start.take(torch.arange(len(version), device=self.device) % len(bounds)),
-            bounds.repeat(versions, 1),
-        )
+        found = start.take(torch.arange(len(version), device=self.device) % len(bounds))
+        bounds = bounds.repeat(versions, 1)
         return self.improve(
             self._measure(found.z, version, bounds, found.multipliers), version, bounds, 1e-7
         )

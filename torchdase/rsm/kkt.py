@@ -123,10 +123,8 @@ def kkt_test(
     def bounds(samples: np.ndarray, tail: float) -> np.ndarray:
         return np.quantile(samples[1:], [tail, 1 - tail], axis=0)
 
-    of_residuals, of_multipliers = (
-        bounds(residuals, share / 2 / len(stretch)),
-        bounds(multipliers, share / max(1, len(normals))),
-    )
+    of_residuals = bounds(residuals, share / 2 / len(stretch))
+    of_multipliers = bounds(multipliers, share / max(1, len(normals)))
     faults = [
         (broken, f"x breaks the constraint on {', '.join(broken)}"),
         (

@@ -26,11 +26,9 @@ class Surface:
             raise InputError(
                 "model must be a Polynomial without batch dimensions or ranked inputs."
             )
-        self.model, self.names, k = (
-            model._snapshot(),
-            list(model.input_names),
-            len(model.input_names),
-        )
+        self.model = model._snapshot()
+        self.names = list(model.input_names)
+        k = len(model.input_names)
         if any(model._inputs.levels) or max(map(len, model._basis.terms)) > 2:
             raise InputError("model must be of degree one or two, in numeric inputs.")
         if output is None and len(model.output_names) > 1:
@@ -173,10 +171,8 @@ def steepest_descent(
             # The noise is unknown, but the design's own shape still holds.
             root, t = to_numpy(fit.operator[0, rows] / surface.model._points.counts.sqrt()), 0.0
         start, direction, size = adapted_descent(root @ root.T, slopes[0], t)
-        vectors, step = (
-            -np.linalg.solve(root[1:] @ root[1:].T, slopes.T).T,
-            size * np.linalg.norm(direction),
-        )
+        vectors = -np.linalg.solve(root[1:] @ root[1:].T, slopes.T).T
+        step = size * np.linalg.norm(direction)
     vectors = vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-300)
     direction, origin = (
         pd.Series(part, surface.names) for part in (vectors[0], surface.original(start))

@@ -111,11 +111,9 @@ def derivative_measures(
     """
     source = Source(model, space, seed, count=0)
     check_independent(source.space)
-    column, X, names = (
-        source.column(output),
-        source.sample(check_count("n", n, 2)),
-        inputs_of(source.model).names,
-    )
+    column = source.column(output)
+    X = source.sample(check_count("n", n, 2))
+    names = inputs_of(source.model).names
     slopes = to_numpy(source.model.gradient(source.points(X))).reshape(n, -1, len(names))[:, column]
     if inputs_of(source.model).named and source.space._named:
         slopes = slopes[:, [names.index(name) for name in source.space]]

@@ -40,10 +40,8 @@ def metamodel_risk(
         return sign * plain(space._draw(unit))[0, :, column]
 
     unit = sobol_points(check_count("n", n, minimum=20), len(space), rng)
-    found, some = (
-        [Sample(unit, evaluate(unit), np.full(n, 1 / n), np.arange(n))],
-        min(n, _DRAWN_POINTS),
-    )
+    found = [Sample(unit, evaluate(unit), np.full(n, 1 / n), np.arange(n))]
+    some = min(n, _DRAWN_POINTS)
     if event and (found[0].values > sign * limit).sum() < _ENOUGH_EVENTS:
         subset_levels(evaluate, len(space), min(n, 20_000), sign * limit, rng, found)
         some = len(found[-1].values)

@@ -126,11 +126,9 @@ class Plan:
         """(..., first-order, total and second-order indices)."""
         g, means = len(self.groups), sums / sums[..., :1]
         centre, variance = means[..., 1:2], means[..., 2:3] - means[..., 1:2] ** 2
-        change, first, rest = (
-            means[..., 3 : 3 + g],
-            means[..., 3 + g : 3 + 2 * g],
-            means[..., 3 + 2 * g :],
-        )
+        change = means[..., 3 : 3 + g]
+        first = means[..., 3 + g : 3 + 2 * g]
+        rest = means[..., 3 + 2 * g :]
         return np.concatenate([first - centre * change, rest], -1) / np.where(
             variance > 0, variance, np.nan
         )

@@ -50,13 +50,11 @@ def subset_levels(
     After each level, `found` gets all levels' points as one stratified sample.
     """
     normals = rng.standard_normal((n, k))
-    values, family, mass, spread, strata = (
-        evaluate(ndtr(normals)),
-        np.arange(n),
-        1.0,
-        0.6,
-        list[Sample](),
-    )
+    values = evaluate(ndtr(normals))
+    family = np.arange(n)
+    mass = 1.0
+    spread = 0.6
+    strata = list[Sample]()
     for level in range(_MAX_LEVELS + 1):
         this = Sample(ndtr(normals), values, np.full(len(values), mass / len(values)), family)
         found.append(Sample(*map(np.concatenate, zip(*strata, this, strict=True))))
@@ -158,11 +156,9 @@ class Risk(Result):
         return _widened(value, lower, upper, shifts, tail)
 
     def mean(self, *, level: float = 0.9) -> Estimate:
-        tail, value, some = (
-            check_level(level),
-            float(self.weights @ self.samples),
-            self._draws.shape[1],
-        )
+        tail = check_level(level)
+        value = float(self.weights @ self.samples)
+        some = self._draws.shape[1]
         totals = np.bincount(self._family, self.weights * (self.samples - value))
         half_width = scipy.stats.t.isf(tail, len(totals) - 1) * np.sqrt(
             len(totals) * totals.var(ddof=1)

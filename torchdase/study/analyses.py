@@ -175,10 +175,8 @@ def sobol(
     outputs, sums = cheap.outputs, cheap.block_sums(plan)
     if output is not None:
         chosen = [output] if isinstance(output, str) else list(output)
-        outputs, sums = (
-            type(outputs)(tuple(chosen), len(chosen) == 1),
-            sums[:, :, np.array([*map(cheap.column, chosen)])],
-        )
+        outputs = type(outputs)(tuple(chosen), len(chosen) == 1)
+        sums = sums[:, :, np.array([*map(cheap.column, chosen)])]
     return analyse(plan, sums, outputs, check_count("n_resamples", n_resamples, 2), None, model)
 
 

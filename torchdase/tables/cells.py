@@ -75,8 +75,7 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"Row {line} of {path} is not {error.encoding} text, and a file does not say which "
-            "code "
-            "page it uses. Give --encoding, such as cp1252 for western Windows."
+            "code page it uses. Give --encoding, such as cp1252 for western Windows."
         ) from None
     if "\0" in text:
         raise InputError(f"{path} is not a text table or an .xlsx workbook.")

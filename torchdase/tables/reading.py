@@ -113,8 +113,7 @@ def _header(
         if columns is None and (start < 0 or any(map(_is_number, rows[start][1]))):
             raise InputError(
                 f"{path} has no row of names above its numbers. Give them with --columns, or the "
-                "row "
-                "with --header-row. If its commas are decimal marks, give --delimiter."
+                "row with --header-row. If its commas are decimal marks, give --delimiter."
             )
         if (
             columns is None
@@ -124,8 +123,7 @@ def _header(
         ):
             raise InputError(
                 f"Rows {rows[start - 1][0]} and {rows[start][0]} of {path} could both be the "
-                "header. "
-                "Choose with --header-row, and delete any row of units under it."
+                "header. Choose with --header-row, and delete any row of units under it."
             )
         rows = rows[start:]
     names = (
@@ -161,8 +159,7 @@ def _rectangular(
         if any(cell != "" for cell in cells[len(names) :]) or (len(cells) < len(names) and not pad):
             raise InputError(
                 f"Row {number} of {path} has {len(cells)} cells, and the header {len(names)}. "
-                "Correct "
-                "that row, or give --delimiter or --header-row."
+                "Correct that row, or give --delimiter or --header-row."
             )
     rows = [(number, [*cells, *[""] * len(names)][: len(names)]) for number, cells in rows]
     used = [j for j, name in enumerate(names) if name or any(cells[j] != "" for _, cells in rows)]
@@ -198,8 +195,7 @@ def _decimal_mark(path: Path, rows: list[Row], delimiter: str) -> str:
     if not only and doubtful:
         raise InputError(
             f"In row {doubtful[0]} of {path}, {doubtful[1]!r} may have a decimal mark or a "
-            "thousands "
-            "separator. Say which with --decimal . or --decimal ,"
+            "thousands separator. Say which with --decimal . or --decimal ,"
         )
     return only.most_common(1)[0][0] if only else "."
 

@@ -202,9 +202,7 @@ def quantile_variances(rows: Rows, points: Points, probability: float) -> Tensor
     shares = np.diff(
         scipy.stats.beta.cdf(edges, probability * (counts + 1), (1 - probability) * (counts + 1))
     )
-    weights, centred = (
-        as_float64(shares, ordered.device)[..., None],
-        (ordered - ordered[..., :1, :]).nan_to_num(0),
-    )
+    weights = as_float64(shares, ordered.device)[..., None]
+    centred = (ordered - ordered[..., :1, :]).nan_to_num(0)
     mean = (weights * centred).sum(-2, keepdim=True)
     return (weights * (centred - mean).square()).sum(-2)

@@ -124,10 +124,8 @@ class Prediction(Result):
         lower, upper = Prediction._ends(self, tail) if textbook else self._ends(tail)
         if future_run:
             noise = z * self.noise_variance.sqrt()
-            lower, upper = (
-                self.mean - (self.mean - lower).hypot(noise),
-                self.mean + (upper - self.mean).hypot(noise),
-            )
+            lower = self.mean - (self.mean - lower).hypot(noise)
+            upper = self.mean + (upper - self.mean).hypot(noise)
         return lower, upper
 
     def _ends(self, tail: float) -> tuple[Tensor, Tensor]:

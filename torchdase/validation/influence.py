@@ -26,17 +26,13 @@ def influence(model: Metamodel) -> pd.DataFrame:
     view = View(model)
     model = view.model
     if isinstance(model, Polynomial):
-        names, label, (leverage, standardized, A, errors) = (
-            model._basis.names,
-            "run",
-            _least_squares(model),
-        )
+        names = model._basis.names
+        label = "run"
+        (leverage, standardized, A, errors) = _least_squares(model)
     else:
-        names, label, (leverage, standardized, A, errors) = (
-            model.mean_module.term_names(),
-            "point",
-            _trend(model),
-        )
+        names = model.mean_module.term_names()
+        label = "point"
+        (leverage, standardized, A, errors) = _trend(model)
     n, q = standardized.shape[-1], len(names)
     odds = leverage / (1 - leverage)
     # The noise as it is estimated without the run, over its estimate with it.

@@ -44,10 +44,8 @@ def studentized_errors(view: View) -> tuple[np.ndarray, np.ndarray]:
         return _ratio(residuals, np.sqrt(squares.clip(0) / freedom * rest / counts)), freedom
     variance, freedom = np.zeros((n, m)), np.array(np.inf)
     if isinstance(model, Kriging):
-        scale, (scaled, spread) = (
-            model.mean_module.scale[..., None],
-            model._predictor().leave_one_out(True),
-        )
+        scale = model.mean_module.scale[..., None]
+        (scaled, spread) = model._predictor().leave_one_out(True)
         errors, variance = (
             to_numpy(model._lower(part)) for part in (scale * scaled, scale**2 * spread)
         )
