@@ -22,3 +22,7 @@ def reference():
     if not folder:
         pytest.skip("TORCHDASE_REFERENCE_DATA does not name the folder of reference data")
     return lambda name: pd.read_csv(Path(folder) / name)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="run the device tests on this one, such as cuda")

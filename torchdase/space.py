@@ -228,6 +228,10 @@ class Space(Mapping[str, Input]):
 SpaceLike = Space | Mapping[str, Any] | Sequence[Any] | np.ndarray | Tensor
 
 
+# (low, high) by name, with None for an open end.
+Limits = Mapping[str, tuple[float | None, float | None]]
+
+
 def as_space(space: SpaceLike) -> Space:
     return space if isinstance(space, Space) else Space(space)
 

@@ -35,7 +35,7 @@ def test_all_68_minimum_aberration_patterns_are_found(reference):
     table = reference("frf2_min_aberration.csv")
     assert len(table) == 68
     for row in table.itertuples():
-        design = designs.fractional_factorial(row.k, runs=row.runs)
+        design = designs.fractional_factorial(row.k, n=row.runs)
         expected = [*map(int, row.wlp_recomputed_from_A1.split())]
         assert words_by_length(np.asarray(design)).tolist() == expected, row.name
         assert (list(design.word_length_pattern), design.resolution) == (expected, row.resolution)
@@ -222,8 +222,8 @@ def test_crossing_repeats_the_outer_design_for_each_inner_run():
     ("call", "message"),
     [
         (lambda: designs.full_factorial(40), "Use a fraction"),
-        (lambda: designs.fractional_factorial(7, runs=12), "plackett_burman"),
-        (lambda: designs.fractional_factorial(7, runs=8, resolution=4), "No design"),
+        (lambda: designs.fractional_factorial(7, n=12), "plackett_burman"),
+        (lambda: designs.fractional_factorial(7, n=8, resolution=4), "No design"),
         (lambda: designs.fractional_factorial(5, generators=["4=1.2", "5=1.2"]), "same column"),
         (lambda: designs.plackett_burman({"a": td.Categorical([1, 2, 3])}), "3 levels"),
         (lambda: designs.central_composite({"a": td.Integer(0, 1)}), "no middle"),

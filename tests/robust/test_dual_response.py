@@ -76,7 +76,9 @@ def test_the_band_and_the_regions_cover_with_independent_replications():
     for seed in range(200):
         y = X[:, 0] + (3 - X[:, 0]) * np.random.default_rng(seed).normal(size=len(X))
         frontier = (
-            td.DualResponse(X, y, "polynomial", degree=1).fit().frontier([2.0], n_resamples=150)
+            td.DualResponse(X, y, "polynomial", degree=1)
+            .fit()
+            .frontier(max_std=[2.0], n_resamples=150)
         )
         (low, high) = frontier.band().iloc[0]
         region = frontier.region().iloc[0]

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -18,7 +20,12 @@ CPU = torch.device("cpu")
 # Arrays of 4 MB stay in the processor's cache and are recycled by the allocator.
 _CPU_ELEMENTS = 2**19
 # A chunk keeps a dozen or so arrays alive; this leaves most of the device's memory free.
-_CUDA_BYTES_PER_ELEMENT = 8 * 64
+_BYTES_PER_ELEMENT = 8 * 64
+_MOST_SHRINKAGE = 4**5
+_shrinkage: ContextVar[int | None] = ContextVar("shrinkage", default=None)
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
 
 
 def resolve_device(device: Device, *data: object) -> torch.device:
@@ -49,14 +56,44 @@ def to_numpy(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
 
 
+def _free_bytes(device: torch.device) -> int | None:
+    module = torch.get_device_module(device)
+    if not hasattr(module, "mem_get_info"):
+        return None
+    # What torch's allocator holds without using it is free too.
+    cached = module.memory_reserved(device) - module.memory_allocated(device)
+    return module.mem_get_info(device)[0] + cached
+
+
 def chunks(count: int, elements_each: int, device: torch.device) -> Iterator[slice]:
     """Split `count` items so that one array over a chunk's items is of bounded size."""
-    budget = _CPU_ELEMENTS
-    if device.type == "cuda":
-        budget = torch.cuda.mem_get_info(device)[0] // _CUDA_BYTES_PER_ELEMENT
-    size = max(1, budget // max(1, elements_each))
+    free = None if device.type == "cpu" else _free_bytes(device)
+    budget = _CPU_ELEMENTS if free is None else free // _BYTES_PER_ELEMENT
+    size = max(1, budget // (_shrinkage.get() or 1) // max(1, elements_each))
     for start in range(0, max(1, count), size):
         yield slice(start, min(start + size, count))
+
+
+def shrinking(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """If the device runs out of memory, start the outermost such call again with smaller chunks."""
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Value:
+        if _shrinkage.get() is not None:
+            return function(*arguments, **options)
+        shrinkage = 1
+        while True:
+            token = _shrinkage.set(shrinkage)
+            try:
+                return function(*arguments, **options)
+            except torch.cuda.OutOfMemoryError:
+                if shrinkage == _MOST_SHRINKAGE:
+                    raise
+                shrinkage *= 4
+            finally:
+                _shrinkage.reset(token)
+
+    return wrapper
 
 
 def joined(parts: Iterable[Tensor], size: int, dim: int = 0) -> Tensor:

@@ -87,6 +87,8 @@ def make_design(
         n = 10 * len(space) if runs is None else runs
         plain = n > 1000 or Space(space)._dependent
         return designs.latin_hypercube(space, n, criterion=None if plain else "maximin", seed=seed)
+    if kind == "fractional_factorial":
+        return designs.fractional_factorial(space, n=runs, resolution=resolution)
     return getattr(designs, kind)(space, **given)
 
 

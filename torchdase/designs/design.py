@@ -122,12 +122,12 @@ class Design(Result):
         flips = [-1 if name in names else 1 for name in self.space]
         return self._followed_by(f"{self.name}, folded over", self._signed * flips)
 
-    def with_center_points(self, count: int = 1) -> Design:
-        """These runs, and then `count` at the centre. Categories take their levels in turn."""
-        centre = np.zeros((check_count("count", count, minimum=0), len(self.space)))
+    def with_center_points(self, n: int = 1) -> Design:
+        """These runs, and then n at the centre. Categories take their levels in turn."""
+        centre = np.zeros((check_count("n", n, minimum=0), len(self.space)))
         for j, levels in enumerate(self.space._inputs.levels):
             if levels:
-                centre[:, j] = np.resize(np.linspace(-1, 1, len(levels)), count)
+                centre[:, j] = np.resize(np.linspace(-1, 1, len(levels)), n)
         return self._followed_by(self.name, centre)
 
     @cached_property

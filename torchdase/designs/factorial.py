@@ -67,7 +67,7 @@ def fractional_factorial(
     factors: Factors,
     *,
     resolution: int | None = None,
-    runs: int | None = None,
+    n: int | None = None,
     generators: Sequence[str] | None = None,
 ) -> Design:
     """A regular two-level fraction. Up to 15 inputs, it has minimum aberration.
@@ -77,21 +77,21 @@ def fractional_factorial(
         resolution: The least resolution, in as few runs as can be found; 3 if nothing is given.
             At 3 main effects are clear of each other, at 4 also of two-factor interactions, and at
             5 those are clear of each other too.
-        runs: A power of two, for the highest resolution in that many runs.
+        n: A power of two, for the highest resolution in that many runs.
         generators: Such as ["x4 = x1:x2", "x5 = -x1:x3"]. Inputs can also be numbered, as in
             "4 = 1.2", or lettered, as in "D = AB".
     """
     space = read_factors(factors)
     k, flips = len(space), np.ones(len(space))
     if generators is not None:
-        if resolution is not None or runs is not None:
+        if resolution is not None or n is not None:
             raise InputError("generators fix the resolution and the runs; give them alone.")
         columns, flips = _parse_generators(
             [generators] if isinstance(generators, str) else generators, space.names
         )
     else:
         columns = _choose_columns(
-            k, check_count("resolution", 3 if resolution is None else resolution, 3), runs
+            k, check_count("resolution", 3 if resolution is None else resolution, 3), n
         )
     bits = max(columns).bit_length()
     check_size(2**bits, k)
@@ -104,10 +104,10 @@ def _choose_columns(k: int, resolution: int, runs: int | None) -> list[int]:
     sizes = range(k.bit_length(), min(k, regular.MAX_BITS) + 1)
     options = [(bits, resolution) for bits in sizes]
     if runs is not None:
-        if check_count("runs", runs) not in [2**bits for bits in sizes]:
+        if check_count("n", runs) not in [2**bits for bits in sizes]:
             allowed = listing([2**bits for bits in sizes], 16)
             raise InputError(
-                f"runs must be one of {allowed} for {k} inputs. See also plackett_burman."
+                f"n must be one of {allowed} for {k} inputs. See also plackett_burman."
             )
         bits = int(runs).bit_length() - 1
         options = [

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdase._numerics.devices import recording, to_numpy
 from torchdase._numerics.linalg import dependent_columns
 from torchdase.errors import InputError, listing, warn
-from torchdase.tables.results import Report
+from torchdase.tables.results import Summary
 
 if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging
@@ -84,7 +84,7 @@ def check_fit(model: Kriging, converged: Tensor) -> None:
 
 
 @recording(False)
-def summarize(model: Kriging) -> Report:
+def summarize(model: Kriging) -> Summary:
     rows: dict[str, Any] = {"correlation": np.reshape(model.correlation, -1).tolist()}
 
     def add(labels: list[str], values: Tensor) -> None:
@@ -125,4 +125,4 @@ def summarize(model: Kriging) -> Report:
         f"{options.inducing_points} inducing points": model._inducing is not None,
     }
     title += "".join(f"; {note}" for note, holds in notes.items() if holds)
-    return Report(title, pd.DataFrame(rows, index=labels).T)
+    return Summary(title, pd.DataFrame(rows, index=labels).T)

@@ -13,7 +13,7 @@ from botorch.posteriors.ensemble import EnsemblePosterior
 from torch import Tensor
 
 from torchdase._numerics.derivatives import pointwise_gradient
-from torchdase._numerics.devices import Device, as_float64, chunks, joined, recording
+from torchdase._numerics.devices import Device, as_float64, chunks, joined, recording, shrinking
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import FitError, InputError, check_count
 from torchdase.kriging import diagnostics, refits, slopes, storage
@@ -36,7 +36,7 @@ from torchdase.space import SpaceLike, space_of
 from torchdase.tables.archive import PathLike
 from torchdase.tables.observations import Points, Rows
 from torchdase.tables.replications import has_common_random_numbers
-from torchdase.tables.results import Prediction, Report
+from torchdase.tables.results import Prediction, Summary
 
 
 @recording(True)
@@ -133,6 +133,7 @@ class Kriging(Estimates):
         self._build(rows, self._completed(options))
         diagnostics.check_trend(self)
 
+    @shrinking
     def fit(self, seed: int | None = 0, *, n_starts: int = 3) -> Self:
         """Estimate the parameters that are not fixed, from `n_starts` starts in each family."""
         if not self._has_own_scaling:
@@ -263,6 +264,7 @@ class Kriging(Estimates):
         found = EnsemblePosterior(values if output_indices is None else values[..., output_indices])
         return found if posterior_transform is None else posterior_transform(found, X=X)
 
+    @shrinking
     def predict(self, X: Any) -> Prediction:
         """The predictor and its variance at points (..., a, k), shaped like y.
 
@@ -289,6 +291,7 @@ class Kriging(Estimates):
                 _noise=lambda: self._noise_of_run(points),
             )
 
+    @shrinking
     def gradient(self, X: Any) -> Tensor:
         """The predictor's gradient: shaped as a prediction, and then one value for each input."""
         with self._recording_for(X):
@@ -395,7 +398,7 @@ class Kriging(Estimates):
         outputs = self._rows.outputs
         return Prediction(self._shaped(trend.restore(mean)), self._shaped(variance), outputs)
 
-    def summary(self) -> Report:
+    def summary(self) -> Summary:
         """The parameters and the leave-one-out accuracy, as a printable table."""
         return diagnostics.summarize(self)
 

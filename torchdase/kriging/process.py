@@ -125,6 +125,10 @@ class Process(ExactGP):
         return copy
 
     @property
+    def _inputs(self) -> Inputs:
+        return self._rows.inputs
+
+    @property
     def _log_noise(self) -> Any:
         return self._helpers[0]
 

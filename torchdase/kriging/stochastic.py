@@ -134,11 +134,11 @@ class StochasticKriging(Kriging):
             return super()._resampled_noise(drawn)
         return noise_models.resampled(self, drawn.run_variances)
 
-    def allocate(self, runs: int, X: Any = None) -> pd.DataFrame:
+    def allocate(self, n: int, X: Any = None) -> pd.DataFrame:
         """Share further runs among the points, so that the average variance falls most.
 
         Args:
-            runs: How many there are.
+            n: How many there are.
             X: The points to average over; by default, even over the range of the runs.
 
         Returns:
@@ -150,7 +150,7 @@ class StochasticKriging(Kriging):
         points = (
             spread_over(self, 512, np.random.default_rng(0)) if X is None else self._read_points(X)
         )
-        added = allocate(self, check_count("runs", runs), points.flatten(0, -2))
+        added = allocate(self, check_count("n", n), points.flatten(0, -2))
         return self._rows.inputs.frame(to_numpy(self._points.X)).assign(runs=added)
 
     @classmethod
@@ -234,6 +234,17 @@ class StochasticKriging(Kriging):
     def _noise_at_points(self, points: Points, inputs: Inputs) -> Tensor:
         unit = UnitCube.around(inputs, points.X)(points.X)
         return observations.filled_variances(points, unit) / points.counts[:, None]
+
+
+def kriging_for(rows: Rows, random: bool | None = None, **options: Any) -> Kriging:
+    """The model that suits the runs. By default they are random if replications differ.
+
+    A deterministic one has a fitted nugget: a search leaves clusters of points, which a rough
+    simulator cannot be interpolated on, and a table does not say whether it has noise.
+    """
+    if observations.pool(rows).run_variances.any() if random is None else random:
+        return StochasticKriging(rows, None, **options)
+    return Kriging(replace(rows, streams=None), None, nugget="fit", **options)
 
 
 def _read(X: Any, y: Any, options: dict[str, Any], name: str = "y") -> Rows:

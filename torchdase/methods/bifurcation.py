@@ -14,9 +14,9 @@ import pandas as pd
 
 from torchdase.errors import InputError, check_choice, check_count, check_probability, listing
 from torchdase.methods import screening
-from torchdase.methods.goal import Goal
 from torchdase.methods.group_tests import Decision, margin, sequential_test
 from torchdase.methods.method import FINISHED, WAITING, Context, Proposal, Stop
+from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption, Lab, studied_outputs
 from torchdase.methods.sampling import Analysis
 from torchdase.methods.screening import Group, Screening
@@ -97,14 +97,14 @@ class Bifurcation(Analysis):
         ):
             raise InputError("alpha must be below 0.5, and power above it.")
 
-    def _adapt(self, goal: Goal) -> Goal:
+    def _adapt(self, goal: Objectives) -> Objectives:
         return (
-            Goal.read(list(self.threshold), False, goal.constraints or None)
+            Objectives.read(list(self.threshold), False, goal.constraints or None)
             if isinstance(self.threshold, Mapping)
             else goal
         )
 
-    def _check(self, space: Space, region: Region, goal: Goal) -> None:
+    def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         super()._check(space, region, goal)
         screening.levels(space, middle=False)
         _Chain(self, space, goal.objectives)

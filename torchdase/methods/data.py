@@ -5,14 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
 
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
+from torchdase.kriging.model import Kriging, read_rows
+from torchdase.kriging.stochastic import kriging_for
 from torchdase.methods.method import Context
 from torchdase.tables.arrays import distinct_rows
-from torchdase.tables.observations import borrow_variances
+from torchdase.tables.observations import borrow_variances, read_streams
 
 # A point's own sample variance is pooled with its neighbours', which count as this many runs.
 _BORROWED_FREEDOM = 4
@@ -123,3 +126,13 @@ def succeeded(context: Context) -> np.ndarray:
     """Which runs gave all the outputs that the goal needs."""
     history = context.history
     return history.ok & np.isfinite(history.values(context.goal.outputs)).all(-1)
+
+
+def model_of_runs(context: Context) -> Kriging:
+    """Kriging of the goal's outputs, in their own units, on all the runs that gave them."""
+    history, good = context.history, succeeded(context)
+    names = list(dict.fromkeys(context.goal.outputs))
+    y = pd.DataFrame(history.values(names)[good], columns=names).squeeze(axis=1)
+    rows = read_rows(history.X[good], y, context.space, context.device)
+    rows = replace(rows, streams=read_streams(history.column("stream")[good], rows))
+    return kriging_for(rows, context.random).fit(context.seed)

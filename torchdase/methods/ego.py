@@ -16,8 +16,8 @@ from torchdase.methods import optimum
 from torchdase.methods.batches import Strategy
 from torchdase.methods.data import Data, succeeded
 from torchdase.methods.filling import fill
-from torchdase.methods.goal import Goal
 from torchdase.methods.method import CONVERGED, EXHAUSTED, Context, Method, Proposal, Stop
+from torchdase.methods.objectives import Objectives
 from torchdase.methods.step import Step
 from torchdase.region import Region
 from torchdase.space import Space
@@ -95,7 +95,7 @@ class EGO(Method):
     def _batch_size(self) -> int:
         return self.batch_size * self.replications
 
-    def _check(self, space: Space, region: Region, goal: Goal) -> None:
+    def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         special = self.acquisition != "ei" or self.strategy != "believer" or self.tolerance
         if len(goal.objectives) > 1 and special:
             raise InputError(

@@ -25,7 +25,7 @@ from torchdase.errors import InputError
 from torchdase.kriging.model import Kriging
 from torchdase.methods.batches import General
 
-Limits = dict[int, tuple[float, float]]
+IndexedLimits = dict[int, tuple[float, float]]
 
 
 class _Sampler(MCSampler):
@@ -46,12 +46,14 @@ class _Sampler(MCSampler):
         )
 
 
-def _feasibility(model: Kriging, limits: Limits) -> Score:
+def _feasibility(model: Kriging, limits: IndexedLimits) -> Score:
     criterion, moments = LogExpectedImprovement(model, None, constraints=limits), Moments(model)
     return lambda z: criterion._from_moments(*moments(z))
 
 
-def from_factory(factory: Callable[..., AcquisitionFunction], limits: Limits, seed: int) -> General:
+def from_factory(
+    factory: Callable[..., AcquisitionFunction], limits: IndexedLimits, seed: int
+) -> General:
     """The factory gets the objective's model, and what it names of the usual arguments."""
     wanted = inspect.signature(factory).parameters
 
@@ -86,7 +88,7 @@ def from_factory(factory: Callable[..., AcquisitionFunction], limits: Limits, se
     return build
 
 
-def bootstrapped(limits: Limits, noisy: bool, seed: int) -> General:
+def bootstrapped(limits: IndexedLimits, noisy: bool, seed: int) -> General:
     def build(model: Kriging, imagined: np.ndarray, best: float | None) -> Score:
         criterion = BootstrapExpectedImprovement(
             model, best, constraints=limits, noisy=noisy, seed=seed
@@ -96,7 +98,7 @@ def bootstrapped(limits: Limits, noisy: bool, seed: int) -> General:
     return build
 
 
-def hypervolume(objectives: int, limits: Limits, allowed: np.ndarray) -> General:
+def hypervolume(objectives: int, limits: IndexedLimits, allowed: np.ndarray) -> General:
     """The log expected gain in hypervolume. `allowed` marks the real runs inside the region."""
 
     def build(model: Kriging, imagined: np.ndarray, best: float | None) -> Score:
@@ -132,7 +134,7 @@ def nondominated(costs: np.ndarray) -> np.ndarray:
 def improve_jointly(
     model: Kriging,
     best: float,
-    limits: Limits,
+    limits: IndexedLimits,
     searcher: Searcher,
     z: np.ndarray,
     pending: np.ndarray,

@@ -19,8 +19,8 @@ from torchdase.kriging.model import Kriging
 from torchdase.methods import optimum
 from torchdase.methods.data import Data, succeeded
 from torchdase.methods.filling import fill
-from torchdase.methods.goal import Goal
 from torchdase.methods.method import CONVERGED, EXHAUSTED, WAITING, Context, Method, Proposal, Stop
+from torchdase.methods.objectives import Objectives
 from torchdase.methods.step import standard_limits
 from torchdase.methods.surrogate import Surrogate, fit_surrogate
 from torchdase.region import Region
@@ -83,7 +83,7 @@ class KrIMP(Method):
                 check_count(name, getattr(self, name), minimum=3)
         optimum.check_confirmation(self.confirmation)
 
-    def _check(self, space: Space, region: Region, goal: Goal) -> None:
+    def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if len(goal.objectives) > 1:
             raise InputError("KrIMP takes one objective. Constrain the others, or use EGO.")
 

@@ -15,8 +15,8 @@ import pandas as pd
 import torch
 
 from torchdase._numerics.streams import Purpose, stream
-from torchdase.methods.goal import Goal
 from torchdase.methods.history import History
+from torchdase.methods.objectives import Objectives
 from torchdase.region import Region
 from torchdase.space import Space
 
@@ -33,7 +33,7 @@ WAITING = "waiting for pending runs"
 class Context:
     space: Space  # the inputs that the method chooses
     region: Region
-    goal: Goal
+    goal: Objectives
     history: History
     random: bool
     crn: bool
@@ -84,11 +84,11 @@ class Method(ABC):
         """How many runs to propose when nobody asks for a number."""
         return 1
 
-    def _adapt(self, goal: Goal) -> Goal:
+    def _adapt(self, goal: Objectives) -> Objectives:
         """The study's goal, with any outputs that the method's own settings name."""
         return goal
 
-    def _check(self, space: Space, region: Region, goal: Goal) -> None:  # noqa: B027
+    def _check(self, space: Space, region: Region, goal: Objectives) -> None:  # noqa: B027
         """Refuse a study that the method cannot serve, before any run is made."""
 
     @abstractmethod

@@ -12,9 +12,9 @@ from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError, NotFittedError, check_count, listing
 from torchdase.inputs import Categorical, Integer
 from torchdase.methods import screening
-from torchdase.methods.goal import Goal
-from torchdase.methods.method import FINISHED, Context, Proposal, Stop
-from torchdase.methods.replay import Interruption, Lab, studied_outputs
+from torchdase.methods.method import Context, Proposal, Stop
+from torchdase.methods.objectives import Objectives
+from torchdase.methods.replay import Lab, following, studied_outputs
 from torchdase.methods.sampling import Analysis
 from torchdase.region import Region
 from torchdase.space import Space
@@ -74,7 +74,7 @@ class Morris(Analysis):
                 f"threshold must be a number that is not negative, not {self.threshold!r}."
             )
 
-    def _check(self, space: Space, region: Region, goal: Goal) -> None:
+    def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         super()._check(space, region, goal)
         screening.levels(space, middle=False)
 
@@ -105,11 +105,7 @@ class Morris(Analysis):
         return values.reshape(*paths.shape[:2], -1)
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
-        try:
-            self._observe(context, self._paths(context)[0], partial=False)
-        except Interruption as interruption:
-            return interruption.following
-        return Stop(FINISHED)
+        return following(lambda: self._observe(context, self._paths(context)[0], partial=False))
 
     def _conclude(
         self, context: Context, history: pd.DataFrame, stop_reason: str

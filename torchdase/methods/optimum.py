@@ -23,18 +23,16 @@ from torchdase.errors import (
     warn,
 )
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.stochastic import StochasticKriging
-from torchdase.methods.data import Data, succeeded
+from torchdase.methods.data import Data, model_of_runs, succeeded
 from torchdase.methods.foreign import nondominated
 from torchdase.methods.method import WAITING, Context, Proposal, Stop
 from torchdase.methods.step import standard_limits
-from torchdase.methods.surrogate import fit_surrogate
+from torchdase.methods.surrogate import MAX_MODELLED, fit_surrogate
 from torchdase.tables.results import Result
 
 CONFIRMATION = "confirmation"
 # A noisy point is recommended only if it is this likely to be feasible, as long as one is.
 _ASSURANCE = (0.9, 0.5)
-_MAX_MODELLED = 2500
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,17 +44,7 @@ class Answer(Result):
     @cached_property
     def model(self) -> Kriging:
         """Kriging of the objectives and constrained outputs, in their own units, on all runs."""
-        context, good = self._context, succeeded(self._context)
-        names = list(dict.fromkeys(context.goal.outputs))
-        y = pd.DataFrame(context.history.values(names)[good], columns=names)
-        y = y if len(names) > 1 else y[names[0]]
-        X = context.history.X[good]
-        options: dict[str, Any] = {"space": context.space, "device": context.device}
-        if context.random:
-            streams = context.history.column("stream")[good]
-            return StochasticKriging(X, y, streams=streams, **options).fit(context.seed)
-        # A search leaves clusters of points, which a rough simulator cannot be interpolated on.
-        return Kriging(X, y, nugget="fit", **options).fit(context.seed)
+        return model_of_runs(self._context)
 
     def _ending(self) -> str:
         failed = int((self.history["status"] == "failed").sum())
@@ -174,9 +162,9 @@ def _estimate(context: Context) -> _Estimates:
         return _Estimates(
             data, data.means, errors, np.where(data.violation > 0, 1 + data.violation, 0)
         )
-    if len(data) > _MAX_MODELLED:
+    if len(data) > MAX_MODELLED:
         data = data.take(
-            np.sort(np.lexsort((data.ranking().argsort(), data.counts == 1))[:_MAX_MODELLED])
+            np.sort(np.lexsort((data.ranking().argsort(), data.counts == 1))[:MAX_MODELLED])
         )
     surrogate = fit_surrogate(
         data,

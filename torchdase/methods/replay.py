@@ -7,17 +7,26 @@ the runs to make, and the procedure starts over once they are made.
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from torchdase.errors import check_choice
-from torchdase.methods.method import WAITING, Context, Proposal, Stop
+from torchdase.methods.method import FINISHED, WAITING, Context, Proposal, Stop
 
 
 class Interruption(Exception):
     def __init__(self, following: Proposal | Stop) -> None:
         self.following = following
+
+
+def following(procedure: Callable[[], object]) -> Proposal | Stop:
+    """The runs that a procedure still needs, if it cannot get to its end."""
+    try:
+        procedure()
+    except Interruption as interruption:
+        return interruption.following
+    return Stop(FINISHED)
 
 
 def studied_outputs(context: Context) -> tuple[str, ...]:

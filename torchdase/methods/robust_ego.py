@@ -23,8 +23,8 @@ from torchdase.kriging.paths import Paths
 from torchdase.methods.batches import Success
 from torchdase.methods.data import Data, succeeded
 from torchdase.methods.filling import fill
-from torchdase.methods.goal import Goal as StudyGoal
 from torchdase.methods.method import EXHAUSTED, Context, Method, Proposal, Stop
+from torchdase.methods.objectives import Objectives
 from torchdase.methods.surrogate import SEPARABLE, fit_success, fit_surrogate, in_original_units
 from torchdase.region import Region
 from torchdase.robust.dual import DualResponse
@@ -99,13 +99,13 @@ class RobustEGO(Method):
     def _batch_size(self) -> int:
         return self.batch_size
 
-    def _adapt(self, goal: StudyGoal) -> StudyGoal:
+    def _adapt(self, goal: Objectives) -> Objectives:
         """Every output that the robust goal looks at must be modelled."""
         watched = {chance.output: (-math.inf, math.inf) for chance in self.goal.chances}
         objectives = goal.objectives or ((self.goal.output,) if self.goal.output else ())
         return replace(goal, objectives=objectives, constraints=watched | goal.constraints)
 
-    def _check(self, space: Space, region: Region, goal: StudyGoal) -> None:
+    def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if len(goal.objectives) > 1 or any(goal.maximized):
             raise InputError(
                 "RobustEGO takes one objective, and its goal says which way: use minimize."
@@ -130,7 +130,7 @@ class RobustEGO(Method):
     def _fit(self, context: Context) -> tuple[Kriging, Data, dict[str, Any]]:
         box = Region(context.space._box)
         names = tuple(dict.fromkeys(context.goal.outputs))
-        goal = StudyGoal(names, (False,) * len(names), {})
+        goal = Objectives(names, (False,) * len(names), {})
         data = Data.read(replace(context, region=box, goal=goal))
         options: dict[str, Any] = {
             "objectives": 1,

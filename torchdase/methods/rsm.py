@@ -24,7 +24,6 @@ from torchdase.methods import optimum
 from torchdase.methods.data import succeeded
 from torchdase.methods.descent import Descent
 from torchdase.methods.filling import fill
-from torchdase.methods.goal import Goal
 from torchdase.methods.method import (
     BUDGET_SPENT,
     CONVERGED,
@@ -34,6 +33,7 @@ from torchdase.methods.method import (
     Proposal,
     Stop,
 )
+from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption, Lab
 from torchdase.region import Region
 from torchdase.regression.model import Polynomial
@@ -118,7 +118,7 @@ class RSM(Method):
         check_probability("alpha", self.alpha)
         optimum.check_confirmation(self.confirmation)
 
-    def _check(self, space: Space, region: Region, goal: Goal) -> None:
+    def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if len(goal.objectives) > 1 or region.levels.any() or region.has_equalities:
             raise InputError("RSM takes one objective, numeric inputs and no equalities. Use EGO.")
         self._beginning(region)

@@ -10,9 +10,9 @@ import pandas as pd
 
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError, NotFittedError, StudyWarning, check_count, listing, warn
-from torchdase.methods.goal import Goal
 from torchdase.methods.method import FINISHED, Context, Method, Proposal, Stop
-from torchdase.methods.replay import Interruption, Lab, studied_outputs
+from torchdase.methods.objectives import Objectives
+from torchdase.methods.replay import Interruption, Lab, following, studied_outputs
 from torchdase.region import Region
 from torchdase.sensitivity.indices import BLOCKS, Plan, SobolIndices, analyse
 from torchdase.sensitivity.risk import Risk, Sample, read_event, subset_levels
@@ -27,7 +27,7 @@ class Analysis(Method):
     _optimizes = False
     _needs_budget = False
 
-    def _check(self, space: Space, region: Region, goal: Goal) -> None:
+    def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if region.constrained or goal.constraints:
             raise InputError(
                 f"{type(self).__name__} covers the whole space, and takes no constraints."
@@ -61,7 +61,7 @@ class SobolSampling(Analysis):
         check_count("n_resamples", self.n_resamples, minimum=2)
         return Plan.read(space, self.n, self.groups, self.second_order, seed)
 
-    def _check(self, space: Space, region: Region, goal: Goal) -> None:
+    def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         super()._check(space, region, goal)
         self._plan(space, 0)
 
@@ -78,11 +78,7 @@ class SobolSampling(Analysis):
         return values.reshape(plan.n, plan.size, -1)
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
-        try:
-            self._observe(context, partial=False)
-        except Interruption as interruption:
-            return interruption.following
-        return Stop(FINISHED)
+        return following(lambda: self._observe(context, partial=False))
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> SobolIndices:
         _refuse_failures(context, "Leaving such runs out would bias the indices.")
@@ -139,11 +135,7 @@ class RiskSampling(Analysis):
         )
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
-        try:
-            self._replay(context, [])
-        except Interruption as interruption:
-            return interruption.following
-        return Stop(FINISHED)
+        return following(lambda: self._replay(context, []))
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Risk:
         _refuse_failures(context, "Such runs may be the very ones at risk.")

@@ -26,12 +26,11 @@ from torchdase.errors import (
     listing,
 )
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.stochastic import StochasticKriging
 from torchdase.methods.batches import Success
-from torchdase.methods.data import Data, succeeded
+from torchdase.methods.data import Data, model_of_runs, succeeded
 from torchdase.methods.filling import fill
-from torchdase.methods.goal import Goal
 from torchdase.methods.method import CONVERGED, EXHAUSTED, Context, Method, Proposal, Stop
+from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import studied_outputs
 from torchdase.methods.surrogate import fit_success, fit_surrogate, in_original_units
 from torchdase.region import Region
@@ -116,7 +115,7 @@ class SequentialDesign(Method):
     def _batch_size(self) -> int:
         return self.batch_size
 
-    def _check(self, space: Space, region: Region, goal: Goal) -> None:
+    def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if goal.constraints:
             raise InputError("SequentialDesign takes constraints only on the inputs.")
 
@@ -183,7 +182,7 @@ class SequentialDesign(Method):
             )
         elif self.criterion == "bootstrap":
             criterion = learning.BootstrapVariance(
-                _from_runs(context) if context.random else model, seed=int(rng.integers(2**31))
+                model_of_runs(context) if context.random else model, seed=int(rng.integers(2**31))
             )
         else:
             criterion = (
@@ -210,25 +209,13 @@ class SequentialDesign(Method):
         context = _on_outputs(context)
         if len(np.unique(context.history.X[succeeded(context)], axis=0)) < 3:
             raise NotFittedError("Fewer than three points have a result, so there is no model yet.")
-        model = _from_runs(context)
+        model = model_of_runs(context)
         return Exploration(model, relative_error(model), stop_reason, history)
 
 
 def _on_outputs(context: Context) -> Context:
     names = studied_outputs(context)
-    return replace(context, goal=Goal(names, (False,) * len(names), {}))
-
-
-def _from_runs(context: Context) -> Kriging:
-    good, names = succeeded(context), context.goal.outputs
-    X = context.history.X[good]
-    y = pd.DataFrame(context.history.values(names)[good], columns=names).squeeze(axis=1)
-    options: dict[str, Any] = {"space": context.space, "device": context.device}
-    if context.random:
-        return StochasticKriging(
-            X, y, streams=context.history.column("stream")[good], **options
-        ).fit(context.seed)
-    return Kriging(X, y, nugget="fit", **options).fit(context.seed)
+    return replace(context, goal=Objectives(names, (False,) * len(names), {}))
 
 
 def relative_error(model: Kriging) -> float:

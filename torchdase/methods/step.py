@@ -23,14 +23,13 @@ from torchdase.methods import foreign
 from torchdase.methods.batches import Batch, General, Success
 from torchdase.methods.data import Data, succeeded
 from torchdase.methods.method import Context
-from torchdase.methods.surrogate import Surrogate, fit_success, fit_surrogate
+from torchdase.methods.surrogate import MAX_MODELLED, Surrogate, fit_success, fit_surrogate
 from torchdase.region import Box
 from torchdase.tables.arrays import distinct_rows
 
 if TYPE_CHECKING:
     from torchdase.methods.ego import EGO
 
-_MAX_MODELLED = 2500
 # From this many inputs on, a global model knows too little for most runs to be global.
 _MANY_INPUTS = 10
 _FIRST_RADIUS, _LEAST_RADIUS, _GREATEST_RADIUS = 0.2, 1e-4, 0.4
@@ -43,7 +42,7 @@ _ESCAPE_RADIUS = 0.2
 _LOCAL_POINTS = 8
 
 
-def standard_limits(surrogate: Surrogate, context: Context) -> foreign.Limits:
+def standard_limits(surrogate: Surrogate, context: Context) -> foreign.IndexedLimits:
     """The constraints by the surrogate's outputs, in its units."""
     limits = enumerate(context.goal.constraints.values(), len(context.goal.objectives))
     return {j: tuple(sorted(surrogate.warps[j](np.array(ends)).tolist())) for j, ends in limits}
@@ -57,14 +56,14 @@ class Step:
         self.searcher = Searcher(region, self.rng, context.device)
         self.ranking = data.ranking()
         failed = region.encode(history.X[~history.pending & ~succeeded(context)])
-        failed, success = failed[distinct_rows(failed)[0]][-_MAX_MODELLED:], None
+        failed, success = failed[distinct_rows(failed)[0]][-MAX_MODELLED:], None
         if len(failed):
-            known = self._best(_MAX_MODELLED)
+            known = self._best(MAX_MODELLED)
             model = fit_success(known, failed, region, context.device, self.rng)
             success = Success(model, self.searcher.tensor(known.z))
         pending = region.encode(history.X[history.pending])
         replications = method.replications if context.random else 0
-        pending = pending[:: max(1, replications)][-_MAX_MODELLED:]
+        pending = pending[:: max(1, replications)][-MAX_MODELLED:]
         self.batch = Batch(data.z, failed, pending, replications, method.strategy, success, None)
         self.promise: float | None = None  # the global expected improvement, in gains
 
@@ -89,7 +88,7 @@ class Step:
 
     @cached_property
     def _modelled(self) -> Data:
-        return self._best(_MAX_MODELLED)
+        return self._best(MAX_MODELLED)
 
     @cached_property
     def _surrogate(self) -> Surrogate:
@@ -156,7 +155,7 @@ class Step:
         self.batch.general = self._general(limits, data)
         return criterion, order
 
-    def _general(self, limits: foreign.Limits, data: Data) -> General | None:
+    def _general(self, limits: foreign.IndexedLimits, data: Data) -> General | None:
         acquisition, objectives = self.method.acquisition, len(self.context.goal.objectives)
         if objectives > 1:
             return foreign.hypervolume(objectives, limits, data.allowed)
@@ -206,7 +205,7 @@ class Step:
         gaps = np.where(self.context.region.levels, data.z != centre, np.abs(data.z - centre))
         distances = np.linalg.norm(gaps, axis=1)
         size = max(_LOCAL_POINTS * k, int((gaps.max(1) <= self.state["radius"]).sum()))
-        near = data.take(np.sort(distances.argsort(stable=True)[: min(size, _MAX_MODELLED)]))
+        near = data.take(np.sort(distances.argsort(stable=True)[: min(size, MAX_MODELLED)]))
         surrogate = self._fit("local", near)
         criterion, _ = self._criterion(surrogate, near)
         if criterion.best_f is None:

@@ -35,6 +35,8 @@ from torchdase.tables.observations import Rows
 RADIAL = (FAMILIES["matern52"], FAMILIES["gaussian"])
 # These are products over the inputs, so some inputs can be integrated out on their own.
 SEPARABLE = (FAMILIES["product_matern52"], FAMILIES["gaussian"])
+# With more points than this, a search models only the best.
+MAX_MODELLED = 2500
 _LENGTHSCALES = (0.01, 100.0)
 _NUGGETS = (1e-12, 10.0)
 _VARIANCES = (1e-4, 1e6)

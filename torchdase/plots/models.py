@@ -15,7 +15,6 @@ from torchdase.kriging.model import Kriging
 from torchdase.plots.style import BLUE, GREY, MOST_ROWS, ORANGE, intervals, name_axis, picture, text
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import Bootstrap, Metamodel
-from torchdase.resampling.draws import inputs_of
 from torchdase.tables.columns import Inputs
 
 Names = str | Sequence[str] | None
@@ -76,7 +75,7 @@ def _model(
         axes.axvline(0, color=GREY, linewidth=0.8)
         axes.set(xlabel="coded coefficient, with 90% interval", title=f"Effects on {text(output)}")
     else:
-        _prediction(model, axes, chosen_inputs(inputs_of(model), inputs), at or {}, output)
+        _prediction(model, axes, chosen_inputs(model._inputs, inputs), at or {}, output)
 
 
 def _column(model: Metamodel, values: Any, output: str) -> np.ndarray:
@@ -109,7 +108,7 @@ def _prediction(
     model: Metamodel, axes: Axes, columns: list[int], at: Mapping[str, Any], output: str
 ) -> None:
     """Along one input or over two; the others are at their medians, or as `at` says."""
-    inputs = inputs_of(model)
+    inputs = model._inputs
     X = to_numpy(model._points.X)[:, : len(inputs.names)]
     for name in at:
         check_choice("A key of at", name, inputs.names)

@@ -12,9 +12,7 @@ from torch import Tensor
 
 from torchdase._numerics.devices import to_numpy
 from torchdase.errors import InputError, listing
-from torchdase.space import Space, SpaceLike
-
-Limits = Mapping[str, tuple[float | None, float | None]]
+from torchdase.space import Limits, Space, SpaceLike
 
 
 class Problem:

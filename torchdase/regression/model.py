@@ -17,6 +17,7 @@ from torchdase._numerics.devices import (
     joined,
     recording,
     resolve_device,
+    shrinking,
 )
 from torchdase._numerics.streams import Purpose, resolve_seed, stream
 from torchdase.errors import (
@@ -37,7 +38,7 @@ from torchdase.tables import observations, replications
 from torchdase.tables.archive import PathLike, write_archive
 from torchdase.tables.columns import Inputs
 from torchdase.tables.observations import Rows
-from torchdase.tables.results import Prediction, Report, drawn
+from torchdase.tables.results import Prediction, Summary, drawn
 
 
 @dataclass(frozen=True)
@@ -163,6 +164,7 @@ class Polynomial:
         self._resampled: Tensor | None = None
         check_rank(self._F, self._basis.names)
 
+    @shrinking
     def fit(self, seed: int | None = 0) -> Self:
         """Estimate the coefficients. The seed matters only where inference is by bootstrap."""
         options, self._seed = self._options, resolve_seed(seed)
@@ -213,6 +215,7 @@ class Polynomial:
     def _terms_at(self, X: Tensor) -> Tensor:
         return self._basis(torch.cat([X, 0 * X[..., :1]], -1) if self._options.blocked else X)
 
+    @shrinking
     def predict(self, X: Any) -> Prediction:
         """The fitted polynomial and its variance at points (..., a, k), shaped like y."""
         fit, points = self._fit, self._read_points(X)
@@ -333,7 +336,7 @@ class Polynomial:
                 self._given, terms=[a for a, b in pairs if b != terms[weakness.idxmax()]]
             )
 
-    def summary(self, level: float = 0.9) -> Report:
+    def summary(self, level: float = 0.9) -> Summary:
         """The coefficients with their tests and intervals, and how those were made."""
         return reports.summarize(self, level)
 

@@ -31,6 +31,9 @@ class Refits:
         if quantile is not None and method != "replications":
             raise InputError("A quantile can be bootstrapped only with method='replications'.")
 
+        # A stream of their own keeps the draws the same, however the resamples are chunked.
+        scale_rng = rng.spawn(1)[0]
+
         def refit(part: slice) -> Tensor:
             size, A = part.stop - part.start, fit.operator
             if quantile is not None:
@@ -38,7 +41,7 @@ class Refits:
             elif method == "residuals":
                 means = inference.resampled_residuals(F, fit, rows, points, size, rng)
             elif method == "parametric":
-                means = F @ fit.coefficients + _normal_errors(model, size, crn, rng)
+                means = F @ fit.coefficients + _normal_errors(model, size, crn, rng, scale_rng)
             else:
                 drawn = replications.resample_runs(rows, points, size, crn, rng)
                 means = drawn.means
@@ -86,7 +89,13 @@ def gradients(model: Polynomial, beta: Tensor, X: Tensor) -> Tensor:
     return torch.stack([of_output(j) for j in range(beta.shape[-1])], -2)
 
 
-def _normal_errors(model: Polynomial, count: int, crn: bool, rng: np.random.Generator) -> Tensor:
+def _normal_errors(
+    model: Polynomial,
+    count: int,
+    crn: bool,
+    rng: np.random.Generator,
+    scale_rng: np.random.Generator,
+) -> Tensor:
     """Errors of the means with the estimated covariance, also between outputs.
 
     Each resample is scaled as Student's t is, since that covariance is itself uncertain.
@@ -109,5 +118,5 @@ def _normal_errors(model: Polynomial, count: int, crn: bool, rng: np.random.Gene
             rows.y - points.means[..., index, :]
         )
         errors = sum_by_point(weighted, index, len(counts)) / (counts * (counts - 1)).sqrt()
-    scales = as_float64(np.sqrt(freedom / rng.chisquare(freedom, count)), F.device)
+    scales = as_float64(np.sqrt(freedom / scale_rng.chisquare(freedom, count)), F.device)
     return errors * scales.view(-1, *[1] * (errors.ndim - 1))

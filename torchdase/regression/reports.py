@@ -16,7 +16,7 @@ from torchdase._numerics.devices import as_float64, recording, to_numpy
 from torchdase._numerics.linalg import identity
 from torchdase.errors import check_level
 from torchdase.regression import inference
-from torchdase.tables.results import Prediction, Report, percentiles
+from torchdase.tables.results import Prediction, Summary, percentiles
 
 if TYPE_CHECKING:
     from torchdase.regression.model import Polynomial
@@ -103,7 +103,7 @@ def effects(model: Polynomial, level: float, coded: bool) -> pd.DataFrame:
 
 
 @recording(False)
-def summarize(model: Polynomial, level: float) -> Report:
+def summarize(model: Polynomial, level: float) -> Summary:
     points, options, (n, q) = model._points, model._options, model._F.shape[-2:]
     runs = model._rows.y.shape[-2]
     response = "y" if options.quantile is None else f"the {options.quantile:g} quantile of y"
@@ -123,4 +123,4 @@ def summarize(model: Polynomial, level: float) -> Report:
     lines.append(f"R² of the points' means: {', '.join(f'{value:.4f}' for value in r_squared)}")
     table = effects(model, level, coded=False)
     table.insert(1, "coded", effects(model, level, coded=True)["estimate"])
-    return Report("\n".join(lines), table)
+    return Summary("\n".join(lines), table)

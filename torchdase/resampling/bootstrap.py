@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.special
 from torch import Tensor
 
-from torchdase._numerics.devices import as_float64, chunks, joined, recording, to_numpy
+from torchdase._numerics.devices import as_float64, chunks, joined, recording, shrinking, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import FitError, InputError, check_choice, check_count, check_flag, warn
 from torchdase.kriging.ensembles import Ensemble
@@ -62,6 +62,7 @@ class Bootstrap(Result):
         """The predictor's gradient at X, with intervals and a test for zero."""
         return BootstrapGradient(*self._analyse(X, slopes=True), self._refits.model.input_names)
 
+    @shrinking
     @recording(False)
     def _analyse(self, X: Any, slopes: bool) -> tuple[Tensor, Tensor, Any, Any, int, bool]:
         model = self._refits.model
@@ -132,6 +133,7 @@ class Bootstrap(Result):
         )
 
 
+@shrinking
 @recording(False)
 def bootstrap(
     model: Metamodel,

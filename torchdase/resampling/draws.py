@@ -17,16 +17,11 @@ from torchdase.kriging.paths import Paths
 from torchdase.regression.refits import Refits
 from torchdase.resampling.bootstrap import Metamodel
 from torchdase.space import Space, SpaceLike, as_space
-from torchdase.tables.columns import Inputs
-
-
-def inputs_of(model: Metamodel) -> Inputs:
-    return model._rows.inputs if isinstance(model, Kriging) else model._inputs
 
 
 def space_for(model: Metamodel, space: SpaceLike | None) -> Space:
     """The given space, if it has the model's inputs; by default, the range of its runs."""
-    inputs = inputs_of(model)
+    inputs = model._inputs
     if model.batch_shape:
         raise InputError("This analysis takes a model without batch dimensions.")
     if space is None:
@@ -47,7 +42,7 @@ def space_for(model: Metamodel, space: SpaceLike | None) -> Space:
 
 def for_model(model: Metamodel, space: Space, X: np.ndarray) -> Tensor:
     """Points of the space, with the model's own order of inputs and of levels."""
-    inputs = inputs_of(model)
+    inputs = model._inputs
     if (
         inputs.named
         and space._named

@@ -12,7 +12,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import CPU, Device, as_float64, chunks, joined, recording, to_numpy
+from torchdase._numerics.devices import (
+    CPU,
+    Device,
+    as_float64,
+    chunks,
+    joined,
+    recording,
+    shrinking,
+    to_numpy,
+)
 from torchdase._numerics.streams import Purpose, resolve_seed, stream
 from torchdase.designs.design import from_table
 from torchdase.errors import (
@@ -118,6 +127,7 @@ class DualResponse:
         self._size = check_count("n_environments", n_environments, minimum=8)
         self._fitted: routes.Route | None = None
 
+    @shrinking
     def fit(self, seed: int | None = 0) -> Self:
         """Fit the metamodels. The seed also fixes the environment's points and the resamples."""
         seed, rows, space = resolve_seed(seed), self._rows, self._space
@@ -170,6 +180,7 @@ class DualResponse:
     def _read(self, x: Any) -> Tensor:
         return self._space._decisions._inputs.read(x, self.model.device, "x")
 
+    @shrinking
     def predict(self, X: Any) -> DualPrediction:
         """Mean and standard deviation at decisions (..., a, k). Both are differentiable in X."""
         points, response = self._read(X), self._estimate
@@ -254,6 +265,7 @@ class DualResponse:
             bool(found.violation <= FEASIBLE),
         )
 
+    @shrinking
     @recording(False)
     def solve(
         self,
@@ -277,6 +289,7 @@ class DualResponse:
             warn(f"No decision meets the goal's limits: {solution.message}", StudyWarning)
         return solution
 
+    @shrinking
     @recording(False)
     def evaluate(
         self, x: Any, goal: Goal | None = None, *, ambiguity: DivergenceSet | None = None
@@ -347,11 +360,13 @@ class DualResponse:
         ]
         return table
 
+    @shrinking
     @recording(False)
     def frontier(
         self,
-        max_std: int | Sequence[float] = 20,
+        n: int = 20,
         *,
+        max_std: Sequence[float] | None = None,
         maximize: bool = False,
         output: str | None = None,
         chances: Sequence[Chance] = (),
@@ -361,7 +376,8 @@ class DualResponse:
         """The best mean for each limit on the standard deviation, with bootstrapped confidence.
 
         Args:
-            max_std: The limits; or how many, from the least attainable to that of the best mean.
+            n: How many limits, from the least attainable to the deviation of the best mean.
+            max_std: The limits themselves, in place of `n`.
             maximize: Whether a larger mean is better.
             output: Which output, if there are several.
             chances: Further limits, as for a goal.
@@ -371,7 +387,7 @@ class DualResponse:
         count = check_count("n_resamples", n_resamples, minimum=0)
         free = self._named((MaxMean if maximize else MinMean)(output=output, chances=chances))
         response, name = self._under(None, count)[0], str(free.output)
-        if np.ndim(max_std) == 0:
+        if max_std is None:
             extremes = (MinVariance(output=name, chances=chances), free)
             ends = [
                 float(
@@ -383,12 +399,12 @@ class DualResponse:
             ]
             # The very least deviation is met at one point only, which leaves a solver no room.
             limits = np.linspace(
-                ends[0] + 1e-4 * (ends[1] - ends[0]), ends[1], check_count("max_std", max_std, 2)
+                ends[0] + 1e-4 * (ends[1] - ends[0]), ends[1], check_count("n", n, 2)
             )
         else:
             limits = np.sort(to_numpy(arrays.read_numbers("max_std", max_std, CPU)).ravel())
             if len(limits) == 0 or not np.isfinite(limits).all():
-                raise InputError("max_std must be a count, or a list of finite limits.")
+                raise InputError("max_std must be a list of finite limits.")
         solver = self._solver(replace(free, max_std=1.0), response, response, input_constraints)  # type: ignore[call-arg]
         bounds = solver.bounds.repeat(len(limits), 1)
         bounds[:, 0] = as_float64(limits, response.device)

@@ -16,7 +16,7 @@ from torchdase._numerics.streams import sobol_points
 from torchdase.errors import InputError
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.paths import Paths
-from torchdase.kriging.stochastic import StochasticKriging
+from torchdase.kriging.stochastic import StochasticKriging, kriging_for
 from torchdase.regression import inference
 from torchdase.regression.model import Polynomial
 from torchdase.regression.refits import Refits
@@ -28,7 +28,7 @@ from torchdase.tables.columns import Outputs
 from torchdase.tables.observations import Rows, pool, sum_by_point
 from torchdase.tables.terms import all_terms, term_name
 
-SEPARABLE = ("gaussian", "product_matern52", "product_matern32")
+_SEPARABLE = ("gaussian", "product_matern52", "product_matern32")
 
 
 class Route(ABC):
@@ -97,9 +97,7 @@ class IntegratedRoute(Route):
 
     @classmethod
     def fit(cls, rows: Rows, space: Space, seed: int) -> IntegratedRoute:
-        if pool(rows).run_variances.any():
-            return cls(StochasticKriging(rows, None, correlation=SEPARABLE).fit(seed), space)
-        return cls(Kriging(rows, None, correlation=SEPARABLE, nugget="fit").fit(seed), space)
+        return cls(kriging_for(rows, correlation=_SEPARABLE).fit(seed), space)
 
     def response(
         self, environment: Environment, count: int, rng: np.random.Generator

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +14,8 @@ from torchdase.region import read_limits
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import bootstrap
 from torchdase.rsm.surface import Surface
+from torchdase.space import Limits
 from torchdase.tables.results import Result
-
-Limits = Mapping[str, tuple[float | None, float | None]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

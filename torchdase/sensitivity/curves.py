@@ -13,7 +13,6 @@ from torchdase._numerics.devices import recording, to_numpy
 from torchdase.errors import check_count, check_level
 from torchdase.inputs import Categorical, Input, Real, Uncertain
 from torchdase.resampling.bootstrap import Metamodel
-from torchdase.resampling.draws import inputs_of
 from torchdase.sensitivity.indices import check_independent
 from torchdase.sensitivity.sources import Source
 from torchdase.space import SpaceLike
@@ -113,9 +112,9 @@ def derivative_measures(
     check_independent(source.space)
     column = source.column(output)
     X = source.sample(check_count("n", n, 2))
-    names = inputs_of(source.model).names
+    names = source.model._inputs.names
     slopes = to_numpy(source.model.gradient(source.points(X))).reshape(n, -1, len(names))[:, column]
-    if inputs_of(source.model).named and source.space._named:
+    if source.model._inputs.named and source.space._named:
         slopes = slopes[:, [names.index(name) for name in source.space]]
     weights = np.column_stack(
         [_poincare_weights(item, x) for item, x in zip(source.space.values(), X.T, strict=True)]

@@ -94,9 +94,9 @@ class ExcursionSet(Result):
         """How likely each point is to be in the set."""
         return _membership(self._model, self._column, self._event, X)
 
-    def contains(self, X: Any, confidence: float = 0.5) -> np.ndarray:
+    def contains(self, X: Any, level: float = 0.5) -> np.ndarray:
         """Whether each point is in the set with at least that probability."""
-        return self.probability(X) >= check_probability("confidence", confidence)
+        return self.probability(X) >= check_probability("level", level)
 
     def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame([self.volume], ["volume"]).assign(misclassified=self.misclassified)

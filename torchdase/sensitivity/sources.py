@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchdase._numerics.devices import chunks, recording, to_numpy
+from torchdase._numerics.devices import chunks, recording, shrinking, to_numpy
 from torchdase._numerics.streams import Purpose, resolve_seed, sobol_points, stream
 from torchdase.errors import check_choice
 from torchdase.resampling.bootstrap import Metamodel, check_metamodel
@@ -56,6 +56,7 @@ class Source:
         check_choice("output", names[0] if output is None and len(names) == 1 else output, names)
         return names.index(output) if output else 0
 
+    @shrinking
     @recording(False)
     def __call__(self, X: np.ndarray) -> np.ndarray:
         """(versions, points, outputs)."""

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from torchdase.errors import InputError, check_choice, check_count
-from torchdase.kriging.model import Kriging, read_rows
-from torchdase.kriging.stochastic import StochasticKriging
+from torchdase.kriging.model import read_rows
+from torchdase.kriging.stochastic import kriging_for
 from torchdase.methods.bifurcation import Bifurcation, PerOutput
 from torchdase.methods.history import BOOKKEEPING
 from torchdase.methods.method import Method
@@ -27,7 +27,6 @@ from torchdase.sensitivity.sources import Source
 from torchdase.space import SpaceLike, as_space
 from torchdase.study.calls import run_study
 from torchdase.tables.arrays import select_columns
-from torchdase.tables.observations import pool
 
 Names = str | Sequence[str] | None
 
@@ -130,10 +129,7 @@ def _as_model(
     if len(source) != 2:
         raise InputError("Runs must be a DataFrame, or a pair (X, y).")
     rows = read_rows(source[0], source[1], space, options.get("device"))
-    noisy = bool(pool(rows).run_variances.any())
-    return (StochasticKriging(rows, None) if noisy else Kriging(rows, None, nugget="fit")).fit(
-        options.get("seed", 0)
-    )
+    return kriging_for(rows).fit(options.get("seed", 0))
 
 
 def sobol(

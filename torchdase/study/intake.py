@@ -14,14 +14,14 @@ import pandas as pd
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, listing
 from torchdase.inputs import Integer
-from torchdase.methods.goal import Goal
 from torchdase.methods.history import BOOKKEEPING, Run
+from torchdase.methods.objectives import Objectives
 from torchdase.space import Space
 from torchdase.study.call import UNNAMED, Outcome, read_outcome
 from torchdase.tables.arrays import column_names
 
 
-def judged(run: Run, outcome: Outcome, goal: Goal, known: Collection[str]) -> Run:
+def judged(run: Run, outcome: Outcome, goal: Objectives, known: Collection[str]) -> Run:
     """The finished run. It failed if an output that matters is not a finite number.
 
     A name that no run has yet, among the `known`, is the goal's fault and not the run's.
@@ -56,7 +56,7 @@ def same_outputs(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
     )
 
 
-def outcomes_of(frame: pd.DataFrame, space: Space, goal: Goal) -> Iterator[Outcome | None]:
+def outcomes_of(frame: pd.DataFrame, space: Space, goal: Objectives) -> Iterator[Outcome | None]:
     """The outcome in each row, or None where its status says that it is pending."""
     frame = frame.set_axis(column_names("The table", frame), axis=1)
     names = [name for name in frame if name not in (*space.names, *BOOKKEEPING, "run")]
@@ -76,7 +76,7 @@ def outcomes_of(frame: pd.DataFrame, space: Space, goal: Goal) -> Iterator[Outco
         yield None if status == "pending" and empty else outcome
 
 
-def read_told(results: Any, space: Space, goal: Goal, runs: list[Run]) -> dict[int, Outcome]:
+def read_told(results: Any, space: Space, goal: Objectives, runs: list[Run]) -> dict[int, Outcome]:
     """The outcomes by run id, after checking that the rows are the runs they claim to be."""
     if isinstance(results, pd.Series):
         results = results.to_frame(results.name if isinstance(results.name, str) else UNNAMED)

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torchdase._numerics.devices import recording
+from torchdase._numerics.devices import recording, shrinking
 from torchdase._numerics.streams import Purpose, stream
-from torchdase.methods.goal import Goal
 from torchdase.methods.history import History, Run
 from torchdase.methods.method import BUDGET_SPENT, Context, Method, Proposal, Stop
+from torchdase.methods.objectives import Objectives
 from torchdase.region import Region
 from torchdase.space import Space
 from torchdase.study.ledger import Ledger, requeued
@@ -28,7 +28,7 @@ class Planner:
     space: Space
     chosen: Space  # the inputs that the method sets
     region: Region  # of the decisions among them
-    goal: Goal
+    goal: Objectives
     method: Method
     ledger: Ledger
     seed: int
@@ -64,7 +64,7 @@ class Planner:
             self.device,
         )
 
-    def _is_random(self, history: History, goal: Goal) -> bool:
+    def _is_random(self, history: History, goal: Objectives) -> bool:
         if self.random is not None:
             return self.random
         if len(self.chosen) < len(self.space) or self.ledger.setting("random", False):
@@ -91,7 +91,7 @@ class Planner:
             if self.ledger.queued:
                 continue
             with recording(False):
-                proposal = self.method._propose(context, count)
+                proposal = shrinking(self.method._propose)(context, count)
             if isinstance(proposal, Stop):
                 return proposal
             self._queue(proposal, context.iteration)

@@ -17,11 +17,11 @@ from torchdase._numerics.devices import Device, recording, resolve_device
 from torchdase._numerics.streams import Purpose, integer_seed, resolve_seed, stream
 from torchdase.errors import InputError, StudyWarning, check_count, check_flag, listing, warn
 from torchdase.methods.ego import EGO
-from torchdase.methods.goal import Goal, Limits
 from torchdase.methods.history import BOOKKEEPING, Run, history_frame
 from torchdase.methods.method import INTERRUPTED, NOT_STOPPED, Method, Stop
+from torchdase.methods.objectives import Objectives
 from torchdase.region import InputConstraint, Region
-from torchdase.space import Space, SpaceLike, as_space
+from torchdase.space import Limits, Space, SpaceLike, as_space
 from torchdase.study import identity, intake
 from torchdase.study.call import as_simulator
 from torchdase.study.database import Database
@@ -77,7 +77,7 @@ class Study:
         if taken := [name for name in self._space if name in BOOKKEEPING]:
             raise InputError(f"The history needs the name {listing(taken)}; rename that input.")
         random, crn = check_flag("random", random), check_flag("crn", crn)
-        goal = method._adapt(Goal.read(objective, maximize, constraints))
+        goal = method._adapt(Objectives.read(objective, maximize, constraints))
         chosen = self._space if method._sets_environment else self._space._decisions
         region = Region(
             self._space._decisions if method._optimizes else chosen._box, input_constraints
@@ -171,13 +171,13 @@ class Study:
     def _inputs_of(self, runs: Sequence[Run]) -> pd.DataFrame:
         return history_frame(runs, self._space)[list(self._space)]
 
-    def ask(self, count: int | None = None) -> pd.DataFrame:
-        """The inputs of the next runs, indexed by run id; by default, one batch of the method's.
+    def ask(self, n: int | None = None) -> pd.DataFrame:
+        """The inputs of the next n runs, indexed by run id; by default, one batch.
 
         There are fewer if the method has finished, or needs the pending results first.
         """
         planner = self._planner
-        count = planner.method._batch_size if count is None else check_count("count", count)
+        count = planner.method._batch_size if n is None else check_count("n", n)
         runs: list[Run] = []
         reason = NOT_STOPPED
         self._ledger.refresh()

@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import to_numpy
+from torchdase._numerics.devices import shrinking, to_numpy
 from torchdase.errors import InputError, check_level
 from torchdase.tables.columns import Outputs
 
@@ -42,7 +42,7 @@ class Result(ABC):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Report(Result):
+class Summary(Result):
     """A table under a few lines of text."""
 
     heading: str
@@ -108,6 +108,7 @@ class Prediction(Result):
     def std(self) -> Tensor:
         return self.variance.sqrt()
 
+    @shrinking
     def interval(
         self, level: float = 0.9, *, future_run: bool = False, textbook: bool = False
     ) -> tuple[Tensor, Tensor]:

@@ -52,8 +52,7 @@ def read_new(view: View, X: Any, y: Any) -> Rows:
     if X is None or y is None:
         raise InputError("New scenarios need both X and y.")
     model = view.model
-    inputs = model._rows.inputs if isinstance(model, Kriging) else model._inputs
-    return Rows.read(X, y, model.device, inputs, model._rows.outputs)
+    return Rows.read(X, y, model.device, model._inputs, model._rows.outputs)
 
 
 @recording(False)

@@ -13,7 +13,7 @@ from torchdase._numerics.devices import recording, to_numpy
 from torchdase.errors import InputError, check_probability, listing
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import Metamodel
-from torchdase.tables.results import Report
+from torchdase.tables.results import Summary
 from torchdase.validation.accuracy import accuracy, measures
 from torchdase.validation.assumptions import equal_variance_test, normality_test
 from torchdase.validation.folds import cross_validate
@@ -24,7 +24,7 @@ _OF_THE_MODEL = {"Studentized errors": studentized_test, "lack of fit": lack_of_
 _OF_THE_NOISE = {"normality": normality_test, "equal variances": equal_variance_test}
 
 
-def validate(model: Metamodel, X: Any = None, y: Any = None, *, alpha: float = 0.1) -> Report:
+def validate(model: Metamodel, X: Any = None, y: Any = None, *, alpha: float = 0.1) -> Summary:
     """A model's accuracy, and the p-value of every test that its data allow.
 
     X and y are further runs, which the model has not seen.
@@ -45,7 +45,7 @@ def validate(model: Metamodel, X: Any = None, y: Any = None, *, alpha: float = 0
         name for name in tests if np.min(p_values[name]) < alpha / len(tests) / table.shape[1]
     ]
     verdict = f"is rejected by the test of {listing(against)}" if against else "is not rejected"
-    return Report(
+    return Summary(
         f"At alpha = {alpha:g}, the model {verdict if tests else 'cannot be tested'}.", table
     )
 

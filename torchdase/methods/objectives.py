@@ -10,8 +10,7 @@ import numpy as np
 
 from torchdase.errors import InputError, check_choice, listing
 from torchdase.region import read_limits
-
-Limits = Mapping[str, tuple[float | None, float | None]]
+from torchdase.space import Limits
 
 
 def _read_names(name: str, given: Any) -> tuple[str, ...]:
@@ -24,13 +23,13 @@ def _read_names(name: str, given: Any) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True)
-class Goal:
+class Objectives:
     objectives: tuple[str, ...]  # empty while it is left to the simulator's only output
     maximized: tuple[bool, ...]  # for each objective, or for the unnamed one
     constraints: dict[str, tuple[float, float]]
 
     @classmethod
-    def read(cls, objective: Any, maximize: Any, constraints: Limits | None) -> Goal:
+    def read(cls, objective: Any, maximize: Any, constraints: Limits | None) -> Objectives:
         names = () if objective is None else _read_names("objective", objective)
         if isinstance(maximize, bool):
             maximized = (maximize,) * max(1, len(names))
@@ -53,7 +52,7 @@ class Goal:
                 raise InputError(f"constraints[{name!r}] allows a single value; give it a margin.")
         return cls(names, maximized, limits)
 
-    def among(self, outputs: Sequence[str]) -> Goal:
+    def among(self, outputs: Sequence[str]) -> Objectives:
         """This goal with its objective named, given the outputs that the simulator has."""
         for name in self.objectives:
             check_choice("objective", name, outputs)

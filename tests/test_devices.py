@@ -1,0 +1,231 @@
+"""Every path that takes a device, on a stand-in or on the one that --device names."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from gpytorch.kernels import RQKernel
+
+import torchdase as td
+from tests import stand_in
+from tests.support import close, replicated, sample, wavy
+from torchdase.kriging.likelihood import Criterion
+
+NEW = sample(5, seed=3)[0]
+BOX = [(0, 1)] * 2
+# Searches amplify rounding, which differs between devices.
+RTOL, ATOL = 1e-3, 1e-5
+
+
+@pytest.fixture
+def counted(monkeypatch):
+    monkeypatch.setattr(stand_in.MEMORY, "free", 2**33)
+    with stand_in.activated() as device:
+        yield device
+
+
+@pytest.fixture
+def device(request):
+    name = request.config.getoption("--device")
+    return torch.empty(0, device=name).device if name else request.getfixturevalue("counted")
+
+
+def kriging(device, **options):
+    return td.Kriging(*sample(14), **{"correlation": "matern32"} | options, device=device).fit()
+
+
+def stochastic(device, **options):
+    return td.StochasticKriging(
+        *replicated(), correlation="gaussian", **options, device=device
+    ).fit()
+
+
+def polynomial(device, **options):
+    return td.Polynomial(*replicated(), 2, **options, device=device).fit()
+
+
+MODELS = {
+    "auto": lambda d: kriging(d, correlation="auto", trend="linear"),
+    "user_kernel": lambda d: kriging(d, correlation=RQKernel(), nugget=1e-3),
+    "gradients": lambda d: kriging(d, correlation="matern52", gradients=np.cos(sample(14)[0])),
+    "inducing": lambda d: kriging(d, inducing_points=8),
+    "bounded": lambda d: kriging(d, output_bounds=(-9, 9), n_resamples=30),
+    "stochastic": stochastic,
+    "joint_noise": lambda d: stochastic(d, noise="joint"),
+    "crn": lambda d: stochastic(d, noise="sample", crn=True),
+    "quantile": lambda d: stochastic(d, noise="sample", quantile=0.6),
+    "polynomial": polynomial,
+    "resampled_polynomial": lambda d: polynomial(d, inference="bootstrap", n_resamples=30),
+}
+
+
+def answers(model):
+    found, boot = model.predict(NEW), td.bootstrap(model, 24)
+    return [
+        *(found.mean, found.variance, *found.interval(), found.noise_variance),
+        *(model.gradient(NEW), model.leave_one_out().mean),
+        *(*boot.predict(NEW).interval(), boot.gradient(NEW).variance),
+    ]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_and_its_bootstrap_stay_on_the_device_and_agree_with_the_cpu(name, device):
+    for found, expected in zip(*(answers(MODELS[name](d)) for d in (device, "cpu")), strict=True):
+        assert found.device == device
+        close(found, expected, RTOL, ATOL)
+
+
+def test_a_model_follows_its_data(device):
+    X, y = (torch.tensor(part, device=device) for part in sample(14))
+    model = td.Kriging(X, y, correlation="matern32").fit()
+    larger = model.add(NEW[:2], wavy(NEW[:2]))
+    found = [larger.posterior(NEW).variance, larger.sample(NEW, 3), model.lengthscales]
+    assert {part.device for part in found} == {device}
+
+
+@pytest.mark.parametrize("name", ["auto", "bounded", "joint_noise", "polynomial"])
+def test_a_model_saved_on_one_device_loads_on_another(name, device, tmp_path):
+    model = MODELS[name](device)
+    model.save(tmp_path / "there")
+    here = td.load(tmp_path / "there")
+    here.save(tmp_path / "here")
+    back = td.load(tmp_path / "here", device=device)
+    assert (here.device.type, back.predict(NEW).mean.device) == ("cpu", device)
+    for other in (here, back):
+        close(other.predict(NEW).mean, model.predict(NEW).mean, 1e-6)
+
+
+def optimize(device, method, budget, problem=td.problems.branin, **options):
+    result = td.minimize(problem, problem.space, budget, method=method, device=device, **options)
+    return result.history[list(problem.space)], result.model
+
+
+def dual(device, **options):
+    problem = td.problems.order_quantity
+    runs = td.designs.full_factorial(problem.space, 4).to_frame()
+    fitted = td.DualResponse(runs, problem(runs), space=problem.space, device=device, **options)
+    fitted.fit()
+    tables = fitted.solve(td.robust.CVaR()).to_frame(), fitted.frontier(2, n_resamples=4).x
+    return pd.concat(tables).fillna(0), fitted.model
+
+
+def analysis(function, **options):
+    def job(device):
+        model = kriging(device)
+        found = function(model, **options)
+        return found if isinstance(found, pd.DataFrame) else found.to_frame(), model
+
+    return job
+
+
+def explore(device):
+    result = td.explore(wavy, BOX, 10, batch_size=2, device=device)
+    return result.history[["x1", "x2"]], result.model
+
+
+def constrained(method, budget):
+    problem = td.problems.constrained_quadratic
+    return lambda d: optimize(
+        d, method, budget, problem, constraints={"first": (None, 8)}, objective="cost"
+    )
+
+
+JOBS = {
+    "ego": lambda d: optimize(d, td.EGO(), 9),
+    "batches": lambda d: optimize(d, td.EGO(6), 12),
+    "thompson": lambda d: optimize(d, td.EGO(6, strategy="thompson"), 12),
+    "joint": lambda d: optimize(d, td.EGO(2, strategy="joint"), 8),
+    "noisy_constrained": constrained(td.EGO(2), 18),
+    "krimp": constrained(td.KrIMP(initial_points=6, min_replications=2, max_replications=2), 20),
+    "rsm": constrained(td.RSM([2.55, -0.95]), 30),
+    "robust_ego": lambda d: optimize(d, td.RobustEGO(), 9, td.problems.order_quantity),
+    "integrated": dual,
+    "two_models": lambda d: dual(d, route="two_models"),
+    "regression": lambda d: dual(d, metamodel="polynomial"),
+    "explore": explore,
+    "sobol": analysis(td.sobol, n=256),
+    "risk": analysis(td.risk, n=1024),
+    "derivatives": analysis(td.sensitivity.derivative_measures, n=64),
+    "validate": analysis(td.validate),
+    "folds": analysis(td.validation.cross_validate, folds=2),
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_a_method_works_on_the_device_and_agrees_with_the_cpu(name, device):
+    (found, model), (expected, _) = JOBS[name](device), JOBS[name]("cpu")
+    assert model.device == device
+    close(found.to_numpy(float), expected.to_numpy(float), RTOL, ATOL)
+
+
+def test_a_vectorized_simulator_gets_its_batch_on_the_device(device):
+    simulate = td.vectorized(lambda X: X.sum(1) + (X.device != device))
+    close(td.evaluate(simulate, NEW, device=device)["y"], NEW.sum(1))
+
+
+def test_the_stand_in_refuses_what_cuda_refuses(counted):
+    there = torch.ones(2, device=counted)
+    with pytest.raises(RuntimeError, match="two devices"):
+        there + torch.ones(2)
+    with pytest.raises((RuntimeError, TypeError)):
+        there.numpy()
+
+
+@pytest.mark.parametrize("build", [kriging, stochastic])
+def test_a_round_of_the_bootstrap_costs_the_same_for_any_number_of_resamples(
+    build, counted, monkeypatch
+):
+    model, evaluate, marks = build(counted), Criterion.evaluate, []
+
+    def marked(*arguments):
+        marks.append([stand_in.COUNTS["operations"], stand_in.COUNTS["waits"]])
+        return evaluate(*arguments)
+
+    monkeypatch.setattr(Criterion, "evaluate", marked)
+    largest = {}
+    for count in (40, 4000):
+        marks.clear()
+        td.bootstrap(model, count)
+        largest[count] = np.diff(marks[2:], axis=0).max(0)
+    assert largest[4000].tolist() == largest[40].tolist()
+    assert largest[40][1] <= 2
+
+
+def test_a_regression_bootstrap_costs_the_same_for_any_number_of_resamples(counted):
+    model, costs = polynomial(counted), []
+    for count in (40, 4000):
+        stand_in.COUNTS.clear()
+        td.bootstrap(model, count).predict(NEW).interval()
+        costs.append(dict(stand_in.COUNTS))
+    assert costs[0] == costs[1]
+
+
+def test_chunks_follow_the_free_memory_and_change_no_result(counted):
+    model, operations, found = polynomial(counted), [], []
+    for stand_in.MEMORY.free in (2**33, 2**20):
+        stand_in.COUNTS.clear()
+        found.append(td.bootstrap(model, 400, method="parametric").resamples)
+        operations.append(stand_in.COUNTS["operations"])
+    assert operations[1] > 2 * operations[0]
+    close(*found)
+
+
+def test_chunks_shrink_after_running_out_of_memory(counted, monkeypatch):
+    model, points = kriging(counted), sample(4000, seed=1)[0]
+    expected = model.predict(points).variance, td.bootstrap(model, 200).predict(NEW).variance
+    monkeypatch.setattr(stand_in.MEMORY, "largest_array", 200_000)
+    close(model.predict(points).variance, expected[0])
+    close(td.bootstrap(model, 200).predict(NEW).variance, expected[1], RTOL)
+    assert stand_in.COUNTS["refusals"] >= 2
+    monkeypatch.setattr(stand_in.MEMORY, "largest_array", 100)
+    with pytest.raises(torch.cuda.OutOfMemoryError):
+        model.predict(points)
+
+
+def test_auto_takes_cuda_or_the_cpu_and_never_mps(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert kriging("auto").device.type == "cpu"
+    for name, reason in [("cuda", "needs CUDA"), ("mps", "no float64")]:
+        with pytest.raises(td.errors.InputError, match=reason):
+            td.Study(BOX, device=name)
