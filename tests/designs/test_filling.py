@@ -3,6 +3,7 @@ import pytest
 import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import qmc
 
 import torchdase as td
 from tests.support import close
@@ -94,3 +95,10 @@ def test_relative_precision_is_reached_as_often_as_promised():
 def test_a_precision_that_the_maximum_does_not_allow_gives_a_warning():
     with pytest.warns(StudyWarning, match="maximum=25"):
         assert len(td.evaluate(noisy, [[5]], designs.RelativePrecision(0.001, maximum=25))) == 25
+
+
+def test_a_uniform_hypercube_has_a_discrepancy_as_low_as_scipys_own_search():
+    ours = td.designs.latin_hypercube(4, 30, criterion="uniform").coded
+    theirs = qmc.LatinHypercube(4, optimization="random-cd", rng=0).random(30)
+    assert qmc.discrepancy(ours) < 1.1 * qmc.discrepancy(theirs)
+    assert (np.sort(np.floor(30 * ours), 0) == np.arange(30)[:, None]).all()

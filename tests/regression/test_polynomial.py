@@ -286,3 +286,23 @@ def test_a_version_1_polynomial_opens_whole():
     folder = Path(__file__).parents[1] / "fixtures"
     expected = json.loads((folder / "polynomial-v1.json").read_text())
     close(td.load(folder / "polynomial-v1.safetensors").effects(), expected)
+
+
+def test_stepwise_adds_the_true_terms_and_skips_those_that_the_design_aliases():
+    X = np.asarray(td.designs.full_factorial(4, [3, 3, 2, 2])).repeat(3, 0)
+    y = 3 * X[:, 0] + 2 * X[:, 2] + X[:, 0] * X[:, 2] + 2 * X[:, 0] ** 2
+    y += 0.1 * np.random.default_rng(0).normal(size=len(X))
+    model = td.Polynomial(X, y, 0).fit().stepwise(alpha=0.001)
+    assert set(model.coefficients.index) == {"intercept", "x1", "x3", "x1:x3", "x1^2"}
+
+
+def test_a_bootstrap_keeps_only_the_polynomials_of_a_known_shape():
+    x, new = np.linspace(0, 1, 6).repeat(4), np.linspace(0, 1, 50)
+    model = td.Polynomial(x, x**2 + 0.25 * np.random.default_rng(1).normal(size=24), 2).fit()
+    assert (model.predict(new).mean.diff() < 0).any()
+    boot = td.bootstrap(model, 2000, monotone="increasing", output_bounds=(0, None))
+    found = boot.predict(new)
+    assert 0 < boot.n_failed == 2000 - len(found.samples) == 2000 - len(boot.to_frame())
+    assert (found.samples.diff() >= 0).all()
+    assert (found.mean.diff() >= 0).all()
+    assert found.samples.min() >= -1e-6

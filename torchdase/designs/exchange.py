@@ -99,3 +99,26 @@ def decorrelate(X: np.ndarray, rng: np.random.Generator, fixed: int = 0) -> None
         other = fixed + np.einsum("ij,ij->i", changed, changed).argmin()
         for table in (X, scores):
             table[[i, other], j] = table[[other, i], j]
+
+
+def even_out(X: np.ndarray, rng: np.random.Generator, fixed: int = 0) -> None:
+    """Uniform: reduce the centred L2 discrepancy, which is a sum of products over the inputs."""
+    n, k = X.shape
+    if n - fixed < 2 or k < 2:
+        return
+
+    def factors(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return 1 + (np.abs(a - 0.5) + np.abs(b - 0.5) - np.abs(a - b)) / 2
+
+    def shares(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The part of n² times the squared discrepancy that involves two rows (..., 2, k)."""
+        gaps = np.abs(rows - 0.5)
+        alone = (1 + gaps).prod(-1) - 2 * n * (1 + gaps / 2 - gaps**2 / 2).prod(-1)
+        crossed = factors(rows[..., None, :], others).prod(-1).sum(-1)
+        return (alone + 2 * crossed).sum(-1) + 2 * factors(*np.moveaxis(rows, -2, 0)).prod(-1)
+
+    for step in range(min(20_000, 30 * n * k)):
+        pair, j = fixed + rng.choice(n - fixed, 2, replace=False), step % k
+        both = np.stack([X[pair], X[pair]])
+        both[1, :, j] = X[pair[::-1], j]
+        X[pair] = both[shares(both, np.delete(X, pair, 0)).argmin()]

@@ -14,12 +14,13 @@ from torchdase.designs.design import Design, Factors, check_size, read_factors
 from torchdase.errors import InputError, check_choice, check_count
 from torchdase.tables.dependence import correlation_root, normal_correlation, read_correlation
 
-Criterion = Literal["maximin", "minimax", "orthogonal"]
+Criterion = Literal["maximin", "minimax", "orthogonal", "uniform"]
 
 _SEARCHES: dict[str, Callable[..., None]] = {
     "maximin": exchange.spread_out,
     "minimax": exchange.cover,
     "orthogonal": exchange.decorrelate,
+    "uniform": exchange.even_out,
 }
 _MAX_OPTIMIZED = 5000
 
@@ -40,8 +41,8 @@ def latin_hypercube(
             distribution, and correlated ones their dependence.
         n: The number of runs.
         criterion: "maximin" keeps the runs far from each other, "minimax" leaves no place far
-            from a run, and "orthogonal" makes the inputs nearly uncorrelated. None pairs the
-            intervals at random.
+            from a run, "orthogonal" makes the inputs nearly uncorrelated, and "uniform" lowers the
+            discrepancy. None pairs the intervals at random.
         centered: Take each interval's middle, not a random place in it.
         rank_correlation: A matrix of Spearman correlations that the inputs should have. The values
             are re-paired as Iman and Conover do, so their distributions stay.

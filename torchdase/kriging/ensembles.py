@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -102,6 +102,14 @@ class Ensemble:
         return joined(map(of_versions, chunks(count, each, X.device)), count)
 
 
+class Resampled(Protocol):
+    """Many versions of either kind of metamodel."""
+
+    model: Any
+
+    def predictions(self, X: Tensor, slopes: bool) -> Tensor: ...
+
+
 @dataclass(frozen=True)
 class Shape:
     """What is known of every output."""
@@ -142,40 +150,39 @@ class Shape:
             check_count("n_resamples", count, _LEAST_ACCEPTED),
         )
 
-    def accept(self, ensemble: Ensemble, rng: np.random.Generator) -> Versions:
-        """The versions that have the shape at the runs, at the corners, and at points between."""
-        model = ensemble.model
-        X = torch.cat([spread_over(model, _CHECKED_POINTS, rng), model._points.X[:_CHECKED_POINTS]])
-        values = ensemble.predictions(X, False).flatten(1)
-        good = values.isfinite().all(1)
+    def holds(self, versions: Resampled, rng: np.random.Generator) -> Tensor:
+        """Which versions have the shape at the runs, at the corners, and at points between."""
+        model = versions.model
+        runs = model._points.X[:_CHECKED_POINTS, : len(self.signs)]
+        X = torch.cat([spread_over(model, _CHECKED_POINTS, rng), runs])
+        values = versions.predictions(X, False).flatten(1)
+        good, slack = values.isfinite().all(1), 1e-6 * model._rows.y.std()
         for end, side in ((self.low, 1), (self.high, -1)):
             if end is not None:
-                good &= (side * (values - end) >= -1e-6 * model.mean_module.scale.max()).all(1)
-        if any(self.signs) and good.any():
-            slopes = Ensemble(model, ensemble.versions.take(good)).predictions(X, True)
-            good[good.clone()] = (slopes * as_float64(self.signs, X.device) >= 0).flatten(1).all(1)
+                good &= (side * (values - end) >= -slack).all(1)
+        if any(self.signs):
+            slopes = versions.predictions(X, True) * as_float64(self.signs, X.device)
+            good &= (slopes >= 0).flatten(1).all(1)
         if good.sum() < _LEAST_ACCEPTED:
             raise FitError(
                 f"Only {int(good.sum())} of {len(good)} resamples have the known shape, and "
-                f"{_LEAST_ACCEPTED} are needed. Check the shape against the data, add runs, try a "
-                "rougher correlation, or raise n_resamples."
+                f"{_LEAST_ACCEPTED} are needed. Check the shape against the data, add runs, try "
+                "a more flexible model, or raise n_resamples."
             )
-        return ensemble.versions.take(good)
+        return good
 
 
 def spread_over(model: Kriging, count: int, rng: np.random.Generator) -> Tensor:
     """Even points over the range of the runs, with its corners if they are few."""
-    X = to_numpy(model._points.X).reshape(-1, len(model._rows.inputs.names))
-    inputs = model._rows.inputs
-    unit = sobol_points(count, X.shape[1], rng)
-    if X.shape[1] <= 6:
-        unit = np.vstack([unit, list(itertools.product([0, 1], repeat=X.shape[1]))])
+    inputs, k = model._inputs, len(model._inputs.names)
+    X, unit = to_numpy(model._points.X[..., :k]).reshape(-1, k), sobol_points(count, k, rng)
+    if k <= 6:
+        unit = np.vstack([unit, list(itertools.product([0, 1], repeat=k))])
     low, high, logs = X.min(0), X.max(0), np.array(inputs.logs)
     ratio = np.where(logs, high, 1) / np.where(logs, low, 1)
     points = np.where(logs, low * ratio**unit, low + unit * (high - low))
-    return as_float64(
-        np.where([bool(own) for own in inputs.levels], points.round(), points), model.device
-    )
+    categorical = [bool(own) for own in inputs.levels]
+    return as_float64(np.where(categorical, points.round(), points), model.device)
 
 
 def median(samples: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal, Self
 
-import numpy as np
 import torch
 from botorch.posteriors import Posterior
 from botorch.posteriors.ensemble import EnsemblePosterior
@@ -23,19 +22,16 @@ from torchdase.kriging.ensembles import (
     Shape,
     ShapedPrediction,
     Versions,
-    spread_over,
 )
 from torchdase.kriging.estimates import Estimates
 from torchdase.kriging.estimation import MAX_FITTED, Estimate, estimate, reestimate
 from torchdase.kriging.likelihood import Estimator
 from torchdase.kriging.modules import TrendFunction, TrendName
 from torchdase.kriging.options import CorrelationChoice, Options, Range, read_families, read_nugget
-from torchdase.kriging.paths import Paths
 from torchdase.kriging.process import MAX_POINTS
 from torchdase.space import SpaceLike, space_of
 from torchdase.tables.archive import PathLike
 from torchdase.tables.observations import Points, Rows
-from torchdase.tables.replications import has_common_random_numbers
 from torchdase.tables.results import Prediction, Summary
 
 
@@ -144,7 +140,9 @@ class Kriging(Estimates):
             diagnostics.check_fit(self, self._converged)
             if self._options.shape is not None:
                 rng = stream(seed, Purpose.BOOTSTRAP)
-                self._cache["versions"] = self._draw_versions(self._options.shape.n_resamples, rng)
+                self._cache["versions"] = refits.draw_versions(
+                    self, self._options.shape.n_resamples, rng
+                )
         return self
 
     def _completed(self, options: Options) -> Options:
@@ -207,38 +205,14 @@ class Kriging(Estimates):
             self._cache |= {"calibrated": self._memo.result, "calibration": Calibration(self)}
         return self._cache["calibration"]
 
-    @recording(False)
-    def _draw_versions(self, count: int, rng: np.random.Generator) -> Versions:
-        """Bootstrapped predictors, or without replications posterior paths; of the known shape."""
-        if self._has_runs and self._inducing is None:
-            drawn: Ensemble = refits.resample(
-                self, count, False, has_common_random_numbers(self._rows, self._points), rng
-            )
-        else:
-            drawn = Ensemble(
-                self,
-                Paths.draw(
-                    self,
-                    count,
-                    spread_over(self, 256, rng),
-                    rng,
-                    calibrated=self._options.shape is None,
-                ).versions(),
-            )
-        return (
-            drawn.versions
-            if self._options.shape is None
-            else self._options.shape.accept(drawn, rng)
-        )
-
     def _ensemble(self) -> Ensemble | None:
         """The accepted versions of a model with a known shape."""
         shape = self._options.shape
         if shape is None:
             return None
         if "versions" not in self._cache:
-            self._cache["versions"] = self._draw_versions(
-                shape.n_resamples, stream(0, Purpose.BOOTSTRAP)
+            self._cache["versions"] = refits.draw_versions(
+                self, shape.n_resamples, stream(0, Purpose.BOOTSTRAP)
             )
         return Ensemble(self, Versions(*(part.to(self.device) for part in self._cache["versions"])))
 

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics import linalg
-from torchdase._numerics.devices import as_float64
-from torchdase.kriging.ensembles import Ensemble, Versions, aligned
+from torchdase._numerics.devices import as_float64, recording
+from torchdase.kriging.ensembles import Ensemble, Versions, aligned, spread_over
 from torchdase.kriging.estimation import curvature, information, reestimate
+from torchdase.kriging.paths import Paths
 from torchdase.kriging.predictor import kriging_mean
 from torchdase.kriging.process import by_output
 from torchdase.tables import replications
@@ -61,6 +62,19 @@ def resample(
     if rows.noise is None and quantile is None:
         noise = model._resampled_noise(drawn)
     return Refits(model, y, noise, simulated)
+
+
+@recording(False)
+def draw_versions(model: Kriging, count: int, rng: np.random.Generator) -> Versions:
+    """Bootstrapped predictors, or without replications posterior paths; of the known shape."""
+    shape = model._options.shape
+    if model._has_runs and model._inducing is None:
+        crn = replications.has_common_random_numbers(model._rows, model._points)
+        drawn = resample(model, count, False, crn, rng).versions
+    else:
+        anchors = spread_over(model, 256, rng)
+        drawn = Paths.draw(model, count, anchors, rng, calibrated=shape is None).versions()
+    return drawn if shape is None else drawn.take(shape.holds(Ensemble(model, drawn), rng))
 
 
 class Refits(Ensemble):

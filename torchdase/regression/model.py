@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self, get_args
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -28,7 +27,7 @@ from torchdase.errors import (
     check_flag,
     check_probability,
 )
-from torchdase.regression import inference, reports
+from torchdase.regression import inference, reports, selection
 from torchdase.regression.inference import Fit, Inference
 from torchdase.regression.refits import Refits, gradients
 from torchdase.regression.scales import Basis, OutputScale, Transform
@@ -314,27 +313,17 @@ class Polynomial:
         A term stays while a higher one contains it, or while it is significant for any output. The
         levels of a categorical input go together. The tests that remain are too optimistic.
         """
-        check_probability("alpha", alpha)
-        model, sources = self, self._rows.inputs.feature_sources
-        while True:
-            terms = [tuple(sources[j] for j in term) for term in model._basis.terms]
-            p_values = (
-                model.effects(coded=True)["p_value"].to_numpy().reshape(-1, len(terms)).min(0)
-            )
-            if np.isnan(p_values).all():
-                raise InputError("There are as many terms as runs, so none can be tested.")
-            groups = pd.Series(p_values).groupby([terms.index(term) for term in terms])
-            weakness = groups.min() * groups.size()
-            needed = {(), *(term[:i] + term[i + 1 :] for term in terms for i in range(len(term)))}
-            if self._options.blocked:
-                needed.add((sources[-1],))
-            weakness = weakness[[terms[first] not in needed for first in weakness.index]]
-            if not (weakness > alpha).any():
-                return model
-            pairs = zip(model._basis.terms, terms, strict=True)
-            model = model._with(
-                self._given, terms=[a for a, b in pairs if b != terms[weakness.idxmax()]]
-            )
+        return selection.backward(self, check_probability("alpha", alpha))
+
+    def stepwise(self, degree: int = 2, alpha: float = 0.1) -> Self:
+        """A new model with the significant terms up to `degree` added, from the strongest down.
+
+        A term is tried once the model has all the terms that it contains. The tests that result
+        are too optimistic.
+        """
+        return selection.forward(
+            self, check_count("degree", degree), check_probability("alpha", alpha)
+        )
 
     def summary(self, level: float = 0.9) -> Summary:
         """The coefficients with their tests and intervals, and how those were made."""

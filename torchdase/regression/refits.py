@@ -55,6 +55,9 @@ class Refits:
         self.coefficients, self.means = both.split([F.shape[-1], F.shape[-2]], -2)
         self.kept = torch.ones(count, dtype=torch.bool, device=F.device)
 
+    def keep(self, good: Tensor) -> None:
+        self.kept, self.coefficients, self.means = good, self.coefficients[good], self.means[good]
+
     def parameters(self) -> dict[str, Tensor]:
         """Each coefficient as (B, ..., m), in the user's units."""
         basis = self.model._basis

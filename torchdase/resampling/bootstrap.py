@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -15,9 +15,9 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, chunks, joined, recording, shrinking, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import FitError, InputError, check_choice, check_count, check_flag, warn
-from torchdase.kriging.ensembles import Ensemble
+from torchdase.kriging.ensembles import Ensemble, Shape, median
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.refits import Refits, resample
+from torchdase.kriging.refits import Refits, draw_versions, resample
 from torchdase.regression.model import Polynomial
 from torchdase.regression.refits import Refits as PolynomialRefits
 from torchdase.resampling.results import BootstrapGradient, BootstrapPrediction
@@ -83,6 +83,8 @@ class Bootstrap(Result):
         def draw() -> Iterator[Tensor]:
             return (samples for samples, _ in kept or pieces())
 
+        if self.method == "accepted" and isinstance(model, Polynomial):
+            mean = joined(map(median, draw()), size, dim)
         variance = joined((variance for _, variance in kept or pieces()), size, dim)
         return (
             mean,
@@ -141,6 +143,8 @@ def bootstrap(
     *,
     method: Method = "auto",
     crn: bool | None = None,
+    monotone: str | Mapping[str, str] | None = None,
+    output_bounds: tuple[float | None, float | None] | None = None,
     seed: int | None = 0,
 ) -> Bootstrap:
     """Resample a fitted model's outputs, and estimate all its parameters again for each resample.
@@ -157,19 +161,30 @@ def bootstrap(
             normal errors; "auto" is "replications" if every point has them, and else "residuals".
         crn: Whether the runs used common random numbers, so that whole replications are resampled
             together. By default the model's `streams` decide, or else a test on the data.
+        monotone: For a polynomial, keep only the refits that have this shape, given as for
+            `Kriging`, which takes it itself. Predictions are then their median.
+        output_bounds: The same for limits on the output.
         seed: Reproduces the resamples.
     """
     count = check_count("n_resamples", n_resamples, minimum=2)
     check_choice("method", method, get_args(Method))
     crn = check_flag("crn", crn)
     rng, model = stream(seed, Purpose.BOOTSTRAP), check_metamodel(model)._snapshot()
+    shape = Shape.read(monotone, output_bounds, count, replace(model._rows, inputs=model._inputs))
     if isinstance(model, Polynomial):
-        return _of_polynomial(model, count, method, crn, rng)
+        return _of_polynomial(model, count, method, crn, shape, rng)
+    if shape is not None:
+        raise InputError("Give monotone and output_bounds to the Kriging model itself.")
     return _of_kriging(model, count, method, crn, rng)
 
 
 def _of_polynomial(
-    model: Polynomial, count: int, method: str, crn: bool | None, rng: np.random.Generator
+    model: Polynomial,
+    count: int,
+    method: str,
+    crn: bool | None,
+    shape: Shape | None,
+    rng: np.random.Generator,
 ) -> Bootstrap:
     if method == "auto":
         method = "replications" if model._replicated else "residuals"
@@ -180,9 +195,11 @@ def _of_polynomial(
         )
     crn = (model._options.crn if crn is None else crn) and method != "residuals"
     refits = PolynomialRefits(model, count, method, crn, rng)
-    return Bootstrap(
-        method, crn, count, 0, model._rows.outputs.shaped(refits.means), refits, refits.kept
-    )
+    if shape is not None:
+        method = "accepted"
+        refits.keep(shape.holds(refits, rng))
+    failed, resamples = count - len(refits.means), model._rows.outputs.shaped(refits.means)
+    return Bootstrap(method, crn, count, failed, resamples, refits, refits.kept)
 
 
 def _of_kriging(
@@ -194,7 +211,7 @@ def _of_kriging(
     if model._options.shape is not None or model._inducing is not None:
         if method != "auto" or crn is not None:
             raise InputError("A model with a shape or inducing points takes only method='auto'.")
-        drawn = Ensemble(model, model._draw_versions(count, rng))
+        drawn = Ensemble(model, draw_versions(model, count, rng))
         resamples = model._rows.outputs.shaped(
             drawn.predictions(model._points.X[..., :1000, :], False)
         )

@@ -34,7 +34,7 @@ from torchdase.errors import (
 )
 from torchdase.kriging.model import read_rows
 from torchdase.region import InputConstraint, Region
-from torchdase.robust import goals, routes
+from torchdase.robust import frontiers, goals, routes
 from torchdase.robust.divergence import DivergenceSet, WorstOutcomes
 from torchdase.robust.environment import Environment, read_tolerances
 from torchdase.robust.goals import Chance, Goal, MaxMean, MinMean, MinVariance
@@ -386,49 +386,13 @@ class DualResponse:
         """
         count = check_count("n_resamples", n_resamples, minimum=0)
         free = self._named((MaxMean if maximize else MinMean)(output=output, chances=chances))
-        response, name = self._under(None, count)[0], str(free.output)
         if max_std is None:
-            extremes = (MinVariance(output=name, chances=chances), free)
-            ends = [
-                float(
-                    self._estimate(
-                        self._best(g, self._estimate, self._estimate, input_constraints)[1]
-                    )[name].std
-                )
-                for g in extremes
-            ]
-            # The very least deviation is met at one point only, which leaves a solver no room.
-            limits = np.linspace(
-                ends[0] + 1e-4 * (ends[1] - ends[0]), ends[1], check_count("n", n, 2)
-            )
+            limits = frontiers.even_limits(self, free, check_count("n", n, 2), input_constraints)
         else:
             limits = np.sort(to_numpy(arrays.read_numbers("max_std", max_std, CPU)).ravel())
             if len(limits) == 0 or not np.isfinite(limits).all():
                 raise InputError("max_std must be a list of finite limits.")
-        solver = self._solver(replace(free, max_std=1.0), response, response, input_constraints)  # type: ignore[call-arg]
-        bounds = solver.bounds.repeat(len(limits), 1)
-        bounds[:, 0] = as_float64(limits, response.device)
-        found = solver.solve(bounds)
-        versions = torch.arange(count + 1, device=response.device).repeat_interleave(len(limits))
-        raw = solver._raw(found.z.repeat(count + 1, 1), versions)
-        at_x = to_numpy(raw[:, :2]).reshape(count + 1, -1, 2) * [free._sign, 1]
-        solved = np.empty((0, len(limits)))
-        if count:
-            again = solver.resolve(found, bounds, count)
-            costs = (again.cost * solver._scale[0]).where(
-                again.violation <= 100 * FEASIBLE, torch.inf
-            )
-            solved = free._sign * to_numpy(costs).reshape(count, -1)
-        x = self._space._decisions._frame(solver.region.decode(to_numpy(found.z)))
-        return Frontier(
-            limits,
-            x,
-            at_x[0, :, 0],
-            at_x[0, :, 1],
-            to_numpy(found.violation <= FEASIBLE),
-            self._environment.centred(at_x[1:], at_x[0]),
-            solved,
-        )
+        return frontiers.solve(self, free, limits, input_constraints, count)
 
     def __repr__(self) -> str:
         state = "not fitted" if self._fitted is None else "fitted"

@@ -1,0 +1,69 @@
+"""Choosing a polynomial's terms by their tests. The levels of a categorical input go together."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import TYPE_CHECKING, TypeVar
+
+import pandas as pd
+
+from torchdase.errors import InputError
+from torchdase.regression.setup import choose_terms
+from torchdase.tables.terms import Term
+
+if TYPE_CHECKING:
+    from torchdase.regression.model import Polynomial
+
+Model = TypeVar("Model", bound="Polynomial")
+
+
+def _effect(model: Polynomial, term: Term) -> Term:
+    """The inputs that a term's features come from."""
+    return tuple(model._rows.inputs.feature_sources[j] for j in term)
+
+
+def _parents(effect: Term) -> set[Term]:
+    return {effect[:i] + effect[i + 1 :] for i in range(len(effect))}
+
+
+def _p_values(model: Polynomial) -> dict[Term, float]:
+    """For each effect, the least over the outputs and, by Bonferroni's rule, over its levels."""
+    terms, groups = model._basis.terms, dict[Term, list[float]]()
+    least = model.effects(coded=True)["p_value"].to_numpy().reshape(-1, len(terms)).min(0)
+    if pd.isna(least).all():
+        raise InputError("There are as many terms as runs, so none can be tested.")
+    for term, p_value in zip(terms, least, strict=True):
+        groups.setdefault(_effect(model, term), []).append(p_value)
+    return {effect: min(own) * len(own) for effect, own in groups.items()}
+
+
+def backward(model: Model, alpha: float) -> Model:
+    block = (len(model.input_names),)
+    while True:
+        p_values = _p_values(model)
+        needed = {(), block}.union(*map(_parents, p_values))
+        weak = {effect: p for effect, p in p_values.items() if effect not in needed and p > alpha}
+        if not weak:
+            return model
+        weakest = max(weak, key=weak.__getitem__)
+        kept = [term for term in model._basis.terms if _effect(model, term) != weakest]
+        model = model._with(model._given, terms=kept)
+
+
+def forward(model: Model, degree: int, alpha: float) -> Model:
+    offered: dict[Term, list[Term]] = {}
+    for term in choose_terms(model._rows, model._options.blocked, degree, True, None):
+        offered.setdefault(_effect(model, term), []).append(term)
+    while True:
+        terms, tried = model._basis.terms, list[tuple[float, Model]]()
+        present = {_effect(model, term) for term in terms}
+        for effect, own in offered.items():
+            if effect not in present and _parents(effect) <= present:
+                # The design may not be able to tell this effect from the others.
+                with contextlib.suppress(InputError):
+                    larger = model._with(model._given, terms=[*terms, *own])
+                    tried.append((_p_values(larger)[effect], larger))
+        significant = [pair for pair in tried if pair[0] < alpha]
+        if not significant:
+            return model
+        model = min(significant, key=lambda pair: pair[0])[1]
