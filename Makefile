@@ -1,15 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable
+ON_DEVICE := $(if $(DEVICE),--device=$(DEVICE))
 
-.PHONY: demo test lint notebooks benchmarks
+.PHONY: demo test test-minimum lint notebooks benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/torchdase demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(ON_DEVICE)
+
+test-minimum:
+	$(MAKE) test VENV=.venv-minimum CONSTRAINTS=constraints-minimum.txt
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -21,15 +26,15 @@ notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
 
 benchmarks: $(VENV)/.benchmarks
-	$(BIN)/python -m benchmarks --write $(ONLY)
+	$(BIN)/python -m benchmarks --write $(ON_DEVICE) $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.base: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.notebooks $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.dev $(VENV)/.notebooks $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) ".[$*]"
 	touch $@

@@ -12,14 +12,17 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import pandas as pd
+import torch
 
-from benchmarks.measure import Unavailable
+from benchmarks.measure import DEVICE, Unavailable, device
+from torchdase._numerics.devices import resolve_device
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 # Each is a function that returns a table. Its docstring is the title, and then the method.
 BENCHMARKS = {
-    "bootstrap": "kriging",
-    "fit": "kriging",
+    "bootstrap": "speed",
+    "fit": "speed",
+    "predict": "speed",
     "accuracy": "kriging",
     "ato": "kriging",
     "intervals": "noise",
@@ -27,6 +30,7 @@ BENCHMARKS = {
     "known_shape": "noise",
     "gradients": "noise",
     "memory": "scale",
+    "growth": "scale",
     "classics": "optimization",
     "bbob": "optimization",
     "batches": "optimization",
@@ -44,7 +48,17 @@ BENCHMARKS = {
     "bookkeeping": "studies",
     "utilization": "studies",
 }
-_PACKAGES = ("torch", "pylibkriging", "egobox", "botorch", "optuna", "smt", "salib", "statsmodels")
+_PACKAGES = (
+    "torch",
+    "pylibkriging",
+    "egobox",
+    "botorch",
+    "optuna",
+    "smt",
+    "salib",
+    "scikit-learn",
+    "statsmodels",
+)
 
 
 def _cell(value: object) -> str:
@@ -62,6 +76,7 @@ def _markdown(table: pd.DataFrame) -> str:
 def _introduction() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    gpu = "no GPU" if device() == "cpu" else torch.cuda.get_device_name(device())
     versions = []
     for name in _PACKAGES:
         try:
@@ -71,8 +86,8 @@ def _introduction() -> str:
     return (
         "# Benchmarks\n\n`make benchmarks` measures everything here and rewrites this page; "
         "`make benchmarks ONLY=name` does one section.\nTimes vary between runs by a third or "
-        "more, so compare them only within a table. Nothing was measured on a GPU.\n\n"
-        f"Hardware: {os.cpu_count()} cores of {model[1] if model else platform.processor()}. "
+        'more, so compare them only within a table.\nA ratio "times as fast" below 1 is a loss.\n\n'
+        f"Hardware: {os.cpu_count()} cores of {model[1] if model else platform.processor()}, and {gpu}. "
         f"Python {platform.python_version()}, {', '.join(versions)}.\n"
     )
 
@@ -88,7 +103,9 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of: {', '.join(BENCHMARKS)}")
     parser.add_argument("--write", action="store_true", help="update the page")
+    parser.add_argument("--device", default="cpu", help="where torchdase's Kriging and EGO work")
     options = parser.parse_args()
+    os.environ[DEVICE] = str(resolve_device(options.device))
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"unknown benchmark: {', '.join(sorted(unknown))}")
     for name in options.names or BENCHMARKS:

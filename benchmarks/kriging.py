@@ -1,4 +1,4 @@
-"""Fitting and bootstrapping Kriging, beside the peers."""
+"""Kriging's accuracy, beside the peers."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import pylibkriging
 
 import torchdase as td
 from benchmarks import peers
@@ -17,66 +16,6 @@ from benchmarks.measure import reference, timed
 
 def rmse(predicted: np.ndarray, true: np.ndarray) -> float:
     return float(np.sqrt(np.mean((predicted - true) ** 2)))
-
-
-def _bootstrap_row(name: str, n: int) -> dict[str, float]:
-    X, y = FUNCTIONS[name].sample(n, 0)
-    model = td.Kriging(X, y, correlation="gaussian", estimator="ml").fit()
-    ours, boot = timed(lambda: td.bootstrap(model, 1000))
-    start = {"theta": model.lengthscales.numpy()[None]}
-    resamples = boot.resamples.numpy()
-    theirs, fits = timed(
-        lambda: [pylibkriging.Kriging(row, X, "gauss", parameters=start) for row in resamples], 2
-    )
-    lengthscales = boot.to_frame().filter(like="lengthscale").to_numpy()
-    gains = np.array(
-        [
-            fit.logLikelihoodFun(row, False, False)[0] - fit.logLikelihood()
-            for fit, row in zip(fits, lengthscales, strict=True)
-        ]
-    )
-    return {
-        "torchdase s": ours,
-        "libKriging s": theirs,
-        "times as fast": theirs / ours,
-        "mean gain in log likelihood": gains.mean(),
-        "% better by 0.1": 100 * (gains > 0.1).mean(),
-        "% worse by 0.1": 100 * (gains < -0.1).mean(),
-    }
-
-
-def bootstrap() -> pd.DataFrame:
-    """1,000 bootstrap refits.
-
-    Gaussian correlation and maximum likelihood. libKriging refits the same resamples in a loop,
-    starting from the same parameters. Both likelihoods are computed by libKriging.
-    """
-    cases = [("Hartmann 3", 40), ("Ishigami", 40), ("borehole", 80), ("robot arm", 80)]
-    labels = [f"{name}, n = {n}, k = {FUNCTIONS[name].k}" for name, n in cases]
-    return pd.DataFrame([_bootstrap_row(*case) for case in cases], labels)
-
-
-def fit() -> pd.DataFrame:
-    """One fit.
-
-    The borehole function, k = 8. torchdase and libKriging use the Gaussian correlation, and the
-    others their defaults. The error is the RMSE at 2,000 new points.
-    """
-    new, true = FUNCTIONS["borehole"].sample(2000, 999)
-    fitters = {
-        "torchdase": partial(peers.fit_torchdase, correlation="gaussian"),
-        "libKriging": peers.fit_libkriging,
-        "egobox": peers.fit_egobox,
-        "BoTorch": peers.fit_botorch,
-    }
-    rows = {}
-    for n in (80, 400):
-        X, y = FUNCTIONS["borehole"].sample(n, 0)
-        fits = {name: timed(partial(fitter, X, y)) for name, fitter in fitters.items()}
-        for name, (seconds, predict) in fits.items():
-            ratio = seconds / fits["torchdase"][0]
-            rows[f"n = {n}, {name}"] = [seconds, ratio, rmse(predict(new), true)]
-    return pd.DataFrame(rows, ["seconds", "times torchdase's", "error"]).T
 
 
 def _errors(X: np.ndarray, y: np.ndarray, new: np.ndarray, true: np.ndarray) -> pd.Series:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks import searches
 from benchmarks.functions import FUNCTIONS
-from benchmarks.measure import timed
+from benchmarks.measure import floor, raced
 from benchmarks.optimizers import OPTIMIZERS, PROPOSERS, trace
 
 
@@ -52,31 +52,35 @@ def batches() -> pd.DataFrame:
     return pd.DataFrame(regrets).agg(["median", "mean", "min", "max"]).T
 
 
-def _seconds_a_step(library: str) -> float:
+def _seconds_a_step(library: str, seed: int) -> float:
     function, stamps = FUNCTIONS["Hartmann 6"], []
 
     def f(x: np.ndarray) -> float:
         stamps.append(time.perf_counter())
         return function.evaluate(x.clip(0, 1)[None])[0]
 
-    trace(library, f, 6, 80, 0)
+    trace(library, f, 6, 80, seed)
     return float(np.diff(stamps[29:]).mean())
 
 
 def proposals() -> pd.DataFrame:
     """The time to propose.
 
-    On Hartmann 6, fitting included. A step is the mean over runs 30 to 80 of one optimisation.
-    The batch is 64 points from 200 runs; Optuna has no batches.
+    On Hartmann 6, fitting included. A step is the mean over runs 30 to 80 of an optimisation, and
+    then over five seeds. The batch is 64 points from 200 runs; Optuna has no batches. The floor is
+    torchdase's time in Cholesky factors and inverses.
     """
     X, y = FUNCTIONS["Hartmann 6"].sample(200, 0)
-    table = pd.DataFrame({"a step, s": {lib: _seconds_a_step(lib) for lib in OPTIMIZERS}})
-    table["a step, times torchdase's"] = table["a step, s"] / table["a step, s"]["torchdase"]
-    table["64 points, s"] = {
-        library: timed(partial(propose, X, y, 64, 0), 1 if library == "BoTorch" else 3)[0]
-        for library, propose in PROPOSERS.items()
-    }
-    table["64 points, times torchdase's"] = (
-        table["64 points, s"] / table["64 points, s"]["torchdase"]
-    )
+    steps = [{lib: _seconds_a_step(lib, seed) for lib in OPTIMIZERS} for seed in range(5)]
+    calls = {lib: partial(propose, X, y, 64, 0) for lib, propose in PROPOSERS.items()}
+    slowest = {"BoTorch": calls.pop("BoTorch")}
+    batch = {lib: found[0] for lib, found in (raced(calls, 5) | raced(slowest, 1)).items()}
+    table = pd.DataFrame({"a step, s": pd.DataFrame(steps).mean(), "64 points, s": batch})
+    table = table.loc[list(OPTIMIZERS)]
+    # 14 of the 80 runs are the initial design.
+    whole = floor(partial(_seconds_a_step, "torchdase", 0))
+    table.loc["floor"] = [whole / 66, floor(calls["torchdase"])]
+    for j, column in enumerate(list(table)):
+        ratios = table[column] / table[column]["torchdase"]
+        table.insert(2 * j + 1, column.replace(", s", ", times torchdase's"), ratios)
     return table

@@ -15,6 +15,7 @@ from botorch.optim import optimize_acqf
 from scipy.stats import qmc
 
 import torchdase as td
+from benchmarks.measure import device
 from benchmarks.peers import botorch_model
 
 Objective = Callable[[np.ndarray], float]
@@ -25,7 +26,7 @@ class _Finished(BaseException):
 
 
 def _run_torchdase(f: Objective, k: int, budget: int, seed: int) -> None:
-    td.minimize(f, [(0, 1)] * k, budget=budget, seed=seed, progress=False)
+    td.minimize(f, [(0, 1)] * k, budget=budget, seed=seed, progress=False, device=device())
 
 
 def _run_egobox(f: Objective, k: int, budget: int, seed: int) -> None:
@@ -85,7 +86,7 @@ def trace(
 
 def propose_torchdase(X: np.ndarray, y: np.ndarray, count: int, seed: int) -> np.ndarray:
     space = td.Space([(0, 1)] * X.shape[1])
-    study = td.Study(space, seed=seed)
+    study = td.Study(space, seed=seed, device=device())
     study.add(space.from_unit(X).assign(y=y))
     return study.ask(count).to_numpy()
 

@@ -14,13 +14,14 @@ from botorch.models import SingleTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import torchdase as td
+from benchmarks.measure import device
 
 Predictor = Callable[[np.ndarray], np.ndarray]
 
 
 def fit_torchdase(X: np.ndarray, y: np.ndarray, correlation: str = "auto") -> Predictor:
-    model = td.Kriging(X, y, correlation=correlation).fit()
-    return lambda new: model.predict(new).mean.numpy()
+    model = td.Kriging(X, y, correlation=correlation, device=device()).fit()
+    return lambda new: model.predict(new).mean.cpu().numpy()
 
 
 def fit_libkriging(X: np.ndarray, y: np.ndarray, kernel: str = "gauss") -> Predictor:

@@ -64,19 +64,46 @@ def minimize_batch(
     A member has converged when the decrease still expected is below `tolerance`. `at_start`
     spares the first evaluation.
     """
+    # Inference mode saves a fifth of the time of small operations. Its tensors must not get out.
+    with torch.inference_mode():
+        state = _start(objective, start, lower, upper, hessian, at_start, tolerance, max_step)
+        found = _descend(objective, state, tolerance, max_step, max_rounds, hessian is None)
+    return Minimum(*(part.clone() for part in found))
+
+
+def _start(
+    objective: Objective,
+    start: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    hessian: Tensor | None,
+    at_start: Evaluation | None,
+    tolerance: float,
+    max_step: float,
+) -> _State:
     count, p = start.shape
     member = torch.arange(count, device=start.device)
     lower, upper = lower.expand(count, p), upper.expand(count, p)
     x = start.clamp(lower, upper)
     value, gradient, resolution = _checked(at_start or objective(x, member))
-    rescale = hessian is None
     if hessian is None:
         steepness = gradient.masked_fill(lower == upper, 0).abs().amax(-1).clamp_min(tolerance)
         hessian = identity(x) * (2 * steepness / max_step)[:, None, None]
     hessian = hessian.expand(count, p, p)
     reach, gain = torch.full_like(value, max_step), torch.full_like(value, torch.inf)
     limit = resolution.clamp_min(tolerance)
-    state = _State(member, x, value, gradient, hessian, lower, upper, reach, limit, gain)
+    return _State(member, x, value, gradient, hessian, lower, upper, reach, limit, gain)
+
+
+def _descend(
+    objective: Objective,
+    state: _State,
+    tolerance: float,
+    max_step: float,
+    max_rounds: int,
+    rescale: bool,
+) -> Minimum:
+    x, value, hessian = state.x, state.value, state.hessian
     best = Minimum(x.clone(), value.clone(), hessian.clone(), value.isfinite(), x.clone())
 
     for round_number in range(max_rounds + 1):
@@ -97,9 +124,14 @@ def minimize_batch(
     return best
 
 
+def _not_finite(values: Tensor) -> Tensor:
+    """In two operations, where `isfinite` takes five."""
+    return values - values != 0
+
+
 def _checked(found: Evaluation) -> Evaluation:
     value, gradient, resolution = found
-    failed = ~(value + gradient.sum(-1)).isfinite()
+    failed = _not_finite(value + gradient.sum(-1))
     return Evaluation(
         value.masked_fill(failed, torch.inf),
         gradient.masked_fill(failed[:, None], 0),
@@ -141,7 +173,7 @@ def _advance(
     grown = torch.maximum(state.reach, 4 * length).clamp_max(max_step)
     bend = (found.gradient - state.gradient).masked_fill(state.lower == state.upper, 0)
     updated = _bfgs_update(state.hessian, step, bend, rescale)
-    usable = accepted & updated.sum((-2, -1)).isfinite()
+    usable = accepted & ~_not_finite(updated.sum((-2, -1)))
     return state._replace(
         x=torch.where(accepted[:, None], trial, state.x),
         value=torch.where(accepted, found.value, state.value),
@@ -165,4 +197,5 @@ def _bfgs_update(hessian: Tensor, step: Tensor, bend: Tensor, rescale: bool) -> 
     bend = torch.lerp(predicted, bend, weight)
     added = bend * (step * bend).sum(-1, keepdim=True).rsqrt()
     removed = predicted * expected.rsqrt()
-    return hessian + added[:, :, None] * added[:, None] - removed[:, :, None] * removed[:, None]
+    hessian = hessian.addcmul_(added[:, :, None], added[:, None])
+    return hessian.addcmul_(removed[:, :, None], removed[:, None], value=-1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -22,14 +23,37 @@ OutputLimits = Mapping[int, tuple[float | None, float | None]]
 _LEAST_STD = 1e-10
 
 
+class _LogImprovement(torch.autograd.Function):
+    """Its slope is Φ(z) over the improvement, which is far cheaper than autograd's way back."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(z: Tensor) -> Tensor:
+        near, far = z.clamp_min(-5), z.clamp(-1e3, -5)
+        direct = ((-near.square() / 2).exp() / math.sqrt(2 * math.pi) + near * _cdf(near)).log()
+        # Below −5 the two terms cancel, and below −1000 so do those of Mills's ratio.
+        mills = (far * math.sqrt(math.pi / 2) * torch.special.erfcx(-far / math.sqrt(2))).log1p()
+        beyond = 2 * (z.clamp_max(-1e3) / -1e3).log()
+        return torch.where(
+            z > -5, direct, mills - beyond - (z.square() + math.log(2 * math.pi)) / 2
+        )
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs, output)
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> Tensor:
+        z, value = ctx.saved_tensors
+        inside, far = z > -1e3, z.clamp_max(-1e3)
+        ratio = (torch.special.log_ndtr(z.clamp_min(-1e3)) - value.where(inside, 0)).exp()
+        return slope * torch.where(inside, ratio, -far - 2 / far)
+
+
 def log_improvement(z: Tensor) -> Tensor:
     """log(φ(z) + zΦ(z)), the log expected improvement of a unit normal whose mean gains z."""
-    near, far = z.clamp_min(-5), z.clamp(-1e3, -5)
-    direct = ((-near.square() / 2).exp() / math.sqrt(2 * math.pi) + near * _cdf(near)).log()
-    # Below −5 the two terms cancel, and below −1000 so do those of Mills's ratio.
-    mills = (far * math.sqrt(math.pi / 2) * torch.special.erfcx(-far / math.sqrt(2))).log1p()
-    beyond = 2 * (z.clamp_max(-1e3) / -1e3).log()
-    return torch.where(z > -5, direct, mills - beyond - (z.square() + math.log(2 * math.pi)) / 2)
+    return _LogImprovement.apply(z) if z.requires_grad else _LogImprovement.forward(z)
 
 
 def _cdf(z: Tensor) -> Tensor:
@@ -118,8 +142,8 @@ class LogExpectedImprovement(AcquisitionFunction):
         std = self._std(variance)
         value = self._log_feasibility(mean, std)
         if self.best_f is not None:
-            gain = (mean[..., 0] - self.best_f) * (1 if self.maximize else -1)
-            value = value + log_improvement(gain / std[..., 0]) + std[..., 0].log()
+            gain, own = mean[..., 0] - self.best_f, std[..., 0]
+            value = value + log_improvement((gain if self.maximize else -gain) / own) + own.log()
         if noise is not None:
             # 1 − √(noise / total), written so that it does not cancel, for the best output.
             total = std.square() + noise

@@ -49,14 +49,16 @@ class Searcher:
         near = region.around(centres, count // 2, self.rng, (1e-3 * width, 0.3 * width), box)
         return np.vstack([spread, near])
 
-    def climb(self, score: Score, z: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def climb(
+        self, score: Score, z: np.ndarray, values: np.ndarray, rounds: int = 15
+    ) -> np.ndarray:
         """Better points, found from the best candidates of each half."""
         if self.region.space._size <= _SMALL_GRID or len(z) == 0:
             return z[:0]
         halves = np.array_split(np.arange(len(z)), 2)
         starts = z[np.concatenate([half[np.argsort(-values[half])[:_STARTS]] for half in halves])]
         smooth = self.region.real.any() and self._has_gradient(score, starts[:1])
-        found = [self._ascend(score, starts)] if smooth else []
+        found = [self._ascend(score, starts, rounds)] if smooth else []
         if self.region.constrained or not self.region.real.all() or not smooth:
             found.append(self._walk(score, np.vstack([starts, *found])))
         return np.vstack(found)
@@ -67,10 +69,10 @@ class Searcher:
         with recording(True):
             return score(self.tensor(z).requires_grad_()).requires_grad
 
-    def _ascend(self, score: Score, starts: np.ndarray) -> np.ndarray:
+    def _ascend(self, score: Score, starts: np.ndarray, rounds: int) -> np.ndarray:
         """By gradient in the real inputs. Ends that break a constraint are repaired or dropped."""
         low, high = (np.where(self.region.real, end, starts) for end in self.box or self.region.box)
-        found = ascend(score, self.tensor(starts), self.tensor(low), self.tensor(high))
+        found = ascend(score, self.tensor(starts), self.tensor(low), self.tensor(high), rounds)
         return self.region.repair(to_numpy(found))
 
     def _walk(self, score: Score, z: np.ndarray) -> np.ndarray:
@@ -85,7 +87,7 @@ class Searcher:
         return z[np.argsort(-values)[:_WALKERS]]
 
 
-def ascend(score: Score, starts: Tensor, low: Tensor, high: Tensor, rounds: int = 15) -> Tensor:
+def ascend(score: Score, starts: Tensor, low: Tensor, high: Tensor, rounds: int) -> Tensor:
     """Local maxima of the score within boxes, from all starts at once."""
 
     def objective(points: Tensor, member: Tensor) -> Evaluation:

@@ -25,6 +25,7 @@ Each family computes this twice. `matrix` is the general form, which autograd ca
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -49,6 +50,7 @@ FamilyName = Literal[
     "cubic",
     "spline",
 ]
+_MANY_POINTS = 256
 # From weights w on the pairs, (members, P), to the gradient of Σ wρ, (members, parameters).
 Pullback = Callable[[Tensor], Tensor]
 
@@ -132,13 +134,28 @@ def _total(terms: Iterator[Tensor]) -> Tensor:
     return sum(sums, next(sums))
 
 
+def _squared_distances(log_lengthscales: Tensor, A: Tensor, B: Tensor) -> Tensor:
+    """r², as (..., a, b).
+
+    For many new points it is one matrix product, whose rounding error is that of the points'
+    squared norms. The smooth families pass it on without magnifying it.
+    """
+    if A is B or A.shape[-2] < _MANY_POINTS or (torch.is_grad_enabled() and A.requires_grad):
+        return _total(gap.square() for _, gap in _scaled_gaps(log_lengthscales, A, B))
+    inverse, centre = (-log_lengthscales).exp()[..., None, :], B.mean(-2, keepdim=True)
+    A, B = (A - centre) * inverse, (B - centre) * inverse
+    of_A, of_B = A.square().sum(-1, keepdim=True), B.square().sum(-1, keepdim=True)
+    left = torch.cat([-2 * A, of_A, torch.ones_like(of_A)], -1)
+    return left @ torch.cat([B, torch.ones_like(of_B), of_B], -1).mT
+
+
 def _magnitude(gap: Tensor) -> Tensor:
     """|gap| with slope 1 at zero, so that autograd finds a smooth function's curvature there."""
     return torch.where(gap < 0, -gap, gap) if gap.requires_grad else gap.abs()
 
 
 def _weighted_sum(weights: Tensor, distances: Tensor) -> Tensor:
-    return (weights[:, None] @ distances).squeeze(1)
+    return weights @ distances if distances.ndim == 2 else (weights[:, None] @ distances)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -149,9 +166,9 @@ class Exponential(TunedFamily):
     power: int
 
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
-        gaps = (gap for _, gap in _scaled_gaps(parameters, A, B))
-        total = _total(gap.square() if self.power == 2 else gap.abs() for gap in gaps)
-        return (total / -self.power).exp()
+        if self.power == 2:
+            return _squared_distances(parameters, A, B).mul_(-0.5).exp_()
+        return (-_total(gap.abs() for _, gap in _scaled_gaps(parameters, A, B))).exp()
 
     def pairs(self, parameters: Tensor, pairs: Pairs, design: Tensor) -> tuple[Tensor, Pullback]:
         distances = pairs.distances(self.power, design)
@@ -166,16 +183,17 @@ class _Matern(TunedFamily):
     order: Literal[3, 5]  # twice the smoothness
 
     def polynomial(self, t: Tensor) -> Tensor:
-        return t + 1 if self.order == 3 else torch.addcmul(t + 1, t, t, value=1 / 3)
+        return t + 1 if self.order == 3 else (t + 1).addcmul_(t, t, value=1 / 3)
 
 
 class RadialMatern(_Matern):
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
-        squared = self.order * _total(gap.square() for _, gap in _scaled_gaps(parameters, A, B))
+        squared = _squared_distances(parameters - math.log(self.order) / 2, A, B)
+        if not squared.requires_grad:
+            t = squared.clamp_min_(0).sqrt_()
+            return self.polynomial(t).mul_(t.neg_().exp_())
         t = squared.clamp_min(1e-200).sqrt()
         values = self.polynomial(t) * (-t).exp()
-        if not squared.requires_grad:
-            return values
         # The root has no derivative at zero, where the Taylor series takes over.
         return torch.where(squared < 1e-16, 1 - squared / (2 * self.order - 4), values)
 
@@ -196,6 +214,13 @@ class ProductMatern(_Matern):
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
         shifted = parameters - math.log(self.order) / 2
         gaps = (_magnitude(gap) for _, gap in _scaled_gaps(shifted, A, B))
+        if not torch.is_grad_enabled():
+            # Without a logarithm for each input it is much faster, and in place.
+            factors = (self.polynomial(t).mul_(t.neg_().exp_()) for t in gaps)
+            products = (
+                part[..., 0, :, :] if part.shape[-3] == 1 else part.prod(-3) for part in factors
+            )
+            return functools.reduce(Tensor.mul_, products)
         return _total(self.polynomial(t).log() - t for t in gaps).exp()
 
     def pairs(self, parameters: Tensor, pairs: Pairs, design: Tensor) -> tuple[Tensor, Pullback]:

@@ -19,6 +19,8 @@ from torchdase.kriging.user_kernel import UserKernel
 # Log likelihoods closer than this to their maximum give the same predictions for any purpose.
 _TOLERANCE = 1e-6
 _SCOUT_TOLERANCE = 1e-2
+# A subset's maximum is whole units away from that of all the points anyway.
+_SUBSET_TOLERANCE = 0.1
 # With more points than this, the starts are explored on a subset of half as many.
 _SCOUT_ABOVE = 200
 _CANDIDATES_PER_START = 4
@@ -60,7 +62,9 @@ def estimate(samples: Samples, search: Search, n_starts: int, rng: np.random.Gen
         subset = _subset(samples, max(_SCOUT_ABOVE // 2, 3 * q, 5 * k, n // 5), rng)
     scout = criterion if subset is samples else search.criterion(subset)
     starts = _best_candidates(scout, search, n_starts, rng)
-    found = _descend(scout, search, starts, None, _SCOUT_TOLERANCE)
+    found = _descend(
+        scout, search, starts, None, _SCOUT_TOLERANCE if subset is samples else _SUBSET_TOLERANCE
+    )
     found = _take(found, found.value.argmin(-1))
     hessian = found.hessian * (n / subset.y.shape[-1])
     found = _descend(criterion, search, found.x[:, :, None], hessian[:, :, None], _TOLERANCE)

@@ -180,7 +180,7 @@ class Criterion:
         self, x: Tensor, sample: Tensor, choice: Tensor, derivative: bool
     ) -> tuple[_Score, _Solution, Pullback]:
         samples = self.samples
-        design = samples.design[sample[: len(x)]]
+        design = samples.design.index_select(0, sample[: len(x)])
         variance = None if self.profiled else x[:, -2].exp()
         added = x[:, -1:].exp() + self.jitter
         if samples.noise is not None:
@@ -196,7 +196,11 @@ class Criterion:
             penalty = None if self.prior is None else self.prior.penalty(x)
         if samples.coupling is not None:
             matrix += samples.shared_noise(sample) / x[:, -2, None, None].exp()
-        solution = _factorize(matrix, samples.on_designs(samples.basis, design), samples.y[sample])
+        solution = _factorize(
+            matrix, samples.on_designs(samples.basis, design), samples.y.index_select(0, sample)
+        )
+        # The next large array can then take its place, and touch no new memory.
+        del matrix
         if self.estimator == "loo":
             score = _leave_one_out(solution, variance, derivative)
         else:
@@ -254,9 +258,9 @@ def _general(
 
 
 def _factorize(matrix: Tensor, basis: Tensor, y: Tensor) -> _Solution:
-    # The transpose of a symmetric matrix is already in LAPACK's order.
-    factor, info = torch.linalg.cholesky_ex(matrix.mT)
-    failed = info != 0
+    # A symmetric matrix's transpose is already in LAPACK's order. The upper factor is faster.
+    upper, info = torch.linalg.cholesky_ex(matrix.mT, upper=True)
+    factor, failed = upper.mT, info != 0
     factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[:, None], 1)
     right = torch.cat([basis.expand(len(y), -1, -1), y[..., None]], -1)
     whitened = linalg.solve_lower(factor, right)
@@ -270,7 +274,7 @@ def _factorize(matrix: Tensor, basis: Tensor, y: Tensor) -> _Solution:
 def _inverse(solution: _Solution) -> tuple[Tensor, Tensor]:
     """K⁻¹, and how much rounding K's entries disturbs a log likelihood."""
     inverse = linalg.inverse_from_factor(solution.factor)
-    return inverse, 0.1 * linalg.EPSILON * inverse.diagonal(dim1=-2, dim2=-1).sum(-1)
+    return inverse, 0.3 * linalg.EPSILON * inverse.diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
 def _likelihood(

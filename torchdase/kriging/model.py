@@ -355,7 +355,7 @@ class Kriging(Estimates):
         X = self._lift(X)
         members = torch.broadcast_shapes(X.shape[:-2], self._members).numel()
         # Very few points at a time would leave a large model's solves bound by memory.
-        each = members * min(self.train_targets.shape[-1], 2048) * weight
+        each = members * min(self.train_targets.shape[-1], 1024) * weight
         return (X[..., part, :] for part in chunks(X.shape[-2], each, self.device))
 
     def _shaped(self, values: Tensor) -> Tensor:

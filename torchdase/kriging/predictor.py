@@ -58,6 +58,13 @@ def kriging_mean(cross: Tensor, basis: Tensor, coefficients: Tensor, weights: Te
     return (basis @ coefficients[..., None] + cross @ weights[..., None]).squeeze(-1)
 
 
+def _squared_norms(columns: Tensor) -> Tensor:
+    if columns.requires_grad:
+        return columns.square().sum(-2)
+    # This makes no copy, but has no second derivative at zero.
+    return torch.linalg.vector_norm(columns, dim=-2).square()
+
+
 class Projection(NamedTuple):
     """New points as the data see them. Their covariance is σ² (R − V′V + U′U)."""
 
@@ -88,7 +95,7 @@ class Predictor:
         return Projection(mean, explained, trend - factors.orthonormal.mT @ explained)
 
     def variance(self, X: Tensor, projection: Projection) -> Tensor:
-        left = self.correlation.diagonal(X) - projection.explained.square().sum(-2)
+        left = self.correlation.diagonal(X) - _squared_norms(projection.explained)
         total = left + projection.trend.square().sum(-2)
         return self.process_variance[..., None] * total.clamp_min(0)
 

@@ -175,7 +175,8 @@ class Batch:
         cost: int,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The candidates, their local maxima, and for a large wave more points near the best."""
-        new = searcher.climb(score, z, values)
+        # A large wave's picks spread around the peaks, so these need not be exact.
+        new = searcher.climb(score, z, values, 15 if size == 1 else 4)
         if size > 1 and len(new):
             leaders = np.vstack([new, z[np.argsort(-values)[: 2 * size]]])
             near = searcher.region.around(
