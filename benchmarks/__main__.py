@@ -86,8 +86,11 @@ def _introduction() -> str:
     return (
         "# Benchmarks\n\n`make benchmarks` measures everything here and rewrites this page; "
         "`make benchmarks ONLY=name` does one section.\nTimes vary between runs by a third or "
-        'more, so compare them only within a table.\nA ratio "times as fast" below 1 is a loss.\n\n'
-        f"Hardware: {os.cpu_count()} cores of {model[1] if model else platform.processor()}, and {gpu}. "
+        "more, so compare them only within a table. Where torchdase is less than 1 times as\n"
+        "fast, it loses. Tables that use public data need `TORCHDASE_REFERENCE_DATA`; see "
+        "[CONTRIBUTING](../CONTRIBUTING.md).\n\n"
+        f"Hardware: {os.cpu_count()} cores of {model[1] if model else platform.processor()}, and "
+        f"{gpu}. "
         f"Python {platform.python_version()}, {', '.join(versions)}.\n"
     )
 

@@ -58,7 +58,7 @@ def timed(function: Callable[[], Value], repeats: int = 3) -> tuple[float, Value
 
 def floor(function: Callable[[], object], solves: bool = False) -> float:
     """The seconds of a call that go to Cholesky factors and inverses, or to triangular solves."""
-    targets = [(torch.linalg, "cholesky_ex"), (linalg, "inverse_from_factor")]
+    targets = [(torch.linalg, "cholesky_ex"), (linalg, "solve_and_invert")]
     totals = [0.0] * 3
 
     def clocked(original: Callable[..., Value], *arguments: object, **options: object) -> Value:

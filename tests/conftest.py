@@ -6,6 +6,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests import stand_in
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -26,3 +28,9 @@ def reference():
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="run the device tests on this one, such as cuda")
+
+
+def pytest_configure(config):
+    # Autograd counts the devices at its first use, and knows only one kind beside the CPU.
+    if stand_in.POSSIBLE and not config.getoption("--device") and not torch.cuda.is_available():
+        stand_in.device()

@@ -10,11 +10,13 @@ from functools import cache
 from types import SimpleNamespace
 
 import torch
+import torch.utils.backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_flatten, tree_map
 
 aten = torch.ops.aten
 NAME = "standin"
+POSSIBLE = hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend")
 MEMORY = SimpleNamespace(free=2**31, largest_array=float("inf"))
 COUNTS = Counter()
 # On CUDA, the host waits for these, to learn a value or the size of a result.
@@ -128,6 +130,10 @@ def device():
     library.impl("empty_strided", empty, "PrivateUse1")
     library.impl("_copy_from", copy, "PrivateUse1")
     return found
+
+
+def is_registered():
+    return hasattr(torch, NAME)
 
 
 @contextmanager

@@ -19,6 +19,8 @@ RTOL, ATOL = 1e-3, 1e-5
 
 @pytest.fixture
 def counted(monkeypatch):
+    if not stand_in.is_registered():
+        pytest.skip("the stand-in device needs a recent torch, and no real one beside it")
     monkeypatch.setattr(stand_in.MEMORY, "free", 2**33)
     with stand_in.activated() as device:
         yield device

@@ -192,7 +192,8 @@ def test_each_bootstrap_has_the_variance_of_its_formula(method, inference):
     close(
         boot.to_frame().xs("y2", level="output").std(), model.effects().loc["y2", "std_error"], 0.05
     )
-    close(boot.gradient(NEW).samples.mean(0), model.gradient(NEW), atol=0.1)
+    slopes = boot.gradient(NEW)
+    assert ((slopes.samples.mean(0) - model.gradient(NEW)).abs() < 4 * slopes.std / 5000**0.5).all()
 
 
 def test_leave_one_out_equals_refitting():

@@ -109,13 +109,11 @@ def test_uncorrelated_kriging_has_the_influence_of_regression():
 
 
 def test_cross_validation_refits_each_fold():
-    X, y = replicated(11)
+    (X, y), options = replicated(11), {"correlation": "matern52", "noise": "sample"}
     polynomial = td.Polynomial(X, y, 2).fit()
     close(validation.cross_validate(polynomial, None).mean, polynomial.leave_one_out().mean)
-    found = validation.cross_validate(
-        td.StochasticKriging(X, y, correlation="matern52").fit(), None
-    )
-    alone = td.StochasticKriging(X[6:], y[6:], correlation="matern52").fit().predict(X[0])
+    found = validation.cross_validate(td.StochasticKriging(X, y, **options).fit(), None)
+    alone = td.StochasticKriging(X[6:], y[6:], **options).fit().predict(X[0])
     close([found.mean[0], found.std[0]], [alone.mean[0], alone.std[0]], 1e-3)
     assert not np.allclose(
         validation.cross_validate(polynomial, 4).mean, polynomial.leave_one_out().mean

@@ -54,6 +54,10 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
 
 def solve_transposed(factor: Tensor, right: Tensor) -> Tensor:
     """L⁻ᵀB."""
+    if factor.ndim == right.ndim == 3 and len(factor) == 1 < len(right):
+        # As columns of one system, the members need no copies of L.
+        columns = solve_transposed(factor[0], right.transpose(0, 1).flatten(1))
+        return columns.unflatten(1, (len(right), -1)).transpose(0, 1)
     return torch.linalg.solve_triangular(factor.mT, right, upper=True)
 
 
@@ -64,6 +68,15 @@ def inverse_from_factor(factor: Tensor) -> Tensor:
         return torch.cholesky_inverse(factor).mT
     inverse = torch.linalg.solve_triangular(factor, identity(factor), upper=False)
     return inverse.mT @ inverse
+
+
+def solve_and_invert(factor: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    """L⁻¹B and (LLᵀ)⁻¹; and L⁻¹ if L is small, where one solve for both saves LAPACK's overhead."""
+    if factor.shape[-1] > _SMALL_ORDER or len(factor) < len(right):
+        return solve_lower(factor.squeeze(0), right), inverse_from_factor(factor), None
+    rows = torch.cat([right.mT, identity(factor).expand_as(factor)], -2)
+    solved, root = solve_lower(factor, rows.mT).split([right.shape[-1], factor.shape[-1]], -1)
+    return solved, root.mT @ root, root
 
 
 def orthonormalize(columns: Tensor) -> tuple[Tensor, Tensor]:

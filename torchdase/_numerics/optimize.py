@@ -64,11 +64,8 @@ def minimize_batch(
     A member has converged when the decrease still expected is below `tolerance`. `at_start`
     spares the first evaluation.
     """
-    # Inference mode saves a fifth of the time of small operations. Its tensors must not get out.
-    with torch.inference_mode():
-        state = _start(objective, start, lower, upper, hessian, at_start, tolerance, max_step)
-        found = _descend(objective, state, tolerance, max_step, max_rounds, hessian is None)
-    return Minimum(*(part.clone() for part in found))
+    state = _start(objective, start, lower, upper, hessian, at_start, tolerance, max_step)
+    return _descend(objective, state, tolerance, max_step, max_rounds, hessian is None)
 
 
 def _start(

@@ -51,6 +51,8 @@ FamilyName = Literal[
     "spline",
 ]
 _MANY_POINTS = 256
+# On some processors torch's exp2 is twice as fast as its exp.
+_LOG2_E = math.log2(math.e)
 # From weights w on the pairs, (members, P), to the gradient of Σ wρ, (members, parameters).
 Pullback = Callable[[Tensor], Tensor]
 
@@ -167,13 +169,13 @@ class Exponential(TunedFamily):
 
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
         if self.power == 2:
-            return _squared_distances(parameters, A, B).mul_(-0.5).exp_()
+            return _squared_distances(parameters, A, B).mul_(-_LOG2_E / 2).exp2_()
         return (-_total(gap.abs() for _, gap in _scaled_gaps(parameters, A, B))).exp()
 
     def pairs(self, parameters: Tensor, pairs: Pairs, design: Tensor) -> tuple[Tensor, Pullback]:
         distances = pairs.distances(self.power, design)
         rates = (-self.power * parameters).exp()
-        values = _weighted_sum(rates / -self.power, distances).exp_()
+        values = _weighted_sum(rates * (-_LOG2_E / self.power), distances).exp2_()
         return values, lambda weights: rates * _weighted_sum(weights * values, distances.mT)
 
 
@@ -191,7 +193,7 @@ class RadialMatern(_Matern):
         squared = _squared_distances(parameters - math.log(self.order) / 2, A, B)
         if not squared.requires_grad:
             t = squared.clamp_min_(0).sqrt_()
-            return self.polynomial(t).mul_(t.neg_().exp_())
+            return self.polynomial(t).mul_(t.mul_(-_LOG2_E).exp2_())
         t = squared.clamp_min(1e-200).sqrt()
         values = self.polynomial(t) * (-t).exp()
         # The root has no derivative at zero, where the Taylor series takes over.
@@ -201,7 +203,7 @@ class RadialMatern(_Matern):
         distances = pairs.distances(2, design)
         rates = self.order * (-2 * parameters).exp()
         t = _weighted_sum(rates, distances).sqrt_()
-        decay = (-t).exp_()
+        decay = (t * -_LOG2_E).exp2_()
 
         def pullback(weights: Tensor) -> Tensor:
             slope = decay if self.order == 3 else torch.addcmul(decay, decay, t).div_(3)
@@ -216,7 +218,7 @@ class ProductMatern(_Matern):
         gaps = (_magnitude(gap) for _, gap in _scaled_gaps(shifted, A, B))
         if not torch.is_grad_enabled():
             # Without a logarithm for each input it is much faster, and in place.
-            factors = (self.polynomial(t).mul_(t.neg_().exp_()) for t in gaps)
+            factors = (self.polynomial(t).mul_(t.mul_(-_LOG2_E).exp2_()) for t in gaps)
             products = (
                 part[..., 0, :, :] if part.shape[-3] == 1 else part.prod(-3) for part in factors
             )
@@ -226,7 +228,7 @@ class ProductMatern(_Matern):
     def pairs(self, parameters: Tensor, pairs: Pairs, design: Tensor) -> tuple[Tensor, Pullback]:
         distances = pairs.distances(1, design)
         rates = math.sqrt(self.order) * (-parameters).exp()
-        values = _weighted_sum(-rates, distances).exp_()
+        values = _weighted_sum(rates * -_LOG2_E, distances).exp2_()
         parts = list(chunks(rates.shape[-1], values.numel(), values.device))
         for part in parts:
             factors = self.polynomial(rates[:, part, None] * distances[..., part, :])

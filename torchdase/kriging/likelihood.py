@@ -82,6 +82,14 @@ class _Solution(NamedTuple):
     projected: Tensor  # Q′L⁻¹y, as a column
     residual: Tensor  # L⁻¹(y − Fβ), as a column
     failed: Tensor
+    inverse: Tensor | None  # K⁻¹, if it was asked for
+    root: Tensor | None  # L⁻¹, if that came with it
+
+    def unwhitened(self, columns: Tensor) -> Tensor:
+        """L⁻ᵀ times the columns."""
+        if self.root is None:
+            return linalg.solve_transposed(self.factor, columns)
+        return self.root.mT @ columns
 
 
 class _Slopes(NamedTuple):
@@ -197,7 +205,10 @@ class Criterion:
         if samples.coupling is not None:
             matrix += samples.shared_noise(sample) / x[:, -2, None, None].exp()
         solution = _factorize(
-            matrix, samples.on_designs(samples.basis, design), samples.y.index_select(0, sample)
+            matrix,
+            samples.on_designs(samples.basis, design),
+            samples.y.index_select(0, sample),
+            derivative or self.estimator == "loo",
         )
         # The next large array can then take its place, and touch no new memory.
         del matrix
@@ -257,23 +268,27 @@ def _general(
     return matrix.detach() + diagonal, pullback, penalty.detach()
 
 
-def _factorize(matrix: Tensor, basis: Tensor, y: Tensor) -> _Solution:
+def _factorize(matrix: Tensor, basis: Tensor, y: Tensor, invert: bool) -> _Solution:
     # A symmetric matrix's transpose is already in LAPACK's order. The upper factor is faster.
     upper, info = torch.linalg.cholesky_ex(matrix.mT, upper=True)
     factor, failed = upper.mT, info != 0
     factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed[:, None], 1)
     right = torch.cat([basis.expand(len(y), -1, -1), y[..., None]], -1)
-    whitened = linalg.solve_lower(factor, right)
+    if invert:
+        whitened, inverse, root = linalg.solve_and_invert(factor, right)
+    else:
+        whitened, inverse, root = linalg.solve_lower(factor, right), None, None
     orthonormal, triangle = linalg.orthonormalize(whitened[..., :-1])
     outputs = whitened[..., -1:]
     projected = (orthonormal * outputs).sum(-2, keepdim=True)
     residual = outputs - (orthonormal * projected).sum(-1, keepdim=True)
-    return _Solution(factor, orthonormal, triangle, projected.mT, residual, failed)
+    return _Solution(factor, orthonormal, triangle, projected.mT, residual, failed, inverse, root)
 
 
 def _inverse(solution: _Solution) -> tuple[Tensor, Tensor]:
     """K⁻¹, and how much rounding K's entries disturbs a log likelihood."""
-    inverse = linalg.inverse_from_factor(solution.factor)
+    inverse = solution.inverse
+    assert inverse is not None
     return inverse, 0.3 * linalg.EPSILON * inverse.diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
@@ -295,7 +310,7 @@ def _likelihood(
     columns = solution.residual * variance.rsqrt()[:, None, None]
     if restricted:
         columns = torch.cat([solution.orthonormal, columns], -1)
-    columns = linalg.solve_transposed(solution.factor, columns)
+    columns = solution.unwhitened(columns)
     inverse, resolution = _inverse(solution)
     weights = inverse.expand(len(columns), -1, -1).contiguous()
     weights.baddbmm_(columns, columns.mT, alpha=-1)
@@ -310,7 +325,7 @@ def _leave_one_out(solution: _Solution, variance: Tensor | None, derivative: boo
     """
     n = solution.factor.shape[-1]
     columns = torch.cat([solution.orthonormal, solution.residual], -1)
-    columns = linalg.solve_transposed(solution.factor, columns)
+    columns = solution.unwhitened(columns)
     trend, a = columns[..., :-1], columns[..., -1]
     inverse, resolution = _inverse(solution)
     precision = inverse.baddbmm_(trend, trend.mT, alpha=-1)

@@ -213,7 +213,7 @@ class Step:
             nearest = data.means[self.ranking[0]]
             for j, (low, high) in criterion.constraints.items():
                 gain = float(surrogate.warps[j](nearest[j]))
-                criterion.constraints[j] = (min(low, gain + 0.1), max(high, gain - 0.1))
+                criterion.constraints[j] = (min(low, gain + 0.01), max(high, gain - 0.01))
         # The box is longer in the inputs that matter less.
         logs = np.array(surrogate.memory["x"][0][:-2])
         sources = surrogate.model._rows.inputs.feature_sources

@@ -321,7 +321,7 @@ class DualResponse:
                 versions[part] for part in chunks(len(versions), response.cost(True), d.device)
             )
             drawn = np.vstack([numbers(outcomes(d.expand(len(part), -1), part)) for part in parts])
-            return self._environment.centred(drawn, numbers(outputs)[0])
+            return self._environment.corrected(drawn, numbers(outputs)[0])
 
         outputs = self._under(ambiguity)[0](d)
         message = (

@@ -112,11 +112,19 @@ class Environment:
             observation=None,
         )
 
-    def centred(self, resampled: np.ndarray, estimate: np.ndarray) -> np.ndarray:
-        """Resampling observations understates their spread once more, so undo that shift twice."""
+    def corrected(self, resampled: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+        """Resampled (mean, deviation, ...), mended for the small number of observations.
+
+        Resampling understates their spread once more, so that shift is undone twice. The resamples
+        then spread as Student's t does. A deviation's own error rests on fourth powers, which give
+        normal data a seventh of the degrees of freedom.
+        """
         if self.observation is None or len(resampled) == 0:
             return resampled
-        return resampled - 2 * (resampled.mean(0) - estimate)
+        n, centre = self.observation.max() + 1, resampled.mean(0)
+        freedom = np.maximum((n - 1) / np.where(np.arange(centre.shape[-1]) == 1, 7, 1), 2)
+        stretch = np.sqrt(n / (n - 1)) * scipy.stats.t.isf(0.05, freedom) / ndtri(0.95)
+        return 2 * estimate - centre + stretch * (resampled - centre)
 
     def resampled_weights(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(1 + count, S) if the scenarios are a sample, and else (1, S)."""

@@ -49,5 +49,5 @@ def solve(
         solved = free._sign * to_numpy(costs).reshape(count, -1)
     x = dual._space._decisions._frame(solver.region.decode(to_numpy(found.z)))
     feasible = to_numpy(found.violation <= FEASIBLE)
-    resampled = dual._environment.centred(at_x[1:], at_x[0])
+    resampled = dual._environment.corrected(at_x[1:], at_x[0])
     return Frontier(limits, x, at_x[0, :, 0], at_x[0, :, 1], feasible, resampled, solved)

@@ -61,7 +61,11 @@ def check_cells(name: str, good: Tensor, columns: Sequence[str], fault: str, rem
 
 
 def check_finite(name: str, values: Tensor, columns: Sequence[str]) -> None:
-    check_cells(name, values.isfinite(), columns, "NaN or infinite", "Correct or drop those rows.")
+    # The sum is a much quicker way to see that all is well.
+    if not values.sum().isfinite():
+        check_cells(
+            name, values.isfinite(), columns, "NaN or infinite", "Correct or drop those rows."
+        )
 
 
 def column_names(name: str, frame: pd.DataFrame) -> tuple[str, ...]:

@@ -25,7 +25,8 @@ def cross_validate(model: Metamodel, folds: int | None = 10, *, seed: int | None
     """Each distinct point, predicted by a model that was fitted anew without its fold.
 
     A point's replications stay together. Unlike `leave_one_out`, this estimates Kriging's
-    parameters again. None makes each point a fold. A known shape is not imposed.
+    parameters again, but for those of its noise. None makes each point a fold. A known shape is
+    not imposed.
     """
     model, seed = check_metamodel(model)._snapshot(), resolve_seed(seed)
     n = len(model._points.counts)
