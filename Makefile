@@ -14,7 +14,8 @@ test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 $(ON_DEVICE)
 
 test-minimum:
-	$(MAKE) test VENV=.venv-minimum CONSTRAINTS=constraints-minimum.txt
+	PYTEST_ADDOPTS="-W ignore::DeprecationWarning -W ignore::FutureWarning" \
+		$(MAKE) test VENV=.venv-minimum CONSTRAINTS=constraints-minimum.txt
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import math
 import numbers
-import sys
 import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -53,7 +53,7 @@ class StudyWarning(UserWarning):
 def warn(message: str, category: type[Warning] = FitWarning) -> None:
     """Warn at the first caller outside this package, however deep the call is."""
     package = str(Path(__file__).parent)
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame and (
         frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] == "contextlib"

@@ -33,16 +33,21 @@ def resolve_device(device: Device, *data: object) -> torch.device:
     if device is None:
         return next((item.device for item in data if isinstance(item, Tensor)), CPU)
     if device == "auto":
-        return torch.device("cuda") if torch.cuda.is_available() else CPU
+        device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError) as error:
         raise InputError(f"device={device!r} is unknown; use 'cpu', 'cuda' or 'auto'.") from error
-    if chosen.type == "cuda" and not torch.cuda.is_available():
-        raise InputError(f"device={device!r} needs CUDA, which is absent; use 'cpu' or 'auto'.")
     if chosen.type == "mps":
         raise InputError("device='mps' has no float64, which Kriging needs; use 'cpu'.")
-    return chosen
+    if chosen.type != "cuda":
+        return chosen
+    if not torch.cuda.is_available():
+        raise InputError(f"device={device!r} needs CUDA, which is absent; use 'cpu' or 'auto'.")
+    if (chosen.index or 0) >= torch.cuda.device_count():
+        raise InputError(f"device={device!r} is beyond the {torch.cuda.device_count()} GPUs here.")
+    # Older versions of torch tell the free memory only of a device with an index.
+    return chosen if chosen.index is not None else torch.device("cuda", torch.cuda.current_device())
 
 
 def as_float64(values: Any, device: torch.device) -> Tensor:

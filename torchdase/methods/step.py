@@ -208,18 +208,22 @@ class Step:
         near = data.take(np.sort(distances.argsort(stable=True)[: min(size, MAX_MODELLED)]))
         surrogate = self._fit("local", near)
         criterion, _ = self._criterion(surrogate, near)
-        if criterion.best_f is None:
-            # Limits far out of reach reward only ignorance, so aim a little beyond the nearest run.
-            nearest = data.means[self.ranking[0]]
-            for j, (low, high) in criterion.constraints.items():
-                gain = float(surrogate.warps[j](nearest[j]))
-                criterion.constraints[j] = (min(low, gain + 0.01), max(high, gain - 0.01))
         # The box is longer in the inputs that matter less.
         logs = np.array(surrogate.memory["x"][0][:-2])
         sources = surrogate.model._rows.inputs.feature_sources
         logs = np.bincount(sources, logs) / np.bincount(sources)
         box = self._box(centre, self.state["radius"] * np.exp((logs - logs.mean()).clip(-1.5, 1.5)))
+        if criterion.best_f is None:
+            self._relax(
+                criterion, np.vstack([centre, self.context.region.sample(200, self.rng, box)])
+            )
         self.batch.extend(criterion, replace(self.searcher, box=box), centre[None], count)
+
+    def _relax(self, criterion: LogExpectedImprovement, z: np.ndarray) -> None:
+        """Limits far out of reach reward only ignorance, so aim at the best that z promises."""
+        gains = to_numpy(Moments(criterion.model)(self.searcher.tensor(z))[0])
+        for j, (low, high) in criterion.constraints.items():
+            criterion.constraints[j] = (min(low, gains[:, j].max()), max(high, gains[:, j].min()))
 
     def _escape(self, count: int) -> None:
         data, batch = self._modelled, self.batch
