@@ -49,7 +49,9 @@ def test_each_kriging_route_finds_the_exact_frontier(route):
     )
     close([frontier.mean, frontier.std], exact(frontier.x["quantity"]), 0.005)
     close(frontier.x["quantity"].iloc[[0, -1]], [45_000, 25_298.2], 0.005)
-    close(frontier.std, frontier.max_std, 1e-6)
+    assert (frontier.std <= frontier.max_std).all()
+    # The last limit does not bind: there the mean is flat, and its place is checked above.
+    close(frontier.std[:-1], frontier.max_std[:-1], 1e-6)
 
 
 @pytest.mark.parametrize("route", ["two_models", "integrated"])
