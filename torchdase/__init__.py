@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from torchdase.study.study import Study as Study
     from torchdase.study.vectorized import vectorized as vectorized
     from torchdase.tables.reading import read_table as read_table
-    from torchdase.validation import validate as validate
+    from torchdase.validation.overview import validate as validate
 
 __version__ = "0.1.0"
 
@@ -96,7 +96,7 @@ _HOMES = {
     "risk": "study.analyses",
     "screen": "study.analyses",
     "sobol": "study.analyses",
-    "validate": "validation",
+    "validate": "validation.overview",
     "vectorized": "study.vectorized",
     "write_report": "report.pages",
 }

@@ -67,8 +67,8 @@ class History:
     def __init__(self, runs: Sequence[Run], columns: Sequence[int]) -> None:
         retried = {run.retry_of for run in runs}
         self.runs = [run for run in runs if run.id not in retried and run.status != "cancelled"]
-        rows = [[run.x[j] for j in columns] for run in self.runs]
-        self.X = np.array(rows).reshape(len(rows), len(columns))
+        rows = [run.x for run in self.runs]
+        self.X = np.array(rows).take(columns, 1) if rows else np.empty((0, len(columns)))
         status = self.column("status")
         self.ok, self.failed = status == "ok", status == "failed"
         self.pending = ~(self.ok | self.failed)
@@ -88,7 +88,7 @@ class History:
 
     def values(self, names: Sequence[str]) -> np.ndarray:
         """(runs, outputs); a row is NaN unless its run succeeded and gave all of them."""
-        rows = [[run.number(name) for name in names] for run in self.runs]
-        values = np.array(rows).reshape(len(rows), len(names))
+        cells = [run.number(name) for run in self.runs for name in names]
+        values = np.array(cells).reshape(len(self), len(names))
         values[~(self.ok & np.isfinite(values).all(-1))] = np.nan
         return values

@@ -6,7 +6,7 @@ the runs to make, and the procedure starts over once they are made.
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -45,9 +45,10 @@ class Lab:
         history, self._partial = context.history, partial
         self._values, self._pending = history.values(outputs), history.pending
         self._rows: dict[bytes, list[int]] = defaultdict(list)
-        for row in np.flatnonzero(history.column("purpose") != ignored).tolist():
-            self._rows[_key(history.X[row])].append(row)
-        self._used: Counter[bytes] = Counter()
+        counted = np.flatnonzero(history.column("purpose") != ignored)
+        for row, key in zip(counted.tolist(), _keys(history.X[counted]), strict=True):
+            self._rows[key].append(row)
+        self._used: dict[bytes, int] = {}
 
     def observe(
         self,
@@ -61,26 +62,29 @@ class Lab:
 
         These are each point's first runs; or if `fresh`, runs that were not returned before.
         """
-        wanted, keys = np.broadcast_to(counts, len(X)).tolist(), [_key(x) for x in X]
+        wanted, keys = np.broadcast_to(counts, len(X)).tolist(), _keys(X)
         spans, planned, missing = [], dict[bytes, int](), list[int]()
         for i, (key, count) in enumerate(zip(keys, wanted, strict=True)):
-            start = self._used[key] if fresh else 0
+            used = self._used.get(key, 0)
+            start = used if fresh else 0
             spans.append(slice(start, start + count))
-            self._used[key] = max(self._used[key], start + count)
+            self._used[key] = max(used, start + count)
             there = planned.get(key, len(self._rows[key]))
             missing += [i] * (start + count - there)
             planned[key] = max(there, start + count)
         if missing and not self._partial:
             labels = None if streams is None else streams[missing]
             raise Interruption(Proposal(X[missing], purpose, streams=labels))
-        values = np.full((len(X), max(wanted, default=0), self._values.shape[1]), np.nan)
-        for i, (key, span) in enumerate(zip(keys, spans, strict=True)):
-            rows = self._rows[key][span]
-            if not self._partial and self._pending[rows].any():
-                raise Interruption(Stop(WAITING))
-            values[i, : len(rows)] = self._values[rows]
+        found = [self._rows[key][span] for key, span in zip(keys, spans, strict=True)]
+        rows = np.array([row for own in found for row in own], dtype=int)
+        if not self._partial and self._pending[rows].any():
+            raise Interruption(Stop(WAITING))
+        most = max(wanted, default=0)
+        values = np.full((len(X), most, self._values.shape[1]), np.nan)
+        values[np.arange(most) < np.array([*map(len, found)])[:, None]] = self._values[rows]
         return values
 
 
-def _key(x: np.ndarray) -> bytes:
-    return (x + 0.0).tobytes()
+def _keys(X: np.ndarray) -> list[bytes]:
+    # Adding zero turns -0.0 into 0.0.
+    return [x.tobytes() for x in X + 0.0]

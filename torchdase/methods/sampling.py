@@ -51,7 +51,7 @@ class SobolSampling(Analysis):
     A random simulator's own noise counts as one more input, which gets no index.
     """
 
-    n: int = 1024
+    n: int = 4096
     _: KW_ONLY
     groups: Mapping[str, Sequence[str]] | None = None
     second_order: bool = False

@@ -27,7 +27,7 @@ class Refits:
     ) -> None:
         self.model = model
         fit, rows, points, F = model._fit, model._rows, model._points, model._F
-        quantile = model._options.quantile
+        quantile, weighted = model._options.quantile, model.inference.endswith("ewls")
         if quantile is not None and method != "replications":
             raise InputError("A quantile can be bootstrapped only with method='replications'.")
 
@@ -43,14 +43,14 @@ class Refits:
             elif method == "parametric":
                 means = F @ fit.coefficients + _normal_errors(model, size, crn, rng, scale_rng)
             else:
-                drawn = replications.resample_runs(rows, points, size, crn, rng)
+                drawn = replications.resample_runs(rows, points, size, crn, rng, weighted)
                 means = drawn.means
-                if model.inference.endswith("ewls"):
+                if weighted:
                     variances = drawn.run_variances.maximum(1e-2 * points.run_variances)
                     A = inference.operator(F, (points.counts[:, None] / variances).mT)
             return torch.cat([inference.apply(A, means), means], -2)
 
-        each = rows.y.numel() * (F.shape[-1] if model.inference.endswith("ewls") else 1)
+        each = rows.y.numel() * (F.shape[-1] if weighted else 1)
         both = joined(map(refit, chunks(count, each, F.device)), count)
         self.coefficients, self.means = both.split([F.shape[-1], F.shape[-2]], -2)
         self.kept = torch.ones(count, dtype=torch.bool, device=F.device)
@@ -117,9 +117,9 @@ def _normal_errors(
         unit = replications.stream_codes(rows, points) if crn else np.arange(size)
         freedom = int(counts.min() - 1 if crn else (counts - 1).sum())
         normals = rng.standard_normal((count, *[1] * (rows.y.ndim - 2), unit.max() + 1, 1))
-        weighted = as_float64(normals[..., unit, :], F.device) * (
+        scaled = as_float64(normals[..., unit, :], F.device) * (
             rows.y - points.means[..., index, :]
         )
-        errors = sum_by_point(weighted, index, len(counts)) / (counts * (counts - 1)).sqrt()
+        errors = sum_by_point(scaled, index, len(counts)) / (counts * (counts - 1)).sqrt()
     scales = as_float64(np.sqrt(freedom / scale_rng.chisquare(freedom, count)), F.device)
     return errors * scales.view(-1, *[1] * (errors.ndim - 1))

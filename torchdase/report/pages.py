@@ -20,7 +20,7 @@ from torchdase.methods.screening import Screening
 from torchdase.resampling.bootstrap import Metamodel
 from torchdase.study.analyses import sobol
 from torchdase.tables.archive import PathLike, write_atomically
-from torchdase.validation import validate
+from torchdase.validation.overview import validate
 
 _MOST_OUTPUTS = 6
 

@@ -9,7 +9,6 @@ import weakref
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,7 @@ _SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {VERSION}",
 )
-_FIELDS = tuple(field.name for field in fields(Run))
+_to_json = json.JSONEncoder(separators=(",", ":")).encode
 # Seconds to wait for another process's write, which never lasts through a fit or a run.
 _PATIENCE = 300.0
 
@@ -39,6 +38,7 @@ class Database:
     def __init__(self, path: PathLike | None) -> None:
         self.path = None if path is None else Path(path).expanduser().absolute()
         self.lock = threading.RLock()
+        self._written: dict[str, Run] = {}  # by their text, to spare parsing them back
         if self.path is not None and not self.path.parent.is_dir():
             raise StorageError(f"Cannot store the study: there is no folder {self.path.parent}.")
         # SQLite takes a file of one byte for an empty database.
@@ -122,17 +122,24 @@ class Database:
         """The runs that changed after a revision, and the latest revision."""
         query = "SELECT revision, run, checksum FROM runs WHERE revision > ?"
         rows = self._connection.execute(query, (revision,)).fetchall()
-        records = (self._decode(text, checksum) for _, text, checksum in rows)
-        runs = [Run(**record | {"x": tuple(record["x"])}) for record in records]
+        written, self._written = self._written, {}
+        runs = [written.get(text) or self._parse(text, checksum) for _, text, checksum in rows]
         return sorted(runs, key=lambda run: run.id), max((row[0] for row in rows), default=revision)
+
+    def _parse(self, text: Any, checksum: int) -> Run:
+        record = self._decode(text, checksum)
+        return Run(**record | {"x": tuple(record["x"])})
 
     def write(self, runs: Iterable[Run]) -> None:
         revision = self._one("SELECT coalesce(max(revision), 0) + 1 FROM runs")
-        records = ((run.id, {name: getattr(run, name) for name in _FIELDS}) for run in runs)
-        rows = ((number, revision, *_encode(record)) for number, record in records)
+        rows = []
+        for run in runs:
+            text, checksum = _encode(vars(run))
+            self._written[text] = run
+            rows.append((run.id, revision, text, checksum))
         self._connection.executemany("REPLACE INTO runs VALUES (?, ?, ?, ?)", rows)
 
 
 def _encode(value: Any) -> tuple[str, int]:
-    text = json.dumps(value, separators=(",", ":"))
+    text = _to_json(value)
     return text, zlib.crc32(text.encode())

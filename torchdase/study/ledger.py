@@ -35,7 +35,7 @@ class Ledger:
         self.refresh()
 
     def point(self, x: Sequence[float]) -> tuple[float, ...]:
-        return tuple(x[j] for j in self.columns)
+        return tuple(x if len(x) == len(self.columns) else [x[j] for j in self.columns])
 
     def refresh(self) -> None:
         with self.database.transaction(write=False):

@@ -50,25 +50,45 @@ def _residuals(rows: Rows, points: Points) -> Tensor:
 
 
 def resample_runs(
-    rows: Rows, points: Points, count: int, crn: bool, rng: np.random.Generator
+    rows: Rows,
+    points: Points,
+    count: int,
+    crn: bool,
+    rng: np.random.Generator,
+    variances: bool = True,
 ) -> Points:
     """`count` resamples with replacement: of each point's runs, or under CRN of whole streams.
 
     Residuals are stretched by √(m/(m − 1)), without which the resampled means of m runs would
-    vary too little. A point with a single run keeps its value.
+    vary too little. A point with a single run keeps its value. Without `variances`, all the
+    resamples keep the original ones.
     """
     index, n = points.point_of_row, len(points.counts)
     counts = points.counts[:, None]
     stretch = (counts / (counts - 1).clamp_min(1)).sqrt()
     residuals = _residuals(rows, points) * stretch[index]
-    means, variances = [], []
+    ordered = residuals.movedim(-2, 0)[index.argsort(stable=True)]
+    # Picking from a vector is twice as fast as from a column.
+    shape, ordered = ordered.shape[1:], ordered.flatten(1).squeeze(1)
+    means, spreads = [], []
     for part in chunks(count, residuals.numel(), residuals.device):
-        weights = resample_counts(rows, points, part.stop - part.start, crn, rng)
-        size, total, squares = (sum_by_point(weights * residuals**p, index, n) for p in range(3))
-        spread = (squares - total.square() / size).clamp_min(0) / (size - 1)
+        size: Tensor = counts
+        if crn:
+            weights = resample_counts(rows, points, part.stop - part.start, crn, rng)
+            drawn, size = residuals, sum_by_point(weights, index, n)
+            weighted = weights * residuals
+        else:
+            picks = _picks(to_numpy(index), part.stop - part.start, rng)
+            picked = ordered.index_select(0, torch.as_tensor(picks, device=index.device).view(-1))
+            drawn = weighted = picked.view(*picks.shape, *shape).movedim(1, -2)
+        total = sum_by_point(weighted, index, n)
         means.append(points.means + total / counts)
-        variances.append(torch.where(size > 1, spread, points.run_variances))
-    return replace(points, means=torch.cat(means), run_variances=torch.cat(variances))
+        if variances:
+            squares = sum_by_point(weighted * drawn, index, n)
+            spread = (squares - total.square() / size).clamp_min(0) / (size - 1)
+            spreads.append(torch.where(size > 1, spread, points.run_variances))
+    run_variances = torch.cat(spreads) if variances else points.run_variances
+    return replace(points, means=torch.cat(means), run_variances=run_variances)
 
 
 def resample_counts(
@@ -84,13 +104,21 @@ def resample_counts(
     return as_float64(drawn, rows.y.device).view(count, *[1] * (rows.y.ndim - 2), -1, 1)
 
 
+def _picks(group: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(count, items): for each item one of its group, by its place once sorted by group."""
+    sizes = np.bincount(group)
+    places = rng.random((count, len(group)))
+    places *= sizes[group].astype(float)
+    picks = places.astype(np.int32)
+    picks += (sizes.cumsum() - sizes)[group].astype(np.int32)
+    return picks
+
+
 def _times_drawn(group: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """(count, items): how often each item comes up when every group is drawn from anew."""
-    order, sizes = group.argsort(stable=True), np.bincount(group)
-    starts = sizes.cumsum() - sizes
-    picks = order[starts[group] + (rng.random((count, len(group))) * sizes[group]).astype(int)]
-    flat = (picks + len(group) * np.arange(count)[:, None]).ravel()
-    return np.bincount(flat, minlength=flat.size).reshape(count, -1)
+    picks = group.argsort(stable=True)[_picks(group, count, rng)]
+    picks += len(group) * np.arange(count)[:, None]
+    return np.bincount(picks.ravel(), minlength=picks.size).reshape(count, -1)
 
 
 def redraw_variances(points: Points, count: int, rng: np.random.Generator) -> Points:

@@ -5,7 +5,7 @@ from torchdase.validation.assumptions import equal_variance_test, normality_test
 from torchdase.validation.folds import cross_validate
 from torchdase.validation.influence import influence
 from torchdase.validation.misfit import lack_of_fit_test, new_scenario_test, studentized_test
-from torchdase.validation.overview import compare, validate
+from torchdase.validation.overview import compare
 
 __all__ = [
     "accuracy",
@@ -18,5 +18,4 @@ __all__ = [
     "new_scenario_test",
     "normality_test",
     "studentized_test",
-    "validate",
 ]
