@@ -1,0 +1,29 @@
+"""The public names and signatures are a promise: the list may grow, and nothing in it may go."""
+
+import inspect
+from pathlib import Path
+
+import typer
+
+from scripts import api_reference
+from torchdase.cli.main import app
+
+PINNED = Path(__file__).parent / "fixtures" / "public-api.txt"
+
+
+def public_lines():
+    named = [(name, item, api_reference.signature(item)) for name, item in api_reference.exported()]
+    for name, item, call in [*named, *((*pair, "") for pair in api_reference.returned())]:
+        yield name + call
+        for label in api_reference.members(item) if inspect.isclass(item) else ():
+            yield f"{name}.{label}{api_reference.signature(getattr(item, label, None))}"
+    for name, command in typer.main.get_command(app).commands.items():
+        yield " ".join(["torchdase", name, *("|".join(part.opts) for part in command.params)])
+
+
+def test_public_names_signatures_and_flags_are_the_pinned_ones():
+    assert list(public_lines()) == PINNED.read_text("utf-8").splitlines()
+
+
+def test_the_reference_page_is_current():
+    assert api_reference.PAGE.read_text("utf-8") == api_reference.page()
