@@ -32,6 +32,7 @@ class Backend:
         answers = {"is_initialized": True, "is_available": True, "device_count": 1}
         answers |= dict.fromkeys(["current_device", "memory_reserved", "memory_allocated"], 0)
         answers |= {"_is_in_bad_fork": False, "manual_seed_all": None, "synchronize": None}
+        answers |= {"get_rng_state": None, "set_rng_state": None}
         answers |= {"mem_get_info": (MEMORY.free, MEMORY.free)}
         if name not in answers:
             raise AttributeError(name)
