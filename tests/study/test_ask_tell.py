@@ -1,3 +1,6 @@
+import sys
+from types import ModuleType
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -196,5 +199,11 @@ def test_progress_shows_only_on_a_terminal_and_can_be_switched_off(capsys, monke
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     td.minimize(f, SPACE, 3, progress=False)
     assert capsys.readouterr() == ("", "")
+    td.minimize(f, SPACE, 3)
+    assert "3/3" in capsys.readouterr().err
+
+
+def test_progress_shows_in_a_notebook(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ipykernel", ModuleType("ipykernel"))
     td.minimize(f, SPACE, 3)
     assert "3/3" in capsys.readouterr().err

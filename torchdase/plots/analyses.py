@@ -109,7 +109,7 @@ def _sobol(result: SobolIndices, axes: Axes, output: str | None = None) -> None:
     )
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.set_xlabel("share of the variance, with 90% interval")
-    axes.legend()
+    axes.legend(loc="lower right")
 
 
 @picture.register

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 
 from torchdase._numerics.devices import to_numpy
 from torchdase.designs.design import Design
@@ -40,10 +41,8 @@ def _design(design: Design, axes: Axes, inputs: Names = None) -> None:
     points, counts = np.unique(design._X[:, columns], axis=0, return_counts=True)
     x, y = points[:, 0], points[:, 1] if len(columns) > 1 else counts
     axes.scatter(x, y, s=30 * np.sqrt(counts), color=BLUE)
-    for at_x, at_y, count in (
-        zip(x, y, counts, strict=True) if counts.max() > 1 and len(x) < 50 else ()
-    ):
-        axes.annotate(f"×{count}", (at_x, at_y), (7, 5), textcoords="offset points", color=GREY)
+    for i in np.flatnonzero(counts > 1) if len(x) < 50 else ():
+        axes.annotate(f"×{counts[i]}", (x[i], y[i]), (7, 5), textcoords="offset points", color=GREY)
     axes.set(ylabel="runs", title=text(design._heading()))
     axes.margins(0.1)
     label_inputs(axes, design.space._inputs, columns)
@@ -131,11 +130,10 @@ def _prediction(
         axes.figure.colorbar(filled, ax=axes, label=f"predicted {text(output)}")
         std = _column(model, found.std, output).reshape(mean.shape)
         if np.isfinite(std).all() and np.ptp(std) > 0:
-            axes.clabel(
-                axes.contour(*grid, std, 3, colors="white", linewidths=0.6, linestyles="dashed"),
-                fmt="±%.2g",
-                fontsize=7,
-            )
+            lines = axes.contour(*grid, std, 3, colors="white", linewidths=0.8, linestyles="dashed")
+            # White alone is lost on the colour map's light end.
+            for artist in (lines, *axes.clabel(lines, fmt="±%.2g", fontsize=8)):
+                artist.set_path_effects([withStroke(linewidth=1.8, foreground="#444444")])
         axes.plot(
             *X[:, columns].T,
             "o",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import queue
+import sys
 from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future
@@ -12,7 +13,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from torchdase.errors import SimulatorError
 from torchdase.methods.history import Run
@@ -52,7 +53,8 @@ class Loop:
         processes.ACTIVE.add(self._owner)
         try:
             self._recover()
-            hidden = None if self.progress else True
+            # None hides the bar unless it goes to a terminal, which a notebook's stream is not.
+            hidden = (False if "ipykernel" in sys.modules else None) if self.progress else True
             with tqdm(
                 total=self.budget, initial=len(ledger.calls), unit="run", disable=hidden
             ) as bar:
