@@ -212,3 +212,39 @@ def test_a_wrong_value_is_a_clear_error(tmp_path_factory, line, value):
     )
     with pytest.raises(InputError, match=r"s\.toml"):
         StudyFile(path)
+
+
+def test_a_design_never_replaces_a_file_with_results(cli):
+    for _ in range(2):
+        cli("design sobol a=0:1 b=0:1 --runs 4 -o runs.csv")
+    pd.read_csv("runs.csv").assign(y=1.0).to_csv("runs.csv", index=False)
+    assert "may hold results" in cli("design sobol a=0:1 b=0:1 --runs 4 -o runs.csv", fails=True)
+    assert "y" in pd.read_csv("runs.csv")
+
+
+def test_a_random_search_by_hand_ends_with_confirmation_runs(cli):
+    Path("s.toml").write_text(
+        "budget = 30\n[inputs]\na = [0, 1]\n[simulator]\nrandom = true\n"
+        '[task]\nkind = "minimize"\noutput = "cost"\nbatch_size = 12\n'
+        "constraints = { fixed = { high = 2 }, edge = { high = 1 } }\n"
+    )
+    rng, sizes = np.random.default_rng(0), []
+    while len(runs := pd.DataFrame(cli("ask s.toml --json"))):
+        sizes.append(len(runs))
+        cost = (runs["a"] - 0.3) ** 2 + rng.normal(0, 0.01, len(runs))
+        edge = np.resize([0.5, 0.6, 1.3], len(runs))
+        runs.assign(cost=cost, fixed=1.0, edge=edge).to_csv("done.csv", index=False)
+        cli("tell s.toml done.csv")
+    assert sizes == [12, 12, 3, 3]
+    assert cli("status s.toml --json")["stop_reason"] == "budget spent"
+    cli("ask s.toml -o none.csv")
+    assert not Path("none.csv").exists()
+    cli("report s.toml")
+    page = Path("s.html").read_text("utf-8")
+    assert "3 fresh runs" in page
+    assert "fixed is 1, to every digit shown. So it meets its constraint." in page
+    assert "So it may break its constraint" in page
+
+
+def test_the_version(cli):
+    assert td.__version__ in cli("--version")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -166,3 +166,11 @@ def fit_model(
         return StochasticKriging(X, y, streams=streams, device=device).fit(seed)
     # A table does not say whether its simulator is random, so "auto" lets the data decide.
     return Kriging(X, y, nugget="fit" if kind == "auto" else None, device=device).fit(seed)
+
+
+def has_only(path: Path, columns: Iterable[str]) -> bool:
+    """Whether the file is a table with no other columns than these."""
+    try:
+        return set(read_table(path).columns) <= set(columns)
+    except InputError:
+        return False

@@ -6,9 +6,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Annotated
 
 import typer
 
+from torchdase import __version__
 from torchdase.cli import studies, tables
 from torchdase.cli.common import note
 from torchdase.errors import FitError, InputError, SimulatorError
@@ -26,6 +28,21 @@ for _command in (
     *(tables.report, tables.demo),
 ):
     app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"torchdase {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def _message(error: Exception) -> str:

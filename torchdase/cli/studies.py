@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from contextlib import ExitStack
 from importlib.resources import files
 from pathlib import Path
@@ -128,22 +129,13 @@ def ask(
             f"{out} exists, and may hold results. Tell them, and delete it or choose another name."
         )
     file, study = open_study(path, seed, device)
-    budget, task = file.settings.budget, file.settings.task
+    task = file.settings.task
     if count is None:
-        count = (
-            1_000_000
-            if task.kind in ("design", "screen") or task.method != "ego"
-            else study._planner.method._batch_size
-        )
-    left = count if budget is None else min(count, budget - len(study._ledger.calls))
-    runs = (
-        study.pending
-        if pending
-        else study.ask(left)
-        if left > 0 or count < 1
-        else study.pending[:0]
-    )
+        stepwise = task.kind in ("minimize", "maximize") and task.method == "ego"
+        count = study._planner.method._batch_size if stepwise else sys.maxsize
+    runs = study.pending if pending else study._ask(count, file.settings.budget)
     if runs.empty:
+        out = None
         note(
             "There are no runs to make: the study has finished, spent its budget, or waits for "
             "pending runs."

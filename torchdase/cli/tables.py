@@ -83,6 +83,8 @@ def design(
     if len(space) < len(inputs):
         raise InputError("An input is named twice.")
     table = data.make_design(kind, space, runs, levels, resolution, seed).to_frame()
+    if out is not None and out.exists() and not data.has_only(out, table.columns):
+        raise InputError(f"{out} exists, and may hold results. Delete it or choose another name.")
     show_table(
         table.loc[table.index.repeat(check_count("--replications", replications))], out, as_json
     )

@@ -213,9 +213,11 @@ def confirm(context: Context, size: int, x: np.ndarray | None = None) -> Proposa
     missing = int(min(size - made.sum(), context.remaining))
     if missing <= 0:
         return None
+    # Runs that were asked for earlier may never be told, so only the last step's are awaited.
+    awaited = history.pending & (history.column("iteration") == context.iteration - 1)
     if made.any():
         x = history.X[-1]
-    elif any(run.owner for run in history.runs) or not succeeded(context).any():
+    elif awaited.any() or any(run.owner for run in history.runs) or not succeeded(context).any():
         return Stop(WAITING)
     elif x is None:
         estimates = _estimate(context)

@@ -91,34 +91,21 @@ def _optimum(page: Page, result: Optimum | ParetoSet) -> None:
     page.answer.append(f"The best setting found gives {name} = {result.value:.5g}.")
     page.table = result.to_frame().astype(object).T.set_axis(["value"], axis=1)
     if context.random:
-        source = (
-            f"{result.confirmations} fresh runs at that setting"
-            if result.confirmations
-            else "a model of all runs"
-        )
-        low, high = result.interval(0.9)
-        page.trust.append(
-            f"The simulator is random. By {source}, the expected {name} is between {low:.5g} and "
-            f"{high:.5g}, with 90% confidence."
-        )
+        _noise(page, result)
     elif result.feasible:
         page.trust.append(
             "The simulator was run at exactly this setting. A better one may still exist."
         )
+    space = context.space
+    z = context.region.encode(space._inputs.read(result.x, context.device).cpu().numpy())[0]
     ends = [
-        n
-        for n, z in zip(
-            context.space,
-            context.region.encode(
-                context.space._inputs.read(result.x, context.device).cpu().numpy()
-            )[0],
-            strict=True,
-        )
-        if z in (0, 1) and not hasattr(context.space[n], "levels")
+        label
+        for label, place in zip(space, z, strict=True)
+        if place in (0, 1) and not hasattr(space[label], "levels")
     ]
     if ends:
         page.trust.append(
-            f"{listing(ends)} is at the end of its range, so a wider range may do better."
+            f"The range of {listing(ends)} ends at the answer, so a wider one may do better."
         )
     page.draw(f"Each run's {name}, in the order in which they were made.", result)
     try:
@@ -132,6 +119,27 @@ def _optimum(page: Page, result: Optimum | ParetoSet) -> None:
         )
     except (InputError, FitError) as error:
         page.trust.append(f"No metamodel could be fitted: {error}")
+
+
+def _noise(page: Page, result: Optimum) -> None:
+    count, limits = result.confirmations, result._context.goal.constraints
+    source = f"{count} fresh runs at that setting" if count else "a model of all runs"
+    page.trust.append(f"The simulator is random. What follows is by {source}.")
+    for name in result.outputs:
+        low, high = result.interval(0.9, name)
+        sentence = f"With 90% confidence, the expected {name} is between {low:.5g} and {high:.5g}."
+        if f"{low:.5g}" == f"{high:.5g}":
+            sentence = f"The expected {name} is {low:.5g}, to every digit shown."
+        if name in limits:
+            least, most = limits[name]
+            sentence += (
+                " So it meets its constraint."
+                if least <= low and high <= most
+                else " So it breaks its constraint."
+                if high < least or most < low
+                else " So it may break its constraint; more runs would tell."
+            )
+        page.trust.append(sentence)
 
 
 def _screening(page: Page, result: Screening) -> None:

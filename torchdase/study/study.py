@@ -18,7 +18,7 @@ from torchdase._numerics.streams import Purpose, integer_seed, resolve_seed, str
 from torchdase.errors import InputError, StudyWarning, check_count, check_flag, listing, warn
 from torchdase.methods.ego import EGO
 from torchdase.methods.history import BOOKKEEPING, Run, history_frame
-from torchdase.methods.method import INTERRUPTED, NOT_STOPPED, Method, Stop
+from torchdase.methods.method import BUDGET_SPENT, INTERRUPTED, NOT_STOPPED, Method, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.region import InputConstraint, Region
 from torchdase.space import Limits, Space, SpaceLike, as_space
@@ -176,18 +176,21 @@ class Study:
 
         There are fewer if the method has finished, or needs the pending results first.
         """
-        planner = self._planner
-        count = planner.method._batch_size if n is None else check_count("n", n)
+        return self._ask(self._planner.method._batch_size if n is None else n, None)
+
+    def _ask(self, n: int, budget: int | None) -> pd.DataFrame:
+        count = check_count("n", n)
         runs: list[Run] = []
         reason = NOT_STOPPED
         self._ledger.refresh()
         while len(runs) < count:
-            taken = planner.take(count - len(runs), count - len(runs), None, None)
+            taken = self._planner.take(count - len(runs), count - len(runs), None, budget)
             if isinstance(taken, Stop):
                 reason = taken.reason
                 break
             runs += taken
-        self._ledger.set("stop_reason", reason)
+        spent = budget is not None and len(self._ledger.calls) >= budget
+        self._ledger.set("stop_reason", BUDGET_SPENT if spent else reason)
         return self._inputs_of(runs)
 
     def tell(self, results: Any) -> None:
