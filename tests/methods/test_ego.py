@@ -1,4 +1,5 @@
 import functools
+import itertools
 
 import botorch
 import numpy as np
@@ -288,3 +289,17 @@ def test_several_objectives_give_the_pareto_set():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_confirmation_runs_that_break_a_constraint_make_the_answer_infeasible():
+    calls = itertools.count()
+
+    def simulate(x, rng):
+        return {"cost": x[0], "load": rng.normal(0.5 if next(calls) < 27 else 1.1, 0.01)}
+
+    with pytest.warns(td.errors.StudyWarning, match="meets the constraints"):
+        result = td.minimize(
+            simulate, [(0, 1)], 30, objective="cost", constraints={"load": (None, 1)}
+        )
+    assert result.confirmations == 3
+    assert not result.feasible

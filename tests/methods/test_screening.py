@@ -189,3 +189,8 @@ def test_morris_needs_no_signs_and_shows_interactions():
 def test_bad_options_are_named(options, message):
     with pytest.raises(InputError, match=message):
         td.screen(np.sum, cube(4), 1, **options)
+
+
+def test_a_result_with_no_important_input_prints_one_line():
+    result = td.screen(lambda x: 0.0, [(0, 1)] * 20, threshold=1)
+    assert str(result) == "0 of 20 inputs are important, after 2 runs"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -61,7 +61,8 @@ class Optimum(Answer):
         value: The objective there. For a random simulator it is the mean of the confirmation
             runs, or without them a prediction; never the luckiest draw.
         outputs: The objective and the constrained outputs there, by name.
-        feasible: False if no setting was found that meets the constraints. x is then the nearest.
+        feasible: False if no setting was found that meets the constraints, or if the confirmation
+            runs show that x breaks one. x is then the nearest.
         confirmations: How many fresh runs at x gave `value`.
         stop_reason: Why the search ended.
         history: A row for each run.
@@ -82,6 +83,14 @@ class Optimum(Answer):
         freedom = self.confirmations - 1 if self.confirmations else math.inf
         half_width = float(scipy.stats.t.isf(check_level(level), freedom)) * self._errors[name]
         return self.outputs[name] - half_width, self.outputs[name] + half_width
+
+    def _surely_broken(self) -> list[str]:
+        """The constrained outputs whose 90% interval lies wholly beyond a limit."""
+        return [
+            name
+            for name, (least, most) in self._context.goal.constraints.items()
+            if (ends := self.interval(0.9, name))[1] < least or most < ends[0]
+        ]
 
     def to_frame(self) -> pd.DataFrame:
         names = self._context.space.names
@@ -258,6 +267,8 @@ def conclude(
         )
         point, value = context.space._point(data.X[index]), means[goal.objectives[0]]
         result = Optimum(*shared, point, value, means, estimates.is_feasible(index), count, errors)
+        if count and result._surely_broken():
+            result = replace(result, feasible=False)
     if not result.feasible:
         warn("No setting was found that meets the constraints; x is the nearest.", StudyWarning)
     return result

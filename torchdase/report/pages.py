@@ -129,14 +129,14 @@ def _noise(page: Page, result: Optimum) -> None:
         low, high = result.interval(0.9, name)
         sentence = f"With 90% confidence, the expected {name} is between {low:.5g} and {high:.5g}."
         if f"{low:.5g}" == f"{high:.5g}":
-            sentence = f"The expected {name} is {low:.5g}, to every digit shown."
+            sentence = f"{name} is {low:.5g}, and no noise shows in these digits."
         if name in limits:
             least, most = limits[name]
             sentence += (
                 " So it meets its constraint."
                 if least <= low and high <= most
                 else " So it breaks its constraint."
-                if high < least or most < low
+                if name in result._surely_broken()
                 else " So it may break its constraint; more runs would tell."
             )
         page.trust.append(sentence)

@@ -37,8 +37,9 @@ class Result(ABC):
         return type(self).__name__
 
     def __repr__(self) -> str:
-        table = self.to_frame().to_string(max_rows=30, float_format=lambda value: f"{value:.6g}")
-        return f"{self._heading()}\n{table}"
+        frame = self.to_frame()
+        table = frame.to_string(max_rows=30, float_format=lambda value: f"{value:.6g}")
+        return self._heading() if frame.empty else f"{self._heading()}\n{table}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
