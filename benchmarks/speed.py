@@ -16,7 +16,7 @@ import torchdase as td
 from benchmarks import peers
 from benchmarks.functions import FUNCTIONS
 from benchmarks.kriging import rmse
-from benchmarks.measure import device, floor, raced
+from benchmarks.measure import device, floor, raced, timed
 
 _KERNELS = {"gaussian": "gauss", "product_matern52": "matern5_2", "product_matern32": "matern3_2"}
 # libKriging refits this many of the resamples, and its time is scaled up.
@@ -96,6 +96,9 @@ def _fit_row(name: str, n: int) -> dict[str, float]:
         "error over libKriging's": error / rmse(fitted.predict(new, False)[0].ravel(), true),
     }
     if n < 1000:
+        thrice, fitted = timed(partial(pylibkriging.Kriging, y, X, "gauss", optim="BFGS3"), 5)
+        row["against its three starts: times as fast"] = thrice / seconds
+        row["and gain"] = float(model.log_likelihood) - fitted.logLikelihood()
         others = {"egobox": peers.fit_egobox, "BoTorch": peers.fit_botorch}
         found = raced({peer: partial(fitter, X, y) for peer, fitter in others.items()}, 1)
         row |= {f"times as fast as {peer}": own[0] / seconds for peer, own in found.items()}
@@ -106,8 +109,8 @@ def fit() -> pd.DataFrame:
     """One fit.
 
     torchdase and libKriging use the Gaussian correlation and maximum likelihood, and the others
-    their defaults. libKriging takes at most 20 steps from one start; torchdase converges from
-    three. The error is the RMSE at 2,000 new points.
+    their defaults. By default libKriging takes at most 20 steps from one start; torchdase
+    converges from three. The error is the RMSE at 2,000 new points.
     """
     cases = [(name, n) for n in (80, 400, 1000) for name in ("borehole", "Hartmann 6")]
     return pd.DataFrame({f"{name}, n = {n:,}": _fit_row(name, n) for name, n in cases}).T
