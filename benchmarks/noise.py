@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 
 import egobox
 import numpy as np
@@ -98,21 +97,27 @@ def heteroscedastic() -> pd.DataFrame:
     X, new = ((table.filter(like="b").to_numpy() - 1) / 19 for table in (train, test))
     y, z = ((table["y"].to_numpy() - 43.222804) / 1229.503967**0.5 for table in (train, test))
 
-    def ours() -> Callable[[], tuple[np.ndarray, np.ndarray]]:
-        model = td.StochasticKriging(X, y).fit()
-        return lambda: (lambda p: (p.mean.numpy(), (p.variance + p.noise_variance).numpy()))(
-            model.predict(new)
-        )
+    def by_torchdase(model: td.StochasticKriging) -> Ends:
+        found = model.predict(new)
+        return found.mean.numpy(), (found.variance + found.noise_variance).numpy()
 
-    def theirs() -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+    def fit_hetgpy() -> hetGP:
         model = hetGP()
         model.mle(X, y, covtype="Matern5_2")
-        return lambda: (lambda p: (p["mean"], p["sd2"] + p["nugs"]))(model.predict(new))
+        return model
 
+    def by_hetgpy(model: hetGP) -> Ends:
+        found = model.predict(new)
+        return found["mean"], found["sd2"] + found["nugs"]
+
+    libraries = {
+        "torchdase": (lambda: td.StochasticKriging(X, y).fit(), by_torchdase),
+        "hetgpy": (fit_hetgpy, by_hetgpy),
+    }
     rows = {}
-    for name, fit in {"torchdase": ours, "hetgpy": theirs}.items():
-        seconds, predict = timed(fit, 1)
-        mean, variance = predict()
+    for name, (fit, predict) in libraries.items():
+        seconds, model = timed(fit, 1)
+        mean, variance = predict(model)
         rows[name] = {
             "seconds": seconds,
             "score": np.mean(-((z - mean) ** 2) / variance - np.log(variance)),

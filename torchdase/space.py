@@ -212,12 +212,13 @@ class Space(Mapping[str, Input]):
         """One point as the simulator gets it."""
         if not self._named:
             return x.copy()
-        return {
-            name: item.levels[int(value)]
-            if isinstance(item, Categorical)
-            else (int(value) if isinstance(item, Integer) else value)
-            for (name, item), value in zip(self.items(), x.tolist(), strict=True)
-        }
+        point = dict(zip(self.names, x.tolist(), strict=True))
+        for name, item in self.items():
+            if isinstance(item, Categorical):
+                point[name] = item.levels[int(point[name])]
+            elif isinstance(item, Integer):
+                point[name] = int(point[name])
+        return point
 
     @property
     def _size(self) -> float:

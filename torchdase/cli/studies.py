@@ -25,6 +25,16 @@ from torchdase.errors import InputError, NotFittedError, listing
 
 StudyPath = Annotated[Path, typer.Argument(help="The study's .toml file.")]
 StudySeed = Annotated[int | None, typer.Option(help="In place of the file's seed.")]
+_REPORTED = (
+    "x",
+    "value",
+    "outputs",
+    "feasible",
+    "important",
+    "effects",
+    "unresolved",
+    "stop_reason",
+)
 
 
 def open_study(
@@ -42,30 +52,14 @@ def open_study(
 
 def _show_result(study: Any, result: Any, as_json: bool) -> None:
     counts = study.history["status"].value_counts()
+    # A design's result is its table of runs, which `export` gives.
+    result = None if hasattr(result, "columns") else result
     record = {"runs": counts}
-    for name in (
-        "x",
-        "value",
-        "outputs",
-        "feasible",
-        "important",
-        "effects",
-        "unresolved",
-        "stop_reason",
-    ):
-        if not hasattr(result, "columns") and hasattr(result, name):
-            record[name] = getattr(result, name)
+    record |= {name: getattr(result, name) for name in _REPORTED if hasattr(result, name)}
     if hasattr(result, "interval") and "outputs" in record:
         record["interval"] = result.interval(0.9)
-    summary = "Runs: " + (
-        ", ".join(f"{count} {status}" for status, count in counts.items()) or "none"
-    )
-    show(
-        as_json,
-        record,
-        *([] if result is None or hasattr(result, "columns") else [result]),
-        summary,
-    )
+    runs = ", ".join(f"{count} {status}" for status, count in counts.items()) or "none"
+    show(as_json, record, *([] if result is None else [result]), f"Runs: {runs}")
 
 
 def init(path: StudyPath = Path("study.toml")) -> None:

@@ -140,9 +140,9 @@ def _explain(error: pydantic.ValidationError) -> str:
         "simulator": _Simulator,
         "workers": _Workers,
     }
-    own = (
-        _File if len(place) == 1 else _Limits if "constraints" in place[:-1] else sections[place[0]]
-    )
+    own: type[BaseModel] = _File
+    if len(place) > 1:
+        own = _Limits if "constraints" in place[:-1] else sections[place[0]]
     if near := difflib.get_close_matches(place[-1].lower(), own.model_fields, 1):
         return f"{'.'.join(place)} is unknown. Did you mean {near[0]!r}?"
     homes = [f"under [{name}]" for name, kind in sections.items() if place[-1] in kind.model_fields]

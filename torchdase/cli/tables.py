@@ -220,11 +220,8 @@ def robust(
         frontier = dual.frontier(10, maximize=maximize)
         show(as_json, {"inputs": list(X), "frontier": frontier.to_frame()}, text, frontier)
         return
-    found = dual.solve(
-        td.robust.SquaredLoss(target)
-        if target is not None
-        else (td.robust.MaxMean if maximize else td.robust.MinMean)(max_std)
-    )
+    limited = td.robust.MaxMean if maximize else td.robust.MinMean
+    found = dual.solve(limited(max_std) if target is None else td.robust.SquaredLoss(target))
     record = {
         name: getattr(found, name) for name in ("x", "mean", "std", "value", "feasible", "message")
     }

@@ -138,11 +138,8 @@ class Shape:
                 [n for n, own in zip(names, rows.inputs.levels, strict=True) if not own],
             )
             check_choice(f"monotone[{name!r}]", way, ways)
-        low, high = (
-            (None, None)
-            if bounds is None
-            else (end if np.isfinite(end) else None for end in read_limits("output_bounds", bounds))
-        )
+        ends = (-np.inf, np.inf) if bounds is None else read_limits("output_bounds", bounds)
+        low, high = (end if np.isfinite(end) else None for end in ends)
         return cls(
             [ways.get(given.get(name, ""), 0) for name in names],
             low,

@@ -119,17 +119,14 @@ class RiskSampling(Analysis):
         lab, sign = Lab(context, names or ("",)), 1 if self.below is None else -1
 
         def evaluate(unit: np.ndarray) -> np.ndarray:
-            values = (
-                sign
-                * lab.observe(space._draw(unit.round(12)), 1, "risk", fresh=context.random)[:, 0, 0]
-            )
+            X = space._draw(unit.round(12))
+            values = sign * lab.observe(X, 1, "risk", fresh=context.random)[:, 0, 0]
             if np.isnan(values).any():
                 raise Interruption(Stop(FINISHED))
             return values
 
-        limit = (
-            -self.below if self.below is not None else -np.inf if self.above is None else self.above
-        )
+        threshold = self.above if self.below is None else -self.below
+        limit = -np.inf if threshold is None else threshold
         subset_levels(
             evaluate, len(space), self.n, limit, stream(context.seed, Purpose.METHOD), found
         )

@@ -154,6 +154,14 @@ class Screening(Shortlist):
         return text
 
 
+def _has_wrong_sign(group: Group, whole: Group, signed: np.ndarray, alpha: float) -> bool:
+    if group.estimates is None:
+        return False
+    slack = np.array([margin(column, alpha) for column in group.estimates.T])
+    size = max(np.abs(g.estimates).max() for g in (whole, group) if g.estimates is not None)
+    return bool(((group.estimates.mean(0) + slack < -1e-9 * size) & signed).any())
+
+
 def conclude(
     space: Space,
     outputs: Sequence[str],
@@ -171,15 +179,9 @@ def conclude(
     for group in groups:
         members, own = names[group.start : group.stop].tolist(), signs[order[group.start]]
         mean = np.full(len(outputs), np.nan) if group.estimates is None else group.estimates.mean(0)
-        if group.estimates is not None:
-            # All the groups share alpha, or one of many would always seem wrong.
-            slack = np.array(
-                [margin(column, alpha / len(groups) / len(outputs)) for column in group.estimates.T]
-            )
-            scale = 1e-9 * max(
-                np.abs(g.estimates).max() for g in (groups[0], group) if g.estimates is not None
-            )
-            wrong += [members] * bool(((mean + slack < -scale) & (own != 0)).any())
+        # All the groups share alpha, or one of many would always seem wrong.
+        if _has_wrong_sign(group, groups[0], own != 0, alpha / len(groups) / len(outputs)):
+            wrong.append(members)
         if len(members) == 1 and group.estimates is not None:
             effects[members[0]] = mean * np.where(own == 0, -1 if own[0] < 0 else 1, own)
         elif group.verdict != "split":

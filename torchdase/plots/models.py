@@ -113,13 +113,10 @@ def _prediction(
         check_choice("A key of at", name, inputs.names)
     middle = inputs.frame(np.quantile(X, [0.5], axis=0, method="lower")).assign(**at)
     centre, ranges = to_numpy(model._read_points(middle))[0], []
+    steps = 200 if len(columns) == 1 else 50
     for j in columns:
-        spaced = np.geomspace if inputs.logs[j] else np.linspace
-        ranges.append(
-            np.unique(X[:, j])
-            if inputs.levels[j]
-            else spaced(X[:, j].min(), X[:, j].max(), 200 if len(columns) == 1 else 50)
-        )
+        spaced, seen = np.geomspace if inputs.logs[j] else np.linspace, np.unique(X[:, j])
+        ranges.append(seen if inputs.levels[j] else spaced(seen[0], seen[-1], steps))
     grid = np.meshgrid(*ranges)
     points = np.tile(centre, (grid[0].size, 1))
     points[:, columns] = np.column_stack([part.ravel() for part in grid])

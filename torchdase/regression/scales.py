@@ -58,10 +58,14 @@ class OutputScale:
         self.kind, self._ranks = kind, Ranks(y, [True] * len(names)) if kind == "rank" else None
 
     def __call__(self, y: Tensor) -> Tensor:
-        return self._ranks(y) if self._ranks else y.log() if self.kind else y
+        if self._ranks:
+            return self._ranks(y)
+        return y.log() if self.kind else y
 
     def restore(self, y: Tensor) -> Tensor:
-        return self._ranks(y, inverse=True) if self._ranks else y.exp() if self.kind else y
+        if self._ranks:
+            return self._ranks(y, inverse=True)
+        return y.exp() if self.kind else y
 
 
 @dataclass(frozen=True)

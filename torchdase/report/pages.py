@@ -44,7 +44,9 @@ class Page:
 def _cell(value: object) -> str:
     if isinstance(value, tuple):
         return " ".join(map(str, value))
-    return ("" if value != value else f"{value:.5g}") if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return "" if np.isnan(value) else f"{value:.5g}"
+    return str(value)
 
 
 def write_report(item: Any, path: PathLike, *, title: str = "Simulation report") -> None:
@@ -132,13 +134,12 @@ def _noise(page: Page, result: Optimum) -> None:
             sentence = f"{name} is {low:.5g}, and no noise shows in these digits."
         if name in limits:
             least, most = limits[name]
-            sentence += (
-                " So it meets its constraint."
-                if least <= low and high <= most
-                else " So it breaks its constraint."
-                if name in result._surely_broken()
-                else " So it may break its constraint; more runs would tell."
-            )
+            if least <= low and high <= most:
+                sentence += " So it meets its constraint."
+            elif name in result._surely_broken():
+                sentence += " So it breaks its constraint."
+            else:
+                sentence += " So it may break its constraint; more runs would tell."
         page.trust.append(sentence)
 
 
@@ -209,11 +210,8 @@ def _metamodel(page: Page, model: Metamodel) -> None:
             page.answer.append(f"{name} does not vary.")
             continue
         idle = shares.index[shares < 0.01]
-        rest = (
-            f" {listing(idle)} hardly {'matters' if len(idle) == 1 else 'matter'}."
-            if len(idle)
-            else ""
-        )
+        verb = "matters" if len(idle) == 1 else "matter"
+        rest = f" {listing(idle)} hardly {verb}." if len(idle) else ""
         page.answer.append(
             f"{name} depends most on {shares.index[0]}, which has a part in "
             f"{min(shares.iloc[0], 1):.0%} of its variation.{rest}"

@@ -97,13 +97,8 @@ class DualResponse:
         if streams is not None:
             self._rows = replace(rows, streams=observations.read_streams(streams, rows))
         own = "integrated" if metamodel == "kriging" else "regression"
-        self.route = (
-            route
-            if route != "auto"
-            else own
-            if space._uncertain and weights is None
-            else "two_models"
-        )
+        suited = own if space._uncertain and weights is None else "two_models"
+        self.route = suited if route == "auto" else route
         if self.route not in (own, "two_models") or (
             self.route == "regression" and not space._uncertain
         ):

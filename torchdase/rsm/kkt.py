@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchdase._numerics.devices import recording, to_numpy
 from torchdase.errors import InputError, check_choice, check_probability
@@ -91,6 +93,22 @@ def kkt_test(
         np.concatenate([to_numpy(part).reshape(shape) for part in (boot.mean, boot.samples)])
         * stretch
     )
+    normals, broken = _binding(surface, point, limits, gradients, stretch, share)
+    descent = gradients[:, surface.column] * (-1 if maximize else 1)
+    rounding = 1e-9 * np.abs(gradients[0]).max()
+    return _verdict(descent, normals, broken, surface.names, rounding, share)
+
+
+def _binding(
+    surface: Surface,
+    point: Tensor,
+    limits: Mapping[str, tuple[float, float]],
+    gradients: np.ndarray,
+    stretch: np.ndarray,
+    share: float,
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The inward normals of the constraints that may bind, and the names of those that fail."""
+    model, outputs = surface.model, surface.model.output_names
     low, high = (
         to_numpy(end).ravel()
         for end in model.predict(point).interval(1 - share / max(1, len(limits)))
@@ -112,16 +130,27 @@ def kkt_test(
             for sign, side, end in [(">=", 1, ends[0]), ("<=", -1, ends[1])]
             if least <= end <= most
         }
-    descent = gradients[:, surface.column] * (-1 if maximize else 1)
+    return normals, broken
+
+
+def _verdict(
+    descent: np.ndarray,
+    normals: dict[str, np.ndarray],
+    broken: list[str],
+    names: Sequence[str],
+    rounding: float,
+    share: float,
+) -> KKTVerdict:
+    """Regress the objective's gradient on the normals, in the estimate and every resample."""
     B = np.stack([*normals.values(), descent], -1)[..., :-1]
     multipliers = (np.linalg.pinv(B) @ descent[..., None])[..., 0]
     residuals = descent - (B @ multipliers[..., None])[..., 0]
-    residuals[np.abs(residuals) < 1e-9 * np.abs(gradients[0]).max()] = 0
+    residuals[np.abs(residuals) < rounding] = 0
 
     def bounds(samples: np.ndarray, tail: float) -> np.ndarray:
         return np.quantile(samples[1:], [tail, 1 - tail], axis=0)
 
-    of_residuals = bounds(residuals, share / 2 / len(stretch))
+    of_residuals = bounds(residuals, share / 2 / len(names))
     of_multipliers = bounds(multipliers, share / max(1, len(normals)))
     faults = [
         (broken, f"x breaks the constraint on {', '.join(broken)}"),
@@ -134,7 +163,7 @@ def kkt_test(
     reason = next((text for found, text in faults if found), None)
     labels = [
         *(f"multiplier of {name}" for name in normals),
-        *(f"residual in {name}" for name in surface.names),
+        *(f"residual in {name}" for name in names),
     ]
     cells = np.vstack(
         [np.append(multipliers[0], residuals[0]), np.hstack([of_multipliers, of_residuals])]
@@ -144,6 +173,6 @@ def kkt_test(
         reason or "the data agree with an optimum at x",
         tuple(normals),
         pd.Series(multipliers[0], list(normals), dtype=float),
-        pd.Series(residuals[0], surface.names),
+        pd.Series(residuals[0], names),
         pd.DataFrame(cells.T, labels, ["estimate", "lower", "upper"]),
     )

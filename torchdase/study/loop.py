@@ -54,7 +54,8 @@ class Loop:
         try:
             self._recover()
             # None hides the bar unless it goes to a terminal, which a notebook's stream is not.
-            hidden = (False if "ipykernel" in sys.modules else None) if self.progress else True
+            automatic = False if "ipykernel" in sys.modules else None
+            hidden = automatic if self.progress else True
             with tqdm(
                 total=self.budget, initial=len(ledger.calls), unit="run", disable=hidden
             ) as bar:

@@ -126,16 +126,11 @@ def _header(
                 "header. Choose with --header-row, and delete any row of units under it."
             )
         rows = rows[start:]
-    names = (
-        list(columns)
-        if columns is not None
-        else [_unguarded(str(cell)) for cell in rows[0][1]]
-        if rows
-        else []
-    )
-    if columns is None and names[:1] and names[0].startswith("#") and names[0] != "#":
-        names[0] = names[0][1:].strip()
-    rows = rows[columns is None :]
+    names = list(columns or ())
+    if columns is None and rows:
+        names, rows = [_unguarded(str(cell)) for cell in rows[0][1]], rows[1:]
+        if names[:1] and names[0].startswith("#") and names[0] != "#":
+            names[0] = names[0][1:].strip()
     if not rows:
         raise InputError(f"{path} has no rows of data.")
     return (names[1:] if names[0] == "#" and len(names) > len(rows[0][1]) else names), rows
