@@ -129,6 +129,14 @@ def test_dicekriging_is_reproduced(reference):
     close(left_out.mean, table["m1_loo_mean"], 1e-4)
     close(left_out.std, table["m1_loo_sd"], 1e-4)
 
+    def interaction(X):
+        return torch.cat([torch.ones_like(X[..., :1]), X, X.prod(-1, keepdim=True)], -1)
+
+    universal = td.Kriging(table[["x1", "x2"]], table["y"], trend=interaction, **options).fit()
+    left_out = universal.leave_one_out(refit_trend=False)
+    close(left_out.mean, table["m2_loo_mean"], 1e-4)
+    close(left_out.std, table["m2_loo_sd"], 1e-4)
+
 
 def test_assemble_to_order_is_predicted_well(reference):
     train, test = reference("ato_train.csv"), reference("ato_test.csv").groupby("site").mean()
