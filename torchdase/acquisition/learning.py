@@ -11,7 +11,6 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from torchdase._numerics import linalg
 from torchdase.acquisition.improvement import log_cdf
 from torchdase.acquisition.pool import Moments
 from torchdase.kriging.model import Kriging
@@ -79,11 +78,9 @@ class IntegratedVariance(PredictorVariance):
     def _variances(self, X: Tensor) -> Tensor:
         model, moments = self.model, self._moments
         unit, seen = moments.project(X)
-        covariance = moments.scale[..., None].square() * moments.predictor.covariance(
-            unit, seen, *self._reference
-        )
-        floor = 1e3 * linalg.EPSILON * model.covar_module.outputscale
-        spread = moments.of(unit, seen)[1] + model._future_noise(X) / self._replications + floor
+        covariance = moments.covariance(unit, seen, *self._reference)
+        noise = model._future_noise(X) / self._replications
+        spread = moments.of(unit, seen)[1] + noise + moments.least_variance
         return model._lower(covariance.square().mean(-1)) / spread
 
 

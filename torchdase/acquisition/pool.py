@@ -19,9 +19,16 @@ class Moments:
         self.scale = model.mean_module.scale[..., None]
 
     def project(self, X: Tensor) -> tuple[Tensor, Projection]:
-        lifted = self.model._lift(X)
-        unit = self.model.cube(lifted)
-        return unit, self.predictor.project(unit, self.model.mean_module.basis(lifted))
+        return self.model._project(self.predictor, self.model._lift(X))
+
+    def covariance(self, A: Tensor, of_A: Projection, B: Tensor, of_B: Projection) -> Tensor:
+        """(*members, a, b), between two results of `project`."""
+        return self.scale[..., None].square() * self.predictor.covariance(A, of_A, B, of_B)
+
+    @property
+    def least_variance(self) -> Tensor:
+        """Below this, a variance is rounding error, and dividing by it would spread that error."""
+        return 1e3 * linalg.EPSILON * self.model.covar_module.outputscale
 
     def of(self, unit: Tensor, projection: Projection) -> tuple[Tensor, Tensor]:
         mean = self.model.mean_module.restore(projection.mean)
@@ -45,17 +52,14 @@ class Pool:
     def _covariance(self, part: slice) -> Tensor:
         """(*members, points, some): with some of the points, given the real runs only."""
         chosen = Projection(*(values[..., part] for values in self._projection))
-        unit, predictor = self._unit, self._moments.predictor
-        covariance = predictor.covariance(unit, self._projection, unit[..., part, :], chosen)
-        return self._moments.scale[..., None].square() * covariance
+        unit = self._unit
+        return self._moments.covariance(unit, self._projection, unit[..., part, :], chosen)
 
     def observe(self, index: int, noise: Tensor, value: Tensor | None = None) -> None:
         """Imagine a run at a candidate. Its outputs are `value`, or else their predicted means."""
         model, earlier = self._moments.model, self._updates[..., : self._count, :]
         column = self._covariance(slice(index, index + 1)) - earlier.mT @ earlier[..., index, None]
-        # Below this, a variance is rounding error, and dividing by it would spread that error.
-        floor = 1e3 * linalg.EPSILON * model.covar_module.outputscale
-        spread = (self.variance[index] + noise + floor).sqrt()
+        spread = (self.variance[index] + noise + self._moments.least_variance).sqrt()
         update = model._lower(column[..., 0]) / spread
         if value is not None:
             self.mean = self.mean + update * (value - self.mean[index]) / spread

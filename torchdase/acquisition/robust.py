@@ -84,10 +84,7 @@ class RobustImprovement(AcquisitionFunction):
             )
         moments = Moments(model)
         unit, seen = moments.project(X)
-        covariance = moments.scale[..., None].square() * moments.predictor.covariance(
-            unit, seen, unit, seen
-        )
-        covariance = covariance.reshape(len(slopes), len(X), len(X))
+        covariance = moments.covariance(unit, seen, unit, seen).reshape(len(slopes), len(X), len(X))
         spread = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0) + model._future_noise(X).mT
         floor = 1e-13 * model.covar_module.outputscale.reshape(-1, 1)
         return X, ((slopes @ covariance).square().mean(1) / (spread + floor)).sum(0)

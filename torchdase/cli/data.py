@@ -13,8 +13,8 @@ from torchdase import designs
 from torchdase.cli.common import Format, note
 from torchdase.errors import InputError, check_choice, listing
 from torchdase.inputs import Categorical, Input, Integer, Real
-from torchdase.kriging.model import Kriging
-from torchdase.kriging.stochastic import StochasticKriging
+from torchdase.kriging.model import Kriging, read_rows
+from torchdase.kriging.stochastic import StochasticKriging, kriging_for
 from torchdase.methods.history import BOOKKEEPING
 from torchdase.regression.model import Polynomial
 from torchdase.space import Space, SpaceLike
@@ -161,11 +161,11 @@ def fit_model(
     check_choice("--model", kind, ["auto", "kriging", "stochastic", "polynomial"])
     if kind == "polynomial":
         return Polynomial(X, y, degree, streams=streams, device=device).fit(seed)
-    differing = len(pd.concat([X, y], axis=1).drop_duplicates()) > len(X.drop_duplicates())
-    if kind == "stochastic" or (kind == "auto" and differing):
+    if kind == "stochastic":
         return StochasticKriging(X, y, streams=streams, device=device).fit(seed)
-    # A table does not say whether its simulator is random, so "auto" lets the data decide.
-    return Kriging(X, y, nugget="fit" if kind == "auto" else None, device=device).fit(seed)
+    if kind == "kriging":
+        return Kriging(X, y, device=device).fit(seed)
+    return kriging_for(read_rows(X, y, None, device).with_streams(streams)).fit(seed)
 
 
 def has_only(path: Path, columns: Iterable[str]) -> bool:

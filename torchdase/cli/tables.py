@@ -21,7 +21,7 @@ from torchdase.cli.common import (
     show_table,
 )
 from torchdase.cli.studies import open_study
-from torchdase.errors import InputError, check_count
+from torchdase.errors import InputError, check_choice, check_count
 
 Outputs = Annotated[
     list[str] | None, typer.Option("--output", help="The output's column. Repeat it for several.")
@@ -200,7 +200,6 @@ def robust(
 ) -> None:
     """Find a setting that is good and steady. Without a goal, show the trade-off."""
     from torchdase.cli import data as reading
-    from torchdase.errors import check_choice
     from torchdase.tables.reading import with_names
 
     if target is not None and (max_std is not None or maximize):

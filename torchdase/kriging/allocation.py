@@ -16,13 +16,9 @@ if TYPE_CHECKING:
 @recording(False)
 def allocate(model: Kriging, runs: int, X: Tensor) -> np.ndarray:
     """Greedily, with a rank-one update for each choice. Outputs are standardised."""
-    predictor, lifted, n = model._predictor(), model._lift(X), len(model._points.counts)
-    found = predictor.kriging_weights(
-        predictor.project(model.cube(lifted), model.mean_module.basis(lifted))
-    )
-    weights = to_numpy(found * predictor.process_variance.sqrt()[..., None, None]).reshape(
-        -1, n, len(X)
-    )
+    predictor, n = model._predictor(), len(model._points.counts)
+    found = model._kriging_weights(X) * predictor.process_variance.sqrt()[..., None, None]
+    weights = to_numpy(found).reshape(-1, n, len(X))
     precision = to_numpy(predictor.precision()).reshape(-1, n, n)
     counts = to_numpy(model._points.counts).copy()
     noise = (

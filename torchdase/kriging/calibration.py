@@ -147,8 +147,7 @@ class Calibration:
             for predictor, weights in self._predictors():
 
                 def moments(part: Tensor, predictor: Predictor = predictor) -> Tensor:
-                    unit = model.cube(part)
-                    seen = predictor.project(unit, trend.basis(part))
+                    unit, seen = model._project(predictor, part)
                     return torch.stack(
                         [
                             trend.restore(seen.mean),

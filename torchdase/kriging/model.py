@@ -245,13 +245,12 @@ class Kriging(Estimates):
         Autograd records if X or the training data require gradients, or after `train()`.
         """
         with self._recording_for(X):
-            predictor, trend, points = self._predictor(), self.mean_module, self._read_points(X)
+            predictor, points = self._predictor(), self._read_points(X)
             if (ensemble := self._ensemble()) is not None:
                 return ShapedPrediction.of(ensemble, points)
 
             def moments(part: Tensor) -> Tensor:
-                unit = self.cube(part)
-                projection = predictor.project(unit, trend.basis(part))
+                unit, projection = self._project(predictor, part)
                 return torch.stack([projection.mean, predictor.variance(unit, projection)])
 
             mean, variance = joined(map(moments, self._chunks_of(points)), points.shape[-2], -1)

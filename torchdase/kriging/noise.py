@@ -105,9 +105,6 @@ def resampled(model: Kriging, variances: Tensor) -> Tensor:
     change = (variances - points.run_variances)[..., used, :] / (
         model._lower(model._noise) * points.counts[:, None]
     )[..., used, :]
-    predictor, lifted = log_noise._predictor(), log_noise._lift(points.X)
-    weights = predictor.kriging_weights(
-        predictor.project(log_noise.cube(lifted), log_noise.mean_module.basis(lifted))
-    )
+    weights = log_noise._kriging_weights(points.X)
     moved = weights.mT @ (change.mT if model.num_outputs > 1 else change[..., 0]).movedim(0, -1)
     return model._lower(model._noise) * model._lower(moved.movedim(-1, 0)).clamp(-3, 3).exp()

@@ -57,8 +57,7 @@ class Paths:
         factors, centres = predictor.factors, predictor.X
         weights, coefficients = factors.weights[..., None], factors.coefficients[..., None]
         if count and anchors is not None and rng is not None:
-            unit = model.cube(model._lift(anchors))
-            seen = predictor.project(unit, trend.basis(model._lift(anchors)))
+            unit, seen = model._project(predictor, model._lift(anchors))
             variance = predictor.process_variance[..., None, None]
             values, vectors = torch.linalg.eigh(
                 predictor.covariance(unit, seen, unit, seen) / variance

@@ -24,7 +24,7 @@ from torchdase.kriging.correlations import Correlation, Family
 from torchdase.kriging.estimation import Search
 from torchdase.kriging.likelihood import Samples
 from torchdase.kriging.options import Options
-from torchdase.kriging.predictor import Factors, Predictor, factorize
+from torchdase.kriging.predictor import Factors, Predictor, Projection, factorize
 from torchdase.kriging.user_kernel import assign_parameters, flatten_parameters
 from torchdase.tables import observations, replications
 from torchdase.tables.columns import Inputs
@@ -181,6 +181,16 @@ class Process(ExactGP):
     def _lift(self, X: Tensor) -> Tensor:
         """Give points (..., a, k) a batch dimension for the outputs."""
         return _for_outputs(X, self.num_outputs)
+
+    def _project(self, predictor: Predictor, lifted: Tensor) -> tuple[Tensor, Projection]:
+        """Points from `_lift`, scaled, and as the data see them."""
+        unit = self.cube(lifted)
+        return unit, predictor.project(unit, self.mean_module.basis(lifted))
+
+    def _kriging_weights(self, X: Tensor) -> Tensor:
+        """(*members, n, points): each prediction as a linear function of the outputs."""
+        predictor = self._predictor()
+        return predictor.kriging_weights(self._project(predictor, self._lift(X))[1])
 
     def _lower(self, values: Tensor) -> Tensor:
         """Values (*members, a) as (..., a, outputs)."""

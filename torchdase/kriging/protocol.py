@@ -44,9 +44,8 @@ class BoTorchProcess(Process, Model, FantasizeMixin):
             subset = self.subset_output(output_indices)
             return subset.posterior(X, None, observation_noise, posterior_transform)
         X = self._read_points(X)
-        lifted, predictor = self._lift(X), self._predictor()
-        unit, scale = self.cube(lifted), self.mean_module.scale[..., None].square()
-        projection = predictor.project(unit, self.mean_module.basis(lifted))
+        predictor, scale = self._predictor(), self.mean_module.scale[..., None].square()
+        unit, projection = self._project(predictor, self._lift(X))
         variance = scale * predictor.variance(unit, projection)
         covariance = self._covariance(predictor, unit, projection)
         if observation_noise is not False:

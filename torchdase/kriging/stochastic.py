@@ -62,8 +62,7 @@ class StochasticKriging(Kriging):
         if options.get("gradients") is not None:
             raise InputError("gradients are for Kriging, with a deterministic simulator.")
         rows = X if isinstance(X, Rows) else _read(X, y, options)
-        if streams is not None:
-            rows = replace(rows, streams=observations.read_streams(streams, rows))
+        rows = rows.with_streams(streams)
         points, known = observations.pool(rows), rows.noise is not None
         has_runs = not known and rows.counts is None and bool((points.counts > 1).any())
         if check_flag("crn", crn) is None:
@@ -214,9 +213,7 @@ class StochasticKriging(Kriging):
         new = self._read_new(X, y)
         if (streams is None) != (self._rows.streams is None):
             raise InputError("Give streams for both the old and the new runs, or for neither.")
-        if streams is not None:
-            new = replace(new, streams=observations.read_streams(streams, new))
-        return self._add(new)
+        return self._add(new.with_streams(streams))
 
     def _distinct_points(self, rows: Rows, options: Options) -> Points:
         points = observations.pool(rows)

@@ -16,12 +16,14 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchdase._numerics.devices import to_numpy
+from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.acquisition.improvement import LogExpectedImprovement, log_cdf
 from torchdase.acquisition.pool import Moments, Pool
 from torchdase.acquisition.search import Score, Searcher
 from torchdase.kriging.model import Kriging
-from torchdase.methods.surrogate import Surrogate
+from torchdase.methods.data import Data
+from torchdase.methods.surrogate import fit_success
+from torchdase.region import Region
 
 Strategy = Literal["believer", "liar", "thompson", "joint"]
 # From a model, the runs that it only imagines, and the gain to improve on, to a score.
@@ -37,7 +39,17 @@ _THOMPSON_POOL = 3000
 class Success:
     """The log probability that a run succeeds, with a steep penalty where it is unlikely."""
 
-    def __init__(self, surrogate: Surrogate, succeeded: Tensor) -> None:
+    def __init__(
+        self,
+        data: Data,
+        failed: np.ndarray,
+        region: Region,
+        device: torch.device,
+        rng: np.random.Generator,
+    ) -> None:
+        """`data` are the runs that succeeded, and `failed` is in the region's coordinates."""
+        surrogate = fit_success(data, failed, region, device, rng)
+        succeeded = as_float64(data.z, device)
         self._moments = Moments(surrogate.model)
         self._border = float(surrogate.warps[0](np.array(0.5)))
         self._noise = surrogate.model.likelihood.second_noise[0]

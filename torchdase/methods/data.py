@@ -15,7 +15,7 @@ from torchdase.kriging.model import Kriging, read_rows
 from torchdase.kriging.stochastic import kriging_for
 from torchdase.methods.method import Context
 from torchdase.tables.arrays import distinct_rows
-from torchdase.tables.observations import borrow_variances, read_streams
+from torchdase.tables.observations import borrow_variances
 
 # A point's own sample variance is pooled with its neighbours', which count as this many runs.
 _BORROWED_FREEDOM = 4
@@ -134,5 +134,5 @@ def model_of_runs(context: Context) -> Kriging:
     names = list(dict.fromkeys(context.goal.outputs))
     y = pd.DataFrame(history.values(names)[good], columns=names).squeeze(axis=1)
     rows = read_rows(history.X[good], y, context.space, context.device)
-    rows = replace(rows, streams=read_streams(history.column("stream")[good], rows))
+    rows = rows.with_streams(history.column("stream")[good])
     return kriging_for(rows, context.random).fit(context.seed)

@@ -25,11 +25,12 @@ from torchdase.methods.data import Data, succeeded
 from torchdase.methods.filling import fill
 from torchdase.methods.method import EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
-from torchdase.methods.surrogate import SEPARABLE, fit_success, fit_surrogate, in_original_units
+from torchdase.methods.surrogate import SEPARABLE, fit_surrogate, in_original_units
 from torchdase.region import Region
 from torchdase.robust.dual import DualResponse
 from torchdase.robust.environment import Environment, read_tolerances
-from torchdase.robust.goals import Chance, Goal, MinMean
+from torchdase.robust.goals import Chance, Goal, MinMean, check_goal
+from torchdase.robust.outcomes import Outcomes
 from torchdase.robust.responses import Integrated, whole_points
 from torchdase.robust.results import Solution
 from torchdase.robust.routes import IntegratedRoute
@@ -87,10 +88,7 @@ class RobustEGO(Method):
     _sets_environment = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.goal, Goal):
-            raise InputError(
-                f"goal must be an object such as td.robust.MinMean(), not {self.goal!r}."
-            )
+        check_goal(self.goal)
         check_count("batch_size", self.batch_size)
         if self.initial_points is not None:
             check_count("initial_points", self.initial_points, minimum=3)
@@ -159,6 +157,13 @@ class RobustEGO(Method):
         )
         return dual._take(IntegratedRoute(model, context.space), context.seed)
 
+    def _prepared_goal(self, context: Context, model: Kriging) -> Goal:
+        def at_best(other: Goal) -> Outcomes:
+            dual = self._dual(context, model, _ENVIRONMENTS)
+            return dual._at_best(other, dual._estimate, dual._estimate, context.region)  # type: ignore[arg-type]
+
+        return self._goal(context)._prepared(at_best)
+
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
         space, history, rng = context.space, context.history, context.rng()
         wanted = self.initial_points or 2 * len(space) + 4
@@ -169,16 +174,10 @@ class RobustEGO(Method):
             size = count * max(1, math.ceil((wanted - len(history)) / count))
             return Proposal(self._initial(context, size, rng), "initial", context.state)
         model, data, state = self._fit(context)
-        goal, success = self._goal(context), None
-        if hasattr(goal, "_ends"):
-            dual = self._dual(context, model, _ENVIRONMENTS)
-            goal = dual._best(goal, dual._estimate, dual._estimate, context.region)[0]  # type: ignore[arg-type]
+        goal, success = self._prepared_goal(context, model), None
         box, failed = Region(space._box), history.X[~history.pending & ~good]
         if len(failed):
-            success = Success(
-                fit_success(data, box.encode(failed), box, context.device, rng),
-                as_float64(data.z, context.device),
-            )
+            success = Success(data, box.encode(failed), box, context.device, rng)
         environment = Environment.build(
             space,
             read_tolerances(self.tolerances, space._decisions),

@@ -15,7 +15,7 @@ from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption, Lab, following, studied_outputs
 from torchdase.region import Region
 from torchdase.sensitivity.indices import BLOCKS, Plan, SobolIndices, analyse
-from torchdase.sensitivity.risk import Risk, Sample, read_event, subset_levels
+from torchdase.sensitivity.risk import Risk, Sample, oriented, read_event, subset_levels
 from torchdase.space import Space
 from torchdase.tables.columns import Outputs
 
@@ -116,7 +116,8 @@ class RiskSampling(Analysis):
         names, space = studied_outputs(context), context.space
         if len(names) > 1:
             raise InputError(f"The outputs are {listing(names)}; name one as output=.")
-        lab, sign = Lab(context, names or ("",)), 1 if self.below is None else -1
+        lab = Lab(context, names or ("",))
+        sign, limit = oriented(read_event(self.above, self.below))
 
         def evaluate(unit: np.ndarray) -> np.ndarray:
             X = space._draw(unit.round(12))
@@ -125,8 +126,6 @@ class RiskSampling(Analysis):
                 raise Interruption(Stop(FINISHED))
             return values
 
-        threshold = self.above if self.below is None else -self.below
-        limit = -np.inf if threshold is None else threshold
         subset_levels(
             evaluate, len(space), self.n, limit, stream(context.seed, Purpose.METHOD), found
         )
@@ -138,7 +137,8 @@ class RiskSampling(Analysis):
         _refuse_failures(context, "Such runs may be the very ones at risk.")
         found = list[Sample]()
         names = studied_outputs(context)
-        sign = 1 if self.below is None else -1
+        event = read_event(self.above, self.below)
+        sign = oriented(event)[0]
         try:
             self._replay(context, found)
         except Interruption:
@@ -163,7 +163,7 @@ class RiskSampling(Analysis):
                     np.arange(len(values)),
                 )
             )
-        sample, event = found[-1], read_event(self.above, self.below)
+        sample = found[-1]
         return Risk(
             names[0],
             sign * sample.values,

@@ -32,7 +32,7 @@ from torchdase.methods.filling import fill
 from torchdase.methods.method import CONVERGED, EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import studied_outputs
-from torchdase.methods.surrogate import fit_success, fit_surrogate, in_original_units
+from torchdase.methods.surrogate import fit_surrogate, in_original_units
 from torchdase.region import Region
 from torchdase.space import Space
 from torchdase.tables.arrays import distinct_rows
@@ -147,10 +147,7 @@ class SequentialDesign(Method):
             return Stop(CONVERGED)
         failed, z = history.X[~history.pending & ~good], region.encode(X)
         if len(failed):
-            success = Success(
-                fit_success(data, region.encode(failed), region, context.device, rng),
-                as_float64(data.z, context.device),
-            )
+            success = Success(data, region.encode(failed), region, context.device, rng)
             merit = merit + to_numpy(success(as_float64(z, context.device)))
         if not context.random:
             merit[KDTree(taken).query(z, distance_upper_bound=1e-6)[0] < 1e-7] = -np.inf

@@ -23,7 +23,7 @@ from torchdase.methods import foreign
 from torchdase.methods.batches import Batch, General, Success
 from torchdase.methods.data import Data, succeeded
 from torchdase.methods.method import Context
-from torchdase.methods.surrogate import MAX_MODELLED, Surrogate, fit_success, fit_surrogate
+from torchdase.methods.surrogate import MAX_MODELLED, Surrogate, fit_surrogate
 from torchdase.region import Box
 from torchdase.tables.arrays import distinct_rows
 
@@ -58,9 +58,7 @@ class Step:
         failed = region.encode(history.X[~history.pending & ~succeeded(context)])
         failed, success = failed[distinct_rows(failed)[0]][-MAX_MODELLED:], None
         if len(failed):
-            known = self._best(MAX_MODELLED)
-            model = fit_success(known, failed, region, context.device, self.rng)
-            success = Success(model, self.searcher.tensor(known.z))
+            success = Success(self._modelled, failed, region, context.device, self.rng)
         pending = region.encode(history.X[history.pending])
         replications = method.replications if context.random else 0
         pending = pending[:: max(1, replications)][-MAX_MODELLED:]

@@ -110,8 +110,7 @@ class Polynomial:
         rows = read_rows(
             X, y, known, blocks, input_transform == "log", resolve_device(device, X, y)
         )
-        if streams is not None:
-            rows = replace(rows, streams=observations.read_streams(streams, rows))
+        rows = rows.with_streams(streams)
         points, crn = observations.pool(rows), check_flag("crn", crn)
         replicated = bool(points.counts.min() > 1 and points.run_variances.any())
         if crn is None:

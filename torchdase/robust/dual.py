@@ -43,7 +43,7 @@ from torchdase.robust.responses import Response
 from torchdase.robust.results import DualPrediction, Frontier, Solution
 from torchdase.robust.solver import FEASIBLE, Solver
 from torchdase.space import SpaceLike, space_of
-from torchdase.tables import arrays, observations
+from torchdase.tables import arrays
 
 RouteName = Literal["auto", "regression", "two_models", "integrated"]
 Constraints = Sequence[InputConstraint] | None
@@ -94,8 +94,7 @@ class DualResponse:
         self._rows = rows = read_rows(X, y, space, device).map(Tensor.detach)
         if rows.y.ndim > 2:
             raise InputError("DualResponse takes data without batch dimensions.")
-        if streams is not None:
-            self._rows = replace(rows, streams=observations.read_streams(streams, rows))
+        self._rows = rows.with_streams(streams)
         own = "integrated" if metamodel == "kriging" else "regression"
         suited = own if space._uncertain and weights is None else "two_models"
         self.route = suited if route == "auto" else route
@@ -221,9 +220,7 @@ class DualResponse:
         }, response
 
     def _named(self, goal: Goal) -> Goal:
-        if not isinstance(goal, Goal):
-            raise InputError(f"goal must be an object such as td.robust.MinMean(), not {goal!r}.")
-        return goal._named(self._rows.outputs.names)
+        return goals.check_goal(goal)._named(self._rows.outputs.names)
 
     def _solver(
         self, goal: Goal, outcomes: Any, response: Response, constraints: Constraints
@@ -243,15 +240,17 @@ class DualResponse:
             response.device,
         )
 
+    def _at_best(
+        self, goal: Goal, outcomes: Any, response: Response, constraints: Constraints
+    ) -> Outcomes:
+        """The goal's output at its best decision."""
+        return outcomes(self._best(goal, outcomes, response, constraints)[1])[goal.output]
+
     def _best(
         self, goal: Goal, outcomes: Any, response: Response, constraints: Constraints
     ) -> tuple[Goal, Tensor, bool]:
         """The goal, ready to evaluate; the decision (1, k); and whether it meets the limits."""
-
-        def solved(other: Goal) -> Outcomes:
-            return outcomes(self._best(other, outcomes, response, constraints)[1])[goal.output]
-
-        goal = goal._prepared(solved)
+        goal = goal._prepared(lambda other: self._at_best(other, outcomes, response, constraints))
         solver = self._solver(goal, outcomes, response, constraints)
         found = solver.solve()
         return (
@@ -294,9 +293,7 @@ class DualResponse:
         if d.shape[:-1] != (1,):
             raise InputError("x must be one decision; predict takes many.")
         named = self._named(MinMean() if goal is None else goal)
-        named = named._prepared(
-            lambda other: under[0](self._best(other, *under, None)[1])[named.output]
-        )
+        named = named._prepared(lambda other: self._at_best(other, *under, None))
         return self._solution(named, d, ambiguity, None)
 
     def _solution(

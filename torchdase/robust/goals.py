@@ -28,10 +28,8 @@ class Limit(NamedTuple):
     bound: float
 
 
-def _check_number(name: str, value: object, optional: bool = True) -> None:
-    if not (optional and value is None) and not (
-        isinstance(value, numbers.Real) and math.isfinite(value)
-    ):
+def _check_number(name: str, value: object) -> None:
+    if value is not None and not (isinstance(value, numbers.Real) and math.isfinite(value)):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
 
 
@@ -298,6 +296,12 @@ class _OnTarget(Goal):
 
     def _cost(self, outcomes: Outcomes) -> Tensor:
         return (outcomes.mean - self.target).square()
+
+
+def check_goal(goal: object) -> Goal:
+    if not isinstance(goal, Goal):
+        raise InputError(f"goal must be an object such as td.robust.MinMean(), not {goal!r}.")
+    return goal
 
 
 def nominal(goal: Goal) -> Goal:

@@ -13,7 +13,7 @@ from torchdase._numerics.devices import recording, to_numpy
 from torchdase._numerics.streams import Purpose, sobol_points, stream
 from torchdase.errors import InputError, check_count, check_probability
 from torchdase.resampling.bootstrap import Metamodel
-from torchdase.sensitivity.risk import Estimate, Risk, Sample, read_event, subset_levels
+from torchdase.sensitivity.risk import Estimate, Risk, Sample, oriented, read_event, subset_levels
 from torchdase.sensitivity.sources import Source
 from torchdase.space import SpaceLike
 from torchdase.tables.results import Result
@@ -34,7 +34,7 @@ def metamodel_risk(
     """By quasi-Monte Carlo, or by subset simulation if that meets the event too seldom."""
     plain = Source(model, space, seed, count=0)
     column, space, rng = plain.column(output), plain.space, stream(plain.seed, Purpose.METHOD)
-    sign, limit = (-1, event["below"]) if "below" in event else (1, event.get("above", np.nan))
+    sign, limit = oriented(event)
 
     def evaluate(unit: np.ndarray) -> np.ndarray:
         return sign * plain(space._draw(unit))[0, :, column]
@@ -42,14 +42,14 @@ def metamodel_risk(
     unit = sobol_points(check_count("n", n, minimum=20), len(space), rng)
     found = [Sample(unit, evaluate(unit), np.full(n, 1 / n), np.arange(n))]
     some = min(n, _DRAWN_POINTS)
-    if event and (found[0].values > sign * limit).sum() < _ENOUGH_EVENTS:
-        subset_levels(evaluate, len(space), min(n, 20_000), sign * limit, rng, found)
+    if event and (found[0].values > limit).sum() < _ENOUGH_EVENTS:
+        subset_levels(evaluate, len(space), min(n, 20_000), limit, rng, found)
         some = len(found[-1].values)
     sample = found[-1]
     X = space._draw(sample.unit[:some])
     # Half of the anchors go where the event is decided.
     near = (
-        np.argsort(np.abs(sample.values[:some] - sign * limit))[: some // 100 + 1]
+        np.argsort(np.abs(sample.values[:some] - limit))[: some // 100 + 1]
         if event
         else np.arange(0)
     )

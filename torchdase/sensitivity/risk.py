@@ -199,3 +199,8 @@ def read_event(above: float | None, below: float | None) -> dict[str, float]:
     ):
         raise InputError("Give one finite number, as either above= or below=.")
     return {side: float(value) for side, value in event.items()}
+
+
+def oriented(event: dict[str, float]) -> tuple[int, float]:
+    """A sign and a limit, such that the event is sign · output > limit; −∞ if there is none."""
+    return (-1, -event["below"]) if "below" in event else (1, event.get("above", -np.inf))

@@ -110,6 +110,20 @@ class Rows:
             self.inputs, self.outputs, X, y, counts, variances, noise, streams, gradients, coupling
         )
 
+    def with_streams(self, streams: Any) -> Rows:
+        """These rows with the user's labels of their random numbers, if any are given."""
+        if streams is None:
+            return self
+        labels = to_numpy(streams) if isinstance(streams, Tensor) else np.asarray(streams)
+        size = self.y.shape[-2]
+        if (
+            labels.shape != (size,)
+            or labels.dtype.kind not in "iuf"
+            or (labels != labels // 1).any()
+        ):
+            raise InputError(f"streams must hold a whole number for each of the {size} runs.")
+        return replace(self, streams=torch.as_tensor(labels.astype(np.int64), device=self.y.device))
+
     def of_outputs(self, index: list[int]) -> Rows:
         dims = {"y": -1, "run_variances": -1, "noise": -1, "gradients": -2, "coupling": -3}
         chosen = torch.tensor(index, device=self.y.device) % self.y.shape[-1]
@@ -145,14 +159,6 @@ def _check_alignment(X: Any, y: Any) -> None:
             "X and y have the same row labels in different orders. Use y.loc[X.index] to pair "
             "them by label, or y.to_numpy() to pair them by position."
         )
-
-
-def read_streams(streams: Any, rows: Rows) -> Tensor:
-    labels = to_numpy(streams) if isinstance(streams, Tensor) else np.asarray(streams)
-    size = rows.y.shape[-2]
-    if labels.shape != (size,) or labels.dtype.kind not in "iuf" or (labels != labels // 1).any():
-        raise InputError(f"streams must hold a whole number for each of the {size} runs.")
-    return torch.as_tensor(labels.astype(np.int64), device=rows.y.device)
 
 
 @dataclass(frozen=True)
