@@ -50,3 +50,12 @@ def test_tolerances_noise_integers_and_failures_together():
     )
     assert result.x == {"a": pytest.approx(0.4, abs=0.03), "n": 3}
     close(result.std, 0.1, 0.1)
+
+
+def test_a_goal_that_needs_the_frontiers_ends_finds_the_compromise():
+    quantity = np.linspace(25_298, 45_000, 2000)
+    std = 800 * (12_000 / quantity + 10)
+    mean = 10 * std + 0.15 * quantity
+    distance = np.hypot(*((part - part.min()) / np.ptp(part) for part in (mean, std)))
+    result = td.minimize(ORDER, ORDER.space, 24, method=td.RobustEGO(td.robust.WeightedMetric(), 4))
+    close(result.x["quantity"], quantity[distance.argmin()], 0.01)
