@@ -21,14 +21,14 @@ if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging as Kriging
     from torchdase.kriging.stochastic import StochasticKriging as StochasticKriging
     from torchdase.loading import load as load
-    from torchdase.methods.bifurcation import Bifurcation as Bifurcation
     from torchdase.methods.ego import EGO as EGO
     from torchdase.methods.krimp import KrIMP as KrIMP
-    from torchdase.methods.morris import Morris as Morris
     from torchdase.methods.robust_ego import RobustEGO as RobustEGO
     from torchdase.methods.rsm import RSM as RSM
     from torchdase.methods.sampling import RiskSampling as RiskSampling
     from torchdase.methods.sampling import SobolSampling as SobolSampling
+    from torchdase.methods.screening.bifurcation import Bifurcation as Bifurcation
+    from torchdase.methods.screening.morris import Morris as Morris
     from torchdase.methods.sequential import SequentialDesign as SequentialDesign
     from torchdase.region import LinearConstraint as LinearConstraint
     from torchdase.regression.model import Polynomial as Polynomial
@@ -64,7 +64,7 @@ _SUBMODULES = (
     "validation",
 )
 _HOMES = {
-    "Bifurcation": "methods.bifurcation",
+    "Bifurcation": "methods.screening.bifurcation",
     "Categorical": "inputs",
     "Command": "study.command",
     "DualResponse": "robust.dual",
@@ -73,7 +73,7 @@ _HOMES = {
     "KrIMP": "methods.krimp",
     "Kriging": "kriging.model",
     "LinearConstraint": "region",
-    "Morris": "methods.morris",
+    "Morris": "methods.screening.morris",
     "Polynomial": "regression.model",
     "RSM": "methods.rsm",
     "Real": "inputs",

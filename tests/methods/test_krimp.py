@@ -4,9 +4,9 @@ import numpy as np
 import scipy.stats
 
 import torchdase as td
-from torchdase.methods.data import Data
 from torchdase.methods.krimp import solve_program
-from torchdase.methods.surrogate import fit_surrogate
+from torchdase.methods.surrogate.data import Data
+from torchdase.methods.surrogate.fitting import fit_surrogate
 
 GRID = [td.Integer(0, 30), td.Integer(0, 30)]
 GOAL = {"objective": "cost", "constraints": {"service": (150.5, None)}}

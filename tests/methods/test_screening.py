@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import torchdase as td
 from tests.support import close
 from torchdase.errors import InputError, StudyWarning
-from torchdase.methods.group_tests import sequential_test
+from torchdase.methods.screening.group_tests import sequential_test
 
 
 def cube(k):

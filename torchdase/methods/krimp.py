@@ -16,13 +16,12 @@ from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError, check_count, check_positive, check_probability
 from torchdase.kriging.model import Kriging
-from torchdase.methods import optimum
-from torchdase.methods.data import Data, succeeded
-from torchdase.methods.filling import fill
 from torchdase.methods.method import CONVERGED, EXHAUSTED, WAITING, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
-from torchdase.methods.step import standard_limits
-from torchdase.methods.surrogate import Surrogate, fit_surrogate
+from torchdase.methods.surrogate import answer
+from torchdase.methods.surrogate.data import Data, succeeded
+from torchdase.methods.surrogate.fitting import Surrogate, fit_surrogate, standard_limits
+from torchdase.methods.surrogate.initial import fill
 from torchdase.region import Region
 from torchdase.space import Space
 from torchdase.tables.arrays import distinct_rows
@@ -81,7 +80,7 @@ class KrIMP(Method):
         for name in ("initial_points", "max_points"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), minimum=3)
-        optimum.check_confirmation(self.confirmation)
+        answer.check_confirmation(self.confirmation)
 
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if len(goal.objectives) > 1:
@@ -90,10 +89,10 @@ class KrIMP(Method):
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
         if context.history.pending.any():
             return Stop(WAITING)
-        reserve = optimum.confirmation_size(context, self.confirmation)
+        reserve = answer.confirmation_size(context, self.confirmation)
         following = self._search(context) if context.remaining > reserve else Stop(CONVERGED)
         if isinstance(following, Stop):
-            return optimum.confirm(context, reserve) or following
+            return answer.confirm(context, reserve) or following
         return following.first(context.remaining - reserve) if reserve else following
 
     def _search(self, context: Context) -> Proposal | Stop:
@@ -101,7 +100,7 @@ class KrIMP(Method):
         first, group = distinct_rows(history.X)
         taken = region.encode(history.X[first])
         runs = self.min_replications if context.random else 1
-        good = succeeded(context) & (history.column("purpose") != optimum.CONFIRMATION)
+        good = succeeded(context) & (history.column("purpose") != answer.CONFIRMATION)
         data = Data.read(context, good, raw=True) if good.any() else None
         room = (self.max_points or math.inf) - len(taken)
         pilot = (self.initial_points or 5 + 2 * len(context.space)) - len(taken)
@@ -176,7 +175,7 @@ class KrIMP(Method):
         return count
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
-        return optimum.conclude(context, history, stop_reason)
+        return answer.conclude(context, history, stop_reason)
 
 
 def _rejected_point(
@@ -248,7 +247,11 @@ def solve_program(
 
     If no point is predicted to be feasible, it is the one that comes nearest.
     """
-    model, region, limits = surrogate.model, context.region, standard_limits(surrogate, context)
+    model, region, limits = (
+        surrogate.model,
+        context.region,
+        standard_limits(surrogate.warps, context.goal),
+    )
     predictor, searcher = model._predictor(), Searcher(region, context.rng(2), context.device)
 
     best = data.ranking()[0]

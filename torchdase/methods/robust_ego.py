@@ -20,12 +20,12 @@ from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError, NotFittedError, check_count
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.paths import Paths
-from torchdase.methods.batches import Success
-from torchdase.methods.data import Data, succeeded
-from torchdase.methods.filling import fill
 from torchdase.methods.method import EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
-from torchdase.methods.surrogate import SEPARABLE, fit_surrogate, in_original_units
+from torchdase.methods.surrogate.data import Data, succeeded
+from torchdase.methods.surrogate.failures import Success
+from torchdase.methods.surrogate.fitting import SEPARABLE, fit_surrogate, in_original_units
+from torchdase.methods.surrogate.initial import fill
 from torchdase.region import Region
 from torchdase.robust.dual import DualResponse
 from torchdase.robust.environment import Environment, read_tolerances

@@ -26,13 +26,13 @@ from torchdase.errors import (
     listing,
 )
 from torchdase.kriging.model import Kriging
-from torchdase.methods.batches import Success
-from torchdase.methods.data import Data, model_of_runs, succeeded
-from torchdase.methods.filling import fill
 from torchdase.methods.method import CONVERGED, EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import studied_outputs
-from torchdase.methods.surrogate import fit_surrogate, in_original_units
+from torchdase.methods.surrogate.data import Data, model_of_runs, succeeded
+from torchdase.methods.surrogate.failures import Success
+from torchdase.methods.surrogate.fitting import fit_surrogate, in_original_units
+from torchdase.methods.surrogate.initial import fill
 from torchdase.region import Region
 from torchdase.space import Space
 from torchdase.tables.arrays import distinct_rows

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from torchdase.errors import check_choice
-from torchdase.methods.morris import ElementaryEffects
-from torchdase.methods.screening import Screening
+from torchdase.methods.screening.morris import ElementaryEffects
+from torchdase.methods.screening.results import Screening
 from torchdase.plots.style import (
     BLUE,
     GREY,

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from torchdase.errors import check_choice
-from torchdase.methods.optimum import CONFIRMATION, Optimum, ParetoSet
 from torchdase.methods.rsm import RSMOptimum
 from torchdase.methods.sequential import Exploration
+from torchdase.methods.surrogate.answer import CONFIRMATION, Optimum, ParetoSet
 from torchdase.plots.models import Names, chosen_inputs, label_inputs
 from torchdase.plots.style import BLUE, GREEN, GREY, ORANGE, RED, intervals, picture, text
 from torchdase.robust.results import Frontier, Solution

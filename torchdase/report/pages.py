@@ -15,8 +15,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchdase.errors import FitError, InputError, listing
-from torchdase.methods.optimum import Optimum, ParetoSet
-from torchdase.methods.screening import Screening
+from torchdase.methods.screening.results import Screening
+from torchdase.methods.surrogate.answer import Optimum, ParetoSet
 from torchdase.resampling.bootstrap import Metamodel
 from torchdase.study.analyses import sobol
 from torchdase.tables.archive import PathLike, write_atomically

@@ -12,12 +12,12 @@ import pandas as pd
 from torchdase.errors import InputError, check_choice, check_count
 from torchdase.kriging.model import read_rows
 from torchdase.kriging.stochastic import kriging_for
-from torchdase.methods.bifurcation import Bifurcation, PerOutput
 from torchdase.methods.history import BOOKKEEPING
 from torchdase.methods.method import Method
-from torchdase.methods.morris import ElementaryEffects, Morris
 from torchdase.methods.sampling import RiskSampling, SobolSampling
-from torchdase.methods.screening import Screening
+from torchdase.methods.screening.bifurcation import Bifurcation, PerOutput
+from torchdase.methods.screening.morris import ElementaryEffects, Morris
+from torchdase.methods.screening.results import Screening
 from torchdase.methods.sequential import Exploration, SequentialDesign
 from torchdase.resampling.bootstrap import Metamodel
 from torchdase.sensitivity.excursion import metamodel_risk

@@ -136,3 +136,12 @@ def model_of_runs(context: Context) -> Kriging:
     rows = read_rows(history.X[good], y, context.space, context.device)
     rows = rows.with_streams(history.column("stream")[good])
     return kriging_for(rows, context.random).fit(context.seed)
+
+
+def nondominated(costs: np.ndarray) -> np.ndarray:
+    """The rows that no other row beats or equals in every column, in order of the first."""
+    kept: list[int] = []
+    for row in np.lexsort(costs.T[::-1]):
+        if not (costs[kept] <= costs[row]).all(-1).any():
+            kept.append(row)
+    return np.array(kept, dtype=int)

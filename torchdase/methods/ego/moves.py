@@ -19,16 +19,22 @@ from torchdase._numerics.devices import to_numpy
 from torchdase.acquisition.improvement import LogExpectedImprovement
 from torchdase.acquisition.pool import Moments
 from torchdase.acquisition.search import Searcher
-from torchdase.methods import foreign
-from torchdase.methods.batches import Batch, General, Success
-from torchdase.methods.data import Data, succeeded
+from torchdase.methods.ego import botorch_adapters
+from torchdase.methods.ego.batches import Batch, General
 from torchdase.methods.method import Context
-from torchdase.methods.surrogate import MAX_MODELLED, Surrogate, fit_surrogate
+from torchdase.methods.surrogate.data import Data, nondominated, succeeded
+from torchdase.methods.surrogate.failures import Success
+from torchdase.methods.surrogate.fitting import (
+    MAX_MODELLED,
+    Surrogate,
+    fit_surrogate,
+    standard_limits,
+)
 from torchdase.region import Box
 from torchdase.tables.arrays import distinct_rows
 
 if TYPE_CHECKING:
-    from torchdase.methods.ego import EGO
+    from torchdase.methods.ego.method import EGO
 
 # From this many inputs on, a global model knows too little for most runs to be global.
 _MANY_INPUTS = 10
@@ -40,12 +46,6 @@ _CYCLE = "gl"
 _SPENT_CYCLE = "eeleeg"
 _ESCAPE_RADIUS = 0.2
 _LOCAL_POINTS = 8
-
-
-def standard_limits(surrogate: Surrogate, context: Context) -> foreign.IndexedLimits:
-    """The constraints by the surrogate's outputs, in its units."""
-    limits = enumerate(context.goal.constraints.values(), len(context.goal.objectives))
-    return {j: tuple(sorted(surrogate.warps[j](np.array(ends)).tolist())) for j, ends in limits}
 
 
 class Step:
@@ -139,7 +139,7 @@ class Step:
         self, surrogate: Surrogate, data: Data
     ) -> tuple[LogExpectedImprovement, np.ndarray]:
         """The criterion on a model of `data`, and those points from best to worst."""
-        limits, random = standard_limits(surrogate, self.context), self.context.random
+        limits, random = standard_limits(surrogate.warps, self.context.goal), self.context.random
         criterion = LogExpectedImprovement(surrogate.model, None, constraints=limits, noisy=random)
         mean, variance = Moments(surrogate.model)(self.searcher.tensor(data.z))
         gains, feasible, order = to_numpy(mean[:, 0]), data.violation == 0, data.ranking()
@@ -153,23 +153,23 @@ class Step:
         self.batch.general = self._general(limits, data)
         return criterion, order
 
-    def _general(self, limits: foreign.IndexedLimits, data: Data) -> General | None:
+    def _general(self, limits: botorch_adapters.IndexedLimits, data: Data) -> General | None:
         acquisition, objectives = self.method.acquisition, len(self.context.goal.objectives)
         if objectives > 1:
-            return foreign.hypervolume(objectives, limits, data.allowed)
+            return botorch_adapters.hypervolume(objectives, limits, data.allowed)
         if acquisition == "ei":
             return None
         seed = int(self.rng.integers(2**31))
         if isinstance(acquisition, str):
-            return foreign.bootstrapped(limits, self.context.random, seed)
-        return foreign.from_factory(acquisition, limits, seed)
+            return botorch_adapters.bootstrapped(limits, self.context.random, seed)
+        return botorch_adapters.from_factory(acquisition, limits, seed)
 
     def _global(self, count: int) -> None:
         data, batch = self._modelled, self.batch
         criterion, order = self._criterion(self._surrogate, data)
         best, objectives = criterion.best_f, len(self.context.goal.objectives)
         order = (
-            foreign.nondominated(data.means[:, :objectives])
+            nondominated(data.means[:, :objectives])
             if objectives > 1
             else order[[0, 0, 0, 1, -1 + min(3, len(order))]]
         )
@@ -178,7 +178,9 @@ class Step:
             return
         if self.method.strategy == "joint" and len(batch.picks) > 1:
             arguments = (criterion.constraints, self.searcher, np.array(batch.picks), batch.pending)
-            batch.picks = list(foreign.improve_jointly(criterion.model, float(best), *arguments))
+            batch.picks = list(
+                botorch_adapters.improve_jointly(criterion.model, float(best), *arguments)
+            )
         if batch.general is None or self.method.acquisition == "bootstrap_ei":
             self.promise = math.exp(batch.promise)
             self.state["promised"] = self._promised_share(self._surrogate, best)

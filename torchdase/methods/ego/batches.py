@@ -16,14 +16,12 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchdase._numerics.devices import as_float64, to_numpy
-from torchdase.acquisition.improvement import LogExpectedImprovement, log_cdf
+from torchdase._numerics.devices import to_numpy
+from torchdase.acquisition.improvement import LogExpectedImprovement
 from torchdase.acquisition.pool import Moments, Pool
 from torchdase.acquisition.search import Score, Searcher
 from torchdase.kriging.model import Kriging
-from torchdase.methods.data import Data
-from torchdase.methods.surrogate import fit_success
-from torchdase.region import Region
+from torchdase.methods.surrogate.failures import Success
 
 Strategy = Literal["believer", "liar", "thompson", "joint"]
 # From a model, the runs that it only imagines, and the gain to improve on, to a score.
@@ -34,35 +32,6 @@ _APART_FROM_DONE, _APART_FROM_PENDING = 1e-7, 1e-3
 # Under noise, a point is replicated unless a new one promises this much more, in logs.
 _REPLICATION_BONUS = 0.2
 _THOMPSON_POOL = 3000
-
-
-class Success:
-    """The log probability that a run succeeds, with a steep penalty where it is unlikely."""
-
-    def __init__(
-        self,
-        data: Data,
-        failed: np.ndarray,
-        region: Region,
-        device: torch.device,
-        rng: np.random.Generator,
-    ) -> None:
-        """`data` are the runs that succeeded, and `failed` is in the region's coordinates."""
-        surrogate = fit_success(data, failed, region, device, rng)
-        succeeded = as_float64(data.z, device)
-        self._moments = Moments(surrogate.model)
-        self._border = float(surrogate.warps[0](np.array(0.5)))
-        self._noise = surrogate.model.likelihood.second_noise[0]
-        # Without a cut, the promise of a region that was never modelled outweighs any risk.
-        self._least = self._log_probability(succeeded).median() + math.log(0.85)
-
-    def _log_probability(self, z: Tensor) -> Tensor:
-        mean, variance = self._moments(z)
-        return log_cdf((mean[:, 0] - self._border) / (variance[:, 0] + self._noise).sqrt())
-
-    def __call__(self, z: Tensor) -> Tensor:
-        value = self._log_probability(z)
-        return value - 1e3 * (self._least - value).clamp_min(0)
 
 
 @dataclass

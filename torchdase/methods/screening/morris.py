@@ -11,17 +11,17 @@ import scipy.stats
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError, NotFittedError, check_count, listing
 from torchdase.inputs import Categorical, Integer
-from torchdase.methods import screening
 from torchdase.methods.method import Context, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Lab, following, studied_outputs
 from torchdase.methods.sampling import Analysis
+from torchdase.methods.screening import results
 from torchdase.region import Region
 from torchdase.space import Space
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ElementaryEffects(screening.Shortlist):
+class ElementaryEffects(results.Shortlist):
     """The result of Morris's method. Effects are scaled to an input's whole range.
 
     `to_frame()` has their mean `mu`, their mean size `mu_star` with a 90% interval, and their
@@ -76,7 +76,7 @@ class Morris(Analysis):
 
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         super()._check(space, region, goal)
-        screening.levels(space, middle=False)
+        results.levels(space, middle=False)
 
     def _paths(self, context: Context) -> tuple[np.ndarray, np.ndarray]:
         """The points (paths, k + 1, k), and the step at which each input changes."""

@@ -23,7 +23,7 @@ from torchdase.rsm.steps import adapted_descent, interior_descent
 from torchdase.tables.arrays import distinct_rows
 
 if TYPE_CHECKING:
-    from torchdase.methods.rsm import RSM
+    from torchdase.methods.rsm.method import RSM
 
 # An interior step goes this share of the way to the nearest constraint, and must keep this share
 # of every slack.

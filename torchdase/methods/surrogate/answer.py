@@ -23,11 +23,9 @@ from torchdase.errors import (
     warn,
 )
 from torchdase.kriging.model import Kriging
-from torchdase.methods.data import Data, model_of_runs, succeeded
-from torchdase.methods.foreign import nondominated
 from torchdase.methods.method import WAITING, Context, Proposal, Stop
-from torchdase.methods.step import standard_limits
-from torchdase.methods.surrogate import MAX_MODELLED, fit_surrogate
+from torchdase.methods.surrogate.data import Data, model_of_runs, nondominated, succeeded
+from torchdase.methods.surrogate.fitting import MAX_MODELLED, fit_surrogate, standard_limits
 from torchdase.tables.results import Result
 
 CONFIRMATION = "confirmation"
@@ -187,7 +185,7 @@ def _estimate(context: Context) -> _Estimates:
     )
     mean, variance = Moments(surrogate.model)(as_float64(data.z, context.device))
     criterion = LogExpectedImprovement(
-        surrogate.model, None, constraints=standard_limits(surrogate, context)
+        surrogate.model, None, constraints=standard_limits(surrogate.warps, context.goal)
     )
     poles, centres, spreads = np.array([warp[1:] for warp in surrogate.warps]).T
     variance = variance + as_float64(data.shared / spreads / spreads, context.device)

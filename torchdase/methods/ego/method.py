@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from torchdase.errors import InputError, check_choice, check_count, check_flag, check_positive
-from torchdase.methods import optimum
-from torchdase.methods.batches import Strategy
-from torchdase.methods.data import Data, succeeded
-from torchdase.methods.filling import fill
+from torchdase.methods.ego.batches import Strategy
+from torchdase.methods.ego.moves import Step
 from torchdase.methods.method import CONVERGED, EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
-from torchdase.methods.step import Step
+from torchdase.methods.surrogate import answer
+from torchdase.methods.surrogate.data import Data, succeeded
+from torchdase.methods.surrogate.initial import fill
 from torchdase.region import Region
 from torchdase.space import Space
 from torchdase.tables.arrays import distinct_rows
@@ -79,7 +79,7 @@ class EGO(Method):
             check_positive("tolerance", self.tolerance)
             if callable(self.acquisition):
                 raise InputError("tolerance is about expected improvement; drop acquisition.")
-        optimum.check_confirmation(self.confirmation)
+        answer.check_confirmation(self.confirmation)
         check_count("replications", self.replications)
         check_flag("transform", self.transform)
         check_flag("trust_region", self.trust_region)
@@ -107,9 +107,9 @@ class EGO(Method):
         replications = self.replications if context.random else 1
         points = math.ceil(count / self.replications)
         self._check_count(points)
-        reserve = optimum.confirmation_size(context, self.confirmation)
+        reserve = answer.confirmation_size(context, self.confirmation)
         if context.remaining <= reserve or context.state.get("quiet", 0) >= _QUIET_STEPS:
-            return optimum.confirm(context, reserve) or Stop(CONVERGED)
+            return answer.confirm(context, reserve) or Stop(CONVERGED)
         good = succeeded(context)
         data = Data.read(context) if good.any() else None
         proposal = self._initial(context, data, points)
@@ -155,7 +155,7 @@ class EGO(Method):
         return Proposal(np.tile(X, (max(2, self.replications), 1)), "initial", context.state)
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
-        return optimum.conclude(context, history, stop_reason)
+        return answer.conclude(context, history, stop_reason)
 
 
 def _exact(context: Context, z: np.ndarray) -> np.ndarray:

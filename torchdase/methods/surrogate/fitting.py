@@ -10,7 +10,8 @@ chosen ones are refitted, from their last parameters.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,12 +26,15 @@ from torchdase.kriging.likelihood import Prior, Samples
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.options import Options, Range
 from torchdase.kriging.process import State
-from torchdase.methods.data import Data
-from torchdase.methods.warps import SHIFTS, Warp
+from torchdase.methods.objectives import Objectives
+from torchdase.methods.surrogate.data import Data
+from torchdase.methods.surrogate.warps import SHIFTS, Warp
 from torchdase.region import Region
 from torchdase.tables.arrays import numbered
 from torchdase.tables.columns import Inputs, Outputs
 from torchdase.tables.observations import Rows
+
+IndexedLimits = dict[int, tuple[float, float]]
 
 RADIAL = (FAMILIES["matern52"], FAMILIES["gaussian"])
 # These are products over the inputs, so some inputs can be integrated out on their own.
@@ -219,22 +223,7 @@ def in_original_units(
     return Kriging._from_rows(rows, model._options, state).requires_grad_(False)
 
 
-def fit_success(
-    data: Data, failed: np.ndarray, region: Region, device: torch.device, rng: np.random.Generator
-) -> Surrogate:
-    """A model of where the simulator works: its gain is positive there, and negative elsewhere."""
-    z = np.vstack([data.z, failed])
-    labels = np.repeat([0.0, 1.0], [len(data), len(failed)])[:, None]
-    ones = np.ones(len(z))
-    both = replace(
-        data,
-        X=z,
-        z=z,
-        means=labels,
-        variances=0 * labels,
-        counts=ones,
-        allowed=ones > 0,
-        violation=0 * ones,
-        shared=0 * labels,
-    )
-    return fit_surrogate(both, region, device, None, objectives=1, random=True, warp=False, rng=rng)
+def standard_limits(warps: Sequence[Warp], goal: Objectives) -> IndexedLimits:
+    """The constraints by the index of their output, as gains."""
+    limits = enumerate(goal.constraints.values(), len(goal.objectives))
+    return {j: tuple(sorted(warps[j](np.array(ends)).tolist())) for j, ends in limits}

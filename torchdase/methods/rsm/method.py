@@ -20,10 +20,6 @@ from torchdase.errors import (
     check_probability,
 )
 from torchdase.inputs import Real
-from torchdase.methods import optimum
-from torchdase.methods.data import succeeded
-from torchdase.methods.descent import Descent
-from torchdase.methods.filling import fill
 from torchdase.methods.method import (
     BUDGET_SPENT,
     CONVERGED,
@@ -35,13 +31,17 @@ from torchdase.methods.method import (
 )
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption, Lab
+from torchdase.methods.rsm.descent import Descent
+from torchdase.methods.surrogate import answer
+from torchdase.methods.surrogate.data import succeeded
+from torchdase.methods.surrogate.initial import fill
 from torchdase.region import Region
 from torchdase.regression.model import Polynomial
 from torchdase.space import Space
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RSMOptimum(optimum.Optimum):
+class RSMOptimum(answer.Optimum):
     """As any optimum, with the way there.
 
     Attributes:
@@ -116,7 +116,7 @@ class RSM(Method):
             check_count("replications", self.replications, minimum=2)
         check_count("restarts", self.restarts, minimum=0)
         check_probability("alpha", self.alpha)
-        optimum.check_confirmation(self.confirmation)
+        answer.check_confirmation(self.confirmation)
 
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if len(goal.objectives) > 1 or region.levels.any() or region.has_equalities:
@@ -145,7 +145,7 @@ class RSM(Method):
     def _replay(self, context: Context) -> tuple[list[Descent], Proposal | Stop]:
         # The objective may have no name until a run has succeeded.
         outputs = (*(context.goal.objectives or ("",)), *context.goal.constraints)
-        region, lab = context.region, Lab(context, outputs, optimum.CONFIRMATION)
+        region, lab = context.region, Lab(context, outputs, answer.CONFIRMATION)
         (z, width), descents = self._beginning(region), list[Descent]()
         replications = (self.replications or 2) if context.random else 1
         try:
@@ -162,20 +162,20 @@ class RSM(Method):
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
         descents, following = self._replay(context)
-        reserve = optimum.confirmation_size(context, self.confirmation)
+        reserve = answer.confirmation_size(context, self.confirmation)
         if following == Stop(WAITING):
             return following
         short = isinstance(following, Proposal) and len(following.X) > context.remaining - reserve
         best = _best(descents)
         if reserve and best and (short or isinstance(following, Stop)):
             ending = Stop(BUDGET_SPENT) if short else following
-            return optimum.confirm(context, reserve, best.decode(best.z)) or ending
+            return answer.confirm(context, reserve, best.decode(best.z)) or ending
         return following
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> RSMOptimum:
         descents = self._replay(context)[0]
         best = _best(descents) or descents[0]
-        found = optimum.conclude(
+        found = answer.conclude(
             context, history, stop_reason, best.decode(best.z) if context.random else None
         )
         steps = [(i, *step) for i, descent in enumerate(descents) for step in descent.path]

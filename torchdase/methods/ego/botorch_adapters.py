@@ -23,9 +23,9 @@ from torchdase.acquisition.pool import Moments
 from torchdase.acquisition.search import Score, Searcher, ascend
 from torchdase.errors import InputError
 from torchdase.kriging.model import Kriging
-from torchdase.methods.batches import General
-
-IndexedLimits = dict[int, tuple[float, float]]
+from torchdase.methods.ego.batches import General
+from torchdase.methods.surrogate.data import nondominated
+from torchdase.methods.surrogate.fitting import IndexedLimits
 
 
 class _Sampler(MCSampler):
@@ -120,15 +120,6 @@ def hypervolume(objectives: int, limits: IndexedLimits, allowed: np.ndarray) -> 
         return lambda z: (criterion(z[:, None]).clamp_min(0) + 1e-100).log() + feasibility(z)
 
     return build
-
-
-def nondominated(costs: np.ndarray) -> np.ndarray:
-    """The rows that no other row beats or equals in every column, in order of the first."""
-    kept: list[int] = []
-    for row in np.lexsort(costs.T[::-1]):
-        if not (costs[kept] <= costs[row]).all(-1).any():
-            kept.append(row)
-    return np.array(kept, dtype=int)
 
 
 def improve_jointly(

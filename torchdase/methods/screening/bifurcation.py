@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from torchdase.errors import InputError, check_choice, check_count, check_probability, listing
-from torchdase.methods import screening
-from torchdase.methods.group_tests import Decision, margin, sequential_test
 from torchdase.methods.method import FINISHED, WAITING, Context, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption, Lab, studied_outputs
 from torchdase.methods.sampling import Analysis
-from torchdase.methods.screening import Group, Screening
+from torchdase.methods.screening import results
+from torchdase.methods.screening.group_tests import Decision, margin, sequential_test
+from torchdase.methods.screening.results import Group, Screening
 from torchdase.region import Region
 from torchdase.space import Space
 
@@ -106,7 +106,7 @@ class Bifurcation(Analysis):
 
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         super()._check(space, region, goal)
-        screening.levels(space, middle=False)
+        results.levels(space, middle=False)
         _Chain(self, space, goal.objectives)
 
     def _replay(self, context: Context) -> _Search:
@@ -120,12 +120,12 @@ class Bifurcation(Analysis):
             return Stop(WAITING if search.waiting else FINISHED)
         # If the budget ends in mid-step, it was spent on the largest groups.
         ordered = [proposal for _, proposal in sorted(search.wanted, key=lambda pair: -pair[0])]
-        return Proposal(screening.merged([proposal.X for proposal in ordered]), ordered[0].purpose)
+        return Proposal(results.merged([proposal.X for proposal in ordered]), ordered[0].purpose)
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Screening:
         search = self._replay(context)
         chain = search.chain
-        return screening.conclude(
+        return results.conclude(
             context.space,
             search.outputs,
             chain.order,
@@ -182,7 +182,7 @@ class _Chain:
         self.order, self.signs = np.lexsort((rank, kind)), signs
         self.patterns = patterns[self.order]
         self.borders = [0, *(np.flatnonzero(np.diff(kind[self.order])) + 1).tolist(), len(space)]
-        low, high = screening.levels(space, middle=False)
+        low, high = results.levels(space, middle=False)
         self._off, self._on = np.where(self.switch > 0, [low, high], [high, low])
         self._place = self.order.argsort()
 
@@ -314,13 +314,13 @@ class _Search:
         unimportant[[chain.order[g.start] for g in self.groups if g.verdict == "important"]] = False
         if not unimportant.any():
             return
-        low, high, centre = screening.levels(space, middle=True)
+        low, high, centre = results.levels(space, middle=True)
         tables = {}
         for j, output in enumerate(self.outputs):
             ends = np.where(chain.signs[:, j] < 0, [high, low], [low, high])
             X = np.vstack([np.where(unimportant, ends, centre), centre])
             values = self.lab.observe(X, self.first, "validation")[..., j]
-            tables[output] = screening.validation_tests(
+            tables[output] = results.validation_tests(
                 values, unimportant.sum() * self.lows[j], self.lows[j], self.method.alpha
             )
         self.validation = (

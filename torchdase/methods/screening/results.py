@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.stats
 
 from torchdase.errors import InputError, StudyWarning, listing, warn
-from torchdase.methods.group_tests import margin, standard_error
+from torchdase.methods.screening.group_tests import margin, standard_error
 from torchdase.space import Space
 from torchdase.tables.results import Result
 

@@ -1,0 +1,5 @@
+"""Efficient global optimisation."""
+
+from torchdase.methods.ego.method import EGO
+
+__all__ = ["EGO"]

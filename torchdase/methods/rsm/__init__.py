@@ -1,0 +1,5 @@
+"""Response surface methodology."""
+
+from torchdase.methods.rsm.method import RSM, RSMOptimum
+
+__all__ = ["RSM", "RSMOptimum"]

@@ -1,0 +1,1 @@
+"""Finding the few inputs that matter."""

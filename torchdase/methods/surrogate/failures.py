@@ -1,0 +1,67 @@
+"""Where the simulator fails, so that a search keeps away."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdase._numerics.devices import as_float64
+from torchdase.acquisition.improvement import log_cdf
+from torchdase.acquisition.pool import Moments
+from torchdase.methods.surrogate.data import Data
+from torchdase.methods.surrogate.fitting import Surrogate, fit_surrogate
+from torchdase.region import Region
+
+
+class Success:
+    """The log probability that a run succeeds, with a steep penalty where it is unlikely."""
+
+    def __init__(
+        self,
+        data: Data,
+        failed: np.ndarray,
+        region: Region,
+        device: torch.device,
+        rng: np.random.Generator,
+    ) -> None:
+        """`data` are the runs that succeeded, and `failed` is in the region's coordinates."""
+        surrogate = _fit_success(data, failed, region, device, rng)
+        succeeded = as_float64(data.z, device)
+        self._moments = Moments(surrogate.model)
+        self._border = float(surrogate.warps[0](np.array(0.5)))
+        self._noise = surrogate.model.likelihood.second_noise[0]
+        # Without a cut, the promise of a region that was never modelled outweighs any risk.
+        self._least = self._log_probability(succeeded).median() + math.log(0.85)
+
+    def _log_probability(self, z: Tensor) -> Tensor:
+        mean, variance = self._moments(z)
+        return log_cdf((mean[:, 0] - self._border) / (variance[:, 0] + self._noise).sqrt())
+
+    def __call__(self, z: Tensor) -> Tensor:
+        value = self._log_probability(z)
+        return value - 1e3 * (self._least - value).clamp_min(0)
+
+
+def _fit_success(
+    data: Data, failed: np.ndarray, region: Region, device: torch.device, rng: np.random.Generator
+) -> Surrogate:
+    """A model of where the simulator works: its gain is positive there, and negative elsewhere."""
+    z = np.vstack([data.z, failed])
+    labels = np.repeat([0.0, 1.0], [len(data), len(failed)])[:, None]
+    ones = np.ones(len(z))
+    both = replace(
+        data,
+        X=z,
+        z=z,
+        means=labels,
+        variances=0 * labels,
+        counts=ones,
+        allowed=ones > 0,
+        violation=0 * ones,
+        shared=0 * labels,
+    )
+    return fit_surrogate(both, region, device, None, objectives=1, random=True, warp=False, rng=rng)
