@@ -93,7 +93,7 @@ CASES = {
     ),
     "risk": Case(
         lambda x: x[0], SQUARE, {"method": td.RiskSampling(64, above=0.75)}, None, 30,
-        lambda result: abs(result.probability(above=0.75).value - 0.25) < 0.05,
+        lambda result: (share := result.probability(above=0.75)).lower < 0.25 < share.upper,
     ),
     "design": Case(
         noisy_bowl, None, {"design": np.eye(2), "replications": 6}, None, 7,

@@ -115,6 +115,11 @@ class LogExpectedImprovement(AcquisitionFunction):
         scale = model.mean_module.scale if isinstance(model, Kriging) else 1.0
         self._least_variance = (_LEAST_STD * scale) ** 2
 
+    def _with(self, **changes: Any) -> LogExpectedImprovement:
+        """A new criterion, with other values for some of the arguments."""
+        names = ("model", "best_f", "maximize", "constraints", "noisy")
+        return LogExpectedImprovement(**{name: getattr(self, name) for name in names} | changes)
+
     def forward(self, X: Tensor) -> Tensor:
         if X.ndim < 2 or X.shape[-2] != 1:
             raise InputError(f"X must have shape (..., 1, k), not {tuple(X.shape)}.")

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
 import torch
@@ -21,11 +20,11 @@ from torchdase.acquisition.improvement import LogExpectedImprovement
 from torchdase.acquisition.pool import Moments, Pool
 from torchdase.acquisition.search import Score, Searcher
 from torchdase.kriging.model import Kriging
+from torchdase.methods.ego.options import Strategy
 from torchdase.methods.surrogate.failures import Success
 
-Strategy = Literal["believer", "liar", "thompson", "joint"]
 # From a model, the runs that it only imagines, and the gain to improve on, to a score.
-General = Callable[[Kriging, np.ndarray, float | None], Score]
+AcquisitionFactory = Callable[[Kriging, np.ndarray, float | None], Score]
 
 # How close a new run may come to a finished one, and to one whose result is still unknown.
 _APART_FROM_DONE, _APART_FROM_PENDING = 1e-7, 1e-3
@@ -44,38 +43,41 @@ class Batch:
     replications: int  # the runs for each pick; 0 if the simulator is deterministic
     strategy: Strategy
     success: Success | None
-    general: General | None
     picks: list[np.ndarray] = field(default_factory=list)
-    promise: float = -math.inf  # the log expected improvement of the last call's first pick
 
     def extend(
-        self, criterion: LogExpectedImprovement, searcher: Searcher, centres: np.ndarray, count: int
-    ) -> None:
-        """Pick up to `count` more points by the criterion, looking closely near the centres."""
-        real, start = criterion.model, len(self.picks)
-        lie = self._lie(criterion)
-        self.promise = -math.inf
+        self,
+        criterion: LogExpectedImprovement,
+        factory: AcquisitionFactory | None,
+        searcher: Searcher,
+        centres: np.ndarray,
+        count: int,
+    ) -> float:
+        """Pick up to `count` more points, looking closely near the centres.
+
+        They go by the factory's criterion if there is one. Returns the first pick's score.
+        """
+        real, start, first_score = criterion.model, len(self.picks), -math.inf
+        lying = self.strategy == "liar" and criterion.best_f is not None
+        lie = float(criterion.best_f) if lying else None  # type: ignore[arg-type]
         while (made := len(self.picks) - start) < count:
             size = count if self.strategy == "thompson" else min(count - made, max(1, 3 * made))
+            size = 1 if factory else min(size, count - made)
             imagined = np.vstack([self.pending, *self.picks])
-            criterion.model = self._conditioned(criterion, real, searcher, imagined, lie)
+            criterion = self._conditioned(criterion, real, searcher, imagined, lie)
             near = np.vstack([centres, centres, *self.picks[start:][-len(centres) or None :]])
-            self._wave(
-                criterion,
-                searcher,
-                near,
-                imagined,
-                1 if self.general else min(size, count - made),
-                lie,
-            )
+            score = self._score(criterion, factory, imagined)
+            z, bonus, values = self._candidates(criterion, score, searcher, near, imagined, size)
+            if len(z) == 0:
+                break
+            first_score = first_score if made else float(values.max())
+            if size == 1 and self.strategy != "thompson":
+                self.picks.append(z[(values + bonus).argmax()])
+            else:
+                criterion = self._pick(criterion, searcher, z, bonus, values, size, lie)
             if len(self.picks) - start == made:
                 break
-        criterion.model = real
-
-    def _lie(self, criterion: LogExpectedImprovement) -> float | None:
-        return (
-            None if self.strategy != "liar" or criterion.best_f is None else float(criterion.best_f)
-        )
+        return first_score
 
     def _conditioned(
         self,
@@ -84,11 +86,14 @@ class Batch:
         searcher: Searcher,
         imagined: np.ndarray,
         lie: float | None,
-    ) -> Kriging:
-        """Failed runs count as seen too, or their variance would keep calling the search back."""
+    ) -> LogExpectedImprovement:
+        """The criterion once `model` has seen the imagined runs.
+
+        Failed runs count as seen too, or their variance would keep calling the search back.
+        """
         z = searcher.tensor(np.vstack([imagined, self.failed]))
         if len(z) == 0:
-            return model
+            return criterion
         mean, variance = Moments(model)(z)
         if lie is not None:
             mean[: len(imagined), 0] = lie
@@ -96,55 +101,50 @@ class Batch:
             np.ones(len(imagined), bool) if searcher.box is None else searcher.box.holds(imagined)
         )
         index = torch.as_tensor(np.flatnonzero(inside), device=z.device)
-        _raise_best(criterion, mean[index], variance[index])
-        return model.condition_on_observations(z, mean, self._noise(model, z))
+        conditioned = model.condition_on_observations(z, mean, self._noise(model, z))
+        return _with_best(criterion, mean[index], variance[index])._with(model=conditioned)
 
     def _noise(self, model: Kriging, z: Tensor) -> Tensor:
         return model._future_noise(z).expand(len(z), -1) / max(1, self.replications)
 
-    def _wave(
+    def _score(
         self,
         criterion: LogExpectedImprovement,
-        searcher: Searcher,
-        centres: np.ndarray,
+        factory: AcquisitionFactory | None,
         imagined: np.ndarray,
-        size: int,
-        lie: float | None,
-    ) -> None:
+    ) -> Score:
         model, moments = criterion.model, Moments(criterion.model)
-        general = self.general and self.general(model, imagined, criterion.best_f)  # type: ignore[arg-type]
+        other = factory and factory(model, imagined, criterion.best_f)  # type: ignore[arg-type]
 
         def score(z: Tensor) -> Tensor:
-            if general:
-                value = general(z)
+            if other:
+                value = other(z)
             else:
                 noise = self._noise(model, z) if criterion.noisy else None
                 value = criterion._from_moments(*moments(z), noise)
             return value if self.success is None else value + self.success(z)
 
-        score.differentiable = not general  # type: ignore[attr-defined]
+        score.differentiable = not other  # type: ignore[attr-defined]
+        return score
+
+    def _candidates(
+        self,
+        criterion: LogExpectedImprovement,
+        score: Score,
+        searcher: Searcher,
+        centres: np.ndarray,
+        imagined: np.ndarray,
+        size: int,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a wave of `size` picks, as `_admissible` gives them."""
         count = min(1000 + 40 * centres.shape[1] + 12 * size, 10_000)
         thompson = self.strategy == "thompson"
         z = searcher.candidates(centres, min(count, _THOMPSON_POOL) if thompson else count)
-        cost = max(256, model.train_targets.numel())
+        cost = max(256, criterion.model.train_targets.numel())
         values = searcher.values(score, z, cost)
         if not thompson:
             z, values = self._with_peaks(score, searcher, z, values, size, cost)
-        z, bonus, values = self._admissible(score, searcher, z, values, imagined)
-        if len(z) == 0:
-            return
-        if self.promise == -math.inf:
-            self.promise = float(values.max())
-        if size == 1 and not thompson:
-            self.picks.append(z[(values + bonus).argmax()])
-            return
-        if thompson and len(z) > _THOMPSON_POOL:
-            best = np.argsort(-values)[:_THOMPSON_POOL]
-            z, bonus = z[best], bonus[best]
-        points, extra = searcher.tensor(z), searcher.tensor(bonus)
-        if self.success is not None:
-            extra = extra + self.success(points)
-        self._pick(criterion, Pool(moments, points, size), points, extra, size, lie, searcher.rng)
+        return self._admissible(score, searcher, z, values, imagined)
 
     def _with_peaks(
         self,
@@ -200,16 +200,24 @@ class Batch:
     def _pick(
         self,
         criterion: LogExpectedImprovement,
-        pool: Pool,
-        z: Tensor,
-        extra: Tensor,
+        searcher: Searcher,
+        candidates: np.ndarray,
+        bonus: np.ndarray,
+        scores: np.ndarray,
         size: int,
         lie: float | None,
-        rng: np.random.Generator,
-    ) -> None:
+    ) -> LogExpectedImprovement:
+        """Make a wave's picks. Returns the criterion with the best value that they lead to."""
+        if self.strategy == "thompson" and len(candidates) > _THOMPSON_POOL:
+            kept = np.argsort(-scores)[:_THOMPSON_POOL]
+            candidates, bonus = candidates[kept], bonus[kept]
+        z, extra = searcher.tensor(candidates), searcher.tensor(bonus)
+        if self.success is not None:
+            extra = extra + self.success(z)
+        pool = Pool(Moments(criterion.model), z, size)
         noise, draws = self._noise(criterion.model, z), None
         if self.strategy == "thompson":
-            normals = rng.standard_normal((size, *pool.mean.shape))
+            normals = searcher.rng.standard_normal((size, *pool.mean.shape))
             draws = pool.sample(torch.as_tensor(normals, device=z.device))
         for turn in range(size):
             if draws is None:
@@ -222,7 +230,7 @@ class Batch:
                 values = draws[turn, :, 0] + feasible
             best, index = (values + extra).nan_to_num(-torch.inf, neginf=-torch.inf).max(0)
             if best == -torch.inf:
-                return
+                break
             chosen = int(index)
             self.picks.append(to_numpy(z[chosen]))
             gaps = (z - z[chosen]).abs().amax(-1)
@@ -233,13 +241,18 @@ class Batch:
                 value = pool.mean[chosen].clone()
                 if lie is not None:
                     value[0] = lie
-                _raise_best(criterion, value[None], pool.variance[chosen, None])
+                criterion = _with_best(criterion, value[None], pool.variance[chosen, None])
                 pool.observe(chosen, noise[chosen], None if lie is None else value)
+        return criterion
 
 
-def _raise_best(criterion: LogExpectedImprovement, mean: Tensor, variance: Tensor) -> None:
+def _with_best(
+    criterion: LogExpectedImprovement, mean: Tensor, variance: Tensor
+) -> LogExpectedImprovement:
     """An imagined run that is probably feasible is the one to improve on, if it is better."""
     likely = criterion._log_feasibility(mean, criterion._std(variance)) > math.log(0.5)
-    if likely.any():
-        best = float(mean[likely, 0].max())
-        criterion.best_f = best if criterion.best_f is None else max(criterion.best_f, best)
+    if not likely.any():
+        return criterion
+    best = float(mean[likely, 0].max())
+    better = criterion.best_f is None or best > criterion.best_f
+    return criterion._with(best_f=best) if better else criterion

@@ -23,7 +23,7 @@ from torchdase.acquisition.pool import Moments
 from torchdase.acquisition.search import Score, Searcher, ascend
 from torchdase.errors import InputError
 from torchdase.kriging.model import Kriging
-from torchdase.methods.ego.batches import General
+from torchdase.methods.ego.batches import AcquisitionFactory
 from torchdase.methods.surrogate.data import nondominated
 from torchdase.methods.surrogate.fitting import IndexedLimits
 
@@ -53,7 +53,7 @@ def _feasibility(model: Kriging, limits: IndexedLimits) -> Score:
 
 def from_factory(
     factory: Callable[..., AcquisitionFunction], limits: IndexedLimits, seed: int
-) -> General:
+) -> AcquisitionFactory:
     """The factory gets the objective's model, and what it names of the usual arguments."""
     wanted = inspect.signature(factory).parameters
 
@@ -88,7 +88,7 @@ def from_factory(
     return build
 
 
-def bootstrapped(limits: IndexedLimits, noisy: bool, seed: int) -> General:
+def bootstrapped(limits: IndexedLimits, noisy: bool, seed: int) -> AcquisitionFactory:
     def build(model: Kriging, imagined: np.ndarray, best: float | None) -> Score:
         criterion = BootstrapExpectedImprovement(
             model, best, constraints=limits, noisy=noisy, seed=seed
@@ -98,7 +98,7 @@ def bootstrapped(limits: IndexedLimits, noisy: bool, seed: int) -> General:
     return build
 
 
-def hypervolume(objectives: int, limits: IndexedLimits, allowed: np.ndarray) -> General:
+def hypervolume(objectives: int, limits: IndexedLimits, allowed: np.ndarray) -> AcquisitionFactory:
     """The log expected gain in hypervolume. `allowed` marks the real runs inside the region."""
 
     def build(model: Kriging, imagined: np.ndarray, best: float | None) -> Score:
@@ -123,14 +123,13 @@ def hypervolume(objectives: int, limits: IndexedLimits, allowed: np.ndarray) -> 
 
 
 def improve_jointly(
-    model: Kriging,
-    best: float,
-    limits: IndexedLimits,
+    improvement: LogExpectedImprovement,
     searcher: Searcher,
     z: np.ndarray,
     pending: np.ndarray,
 ) -> np.ndarray:
     """Move a whole batch uphill on BoTorch's qLogEI. It stays as it is if that breaks a rule."""
+    model, best, limits = improvement.model, improvement.best_f, improvement.constraints
 
     def excess(index: int, end: float, sign: int) -> Callable[[Tensor], Tensor]:
         return lambda samples: sign * (samples[..., index] - end)

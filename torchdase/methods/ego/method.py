@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, get_args
+from dataclasses import dataclass
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from torchdase.errors import InputError, check_choice, check_count, check_flag, check_positive
-from torchdase.methods.ego.batches import Strategy
-from torchdase.methods.ego.moves import Step
+from torchdase.methods.ego.options import Options, Strategy
+from torchdase.methods.ego.state import SearchState
+from torchdase.methods.ego.step import Step
 from torchdase.methods.method import CONVERGED, EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.surrogate import answer
@@ -29,7 +29,7 @@ _QUIET_STEPS = 3
 
 
 @dataclass(frozen=True)
-class EGO(Method):
+class EGO(Options, Method):
     """Simulate where a Kriging model expects the most improvement.
 
     Args:
@@ -50,17 +50,6 @@ class EGO(Method):
         confirmation: For a random simulator, how many runs at the end of the budget estimate the
             optimum's value afresh. By default a tenth of the budget, from 3 to 30.
     """
-
-    batch_size: int = 1
-    _: KW_ONLY
-    acquisition: Literal["ei", "bootstrap_ei"] | Callable[..., Any] = "ei"
-    strategy: Strategy = "believer"
-    initial_points: int | None = None
-    transform: bool = True
-    trust_region: bool | None = None
-    tolerance: float | None = None
-    replications: int = 1
-    confirmation: int | None = None
 
     def __post_init__(self) -> None:
         self._check_count(check_count("batch_size", self.batch_size))
@@ -108,22 +97,23 @@ class EGO(Method):
         points = math.ceil(count / self.replications)
         self._check_count(points)
         reserve = answer.confirmation_size(context, self.confirmation)
-        if context.remaining <= reserve or context.state.get("quiet", 0) >= _QUIET_STEPS:
+        state = SearchState.restored(context.state)
+        if context.remaining <= reserve or state.steps_below_tolerance >= _QUIET_STEPS:
             return answer.confirm(context, reserve) or Stop(CONVERGED)
         good = succeeded(context)
         data = Data.read(context) if good.any() else None
         proposal = self._initial(context, data, points)
         if proposal is None:
             assert data is not None
-            step = Step(self, context, data)
+            step = Step(self, context, data, state)
             own = self.acquisition == "ei" and self.strategy != "joint"
             # BoTorch makes some tensors on the default device.
             with nullcontext() if own and len(context.goal.objectives) == 1 else context.device:
                 X = _exact(context, step.choose(points)).repeat(replications, 0)
-            if self.tolerance is not None and step.promise is not None:
-                quiet = step.state.get("quiet", 0) + 1
-                step.state["quiet"] = quiet if step.promise < self.tolerance else 0
-            proposal = Proposal(X, "search", step.state)
+            if self.tolerance is not None and step.expected_improvement is not None:
+                below = step.expected_improvement < self.tolerance
+                state.steps_below_tolerance = state.steps_below_tolerance + 1 if below else 0
+            proposal = Proposal(X, "search", state.stored())
         if len(proposal.X) == 0:
             return Stop(EXHAUSTED)
         return proposal.first(context.remaining - reserve) if reserve else proposal

@@ -12,9 +12,18 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64
 from torchdase.acquisition.improvement import log_cdf
 from torchdase.acquisition.pool import Moments
-from torchdase.methods.surrogate.data import Data
-from torchdase.methods.surrogate.fitting import Surrogate, fit_surrogate
+from torchdase.methods.method import Context
+from torchdase.methods.surrogate.data import Data, succeeded
+from torchdase.methods.surrogate.fitting import MAX_MODELLED, Surrogate, fit_surrogate
 from torchdase.region import Region
+from torchdase.tables.arrays import distinct_rows
+
+
+def failed_points(context: Context) -> np.ndarray:
+    """The latest distinct points with a finished run that is of no use, in the coordinates."""
+    history = context.history
+    failed = context.region.encode(history.X[~history.pending & ~succeeded(context)])
+    return failed[distinct_rows(failed)[0]][-MAX_MODELLED:]
 
 
 class Success:
@@ -30,12 +39,12 @@ class Success:
     ) -> None:
         """`data` are the runs that succeeded, and `failed` is in the region's coordinates."""
         surrogate = _fit_success(data, failed, region, device, rng)
-        succeeded = as_float64(data.z, device)
+        worked = as_float64(data.z, device)
         self._moments = Moments(surrogate.model)
         self._border = float(surrogate.warps[0](np.array(0.5)))
         self._noise = surrogate.model.likelihood.second_noise[0]
         # Without a cut, the promise of a region that was never modelled outweighs any risk.
-        self._least = self._log_probability(succeeded).median() + math.log(0.85)
+        self._least = self._log_probability(worked).median() + math.log(0.85)
 
     def _log_probability(self, z: Tensor) -> Tensor:
         mean, variance = self._moments(z)

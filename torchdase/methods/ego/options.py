@@ -1,0 +1,23 @@
+"""EGO's options, as its steps read them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+Strategy = Literal["believer", "liar", "thompson", "joint"]
+
+
+@dataclass(frozen=True)
+class Options:
+    batch_size: int = 1
+    _: KW_ONLY
+    acquisition: Literal["ei", "bootstrap_ei"] | Callable[..., Any] = "ei"
+    strategy: Strategy = "believer"
+    initial_points: int | None = None
+    transform: bool = True
+    trust_region: bool | None = None
+    tolerance: float | None = None
+    replications: int = 1
+    confirmation: int | None = None

@@ -1,0 +1,47 @@
+"""What EGO carries from one step to the next. A study stores it as JSON."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from torchdase.methods.ego.schedule import Move
+from torchdase.methods.ego.trust_region import TrustRegion
+
+
+@dataclass
+class SearchState:
+    turn: int = 0  # the place in the cycle of moves
+    # The last expected improvement, over the way from a typical run to the best.
+    relative_improvement: float = 1.0
+    steps_below_tolerance: int = 0
+    # By move: the deterministic search has only the local one.
+    trust_regions: dict[str, TrustRegion] = field(default_factory=dict)
+    # By move: the parameters of its last model, from which the next fit starts.
+    warm_starts: dict[str, Any] = field(default_factory=dict)
+
+    # The search of a random simulator has these too.
+    block_warm_starts: dict[str, Any] = field(default_factory=dict)
+    streams: list[int] = field(default_factory=list)  # those that the latest runs share
+    abandoned: list[list[float]] = field(default_factory=list)  # the ends of earlier escapes
+    contenders: list[list[float]] = field(default_factory=list)  # in the final selection
+
+    def stored(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> SearchState:
+        if "warm_starts" not in stored:
+            return cls._from_first_release(stored)
+        regions = {move: TrustRegion(**own) for move, own in stored["trust_regions"].items()}
+        return cls(**copy.deepcopy(stored) | {"trust_regions": regions})
+
+    @classmethod
+    def _from_first_release(cls, stored: dict[str, Any]) -> SearchState:
+        state = cls(stored.get("turn", 0), stored.get("promised", 1.0), stored.get("quiet", 0))
+        state.warm_starts = {move: stored[move] for move in Move if move in stored}
+        if "centre" in stored:
+            parts = (stored[key] for key in ("centre", "points", "radius"))
+            state.trust_regions[Move.LOCAL] = TrustRegion(*parts)
+        return state

@@ -1,0 +1,69 @@
+"""The box around a search's best point, which grows after a success and shrinks after a failure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchdase.region import Box, Region
+
+# Half-widths in the region's coordinates. One that falls below the least starts over.
+FIRST_RADIUS, _LEAST_RADIUS, _GREATEST_RADIUS = 0.2, 1e-4, 0.4
+# After a success, the radius is at least this many times the centre's move.
+_GROWTH = 1.5
+# What k / 2 runs without a success multiply it by, for k inputs.
+_SHRINKAGE = 0.75
+# No input's side is longer or shorter than a typical one by more than this, in logs.
+_GREATEST_STRETCH = 1.5
+
+
+@dataclass(frozen=True)
+class TrustRegion:
+    centre: list[float]
+    observations: int  # how many its search had when it was last adapted
+    radius: float = FIRST_RADIUS
+
+    def resized(self, radius: float) -> TrustRegion:
+        radius = FIRST_RADIUS if radius < _LEAST_RADIUS else min(radius, _GREATEST_RADIUS)
+        return replace(self, radius=float(radius))
+
+    def after_success(self, distance: float) -> TrustRegion:
+        return self.resized(max(self.radius, _GROWTH * distance))
+
+    def after_failures(self, count: int) -> TrustRegion:
+        return self.resized(self.radius * _SHRINKAGE ** min(2.0, 2 * count / len(self.centre)))
+
+    def moved(self, centre: np.ndarray, observations: int) -> TrustRegion:
+        return replace(self, centre=centre.tolist(), observations=observations)
+
+    def distance(self, z: np.ndarray, region: Region, stretch: np.ndarray | float = 1.0) -> float:
+        """From the centre to z, in the numeric input where that is farthest."""
+        return float(np.abs((z - self.centre) / stretch)[region.levels == 0].max(initial=0))
+
+    def box(self, region: Region, stretch: np.ndarray | float = 1.0) -> Box:
+        # An integer must be able to move by one, and a level to any other.
+        radius = np.maximum(self.radius * stretch, 1.5 * region.notch + region.levels)
+        return Box(*(np.clip(self.centre + side * radius, *region.box) for side in (-1, 1)))
+
+    def nearest(self, z: np.ndarray, region: Region) -> tuple[np.ndarray, np.ndarray]:
+        """The order of the points z by their distance, and their gaps (points, inputs)."""
+        gaps = np.where(region.levels, z != self.centre, np.abs(z - self.centre))
+        return np.linalg.norm(gaps, axis=1).argsort(stable=True), gaps
+
+
+def stretch_by(log_lengthscales: np.ndarray, region: Region) -> np.ndarray:
+    """Factors on the radius, which make the box longer in the inputs that matter less."""
+    sources = region.space._inputs.feature_sources
+    logs = np.bincount(sources, log_lengthscales) / np.bincount(sources)
+    return np.exp((logs - logs.mean()).clip(-_GREATEST_STRETCH, _GREATEST_STRETCH))
+
+
+def across_a_ridge(
+    z: np.ndarray, gains: np.ndarray, best: np.ndarray, predict: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Which points lie in another basin: on the line to `best`, the gain dips below their own."""
+    shares = np.array([0.15, 0.3, 0.5, 0.75])[:, None, None]
+    between = predict((z + shares * (best - z)).reshape(-1, z.shape[1])).reshape(len(shares), -1)
+    return (between.min(0) < gains - 0.02) & (np.abs(z - best).max(1) > 0.1)
