@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchdase.methods.ego import EGO
-from torchdase.methods.surrogate.answer import Optimum
+from torchdase.methods.surrogate.results import Optimum
 from torchdase.problems import inventory
 from torchdase.resampling.bootstrap import bootstrap
 from torchdase.study.calls import minimize

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.optimize import Bounds, milp
 from scipy.optimize import LinearConstraint as _Rows
 
+from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, check_choice
 from torchdase.inputs import Categorical, Integer, Real
 from torchdase.space import Space
@@ -130,6 +131,22 @@ class Region:
         if self._functions:
             good[good] = [self.margin(x) >= 0 for x in X[good]]
         return good
+
+    def read_start(self, start: Any) -> np.ndarray:
+        """A user's setting as one allowed point, in its own units."""
+        x = to_numpy(self.space._inputs.read(start, CPU, "start"))
+        if x.shape != (1, len(self.space)):
+            raise InputError(f"start must be one point, not {len(x)}.")
+        broken = (x[0] < self._low) | (x[0] > self._high) | (self.integer & (x[0] % 1 != 0))
+        if broken.any():
+            name = self.space.names[broken.argmax()]
+            raise InputError(
+                f"start must be inside the space, but has {x[0, broken.argmax()]:g} as {name!r}, "
+                f"which is {self.space[name]}."
+            )
+        if not self.allows(x)[0]:
+            raise InputError("start must be a point that meets input_constraints.")
+        return x[0]
 
     @property
     def has_equalities(self) -> bool:

@@ -10,7 +10,7 @@ The last term is the price of estimating the trend.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchdase._numerics import linalg
 from torchdase.kriging.correlations import Correlation
+from torchdase.kriging.likelihood import MIN_VARIANCE
 
 
 class Factors(NamedTuple):
@@ -47,10 +48,18 @@ def factorize(
     right = torch.cat([basis.expand(*y.shape, -1), y[..., None]], -1)
     whitened = linalg.solve_lower(cholesky, right)
     orthonormal, triangle = linalg.orthonormalize(whitened[..., :-1])
-    projected = orthonormal.mT @ whitened[..., -1:]
-    coefficients = torch.linalg.solve_triangular(triangle, projected, upper=True)
-    weights = linalg.solve_transposed(cholesky, whitened[..., -1:] - orthonormal @ projected)
-    return Factors(cholesky, orthonormal, triangle, coefficients[..., 0], weights[..., 0], jitter)
+    return _solved(cholesky, orthonormal, triangle, whitened[..., -1:], jitter)[0]
+
+
+def _solved(
+    cholesky: Tensor, orthonormal: Tensor, triangle: Tensor, whitened: Tensor, jitter: Tensor
+) -> tuple[Factors, Tensor]:
+    """The factors for the column L⁻¹y, and the residual L⁻¹(y − Fβ)."""
+    projected = orthonormal.mT @ whitened
+    coefficients = torch.linalg.solve_triangular(triangle, projected, upper=True)[..., 0]
+    residual = whitened - orthonormal @ projected
+    weights = linalg.solve_transposed(cholesky, residual)[..., 0]
+    return Factors(cholesky, orthonormal, triangle, coefficients, weights, jitter), residual
 
 
 def kriging_mean(cross: Tensor, basis: Tensor, coefficients: Tensor, weights: Tensor) -> Tensor:
@@ -81,6 +90,15 @@ class Predictor:
     X: Tensor  # (..., n, k)
     process_variance: Tensor  # (...)
     factors: Factors
+
+    def for_outputs(self, y: Tensor) -> Predictor:
+        """The predictor of other outputs (..., n) at the same points, with σ² estimated anew."""
+        old = self.factors
+        whitened = linalg.solve_lower(old.cholesky, y[..., None])
+        factors, residual = _solved(*old[:3], whitened, old.jitter)
+        freedom = max(1, y.shape[-1] - old.triangle.shape[-1])
+        variance = (residual.square().sum((-2, -1)) / freedom).clamp_min(MIN_VARIANCE)
+        return replace(self, process_variance=variance, factors=factors)
 
     def mean(self, X: Tensor, basis: Tensor) -> Tensor:
         cross = self.correlation.matrix(X, self.X)

@@ -20,6 +20,7 @@ from torchdase.methods.method import CONVERGED, EXHAUSTED, WAITING, Context, Met
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.surrogate import answer
 from torchdase.methods.surrogate.data import Data, succeeded
+from torchdase.methods.surrogate.estimates import Estimates, estimate_points
 from torchdase.methods.surrogate.fitting import Surrogate, fit_surrogate, standard_limits
 from torchdase.methods.surrogate.initial import fill
 from torchdase.region import Region
@@ -92,7 +93,10 @@ class KrIMP(Method):
         reserve = answer.confirmation_size(context, self.confirmation)
         following = self._search(context) if context.remaining > reserve else Stop(CONVERGED)
         if isinstance(following, Stop):
-            return answer.confirm(context, reserve) or following
+            return (
+                answer.confirm(context, reserve, lambda: _estimate(context).best_point())
+                or following
+            )
         return following.first(context.remaining - reserve) if reserve else following
 
     def _search(self, context: Context) -> Proposal | Stop:
@@ -175,7 +179,11 @@ class KrIMP(Method):
         return count
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
-        return answer.conclude(context, history, stop_reason)
+        return answer.conclude(context, history, stop_reason, lambda: _estimate(context))
+
+
+def _estimate(context: Context) -> Estimates:
+    return estimate_points(context, context.state.get("global"))
 
 
 def _rejected_point(

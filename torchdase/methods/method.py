@@ -43,6 +43,7 @@ class Context:
     spent: int
     state: dict[str, Any]  # what the method left with its last proposal
     device: torch.device
+    start: np.ndarray | None = None  # today's setting of the decisions, in their own units
 
     def rng(self, *keys: int) -> np.random.Generator:
         return stream(self.seed, Purpose.METHOD, self.iteration, *keys)
@@ -66,6 +67,16 @@ class Proposal:
         return replace(self, X=self.X[: int(min(count, len(self.X)))])
 
 
+def stream_label(own: Any) -> Any:
+    """What the history calls the streams that a method has numbered itself."""
+    return 5 * 10**8 + own
+
+
+def new_stream(context: Context) -> int:
+    """A number from which on no run has a stream. A step may take two for each of its runs."""
+    return 2 * len(context.history)
+
+
 class Stop(NamedTuple):
     """No runs for now. The method is asked again when more results have come."""
 
@@ -78,6 +89,11 @@ class Method(ABC):
     _optimizes = True
     _needs_budget = True
     _prefers_crn = False
+
+    @property
+    def _adapts_to_crn(self) -> bool:
+        """Whether it takes common random numbers just where the study controls the streams."""
+        return False
 
     @property
     def _batch_size(self) -> int:

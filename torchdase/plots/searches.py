@@ -11,7 +11,8 @@ from matplotlib.patches import Rectangle
 from torchdase.errors import check_choice
 from torchdase.methods.rsm import RSMOptimum
 from torchdase.methods.sequential import Exploration
-from torchdase.methods.surrogate.answer import CONFIRMATION, Optimum, ParetoSet
+from torchdase.methods.surrogate.answer import CONFIRMATION
+from torchdase.methods.surrogate.results import Optimum, ParetoSet
 from torchdase.plots.models import Names, chosen_inputs, label_inputs
 from torchdase.plots.style import BLUE, GREEN, GREY, ORANGE, RED, intervals, picture, text
 from torchdase.robust.results import Frontier, Solution

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from torchdase.errors import FitError, InputError, listing
 from torchdase.methods.screening.results import Screening
-from torchdase.methods.surrogate.answer import Optimum, ParetoSet
+from torchdase.methods.surrogate.results import Optimum, ParetoSet
 from torchdase.resampling.bootstrap import Metamodel
 from torchdase.study.analyses import sobol
 from torchdase.tables.archive import PathLike, write_atomically

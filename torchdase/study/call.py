@@ -44,6 +44,7 @@ class Simulator(ABC):
     """What a study runs. It takes up to `_batch_limit` runs in one call."""
 
     _batch_limit = 1
+    _can_share_streams = True  # whether each run gets the random numbers of its own stream
 
     @property
     @abstractmethod

@@ -21,7 +21,7 @@ from torchdase.tables.columns import Inputs
 
 _RUNNING = ("workers", "executor", "asynchronous", "timeout", "retries", "progress")
 _STUDYING = ("random", "crn", "seed", "storage", "device")
-_OPTIMIZING = ("method", "objective", "constraints", "input_constraints")
+_OPTIMIZING = ("method", "objective", "constraints", "input_constraints", "start")
 
 
 def run_study(
@@ -57,9 +57,9 @@ def minimize(simulate: Any, space: SpaceLike, budget: int, **options: Any) -> An
             generator. It can also be a `Command`, or `vectorized(f)`.
         space: The inputs.
         budget: The most simulator calls, all included.
-        **options: `method`, `objective`, `constraints`, `input_constraints`, `random`, `crn`,
-            `seed`, `storage` and `device` as for `Study`; `workers`, `executor`, `asynchronous`,
-            `timeout`, `retries` and `progress` as for `Study.run`.
+        **options: `method`, `objective`, `constraints`, `input_constraints`, `start`, `random`,
+            `crn`, `seed`, `storage` and `device` as for `Study`; `workers`, `executor`,
+            `asynchronous`, `timeout`, `retries` and `progress` as for `Study.run`.
 
     Returns:
         The best setting, with `x`, `value`, `stop_reason`, `history` and `model`. For several

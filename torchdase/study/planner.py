@@ -12,7 +12,7 @@ import torch
 from torchdase._numerics.devices import recording, shrinking
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.methods.history import History, Run
-from torchdase.methods.method import BUDGET_SPENT, Context, Method, Proposal, Stop
+from torchdase.methods.method import BUDGET_SPENT, Context, Method, Proposal, Stop, stream_label
 from torchdase.methods.objectives import Objectives
 from torchdase.region import Region
 from torchdase.space import Space
@@ -32,7 +32,7 @@ class Planner:
     method: Method
     ledger: Ledger
     seed: int
-    crn: bool
+    crn: bool | None  # None leaves it to the method
     random: bool | None
     device: torch.device
 
@@ -49,20 +49,30 @@ class Planner:
         history, goal = History(runs, self.columns), self.goal
         if self.method._optimizes and history.ok.any():
             goal = goal.among(history.output_names)
+        random, start = self._is_random(history, goal), ledger.setting("start")
         return Context(
             self.chosen,
             self.region,
             goal,
             history,
-            self._is_random(history, goal),
-            self.crn,
+            random,
+            self._shares_streams(random),
             self.seed,
             iteration,
             budget,
             spent,
             state if owner == type(self.method).__name__ else {},
             self.device,
+            None if start is None or not self.method._optimizes else np.array(start),
         )
+
+    def _shares_streams(self, random: bool) -> bool:
+        if self.crn is not None:
+            return self.crn
+        if self.method._adapts_to_crn:
+            # Under ask and tell, the user may or may not take the study's seeds.
+            return random and self.ledger.setting("controls_streams", True)
+        return self.method._prefers_crn
 
     def _is_random(self, history: History, goal: Objectives) -> bool:
         if self.random is not None:
@@ -94,10 +104,10 @@ class Planner:
                 proposal = shrinking(self.method._propose)(context, count)
             if isinstance(proposal, Stop):
                 return proposal
-            self._queue(proposal, context.iteration)
+            self._queue(proposal, context.iteration, context.crn)
         return runs
 
-    def _queue(self, proposal: Proposal, iteration: int) -> None:
+    def _queue(self, proposal: Proposal, iteration: int, crn: bool) -> None:
         ledger, database = self.ledger, self.ledger.database
         with ledger.editing():
             if database.setting("step", [0])[0] != iteration:
@@ -109,10 +119,10 @@ class Planner:
                 replication = ledger.replications[point] + seen[point]
                 seen[point] += 1
                 label = number
-                if self.crn:
+                if crn:
                     label = _FRESH_STREAMS + number if proposal.fresh else replication
                 if proposal.streams is not None:
-                    label = _FRESH_STREAMS // 2 + int(proposal.streams[len(runs)])
+                    label = stream_label(int(proposal.streams[len(runs)]))
                 x = self._with_environment(point, label)
                 runs.append(Run(number, x, replication, label, iteration, proposal.purpose))
             database.write(runs)

@@ -46,10 +46,12 @@ class Study:
         constraints: Limits (low, high) by output, with None for an open end.
         input_constraints: `LinearConstraint`s, and functions of x that are at least 0 where x is
             feasible.
+        start: Today's setting, as the simulator gets it. An optimiser runs it first, never
+            knowingly answers with a worse one, and reports its `improvement`.
         random: Whether the simulator is random. By default it is if it takes random numbers, if
             the space has `Uncertain` inputs, or if replications differ.
-        crn: Whether the r-th replications of all points share their random numbers. By default
-            the method decides.
+        crn: Whether runs at different points share their random numbers: for EGO those of a block,
+            and otherwise the r-th replications. By default the method decides.
         seed: Reproduces the whole study. None takes the stored seed, or a fresh one.
         storage: A file that keeps the study. An existing one is resumed.
         device: Where models are fitted and vectorized simulators run.
@@ -64,6 +66,7 @@ class Study:
         maximize: bool | Sequence[str] = False,
         constraints: Limits | None = None,
         input_constraints: Sequence[InputConstraint] | None = None,
+        start: Any = None,
         random: bool | None = None,
         crn: bool | None = None,
         seed: int | None = 0,
@@ -83,6 +86,7 @@ class Study:
             self._space._decisions if method._optimizes else chosen._box, input_constraints
         )
         method._check(self._space, region, goal)
+        today = None if start is None else self._read_start(start, method, region)
         wanted = {
             "space": identity.describe_space(self._space),
             "objective": list(goal.objectives) or None,
@@ -109,6 +113,16 @@ class Study:
         )
         if random is not None:
             self._ledger.set("random", random)
+        if today is not None:
+            self._ledger.set("start", today.tolist())
+
+    @staticmethod
+    def _read_start(start: Any, method: Method, region: Region) -> np.ndarray:
+        if not method._optimizes:
+            raise InputError(f"start is for optimisers, and {type(method).__name__} is none.")
+        if getattr(method, "start", None) is not None:
+            raise InputError("Give start either to the study or to its method, not to both.")
+        return region.read_start(start)
 
     def _open(
         self, storage: PathLike | None, chosen: Space, wanted: dict[str, Any], method: Method
@@ -126,7 +140,8 @@ class Study:
         with ledger.editing():
             stored = database.setting("identity")
             first = wanted | {"seed": resolve_seed(wanted["seed"])}
-            first["crn"] = method._prefers_crn if wanted["crn"] is None else wanted["crn"]
+            if wanted["crn"] is None and not method._adapts_to_crn:
+                first["crn"] = method._prefers_crn
             merged = identity.reconcile(stored or first, wanted, ledger.outputs, database.path)
             if merged != stored:
                 database.set("identity", merged)
@@ -314,9 +329,8 @@ class Study:
         if budget is not None or planner.method._needs_budget:
             budget = check_count("budget", budget)
         folder = None if path is None else str(path.with_name(f"{path.stem}-runs"))
-        simulator = as_simulator(simulate)._prepared(
-            self._space, planner.device, planner.crn, folder
-        )
+        crn = planner.method._prefers_crn if planner.crn is None else planner.crn
+        simulator = as_simulator(simulate)._prepared(self._space, planner.device, crn, folder)
         retries = check_count("retries", retries, minimum=0)
         pool = choose_workers(simulator, workers, executor, timeout)
         if asynchronous and pool.size is None:
@@ -329,6 +343,10 @@ class Study:
             logger.info("Some workers will idle: raise batch_size, or pass asynchronous=True.")
         if simulator._random and planner.random is None:
             self._ledger.set("random", True)
+        if planner.crn is None:
+            drawn = len(planner.chosen) < len(self._space)
+            controlled = simulator._can_share_streams and (simulator._random or drawn)
+            self._ledger.set("controls_streams", controlled)
         loop = Loop(planner, pool, simulator._batch_limit, budget, asynchronous, retries, progress)
         try:
             try:

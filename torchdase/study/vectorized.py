@@ -19,6 +19,7 @@ class Vectorized(Simulator):
     def __init__(self, function: Callable[..., Any], max_batch: int) -> None:
         self._function, self._batch_limit, self._device = function, max_batch, CPU
         self._one_rng, self._each_rng = (has_parameter(function, name) for name in ("rng", "rngs"))
+        self._can_share_streams = not self._one_rng
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return self._function(*arguments, **options)

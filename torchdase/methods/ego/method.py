@@ -4,28 +4,43 @@ from __future__ import annotations
 
 import math
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from torchdase.errors import InputError, check_choice, check_count, check_flag, check_positive
+from torchdase.methods.ego import selection
+from torchdase.methods.ego.basins import Basins
+from torchdase.methods.ego.noisy import NoisyStep
 from torchdase.methods.ego.options import Options, Strategy
+from torchdase.methods.ego.schedule import Move
 from torchdase.methods.ego.state import SearchState
 from torchdase.methods.ego.step import Step
-from torchdase.methods.method import CONVERGED, EXHAUSTED, Context, Method, Proposal, Stop
+from torchdase.methods.method import (
+    CONVERGED,
+    EXHAUSTED,
+    WAITING,
+    Context,
+    Method,
+    Proposal,
+    Stop,
+    new_stream,
+)
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.surrogate import answer
-from torchdase.methods.surrogate.data import Data, succeeded
-from torchdase.methods.surrogate.initial import fill
+from torchdase.methods.surrogate.data import Data, exact_points
+from torchdase.methods.surrogate.estimates import Estimates, estimate_points
+from torchdase.methods.surrogate.failures import usable
+from torchdase.methods.surrogate.initial import initial_design, points_inside, unrun_start
 from torchdase.region import Region
 from torchdase.space import Space
 from torchdase.tables.arrays import distinct_rows
 
 MAX_BATCH, _MAX_JOINT = 4096, 32
 # Expected improvement must be below the tolerance this many times in a row.
-_QUIET_STEPS = 3
+_STEPS_BELOW_TOLERANCE = 3
 
 
 @dataclass(frozen=True)
@@ -92,67 +107,99 @@ class EGO(Options, Method):
                 "strategy and tolerance."
             )
 
+    @property
+    def _adapts_to_crn(self) -> bool:
+        return self.acquisition == "ei" and self.strategy == "believer"
+
+    def _searches_in_blocks(self, context: Context) -> bool:
+        """Whether the search for random simulators serves. Other criteria need a BoTorch model."""
+        return context.random and self._adapts_to_crn and len(context.goal.objectives) <= 1
+
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
-        replications = self.replications if context.random else 1
         points = math.ceil(count / self.replications)
         self._check_count(points)
-        reserve = answer.confirmation_size(context, self.confirmation)
         state = SearchState.restored(context.state)
-        if context.remaining <= reserve or state.steps_below_tolerance >= _QUIET_STEPS:
-            return answer.confirm(context, reserve) or Stop(CONVERGED)
-        good = succeeded(context)
-        data = Data.read(context) if good.any() else None
-        proposal = self._initial(context, data, points)
-        if proposal is None:
-            assert data is not None
-            step = Step(self, context, data, state)
-            own = self.acquisition == "ei" and self.strategy != "joint"
-            # BoTorch makes some tensors on the default device.
-            with nullcontext() if own and len(context.goal.objectives) == 1 else context.device:
-                X = _exact(context, step.choose(points)).repeat(replications, 0)
-            if self.tolerance is not None and step.expected_improvement is not None:
-                below = step.expected_improvement < self.tolerance
-                state.steps_below_tolerance = state.steps_below_tolerance + 1 if below else 0
-            proposal = Proposal(X, "search", state.stored())
-        if len(proposal.X) == 0:
+        reserve = answer.confirmation_size(context, self.confirmation)
+        room = context.remaining - reserve
+        if room <= 0 or state.steps_below_tolerance >= _STEPS_BELOW_TOLERANCE:
+            ending = answer.confirm(context, reserve, lambda: self._estimate(context).best_point())
+            return ending or Stop(CONVERGED)
+        following = self._initial(context, state, points)
+        if following is None and self._searches_in_blocks(context):
+            following = self._in_blocks(context, state, count, room)
+        elif following is None:
+            following = self._by_criterion(context, state, points)
+        if isinstance(following, Stop):
+            return following
+        if len(following.X) == 0:
             return Stop(EXHAUSTED)
-        return proposal.first(context.remaining - reserve) if reserve else proposal
+        following = replace(following, state=state.stored())
+        return following.first(room) if reserve else following
 
-    def _initial(self, context: Context, data: Data | None, count: int) -> Proposal | None:
+    def _is_informed(self, context: Context) -> bool:
+        """Whether enough different runs have succeeded to fit a model, one of them allowed."""
+        good, k = usable(context), len(context.space)
+        X, values = context.history.X[good], context.history.values(context.goal.outputs)[good]
+        enough = len(distinct_rows(X)[0]) >= min(self._initial_size(k), k + 1, context.space._size)
+        return bool(enough and np.ptp(values, axis=0).any() and context.region.allows(X).any())
+
+    def _initial_size(self, k: int) -> int:
+        return self.initial_points or min(2 * k + 2, k + 12)
+
+    def _initial(self, context: Context, state: SearchState, count: int) -> Proposal | None:
         """Space-filling runs, until enough are made or under way, and enough have succeeded."""
-        region, history, k = context.region, context.history, len(context.space)
-        wanted = self.initial_points or min(2 * k + 2, k + 12)
-        taken = region.encode(history.X[distinct_rows(history.X)[0]])
-        informative = (
-            data is not None
-            and len(data) >= min(wanted, k + 1)
-            and np.ptp(data.means, axis=0).any()
-        )
-        if len(taken) >= wanted and informative:
+        region, informed = context.region, self._is_informed(context)
+        lacking = self._initial_size(len(context.space)) - len(points_inside(context))
+        if lacking <= 0 and informed and not len(unrun_start(context)):
             return None
-        size = count * max(1, math.ceil((wanted - len(taken)) / count))
-        X = region.decode(fill(region, taken, size, context.rng(1)))
+        X = initial_design(context, count * max(1, math.ceil(lacking / count)), context.rng(1))
         if not context.random:
-            return Proposal(X, "initial", context.state)
+            return Proposal(X, "initial")
         if len(X) == 0:
             # A small grid is covered, and only replications can say more.
-            return (
-                None
-                if informative
-                else Proposal(region.decode(region.sample(count, context.rng(1))), "initial")
-            )
-        # Two runs at each point tell noise from signal. The second come last, for a small budget.
-        return Proposal(np.tile(X, (max(2, self.replications), 1)), "initial", context.state)
+            X = region.decode(region.sample(count, context.rng(1)))
+            return None if informed else Proposal(X, "initial", fresh=True)
+        if not self._searches_in_blocks(context):
+            # Two runs at each point tell noise from signal. The second come last, for a small budget.
+            return Proposal(np.tile(X, (max(2, self.replications), 1)), "initial")
+        if lacking <= 0 or len(state.streams) != self.replications:
+            state.streams = [new_stream(context) + i for i in range(self.replications)]
+        streams = np.repeat(state.streams, len(X)) if context.crn else None
+        return Proposal(np.tile(X, (self.replications, 1)), "initial", streams=streams)
+
+    def _in_blocks(
+        self, context: Context, state: SearchState, count: int, room: float
+    ) -> Proposal | Stop:
+        selecting = selection.selection_size(context.budget)
+        if room > selecting:
+            state.contenders = []
+            step = NoisyStep(self, context, state)
+            proposal = step.propose(count, room - selecting)
+            self._note(state, step.expected_improvement)
+            return proposal.first(room - selecting)
+        if answer.awaits_results(context):
+            return Stop(WAITING)
+        return selection.select(Basins(self, context, state), count, int(room))
+
+    def _by_criterion(self, context: Context, state: SearchState, points: int) -> Proposal:
+        step = Step(self, context, Data.read(context, usable(context)), state)
+        own = self.acquisition == "ei" and self.strategy != "joint"
+        # BoTorch makes some tensors on the default device.
+        with nullcontext() if own and len(context.goal.objectives) == 1 else context.device:
+            X = exact_points(context, step.choose(points))
+        self._note(state, step.expected_improvement)
+        return Proposal(X.repeat(self.replications if context.random else 1, 0), "search")
+
+    def _note(self, state: SearchState, expected_improvement: float | None) -> None:
+        if self.tolerance is not None and expected_improvement is not None:
+            below = expected_improvement < self.tolerance
+            state.steps_below_tolerance = state.steps_below_tolerance + 1 if below else 0
+
+    def _estimate(self, context: Context) -> Estimates:
+        state = SearchState.restored(context.state)
+        if self._searches_in_blocks(context) and self._is_informed(context):
+            return selection.estimate(Basins(self, context, state))
+        return estimate_points(context, state.warm_starts.get(Move.GLOBAL))
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
-        return answer.conclude(context, history, stop_reason)
-
-
-def _exact(context: Context, z: np.ndarray) -> np.ndarray:
-    """The points in their own units; a replication has every digit of its original."""
-    X = context.history.X
-    originals = dict(zip(map(tuple, context.region.encode(X).tolist()), X, strict=True))
-    decoded = context.region.decode(z)
-    return np.array(
-        [originals.get(tuple(row), x) for row, x in zip(z.tolist(), decoded, strict=True)]
-    ).reshape(z.shape)
+        return answer.conclude(context, history, stop_reason, lambda: self._estimate(context))

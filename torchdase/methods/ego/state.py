@@ -24,6 +24,7 @@ class SearchState:
     # The search of a random simulator has these too.
     block_warm_starts: dict[str, Any] = field(default_factory=dict)
     streams: list[int] = field(default_factory=list)  # those that the latest runs share
+    replications: int = 1  # that the noise calls for at each point
     abandoned: list[list[float]] = field(default_factory=list)  # the ends of earlier escapes
     contenders: list[list[float]] = field(default_factory=list)  # in the final selection
 

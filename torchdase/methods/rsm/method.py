@@ -34,14 +34,16 @@ from torchdase.methods.replay import Interruption, Lab
 from torchdase.methods.rsm.descent import Descent
 from torchdase.methods.surrogate import answer
 from torchdase.methods.surrogate.data import succeeded
+from torchdase.methods.surrogate.estimates import estimate_points
 from torchdase.methods.surrogate.initial import fill
+from torchdase.methods.surrogate.results import Optimum
 from torchdase.region import Region
 from torchdase.regression.model import Polynomial
 from torchdase.space import Space
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RSMOptimum(answer.Optimum):
+class RSMOptimum(Optimum):
     """As any optimum, with the way there.
 
     Attributes:
@@ -169,14 +171,18 @@ class RSM(Method):
         best = _best(descents)
         if reserve and best and (short or isinstance(following, Stop)):
             ending = Stop(BUDGET_SPENT) if short else following
-            return answer.confirm(context, reserve, best.decode(best.z)) or ending
+            return answer.confirm(context, reserve, lambda: best.decode(best.z)) or ending
         return following
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> RSMOptimum:
         descents = self._replay(context)[0]
         best = _best(descents) or descents[0]
         found = answer.conclude(
-            context, history, stop_reason, best.decode(best.z) if context.random else None
+            context,
+            history,
+            stop_reason,
+            lambda: estimate_points(context),
+            best.decode(best.z) if context.random else None,
         )
         steps = [(i, *step) for i, descent in enumerate(descents) for step in descent.path]
         X = best.decode(np.array([step[2] for step in steps]).reshape(-1, len(context.space)))

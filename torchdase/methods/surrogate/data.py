@@ -128,6 +128,16 @@ def succeeded(context: Context) -> np.ndarray:
     return history.ok & np.isfinite(history.values(context.goal.outputs)).all(-1)
 
 
+def exact_points(context: Context, z: np.ndarray) -> np.ndarray:
+    """The points in their own units; a replication has every digit of its original."""
+    X = context.history.X
+    originals = dict(zip(map(tuple, context.region.encode(X).tolist()), X, strict=True))
+    decoded = context.region.decode(z)
+    return np.array(
+        [originals.get(tuple(row), x) for row, x in zip(z.tolist(), decoded, strict=True)]
+    ).reshape(z.shape)
+
+
 def model_of_runs(context: Context) -> Kriging:
     """Kriging of the goal's outputs, in their own units, on all the runs that gave them."""
     history, good = context.history, succeeded(context)

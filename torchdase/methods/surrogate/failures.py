@@ -18,11 +18,47 @@ from torchdase.methods.surrogate.fitting import MAX_MODELLED, Surrogate, fit_sur
 from torchdase.region import Region
 from torchdase.tables.arrays import distinct_rows
 
+# Outputs are penalties when they lie this many times the others' whole range beyond them.
+_PENALTY_GAP = 1e3
+
+
+def usable(context: Context) -> np.ndarray:
+    """Which runs a search learns from: those that succeeded, without a penalty such as 1e10.
+
+    A simulator that answers an impossible setting with a huge number means what NaN means, and
+    beside that number no model could tell the other runs apart.
+    """
+    goal, good = context.goal, succeeded(context)
+    values = (context.history.values(goal.outputs) * goal.signs)[good]
+    (low, high), count = goal.limits, len(goal.objectives)
+    harms = [*values.T[:count], *values.T[count:][high < np.inf], *-values.T[count:][low > -np.inf]]
+    penalised = np.any([_penalties(harm, 2 * len(context.space) + 2) for harm in harms], 0)
+    if not penalised.all():
+        good[good] = ~penalised
+    return good
+
+
+def _penalties(values: np.ndarray, spread: int) -> np.ndarray:
+    """Of `values`, whose first `spread` come from all over the space.
+
+    A search that converges also leaves its best values far below the others. So the rest must hold
+    three of those first ones, unless the penalty is always the same number.
+    """
+    levels = np.unique(values)
+    for last in (
+        np.flatnonzero(np.diff(levels)[1:] / _PENALTY_GAP > (levels[1:-1] - levels[:1])) + 1
+    ):
+        above = values > levels[last]
+        repeated = last == len(levels) - 2 and above.sum() > 1
+        if repeated or len(np.unique(values[:spread][~above[:spread]])) >= 3:
+            return above
+    return np.zeros(len(values), bool)
+
 
 def failed_points(context: Context) -> np.ndarray:
     """The latest distinct points with a finished run that is of no use, in the coordinates."""
     history = context.history
-    failed = context.region.encode(history.X[~history.pending & ~succeeded(context)])
+    failed = context.region.encode(history.X[~history.pending & ~usable(context)])
     return failed[distinct_rows(failed)[0]][-MAX_MODELLED:]
 
 

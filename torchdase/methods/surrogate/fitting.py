@@ -10,7 +10,7 @@ chosen ones are refitted, from their last parameters.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -130,8 +130,9 @@ def fit_surrogate(
     memory = memory if memory and memory["pairs"] == len(pairs) else None
     seen = int(data.counts.sum())
     if memory is None or memory["age"] >= max(2, (_REVIEW_GROWTH - 1) * memory["seen"]):
-        slopes = [w.log_slopes(data.means[:, j]) for w, (j, _) in zip(warps, pairs, strict=True)]
-        columns, families, x = _review(problem, pairs, slopes, memory, shift, random)
+        y = data.means[problem.order[:_REVIEW_POINTS]]
+        jacobians = [w.log_jacobian(y[:, j]) for w, (j, _) in zip(warps, pairs, strict=True)]
+        columns, families, x = _review(problem, pairs, jacobians, memory, shift, random)
         age = 0
     else:
         columns, families = memory["columns"], memory["families"]
@@ -170,7 +171,7 @@ def _by_relevance(data: Data, rng: np.random.Generator) -> np.ndarray:
 def _review(
     problem: _Problem,
     pairs: list[tuple[int, float]],
-    log_slopes: list[np.ndarray],
+    log_jacobians: list[float],
     memory: dict[str, Any] | None,
     shift: Tensor,
     random: bool,
@@ -188,10 +189,7 @@ def _review(
         members, starts = members + warm, starts + [last[j] for j, _ in pairs]
     columns, families = (list(part) for part in zip(*members, strict=True))
     found = problem.solve(columns, families, torch.stack(starts), _REVIEW_POINTS)
-    rows = problem.order[:_REVIEW_POINTS]
-    # The steepest slope is left out: it is at the point that defines the warp.
-    jacobians = np.array([part[rows].sum() - part[rows].max() for part in log_slopes])
-    costs = to_numpy(found.value) - jacobians[columns]
+    costs = to_numpy(found.value) - np.array(log_jacobians)[columns]
     outputs = np.array([pairs[column][0] for column in columns])
     best = [int(np.where(outputs == j, costs, np.inf).argmin()) for j in range(outputs.max() + 1)]
     if not np.isfinite(costs[best]).all():
@@ -223,7 +221,9 @@ def in_original_units(
     return Kriging._from_rows(rows, model._options, state).requires_grad_(False)
 
 
-def standard_limits(warps: Sequence[Warp], goal: Objectives) -> IndexedLimits:
+def standard_limits(
+    warps: Sequence[Callable[[np.ndarray], np.ndarray]], goal: Objectives
+) -> IndexedLimits:
     """The constraints by the index of their output, as gains."""
     limits = enumerate(goal.constraints.values(), len(goal.objectives))
     return {j: tuple(sorted(warps[j](np.array(ends)).tolist())) for j, ends in limits}

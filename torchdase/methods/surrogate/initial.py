@@ -7,19 +7,62 @@ from scipy.spatial.distance import cdist
 
 from torchdase.designs.exchange import spread_out
 from torchdase.designs.latin import random_hypercube
+from torchdase.methods.method import Context
 from torchdase.region import Region
 from torchdase.tables.arrays import distinct_rows
 
 
-def fill(region: Region, taken: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Up to `count` allowed points that are new. Fewer means that no more could be found."""
+def points_inside(context: Context) -> np.ndarray:
+    """The coordinates of the distinct points that were proposed or added, inside the bounds."""
+    X, region = context.history.X, context.region
+    z = region.encode(X[distinct_rows(X)[0]])
+    return z[region.box.holds(z)]
+
+
+def unrun_start(context: Context) -> np.ndarray:
+    """The study's start as a row, if it has one that has not been run; otherwise no row."""
+    X, start = context.history.X, context.start
+    return X[:0] if start is None or (start == X).all(1).any() else start[None]
+
+
+def initial_design(context: Context, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to `count` new points in their own units, beginning with a start that has not been run."""
+    region, taken, start = context.region, points_inside(context), unrun_start(context)
+    if len(start) == 0:
+        return region.decode(fill(region, taken, count, rng))
+    first = region.encode(start)
+    if len(taken):
+        others = fill(region, np.vstack([taken, first]), count - 1, rng)
+    else:
+        others = fill(region, taken, count, rng, first[0])[1:]
+    return np.vstack([start, region.decode(others)])
+
+
+def fill(
+    region: Region,
+    taken: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+    first: np.ndarray | None = None,
+) -> np.ndarray:
+    """Up to `count` allowed points that are new. Fewer means that no more could be found.
+
+    With none taken, they are a Latin hypercube around the centre, or around `first` in its place.
+    """
     k = len(region.space)
     chosen = np.empty((0, k))
     if len(taken) == 0:
         unit = np.vstack([np.full(k, 0.5), random_hypercube(count - 1, k, rng)])
+        if first is not None:
+            unit[0] = np.where(region.levels, (first + 0.5) / region.levels.clip(1), first)
         if count <= 500:
             spread_out(unit, rng, fixed=1, effort=0.1)
-        chosen = region.repair(region.from_cube(unit))
+        chosen = region.from_cube(unit)
+        chosen = (
+            region.repair(chosen)
+            if first is None
+            else np.vstack([first, region.repair(chosen[1:])])
+        )
         chosen = chosen[distinct_rows(chosen)[0]]
     if len(chosen) == count:
         return chosen

@@ -36,7 +36,8 @@ class Warp(NamedTuple):
 
     def __call__(self, y: np.ndarray) -> np.ndarray:
         gaps = y - self.pole
-        raw = -self.side * np.log(self.side * gaps) if self.side else -gaps
+        # A limit may lie beyond the pole, where no output is.
+        raw = -self.side * np.log((self.side * gaps).clip(1e-300)) if self.side else -gaps
         return (raw - self.centre) / self.spread
 
     def inverse(self, gain: float) -> float:
@@ -46,3 +47,8 @@ class Warp(NamedTuple):
     def log_slopes(self, y: np.ndarray) -> np.ndarray:
         """log |d gain / dy|, which makes the likelihoods of different warps comparable."""
         return -np.log(self.spread) - (np.log(self.side * (y - self.pole)) if self.side else 0 * y)
+
+    def log_jacobian(self, y: np.ndarray) -> float:
+        """Their sum, without the steepest: that one is at the point that defines the warp."""
+        slopes = self.log_slopes(y)
+        return slopes.sum() - slopes.max()

@@ -1,0 +1,67 @@
+"""Confidence intervals for an expected output."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.stats
+
+from torchdase.errors import check_level
+
+
+@dataclass(frozen=True)
+class Mean:
+    """Student's interval, lengthened on the side of a long tail.
+
+    With a = skewness / (6√n), Willink's interval puts G(t) = (∛(1 + 6a(t − a)) − 1) / (2a) in place
+    of Student's quantile t. Each end here is the farther of the two: a skewness from few runs is
+    too erratic to shorten an interval by.
+    """
+
+    value: float
+    error: float = 0.0
+    freedom: float = math.inf
+    asymmetry: float = 0.0  # a
+
+    @classmethod
+    def of(cls, runs: np.ndarray) -> Mean:
+        """From at least two independent runs."""
+        n, mean, std = len(runs), float(runs.mean()), float(runs.std(ddof=1))
+        if np.ptp(runs) == 0:
+            return cls(float(runs[0]))
+        cubes = float((((runs - mean) / std) ** 3).sum())
+        skewness = cubes * n / ((n - 1) * (n - 2)) if n > 2 else 0.0
+        return cls(mean, std / math.sqrt(n), n - 1, skewness / 6 / math.sqrt(n))
+
+    def interval(self, level: float) -> tuple[float, float]:
+        t, a = float(scipy.stats.t.isf(check_level(level), self.freedom)), self.asymmetry
+        below = above = t
+        if abs(a) > 1e-9:
+            below = max(t, (math.cbrt(1 + 6 * a * (t - a)) - 1) / (2 * a))
+            above = max(t, (1 - math.cbrt(1 - 6 * a * (t + a))) / (2 * a))
+        return self.value - below * self.error, self.value + above * self.error
+
+
+@dataclass(frozen=True)
+class TwoValuedMean:
+    """Wilson's interval, for an output such as a flag. It has a width even if all runs agree."""
+
+    low: float
+    high: float
+    highs: int
+    runs: int
+
+    @property
+    def value(self) -> float:
+        return self.low + (self.high - self.low) * self.highs / self.runs
+
+    def interval(self, level: float) -> tuple[float, float]:
+        check_level(level)
+        ends = scipy.stats.binomtest(self.highs, self.runs).proportion_ci(level, "wilson")
+        lower, upper = (self.low + (self.high - self.low) * float(end) for end in ends)
+        return lower, upper
+
+
+Expectation = Mean | TwoValuedMean
