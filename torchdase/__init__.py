@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from torchdase.study.calls import evaluate as evaluate
     from torchdase.study.calls import maximize as maximize
     from torchdase.study.calls import minimize as minimize
+    from torchdase.study.calls import select_best as select_best
     from torchdase.study.command import Command as Command
     from torchdase.study.study import Study as Study
     from torchdase.study.vectorized import vectorized as vectorized
@@ -95,6 +96,7 @@ _HOMES = {
     "read_table": "tables.reading",
     "risk": "study.analyses",
     "screen": "study.analyses",
+    "select_best": "study.calls",
     "sobol": "study.analyses",
     "validate": "validation.overview",
     "vectorized": "study.vectorized",

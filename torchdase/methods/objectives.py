@@ -80,6 +80,20 @@ class Objectives:
         low, high = np.array(list(self.constraints.values())).reshape(-1, 2).T
         return low, high
 
+    @property
+    def limited(self) -> list[str]:
+        """The output of each finite limit: first the lower ones, and then the upper."""
+        names, finite = [*self.constraints] * 2, np.isfinite(np.concatenate(self.limits))
+        return [name for name, own in zip(names, finite, strict=True) if own]
+
+    def costs_and_slacks(self, values: np.ndarray) -> np.ndarray:
+        """From the `outputs` (..., outputs) of one objective: its cost, and then the slack to each
+        limit of `limited`, which is positive where that is met."""
+        low, high = self.limits
+        slacks = np.concatenate([values[..., 1:] - low, high - values[..., 1:]], -1)
+        cost = self.signs[0] * values[..., :1]
+        return np.concatenate([cost, slacks[..., np.isfinite([*low, *high])]], -1)
+
     def violation(self, values: np.ndarray) -> np.ndarray:
         """For rows of `outputs`: how far they break the constraints, in standard deviations."""
         constrained = values[:, len(self.objectives) :]

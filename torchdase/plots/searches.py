@@ -10,11 +10,22 @@ from matplotlib.patches import Rectangle
 
 from torchdase.errors import check_choice
 from torchdase.methods.rsm import RSMOptimum
+from torchdase.methods.selection.method import Choice
 from torchdase.methods.sequential import Exploration
 from torchdase.methods.surrogate.answer import CONFIRMATION
 from torchdase.methods.surrogate.results import Optimum, ParetoSet
 from torchdase.plots.models import Names, chosen_inputs, label_inputs
-from torchdase.plots.style import BLUE, GREEN, GREY, ORANGE, RED, intervals, picture, text
+from torchdase.plots.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    MOST_ROWS,
+    ORANGE,
+    RED,
+    intervals,
+    picture,
+    text,
+)
 from torchdase.robust.results import Frontier, Solution
 
 
@@ -83,6 +94,14 @@ def _pareto(result: ParetoSet, axes: Axes) -> None:
     axes.plot(*result.value[:, :2].T, "o", color=BLUE, label="Pareto set")
     axes.set(xlabel=text(names[0]), ylabel=text(names[1]))
     axes.legend()
+
+
+@picture.register
+def _choice(result: Choice, axes: Axes) -> None:
+    table = result.to_frame().iloc[:, -2:].set_axis(["lower", "upper"], axis=1)
+    table = table.assign(middle=table.mean(axis=1)).sort_values("upper")[:MOST_ROWS]
+    intervals(axes, table, "middle", marker="")
+    axes.set_xlabel(f"worse than the best by, with {100 * result._level:g}% confidence for all")
 
 
 @picture.register

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,21 @@ import pandas as pd
 from torchdase._numerics.devices import CPU
 from torchdase.designs.design import Design
 from torchdase.designs.rules import ReplicationRule
-from torchdase.errors import InputError, check_choice
+from torchdase.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_positive,
+    check_probability,
+    listing,
+)
 from torchdase.inputs import Categorical, Integer, Real
 from torchdase.methods.fixed import FixedDesign
-from torchdase.space import Space, SpaceLike, as_space
+from torchdase.methods.selection.method import Choice, SelectBest
+from torchdase.space import Limits, Space, SpaceLike, as_space
 from torchdase.study.intake import read_inputs
 from torchdase.study.study import Study
+from torchdase.tables.arrays import distinct_rows
 from torchdase.tables.columns import Inputs
 
 _RUNNING = ("workers", "executor", "asynchronous", "timeout", "retries", "progress")
@@ -94,6 +103,75 @@ def evaluate(
         budget: The most simulator calls.
         **options: As for `minimize`, without those of optimisation.
     """
+    space, X, whole = _read_design(design, space, "design")
+    return run_study(
+        simulate, space, budget, options, method=FixedDesign.read(X, replications, whole)
+    )
+
+
+def select_best(
+    simulate: Any,
+    table: Any,
+    *,
+    indifference: float | None = None,
+    budget: int | None = None,
+    level: float = 0.95,
+    maximize: bool = False,
+    objective: str | None = None,
+    constraints: Limits | None = None,
+    tolerance: Mapping[str, float] | None = None,
+    first_runs: int = 10,
+    space: SpaceLike | None = None,
+    **options: Any,
+) -> Choice:
+    """Find which of a few alternatives has the best expected output, with common random numbers.
+
+    Args:
+        simulate: As for `minimize`. It is taken to be random, unless `random=False`.
+        table: A row for each alternative, as `evaluate`'s design; or a list of dicts.
+        indifference: The least difference that matters. Runs go on until the best is chosen with
+            probability `level`, if it leads by that much and the outputs are normal.
+        budget: The most simulator calls. Without `indifference`, all are spent, each where a wrong
+            verdict is likeliest.
+        level: The probability of a right choice, and that of all the intervals together.
+        maximize: Whether more is better.
+        objective: The output to compare, unless only one is not constrained.
+        constraints: Limits (low, high) on the expectations of other outputs.
+        tolerance: With `indifference`, by constrained output: an alternative this near to a limit
+            may count either way. By default a fifth of a run's standard deviation.
+        first_runs: How many each alternative gets before any is judged. Raise it for rare events.
+        space: As for `evaluate`.
+        **options: As for `evaluate`.
+    """
+    if isinstance(table, dict) or (isinstance(table, list) and isinstance([*table, 0][0], dict)):
+        table = pd.DataFrame(table)
+    space, X, whole = _read_design(table, space, "table")
+    labels = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(X))
+    first, group = distinct_rows(X)
+    if len(first) < len(X):
+        row = np.flatnonzero(first[group] != np.arange(len(X)))[0]
+        twins = labels[[first[group[row]], row]].tolist()
+        raise InputError(f"table's rows {listing(twins)} are the same alternative; drop one.")
+    if indifference is None and budget is None:
+        raise InputError("Give indifference, the least difference that matters, or a budget.")
+    if indifference is not None:
+        check_positive("indifference", indifference)
+    options = {"random": True} | options
+    if budget is not None:
+        check_count("budget", budget, minimum=len(X) * (1 if options["random"] is False else 2))
+    if not isinstance(tolerance, Mapping | None):
+        raise InputError("tolerance must be a dict by constrained output, such as {'wait': 0.1}.")
+    for name, margin in (tolerance or {}).items():
+        check_choice("A key of tolerance", name, constraints or {})
+        check_positive(f"tolerance[{name!r}]", margin)
+    level, first_runs = check_probability("level", level), check_count("first_runs", first_runs, 2)
+    method = SelectBest(X, labels, indifference, tolerance or {}, level, first_runs, whole)
+    goal: dict[str, Any] = {"objective": objective, "constraints": constraints}
+    return run_study(simulate, space, budget, options, method=method, maximize=maximize, **goal)
+
+
+def _read_design(design: Any, space: SpaceLike | None, name: str) -> tuple[Space, np.ndarray, bool]:
+    """The space, the points, and whether these also set its `Uncertain` inputs."""
     if isinstance(design, dict):
         design = pd.DataFrame(design)
     if space is None:
@@ -106,13 +184,10 @@ def evaluate(
         if space._named and hasattr(frame, "columns")
         else width == len(space)
     )
-    chosen = space if whole else space._decisions
-    X = read_inputs(frame, chosen, "design")
+    X = read_inputs(frame, space if whole else space._decisions, name)
     if len(X) == 0:
-        raise InputError("design has no rows.")
-    return run_study(
-        simulate, space, budget, options, method=FixedDesign.read(X, replications, whole)
-    )
+        raise InputError(f"{name} has no rows.")
+    return space, X, whole
 
 
 def _space_of(table: Any) -> Space:
