@@ -4,6 +4,7 @@ import numpy as np
 import scipy.stats
 
 import torchdase as td
+from tests.support import close
 from torchdase.methods.krimp import solve_program
 from torchdase.methods.surrogate.data import Data
 from torchdase.methods.surrogate.fitting import fit_surrogate
@@ -29,13 +30,14 @@ def test_the_integer_optimum_of_a_deterministic_problem_is_found():
 
 
 def test_points_are_replicated_to_the_precision_with_common_random_numbers():
-    method = td.KrIMP(precision=0.01, max_points=20, max_replications=200)
+    method = td.KrIMP(precision=0.015, max_points=20, max_replications=200)
     result = td.minimize(noisy, GRID, 3000, method=method, **GOAL)
     search = result.history.query("purpose != 'confirmation'")
     assert search["stream"].equals(search["replication"])
     groups = search.groupby(["x1", "x2"])[["cost", "service"]]
-    widths = scipy.stats.t.isf(0.05, groups.count() - 1) * groups.sem() / groups.mean()
-    assert (widths <= 0.01).all(axis=None)
+    ranges = groups.mean().max() - groups.mean().min()
+    widths = scipy.stats.t.isf(0.05, groups.count() - 1) * groups.sem() / ranges
+    assert (widths <= 0.015).all(axis=None)
     assert groups.size().min() == 5 < groups.size().max()
     assert (len(groups), result.stop_reason) == (20, "point limit reached")
     assert exact(result.x)["cost"] <= 182
@@ -78,3 +80,31 @@ def test_the_call_center_is_staffed_within_a_head_count():
     assert (result.history[list(problem.space)].sum(axis=1) <= 30).all()
     assert result.outputs["service_level"] > 0.79
     assert 22 <= sum(result.x.values()) <= 26
+
+
+def test_the_search_does_not_depend_on_where_an_outputs_zero_lies():
+    def search(shift, seed):
+        def simulate(x, rng):
+            cost, product = shift + np.array([x[0] + 2 * x[1], x[0] * x[1]]) + rng.normal(0, 0.3, 2)
+            return {"cost": cost, "product": product}
+
+        limits = {"product": (2 + shift, None)}
+        return td.minimize(
+            simulate, [(0, 4)] * 2, 200, method=td.KrIMP(), constraints=limits, seed=seed
+        )
+
+    results = [search(0, seed) for seed in range(5)]
+    assert all((result.history["purpose"] == "search").sum() >= 40 for result in results)
+    assert 4 <= np.median([result.x @ [1, 2] for result in results]) < 4.4
+    close(search(100, 0).history[["x1", "x2"]], results[0].history[["x1", "x2"]], atol=1e-3)
+
+
+def test_a_design_without_an_interior_point_is_validated_too():
+    def spike(x, rng):
+        return x[0] / 100 + 9 * (abs(x[0] - 500) < 3) + 0.1 * rng.normal()
+
+    method = td.KrIMP(initial_points=25, max_points=27, min_replications=10, precision=1)
+    history = td.minimize(
+        spike, [td.Integer(0, 1000), td.Integer(0, 1)], 999, method=method
+    ).history
+    assert (history["purpose"] == "validation").any()

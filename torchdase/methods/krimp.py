@@ -19,10 +19,11 @@ from torchdase.kriging.model import Kriging
 from torchdase.methods.method import CONVERGED, EXHAUSTED, WAITING, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.surrogate import answer
-from torchdase.methods.surrogate.data import Data, succeeded
+from torchdase.methods.surrogate.data import Data
 from torchdase.methods.surrogate.estimates import Estimates, estimate_points
+from torchdase.methods.surrogate.failures import usable
 from torchdase.methods.surrogate.fitting import Surrogate, fit_surrogate, standard_limits
-from torchdase.methods.surrogate.initial import fill
+from torchdase.methods.surrogate.initial import initial_design, points_inside, unrun_start
 from torchdase.region import Region
 from torchdase.space import Space
 from torchdase.tables.arrays import distinct_rows
@@ -34,6 +35,8 @@ _RESAMPLES = 200
 # A best point that outlasts this many solutions is replicated in full. Under common random numbers
 # that corrects the means of all the others too.
 _LASTING = 3
+# That takes at most one part in so many of the budget.
+_FULL_SHARE = 8
 # In standard errors of the best point's means.
 _MARGIN = 1.0
 # A model that keeps being rejected gets to propose a solution after this many midpoints.
@@ -51,9 +54,11 @@ class KrIMP(Method):
 
     Args:
         initial_points: The size of the pilot design; by default 5 + 2k.
-        precision: Replicate until the confidence interval of each mean is within this share of it.
+        precision: Replicate until the half-width of each mean's confidence interval is within this
+            share of the range of that output's means.
         min_replications: The runs that each point starts with.
-        max_replications: The most runs at a point.
+        max_replications: The most runs at a point. A small budget lowers it, so that the pilot
+            design takes at most a quarter.
         alpha: The error rate of the intervals, the validation, and the test for improvement.
         patience: Stop after this many solutions without a significant improvement.
         max_points: The most distinct points to simulate.
@@ -102,14 +107,15 @@ class KrIMP(Method):
     def _search(self, context: Context) -> Proposal | Stop:
         region, history, state = context.region, context.history, dict(context.state)
         first, group = distinct_rows(history.X)
-        taken = region.encode(history.X[first])
+        taken = points_inside(context)
         runs = self.min_replications if context.random else 1
-        good = succeeded(context) & (history.column("purpose") != answer.CONFIRMATION)
+        good = usable(context) & (history.column("purpose") != answer.CONFIRMATION)
         data = Data.read(context, good, raw=True) if good.any() else None
         room = (self.max_points or math.inf) - len(taken)
-        pilot = (self.initial_points or 5 + 2 * len(context.space)) - len(taken)
-        if room > 0 and (pilot > 0 or data is None or len(data) < 3):
-            X = region.decode(fill(region, taken, int(min(max(pilot, 1), room)), context.rng()))
+        pilot = self.initial_points or 5 + 2 * len(context.space)
+        lacking = max(pilot - len(taken), len(unrun_start(context)))
+        if room > 0 and (lacking > 0 or data is None or len(data) < 3 or not data.allowed.any()):
+            X = initial_design(context, int(min(max(lacking, 1), room)), context.rng())
             if len(X):
                 return Proposal(np.tile(X, (runs, 1)), "initial", state)
         stale = 0 if data is None else self._solutions_without_progress(context, data)
@@ -118,10 +124,11 @@ class KrIMP(Method):
                 zip(map(tuple, history.X[first].tolist()), np.bincount(group), strict=True)
             )
             spent = np.array([tried[point] for point in map(tuple, data.X.tolist())])
-            more = self._further_runs(data)
-            if stale >= _LASTING and data.counts.max() < self.max_replications:
-                more[data.ranking()[0]] = self.max_replications
-            more = np.minimum(more, self.max_replications - spent).clip(0)
+            more = np.minimum(self._further_runs(data), self._most(context, 4 * pilot) - spent)
+            best, fullest = data.ranking()[0], self._most(context, _FULL_SHARE)
+            if stale >= _LASTING and data.counts.max() < fullest:
+                more[best] = fullest - spent[best]
+            more = more.clip(0)
             if more.any():
                 return Proposal(data.X.repeat(more, 0), "replication", state)
         if room <= 0 or data is None or len(data) < 3:
@@ -151,11 +158,17 @@ class KrIMP(Method):
             return Stop(EXHAUSTED)
         return Proposal(np.tile(region.decode(z), (runs, 1)), purpose, state)
 
+    def _most(self, context: Context, shares: int) -> int:
+        """The runs that a point may have, if it gets one of so many shares of the budget."""
+        affordable = math.inf if context.budget is None else context.budget // shares
+        return int(min(self.max_replications, affordable))
+
     def _further_runs(self, data: Data) -> np.ndarray:
         """For each point: at most as many again, since few runs estimate the need poorly."""
         counts = data.counts[:, None]
         t = scipy.stats.t.isf(self.alpha / 2, np.maximum(counts - 1, 1))
-        allowed = np.maximum((self.precision * data.means) ** 2, 1e-300)
+        # The papers' share of the mean itself would depend on where the output's zero lies.
+        allowed = np.maximum((self.precision * np.ptp(data.means, axis=0)) ** 2, 1e-300)
         needed = np.minimum(t**2 * data.variances, 2 * counts * allowed) / allowed
         return np.maximum(np.ceil(needed.max(1)), self.min_replications).astype(int) - data.counts
 
@@ -196,11 +209,11 @@ def _rejected_point(
     """
     model = surrogate.model
     errors, expected = _leave_one_out(model)
-    # Leaving out a point on the design's rim would ask Kriging to extrapolate.
+    # Leaving out a point on the design's rim would ask Kriging to extrapolate. If all lie there,
+    # as with inputs of two values, all are tested: the expected error allows for that too.
     numeric = data.z[:, (context.region.levels == 0) & (np.ptp(data.z, axis=0) > 0)]
     inner = ((numeric > numeric.min(0)) & (numeric < numeric.max(0))).all(1)
-    if not inner.any():
-        return None
+    inner |= not inner.any()
     variance, freedom = expected, np.full((len(data), 1), np.inf)
     if context.random:
         rows = Rows.read(
