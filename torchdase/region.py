@@ -137,7 +137,7 @@ class Region:
         x = to_numpy(self.space._inputs.read(start, CPU, "start"))
         if x.shape != (1, len(self.space)):
             raise InputError(f"start must be one point, not {len(x)}.")
-        broken = (x[0] < self._low) | (x[0] > self._high) | (self.integer & (x[0] % 1 != 0))
+        broken = (x[0] < self._low) | (x[0] > self._high)
         if broken.any():
             name = self.space.names[broken.argmax()]
             raise InputError(

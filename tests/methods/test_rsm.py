@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -222,3 +224,50 @@ def test_what_rsm_cannot_do_is_refused():
         td.Study(BOX, method=td.RSM([11, 1]))
     with pytest.raises(InputError, match="numeric inputs"):
         td.Study({"a": td.Categorical([1, 2])}, method=td.RSM())
+
+
+def test_a_plane_is_not_followed_across_a_curved_region():
+    def stages(curvature):
+        def simulate(x, rng):
+            return x[0] + curvature * (x[1] - 5) ** 2 + 0.05 * rng.normal()
+
+        history = td.minimize(simulate, BOX, 40, method=td.RSM([5, 5])).history
+        return history["purpose"].unique()[:3].tolist()
+
+    assert stages(0) == ["start", "first order", "step"]
+    assert stages(5) == ["start", "first order", "second order"]
+
+
+def test_steps_on_pure_noise_are_accepted_about_as_often_as_alpha():
+    def moves(seed):
+        result = td.minimize(
+            lambda x, rng: rng.normal(), BOX, 24, method=td.RSM(confirmation=0), seed=seed
+        )
+        return (result.path["stage"] == "adapted descent").any()
+
+    assert np.mean([moves(seed) for seed in range(60)]) < 0.25
+
+
+def test_generalised_rsm_reports_the_kkt_test_of_its_answer():
+    def search(budget):
+        options = {"method": td.RSM(START), "constraints": PROBLEM.constraints}
+        return td.minimize(
+            lambda x, rng: PROBLEM(x, rng, noise=0.1), PROBLEM.space, budget, **options
+        )
+
+    early, late = search(20), search(400)
+    assert early.kkt.rejected
+    assert "KKT test. Rejected" in repr(early)
+    assert set(late.kkt.binding) <= {"first <= 4", "second <= 9"}
+    assert late.kkt.reason in repr(late)
+
+
+def test_a_converged_search_goes_on_while_the_kkt_test_rejects(monkeypatch):
+    def runs(rejected):
+        verdict = SimpleNamespace(rejected=rejected)
+        monkeypatch.setattr("torchdase.methods.rsm.descent.check_optimality", lambda *_: verdict)
+        result = td.minimize(lambda x, rng: valley(x) + rng.normal(), BOX, 9999, method=td.RSM())
+        assert result.stop_reason == "converged"
+        return len(result.history)
+
+    assert runs(True) > runs(False) + 500

@@ -18,7 +18,9 @@ from torchdase.designs.composite import central_composite
 from torchdase.designs.factorial import smallest_hadamard
 from torchdase.methods.method import Context
 from torchdase.methods.replay import Lab
+from torchdase.methods.rsm.optimality import check_optimality
 from torchdase.region import Box
+from torchdase.rsm.kkt import KKTVerdict
 from torchdase.rsm.steps import adapted_descent, interior_descent
 from torchdase.tables.arrays import distinct_rows
 
@@ -31,6 +33,10 @@ _REACH, _KEPT_SLACK = 0.8, 0.1
 _BISECTIONS, _DOUBLINGS = 3, 8
 _LEAST_WIDTH, _GREATEST_WIDTH = 1e-4, 0.5
 _MOST_REPLICATIONS = 16
+# A plane with a significant lack of fit is given up if it explains less of the means than this.
+_LEAST_R2 = 0.9
+# How often a search that has converged goes on because the KKT test rejects its end.
+_KKT_RETRIES = 3
 
 
 class Local(NamedTuple):
@@ -44,6 +50,8 @@ class Local(NamedTuple):
     noise: np.ndarray  # (1 + slacks,), a run's standard deviation
     t: float
     z: np.ndarray  # its design
+    outputs: np.ndarray  # the goal's, (points, runs, outputs)
+    freedom: int  # of `noise`
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return _terms((z - self.centre) / self.width, self.degree) @ self.coefficients
@@ -71,6 +79,7 @@ class Descent:
     z: np.ndarray
     width: np.ndarray
     replications: int
+    tested: bool  # False in a study of the first release, whose steps went by the raw means
     path: list[tuple[str, np.ndarray, np.ndarray]] = field(default_factory=list)
     local: Local | None = None
     stage: str = "start"
@@ -80,8 +89,24 @@ class Descent:
         self._move(self.z, self._mean(self.z, "start"))
         while self._first_order():
             pass
-        while self._second_order():
-            pass
+        for _ in range(1 + _KKT_RETRIES * self.tested):
+            while self._second_order():
+                pass
+            verdict = self.optimality() if self.tested else None
+            if verdict is None or not verdict.rejected:
+                return
+            self.replications = min(self.replications, self._most_replications)
+
+    @property
+    def _most_replications(self) -> int:
+        return _MOST_REPLICATIONS * (self.method.replications or 2)
+
+    def optimality(self) -> KKTVerdict | None:
+        """The KKT test at the present point, by the last local design."""
+        if (local := self.local) is None:
+            return None
+        design = (self.decode(local.z), local.outputs, local.degree)
+        return check_optimality(self.context, self.decode(self.z), *design, self.method.alpha)
 
     def _move(self, z: np.ndarray, values: np.ndarray) -> None:
         self.z, self.values = z, values
@@ -92,20 +117,21 @@ class Descent:
         return self.context.region.encode(self.decode(z))
 
     def decode(self, z: np.ndarray) -> np.ndarray:
-        return self.context.region.decode(z.clip(0, 1).round(10))
+        region, start = self.context.region, self.context.start
+        X = region.decode(z.clip(0, 1).round(10))
+        if start is None:
+            return X
+        # Today's setting keeps every digit.
+        return np.where((np.abs(z - region.encode(start)) < 1e-9).all(-1, keepdims=True), start, X)
 
     def _observe(self, z: np.ndarray, purpose: str) -> np.ndarray:
-        """(points, runs, 1 + slacks)."""
-        context, goal = self.context, self.context.goal
+        """The goal's outputs, (points, runs, outputs)."""
         # A point that was chosen for its luck needs new runs, unless all share their luck.
-        fresh = context.random and not context.crn
-        values = self.lab.observe(self.decode(z), self.replications, purpose, fresh) * goal.signs
-        low, high = goal.limits
-        slacks = np.concatenate([values[..., 1:] - low, high - values[..., 1:]], -1)
-        return np.concatenate([values[..., :1], slacks[..., np.isfinite([*low, *high])]], -1)
+        fresh = self.context.random and not self.context.crn
+        return self.lab.observe(self.decode(z), self.replications, purpose, fresh)
 
     def _mean(self, z: np.ndarray, purpose: str = "step") -> np.ndarray:
-        return self._observe(z[None], purpose)[0].mean(0)
+        return self.context.goal.costs_and_slacks(self._observe(z[None], purpose))[0].mean(0)
 
     def _allowed(self, z: np.ndarray) -> np.ndarray:
         return self.context.region.allows(self.decode(np.atleast_2d(z)))
@@ -128,7 +154,8 @@ class Descent:
             )
             z = z[self._allowed(z)]
         z = z[distinct_rows(z)[0]]
-        runs = self._observe(z, "first order" if degree == 1 else "second order")
+        outputs = self._observe(z, "first order" if degree == 1 else "second order")
+        runs = self.context.goal.costs_and_slacks(outputs)
         table = np.hstack([z.repeat(runs.shape[1], 0), runs.reshape(-1, runs.shape[-1])])
         if degree == 2 and self.context.random and not self.context.crn:
             # Against noise, the earlier runs nearby count too.
@@ -141,7 +168,7 @@ class Descent:
             return None
         inverse = np.linalg.pinv(F[good].T @ F[good])
         coefficients = inverse @ F[good].T @ y[good]
-        noise, t = np.zeros(y.shape[1]), 0.0
+        noise, t, freedom = np.zeros(y.shape[1]), 0.0, 0
         whole = runs[np.isfinite(runs).all((1, 2))]
         if self.context.random and len(whole):
             # Pure error, so that a curved surface is not taken for a noisy one.
@@ -151,7 +178,9 @@ class Descent:
                 # What the runs share drops out of every comparison of costs.
                 noise[0] = np.sqrt(((errors - errors.mean(0))[..., 0] ** 2).sum() / freedom)
             t = scipy.stats.t.isf(self.method.alpha, freedom)
-        self.local = Local(centre, width, degree, coefficients, inverse, noise, t, z)
+        self.local = Local(
+            centre, width, degree, coefficients, inverse, noise, t, z, outputs, freedom
+        )
         if np.isfinite(runs[0]).all():
             self.values = runs[0].mean(0)
         return self.local
@@ -169,8 +198,30 @@ class Descent:
             and (new < old or (new == 0 and not values[0] >= self.values[0]))
         )
 
+    def _clearly_better(self, values: np.ndarray) -> bool:
+        """From a feasible point, by one-sided t tests: cheaper, and still feasible."""
+        assert self.local is not None
+        margins = self.tested * self.local.t * self.local.noise / np.sqrt(self.replications)
+        if not margins.any() or not (self.values[1:] > 0).all():
+            return True
+        cheaper = not values[0] >= self.values[0] - np.sqrt(2) * margins[0]
+        return cheaper and bool((values[1:] >= margins[1:]).all())
+
+    def _is_adequate(self, plane: Local) -> bool:
+        """Whether the cost's plane fits the means: by R², or under noise by the F test."""
+        means = self.context.goal.costs_and_slacks(plane.outputs)[..., 0].mean(1)
+        good = np.isfinite(means)
+        misfit = ((means - plane(plane.z)[:, 0])[good] ** 2).sum()
+        spare = good.sum() - len(plane.coefficients)
+        if spare < 1 or misfit <= (1 - _LEAST_R2) * good.sum() * means[good].var():
+            return True
+        critical = (
+            scipy.stats.f.isf(self.method.alpha, spare, plane.freedom) if plane.freedom else 0
+        )
+        return bool(self.replications * misfit / spare <= critical * plane.noise[0] ** 2)
+
     def _first_order(self) -> bool:
-        """Fit a plane and search along its direction. False once that gains no more."""
+        """Fit a plane and search along its direction. False once it misfits or gains no more."""
         k = len(self.z)
         local = self._fit(smallest_hadamard(k) if k > 1 else np.array([[-1.0], [1.0]]), 1)
         if local is None:
@@ -181,6 +232,8 @@ class Descent:
             normals = slopes[:, 1:][:, slacks <= 0]
             direction = (normals / np.linalg.norm(normals, axis=0).clip(1e-300)).sum(1)
             return self._double(self.z, direction, np.inf, until_feasible=True)
+        if self.tested and not self._is_adequate(local):
+            return False
         if len(slacks):
             self.stage = "GRSM"
             return self._bisect(local, slopes, slacks)
@@ -211,6 +264,9 @@ class Descent:
                 or not self._better(values := self._mean(z))
             ):
                 break
+            if not self._clearly_better(values):
+                # A longer step may show what noise hides in this one.
+                continue
             self._move(z, values)
             if until_feasible and (values[1:] > 0).all():
                 return True
@@ -232,7 +288,8 @@ class Descent:
             if not self._allowed(z)[0]:
                 continue
             values, before = self._mean(z), self.values[0]
-            if self._better(values) and (values[1:] > _KEPT_SLACK * slacks).all():
+            roomy = (values[1:] > _KEPT_SLACK * slacks).all()
+            if roomy and self._better(values) and self._clearly_better(values):
                 self._move(z, values)
                 return bool(
                     before - values[0] > local.t * error
@@ -266,7 +323,7 @@ class Descent:
         if np.ptp(local(local.z)[:, 0]) < 8 * local.noise[0] and self.width.max() < _GREATEST_WIDTH:
             return self._resize(1.5)
         self.replications *= 2
-        return self.replications <= _MOST_REPLICATIONS * (self.method.replications or 2)
+        return self.replications <= self._most_replications
 
     def _resize(self, factor: float) -> bool:
         region = self.context.region

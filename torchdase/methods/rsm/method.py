@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -19,7 +19,6 @@ from torchdase.errors import (
     check_positive,
     check_probability,
 )
-from torchdase.inputs import Real
 from torchdase.methods.method import (
     BUDGET_SPENT,
     CONVERGED,
@@ -32,6 +31,7 @@ from torchdase.methods.method import (
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption, Lab
 from torchdase.methods.rsm.descent import Descent
+from torchdase.methods.rsm.optimality import local_polynomial
 from torchdase.methods.surrogate import answer
 from torchdase.methods.surrogate.data import succeeded
 from torchdase.methods.surrogate.estimates import estimate_points
@@ -39,6 +39,7 @@ from torchdase.methods.surrogate.initial import fill
 from torchdase.methods.surrogate.results import Optimum
 from torchdase.region import Region
 from torchdase.regression.model import Polynomial
+from torchdase.rsm.kkt import KKTVerdict
 from torchdase.space import Space
 
 
@@ -49,7 +50,9 @@ class RSMOptimum(Optimum):
     Attributes:
         path: Each accepted step: its search, its stage, the inputs, and the observed objective.
         model: The last local polynomial. `torchdase.rsm` gives its direction or stationary point,
-            with bootstrapped intervals, and tests the conditions for an optimum.
+            with bootstrapped intervals.
+        kkt: The verdict of `rsm.kkt_test` on x, by the last local design. None without noise, with
+            integers or `input_constraints`, and if x is not where the search ended.
     """
 
     path: pd.DataFrame
@@ -64,30 +67,32 @@ class RSMOptimum(Optimum):
         rows = succeeded(context) & [
             point in design for point in map(tuple, context.history.X.tolist())
         ]
-        names = list(dict.fromkeys(context.goal.outputs))
-        y = pd.DataFrame(context.history.values(names)[rows], columns=names)
-        X = context.space._frame(context.history.X[rows])
-        streams = context.history.column("stream")[rows]
-        logs = dict(zip(X, context.space._inputs.logs, strict=True))
-        space = {
-            name: Real(column.min(), column.max(), log=logs[name]) for name, column in X.items()
-        }
-        y = y if len(names) > 1 else y[names[0]]
-        return Polynomial(
-            X, y, local.degree, streams=streams, space=space, device=context.device
-        ).fit()
+        history = context.history
+        values, streams = history.values(context.goal.outputs), history.column("stream")
+        return local_polynomial(context, history.X[rows], values[rows], streams[rows], local.degree)
+
+    @cached_property
+    def kkt(self) -> KKTVerdict | None:
+        descent = self._descent
+        x = to_numpy(self._context.space._inputs.read(self.x, CPU))[0]
+        return descent.optimality() if (x == descent.decode(descent.z)).all() else None
+
+    def __repr__(self) -> str:
+        verdict = self.kkt if self._context.goal.constraints else None
+        return super().__repr__() + (f"\nKKT test. {verdict._heading()}." if verdict else "")
 
 
 @dataclass(frozen=True, eq=False)
 class RSM(Method):
     """Climb from a known setting by a sequence of small local experiments.
 
-    First-order designs give directions to search along. When that gains no more, central composite
-    designs locate the optimum. With constraints on outputs, the directions are those of generalised
-    RSM, which stay away from the limits.
+    First-order designs give directions to search along. When a plane lacks fit, or its steps gain
+    no more, central composite designs locate the optimum. With constraints on outputs, the
+    directions are those of generalised RSM, which stay away from the limits.
 
     Args:
-        start: The first setting, as the simulator gets it; by default the centre of the space.
+        start: The first setting, as the simulator gets it; by default the study's `start`, or else
+            the centre of the space. Only the study's is also compared with the answer.
         width: How far the first local design reaches to either side: a share of each input's
             range, or a dict of distances in the inputs' units.
         direction: "adapted" allows for the slopes' covariance and chooses the first step by it;
@@ -95,7 +100,7 @@ class RSM(Method):
         replications: For a random simulator, the first number of runs at a point; by default 2.
             It doubles when noise hides any further gain.
         restarts: How many further searches start elsewhere, to escape a local optimum.
-        alpha: The error rate of its one-sided tests.
+        alpha: The error rate of its tests: of a plane, of a step, and of the KKT conditions.
         confirmation: As for `EGO`.
     """
 
@@ -125,17 +130,13 @@ class RSM(Method):
             raise InputError("RSM takes one objective, numeric inputs and no equalities. Use EGO.")
         self._beginning(region)
 
-    def _beginning(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
+    def _beginning(self, region: Region, start: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """The start and the half-widths, in the region's coordinates."""
-        space = region.space
-        if self.start is None:
+        space, start = region.space, self.start if self.start is not None else start
+        if start is None:
             x = region.decode(fill(region, np.empty((0, len(space))), 1, np.random.default_rng(0)))
         else:
-            x = to_numpy(space._inputs.read(self.start, CPU, "start"))
-        if x.shape != (1, len(space)) or not region.allows(x)[0]:
-            raise InputError(
-                "start must be one point inside the space that meets input_constraints."
-            )
+            x = region.read_start(start)[None]
         z = region.encode(x)[0]
         if not isinstance(self.width, Mapping):
             return z, np.full(len(space), self.width)
@@ -148,15 +149,16 @@ class RSM(Method):
         # The objective may have no name until a run has succeeded.
         outputs = (*(context.goal.objectives or ("",)), *context.goal.constraints)
         region, lab = context.region, Lab(context, outputs, answer.CONFIRMATION)
-        (z, width), descents = self._beginning(region), list[Descent]()
+        (z, width), descents = self._beginning(region, context.start), list[Descent]()
         replications = (self.replications or 2) if context.random else 1
+        tested = _tests_steps(context)
         try:
             for search in range(1 + self.restarts):
                 if search:
                     visited = np.array([z for descent in descents for _, z, _ in descent.path])
                     starts = fill(region, visited, 1, np.random.default_rng([context.seed, search]))
                     z = starts[0] if len(starts) else z
-                descents.append(Descent(self, context, lab, z, width, replications))
+                descents.append(Descent(self, context, lab, z, width, replications, tested))
                 descents[-1].run()
         except Interruption as interruption:
             return descents, interruption.following
@@ -172,7 +174,9 @@ class RSM(Method):
         if reserve and best and (short or isinstance(following, Stop)):
             ending = Stop(BUDGET_SPENT) if short else following
             return answer.confirm(context, reserve, lambda: best.decode(best.z)) or ending
-        return following
+        if isinstance(following, Stop):
+            return following
+        return replace(following, state={"tested": _tests_steps(context)})
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> RSMOptimum:
         descents = self._replay(context)[0]
@@ -195,6 +199,12 @@ class RSM(Method):
         )
         path[context.goal.objectives[0]] = [context.goal.signs[0] * step[3][0] for step in steps]
         return RSMOptimum(*(getattr(found, item.name) for item in fields(found)), path, best)  # type: ignore[call-arg]
+
+
+def _tests_steps(context: Context) -> bool:
+    """A study of the first release is replayed by that release's rules, to keep its path."""
+    begun = (context.history.column("purpose") == "first order").any()
+    return context.state.get("tested", not begun)
 
 
 def _best(descents: list[Descent]) -> Descent | None:

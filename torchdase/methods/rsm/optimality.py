@@ -1,0 +1,51 @@
+"""The test of the Karush-Kuhn-Tucker conditions at the end of a search."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from torchdase.errors import InputError
+from torchdase.inputs import Real
+from torchdase.methods.method import Context
+from torchdase.regression.model import Polynomial
+from torchdase.rsm.kkt import KKTVerdict, kkt_test
+
+
+def local_polynomial(
+    context: Context, X: np.ndarray, values: np.ndarray, streams: np.ndarray | None, degree: int
+) -> Polynomial:
+    """Of runs at X with those `values` of the goal's outputs, coded in their own area."""
+    inputs = context.space._frame(X)
+    y = pd.DataFrame(dict(zip(context.goal.outputs, values.T, strict=True))).squeeze(axis=1)
+    logs = dict(zip(inputs, context.space._inputs.logs, strict=True))
+    area = {name: Real(x.min(), x.max(), log=logs[name]) for name, x in inputs.items()}
+    return Polynomial(inputs, y, degree, streams=streams, space=area, device=context.device).fit()
+
+
+def check_optimality(
+    context: Context, x: np.ndarray, X: np.ndarray, runs: np.ndarray, degree: int, alpha: float
+) -> KKTVerdict | None:
+    """At x, from the runs (points, replications, outputs) of a local design X.
+
+    None where the conditions do not apply or cannot be tested: without noise, with integers or
+    constraints on the inputs, or if too few runs succeeded.
+    """
+    region, goal = context.region, context.goal
+    if not context.random or region.constrained or not region.real.all():
+        return None
+    points, replications = np.nonzero(np.isfinite(runs).all(-1))
+    bounds = zip(context.space, region.decode(np.array(region.box)).T.tolist(), strict=True)
+    streams = replications if context.crn else None
+    try:
+        return kkt_test(
+            local_polynomial(context, X[points], runs[points, replications], streams, degree),
+            context.space._frame(x[None]),
+            objective=goal.objectives[0],
+            constraints={**dict(bounds), **goal.constraints},
+            maximize=goal.maximized[0],
+            alpha=alpha,
+            seed=context.seed,
+        )
+    except InputError:
+        return None
