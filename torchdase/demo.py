@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from torchdase.methods.ego import EGO
 from torchdase.methods.surrogate.results import Optimum
 from torchdase.problems import inventory
-from torchdase.resampling.bootstrap import bootstrap
 from torchdase.study.calls import minimize
 
 _FILL_RATE = 0.9
@@ -25,7 +24,7 @@ def run(budget: int, picture: Path, seed: int = 0, device: str = "cpu") -> Optim
         inventory,
         inventory.space,
         budget,
-        method=EGO(batch_size=4, replications=4),
+        method=EGO(batch_size=4),
         objective="cost",
         constraints={"fill_rate": (_FILL_RATE, None)},
         seed=seed,
@@ -34,11 +33,6 @@ def run(budget: int, picture: Path, seed: int = 0, device: str = "cpu") -> Optim
     print(result)
     s, quantity = result.x.values()
     print(f"\nSo: when the inventory position falls below s = {s}, order up to S = {s + quantity}.")
-    low, high = bootstrap(result.model, 500, seed=seed).predict(result.x).interval(0.9)
-    print(
-        f"Stochastic Kriging, refitted to 500 bootstrap resamples, puts its cost between "
-        f"{low[0, 0]:.1f} and {high[0, 0]:.1f} (90%)."
-    )
     _draw(result).savefig(picture, dpi=130)
     print(f"The picture is {picture}.")
     return result
