@@ -138,6 +138,7 @@ JOBS = {
     "thompson": lambda d: optimize(d, td.EGO(6, strategy="thompson"), 12),
     "joint": lambda d: optimize(d, td.EGO(2, strategy="joint"), 8),
     "noisy_constrained": constrained(td.EGO(2), 18),
+    "noisy_selection": constrained(td.EGO(8), 64),
     "krimp": constrained(td.KrIMP(initial_points=6, min_replications=2, max_replications=2), 20),
     "rsm": constrained(td.RSM([2.55, -0.95]), 30),
     "robust_ego": lambda d: optimize(d, td.RobustEGO(), 9, td.problems.order_quantity),

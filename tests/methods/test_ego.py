@@ -3,6 +3,7 @@ import itertools
 
 import botorch
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 from scipy.spatial.distance import pdist
@@ -104,8 +105,11 @@ def test_a_trust_region_makes_progress_in_25_inputs():
     def f(x):
         return np.sum((x - 0.3) ** 2) + 0.3 * np.sum(np.abs(np.diff(x)))
 
-    result = td.minimize(f, [(-1, 2)] * 25, 200, method=td.EGO(10))
-    assert result.value < 0.5 * f(np.full(25, 0.5) + 0.1 * (-1) ** np.arange(25))
+    start = 0.5 + 0.7 * (-1) ** np.arange(25)
+    result = td.minimize(f, [(-1, 4)] * 25, 300, method=td.EGO(10), start=start)
+    # Every point of the initial design is poor.
+    assert result.history.query("purpose == 'initial'")["y"].min() == f(start)
+    assert result.value < 0.2 * f(start)
 
 
 def test_the_stop_on_expected_improvement_does_not_depend_on_units():
@@ -249,7 +253,8 @@ def test_a_noisy_search_both_replicates_and_explores():
 def test_uncertain_inputs_are_drawn_and_not_chosen():
     space = {"order": (0, 10), "demand": td.Uncertain(scipy.stats.norm(6, 0.5))}
     result = td.minimize(lambda x: (x["order"] - x["demand"]) ** 2, space, 80, method=td.EGO(4))
-    assert scipy.stats.kstest(result.history["demand"], scipy.stats.norm(6, 0.5).cdf).pvalue > 0.01
+    demands = result.history.groupby("stream")["demand"].first()
+    assert scipy.stats.kstest(demands, scipy.stats.norm(6, 0.5).cdf).pvalue > 0.01
     assert result.x == {"order": pytest.approx(6, abs=0.4)}
 
 
@@ -303,3 +308,24 @@ def test_confirmation_runs_that_break_a_constraint_make_the_answer_infeasible():
         )
     assert result.confirmations == 3
     assert not result.feasible
+
+
+@pytest.mark.parametrize("penalty", [lambda x: 1e10, lambda x: 1e6 * (1 + x[2])])
+def test_a_huge_penalty_is_no_worse_than_a_failure(penalty):
+    def f(x):
+        return penalty(x) if x[0] + x[1] > 1.3 else bowl(x)
+
+    assert np.median([td.minimize(f, [(0, 1)] * 3, 30, seed=s).value for s in range(3)]) < 1e-6
+
+
+@pytest.mark.parametrize("method", [td.EGO(), td.KrIMP()], ids=["EGO", "KrIMP"])
+@pytest.mark.parametrize("random", [False, True])
+def test_added_runs_that_all_lie_outside_the_bounds_lead_to_runs_inside(method, random):
+    study = td.Study({"T": (20, 30)}, method=method, random=random)
+    study.add(pd.DataFrame({"T": np.arange(10.0, 20), "y": np.arange(10.0) ** 2}))
+    for _ in range(3):
+        runs = study.ask(10)
+        assert len(runs) > 0
+        assert runs["T"].between(20, 30).all()
+        study.tell(runs.assign(y=(runs["T"] - 10) ** 2))
+    assert 20 <= study.result().x["T"] < 23

@@ -30,6 +30,7 @@ _REPORTED = (
     "value",
     "outputs",
     "feasible",
+    "undecided",
     "important",
     "effects",
     "unresolved",

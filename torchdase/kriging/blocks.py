@@ -184,7 +184,7 @@ def logit_parameters(features: int, device: torch.device) -> Tensor:
 
 
 def block_predictor(rows: Tensor, y: Tensor, x: Tensor, noise: Tensor) -> Predictor:
-    """For outputs y (members, n) with further known `noise`, and x as `estimate_blocks` gives it."""
+    """For outputs y (members, n) with further known `noise`, and x from `estimate_blocks`."""
     choice, variance = torch.zeros(len(y), dtype=torch.long, device=y.device), x[:, -2].exp()
     correlation = Correlation((BlockFamily(),), choice, x[:, :-2])
     added = x[:, -1:].exp() + noise / variance[:, None]

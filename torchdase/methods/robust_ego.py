@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,13 @@ from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError, NotFittedError, check_count
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.paths import Paths
+from torchdase.methods.history import History
 from torchdase.methods.method import EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.surrogate.data import Data, succeeded
 from torchdase.methods.surrogate.failures import Success
 from torchdase.methods.surrogate.fitting import SEPARABLE, fit_surrogate, in_original_units
-from torchdase.methods.surrogate.initial import fill
+from torchdase.methods.surrogate.initial import initial_design, unrun_start
 from torchdase.region import Region
 from torchdase.robust.dual import DualResponse
 from torchdase.robust.environment import Environment, read_tolerances
@@ -34,6 +36,7 @@ from torchdase.robust.outcomes import Outcomes
 from torchdase.robust.responses import Integrated, whole_points
 from torchdase.robust.results import Solution
 from torchdase.robust.routes import IntegratedRoute
+from torchdase.sensitivity.risk import Estimate
 from torchdase.space import Space
 from torchdase.tables.columns import Outputs
 
@@ -45,6 +48,8 @@ class RobustOptimum(Solution):
     """As any robust solution, with the study behind it.
 
     Attributes:
+        improvement: How much better the goal's value is than at `start`, as `value`, `lower` and
+            `upper` of a bootstrapped 90% interval. None without a start.
         stop_reason: Why the search ended.
         history: A row for each run.
         dual: The fitted `DualResponse`, for other goals and the frontier.
@@ -54,6 +59,17 @@ class RobustOptimum(Solution):
     stop_reason: str
     history: pd.DataFrame
     dual: DualResponse
+    _start: Solution | None
+    _sign: int  # −1 if the goal's value is maximised
+
+    @cached_property
+    def improvement(self) -> Estimate | None:
+        if self._start is None:
+            return None
+        # Both are evaluated on the same resamples.
+        gains = self._sign * (self._start._samples() - self._samples())[:, 2]
+        lower, upper = np.quantile(gains, [0.05, 0.95]).tolist()
+        return Estimate(self._sign * (self._start.value - self.value), lower, upper)
 
     @property
     def model(self) -> Kriging:
@@ -168,8 +184,10 @@ class RobustEGO(Method):
         space, history, rng = context.space, context.history, context.rng()
         wanted = self.initial_points or 2 * len(space) + 4
         good = succeeded(context)
-        if len(history) < wanted or len(np.unique(history.X[good], axis=0)) <= min(
-            len(space), wanted - 1
+        if (
+            len(history) < wanted
+            or len(unrun_start(_on_decisions(context)))
+            or len(np.unique(history.X[good], axis=0)) <= min(len(space), wanted - 1)
         ):
             size = count * max(1, math.ceil((wanted - len(history)) / count))
             return Proposal(self._initial(context, size, rng), "initial", context.state)
@@ -205,11 +223,11 @@ class RobustEGO(Method):
     def _initial(self, context: Context, size: int, rng: np.random.Generator) -> np.ndarray:
         space, region = context.space, context.region
         columns = space._decision_columns
-        z = fill(region, region.encode(context.history.X[:, columns]), size, rng)
+        decisions = initial_design(_on_decisions(context), size, rng)
         X = space._draw(sobol_points(size, len(space), rng))
-        X[:, columns] = region.decode(
-            np.resize(z if len(z) else region.sample(size, rng), (size, len(columns)))
-        )
+        if len(decisions) == 0:
+            decisions = region.decode(region.sample(size, rng))
+        X[:, columns] = np.resize(decisions, (size, len(columns)))
         return X
 
     def _candidates(
@@ -264,9 +282,19 @@ class RobustEGO(Method):
             raise NotFittedError("Fewer than three runs have succeeded, so there is no result yet.")
         dual = self._dual(context, self._fit(context)[0])
         found = dual.solve(self._goal(context), input_constraints=context.region)  # type: ignore[arg-type]
-        return RobustOptimum(
-            *(getattr(found, item.name) for item in fields(found)), stop_reason, history, dual
-        )  # type: ignore[call-arg]
+        goal, start = self._goal(context), None
+        if context.start is not None:
+            start = dual.evaluate(context.start, goal)
+            worse = goal._sign * (found.value - start.value) > 0 or not found.feasible
+            found = start if worse and start.feasible else found
+        shared = (getattr(found, item.name) for item in fields(found))
+        return RobustOptimum(*shared, stop_reason, history, dual, start, goal._sign)  # type: ignore[call-arg]
+
+
+def _on_decisions(context: Context) -> Context:
+    """As if the runs had only the inputs that the region has."""
+    history = History(context.history.runs, context.space._decision_columns)
+    return replace(context, history=history)
 
 
 def _believing(model: Kriging, X: np.ndarray) -> Kriging:

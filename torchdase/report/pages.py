@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from torchdase.errors import FitError, InputError, listing
 from torchdase.methods.screening.results import Screening
-from torchdase.methods.surrogate.results import Optimum, ParetoSet
+from torchdase.methods.surrogate.results import Optimum, ParetoSet, judge
 from torchdase.resampling.bootstrap import Metamodel
 from torchdase.study.analyses import sobol
 from torchdase.tables.archive import PathLike, write_atomically
@@ -91,6 +91,11 @@ def _optimum(page: Page, result: Optimum | ParetoSet) -> None:
         page.draw("The trade-off between the objectives.", result)
         return
     page.answer.append(f"The best setting found gives {name} = {result.value:.5g}.")
+    if (gain := result.improvement) is not None:
+        span = f" (90% interval {gain.lower:.5g} to {gain.upper:.5g})" * context.random
+        page.answer.append(f"It improves on the start by {gain.value:.5g}{span}.")
+    if result.undecided:
+        page.answer.append(f"It is undecided whether {listing(result.undecided)} is within limits.")
     page.table = result.to_frame().astype(object).T.set_axis(["value"], axis=1)
     if context.random:
         _noise(page, result)
@@ -133,13 +138,11 @@ def _noise(page: Page, result: Optimum) -> None:
         if f"{low:.5g}" == f"{high:.5g}":
             sentence = f"{name} is {low:.5g}, and no noise shows in these digits."
         if name in limits:
-            least, most = limits[name]
-            if least <= low and high <= most:
-                sentence += " So it meets its constraint."
-            elif name in result._surely_broken():
-                sentence += " So it breaks its constraint."
-            else:
-                sentence += " So it may break its constraint; more runs would tell."
+            sentence += {
+                True: " So it meets its constraint.",
+                False: " So it breaks its constraint.",
+                None: " So it is undecided whether it meets its constraint; more runs would tell.",
+            }[judge(result._expectations, limits)[name]]
         page.trust.append(sentence)
 
 

@@ -122,7 +122,13 @@ class Study:
             raise InputError(f"start is for optimisers, and {type(method).__name__} is none.")
         if getattr(method, "start", None) is not None:
             raise InputError("Give start either to the study or to its method, not to both.")
-        return region.read_start(start)
+        x = region.read_start(start)
+        if (fractions := np.flatnonzero(region.integer & (x % 1 != 0))).size:
+            name = region.space.names[fractions[0]]
+            raise InputError(
+                f"start must have a whole number as {name!r}, not {x[fractions[0]]:g}."
+            )
+        return x
 
     def _open(
         self, storage: PathLike | None, chosen: Space, wanted: dict[str, Any], method: Method

@@ -90,7 +90,7 @@ class Basins:
 
     @cached_property
     def everywhere(self) -> np.ndarray:
-        """The global model's cells. Of too many, those that crowd the best point are left out first."""
+        """The global model's cells. Of too many, those that crowd the best point go first."""
         cells, trust = self.cells, self.state.trust_regions.get(Move.LOCAL)
         keys = self.rng.exponential(size=len(cells))
         if trust is None:
@@ -141,7 +141,9 @@ class Basins:
 
     def _stretch(self, move: Move) -> np.ndarray | float:
         memory = self.state.block_warm_starts.get(move)
-        return 1.0 if memory is None else stretch_by(log_lengthscales(memory), self.region)
+        if memory is None:
+            return 1.0
+        return stretch_by(np.array(memory["log_lengthscales"]), self.region)
 
     def window(self, move: Move) -> np.ndarray:
         """Which cells the local model of that move has."""
@@ -151,6 +153,11 @@ class Basins:
         inside = (gaps <= reach + self.region.levels).all(1)
         inside[np.flatnonzero(inside)[:-_MOST_LOCAL_CELLS]] = False
         inside[order[: min(max(_LOCAL_CELLS * k, _LEAST_CELLS), _MOST_LOCAL_CELLS)]] = True
+        if move == Move.ESCAPE:
+            # The best basin's cells would draw it back there.
+            others = self._trust_region(Move.LOCAL).nearest(self.cells.z, self.region)[1]
+            inside &= np.linalg.norm(gaps, axis=1) <= np.linalg.norm(others, axis=1)
+            inside[order[: k + 2]] = True
         return inside
 
     def descend(self, move: Move, replications: int) -> Basin:
@@ -182,13 +189,12 @@ class Basins:
         It is the least over the objective and the constraints whose limit is near.
         """
         z = np.vstack([centre, self.region.from_cube(self.rng.random((64, len(centre))), box)])
-        gains, rows, predictor = model.gains(z), model.rows(z), model.predictor
+        gains, rows, predictor = to_numpy(model.gains(z)), model.rows(z), model.predictor
         cells, matrix = model.rows(z, 0, replications), predictor.correlation.matrix
         shared = matrix(cells, cells[:1])[..., 0] - matrix(rows, rows[:1])[..., 0]
-        noise = shared[:, 0].clone()
-        noise[0] = 2 * (shared[0, 0] - shared[0, 1:].mean())
-        noise = to_numpy((predictor.process_variance * noise).sqrt())
-        gains = to_numpy(gains)
+        variances = shared[:, 0].clone()
+        variances[0] = 2 * (shared[0, 0] - shared[0, 1:].mean())
+        noise = to_numpy((predictor.process_variance * variances).sqrt())
         ratios = np.sqrt(((gains - gains[:, :1]) ** 2).mean(1)) / (noise + 1e-300)
         near = [
             j
@@ -228,8 +234,3 @@ class Basins:
 
     def end_escape(self) -> None:
         self.state.abandoned.append(self.state.trust_regions.pop(Move.ESCAPE).centre)
-
-
-def log_lengthscales(memory: dict[str, list[list[float]]]) -> np.ndarray:
-    """The objective's, up to a constant."""
-    return np.array(memory["x"][0][1:-6])

@@ -53,7 +53,7 @@ class Candidates:
         return self._admissible(centre, np.where(moving, z, centre))
 
     def _along_slopes(self, z: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        """Steps of all lengths up the Lagrangian, for random multipliers, and on from the centre."""
+        """Steps of all lengths up the Lagrangian, with random multipliers, and off the centre."""
         model, rng = self.model, self.rng
         widths = np.where(model.region.levels, 0, self.box.high - self.box.low)
         # Differences to both sides, which the nugget at z itself does not enter.

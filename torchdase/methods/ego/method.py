@@ -47,8 +47,13 @@ _STEPS_BELOW_TOLERANCE = 3
 class EGO(Options, Method):
     """Simulate where a Kriging model expects the most improvement.
 
+    A random simulator is searched in blocks of common random numbers, with a final selection among
+    the contenders. With several objectives or another `acquisition` or `strategy`, it gets the
+    weaker global search on stochastic Kriging.
+
     Args:
-        batch_size: The points in each step, which can be simulated at the same time.
+        batch_size: The points in each step, which can be simulated at the same time. For a random
+            simulator a step may hold several such batches.
         acquisition: "ei" for log expected improvement; "bootstrap_ei" for that with the
             bootstrapped variance; or a class or function that makes a BoTorch acquisition function
             from a model, and from `best_f` or `X_baseline` if it names them.
@@ -56,14 +61,16 @@ class EGO(Options, Method):
             and "liar" the best value so far. "thompson" takes the optima of posterior samples.
             "joint" maximises BoTorch's qLogEI over up to 32 points together.
         initial_points: The size of the first, space-filling design. Added runs count towards it.
-        transform: Whether to model a transformation of the objective, chosen by likelihood.
+        transform: Whether to model a transformation of the objective, chosen by likelihood. For a
+            random simulator it is one of each output's mean.
         trust_region: True to keep most runs near the best point, False for none. By default, half
-            of the runs stay near it, and most of them from 10 inputs on.
+            of the runs stay near it, and most of them from 10 inputs on or under noise.
         tolerance: Stop when the expected improvement stays below this many standard deviations of
             the modelled objective.
-        replications: For a random simulator, the runs each time that a point is chosen.
+        replications: For a random simulator, the least runs each time that a point is chosen.
         confirmation: For a random simulator, how many runs at the end of the budget estimate the
-            optimum's value afresh. By default a tenth of the budget, from 3 to 30.
+            optimum's value afresh. By default a tenth of the budget, from 3 to 30. A `start` gets
+            as many again, and the default is then a fifteenth.
     """
 
     def __post_init__(self) -> None:
@@ -124,11 +131,11 @@ class EGO(Options, Method):
         if room <= 0 or state.steps_below_tolerance >= _STEPS_BELOW_TOLERANCE:
             ending = answer.confirm(context, reserve, lambda: self._estimate(context).best_point())
             return ending or Stop(CONVERGED)
-        following = self._initial(context, state, points)
-        if following is None and self._searches_in_blocks(context):
-            following = self._in_blocks(context, state, count, room)
-        elif following is None:
-            following = self._by_criterion(context, state, points)
+        following = self._initial(context, state, points) or (
+            self._in_blocks(context, state, count, room)
+            if self._searches_in_blocks(context)
+            else self._by_criterion(context, state, points)
+        )
         if isinstance(following, Stop):
             return following
         if len(following.X) == 0:
@@ -160,7 +167,7 @@ class EGO(Options, Method):
             X = region.decode(region.sample(count, context.rng(1)))
             return None if informed else Proposal(X, "initial", fresh=True)
         if not self._searches_in_blocks(context):
-            # Two runs at each point tell noise from signal. The second come last, for a small budget.
+            # Two runs a point tell noise from signal. The second come last, for a small budget.
             return Proposal(np.tile(X, (max(2, self.replications), 1)), "initial")
         if lacking <= 0 or len(state.streams) != self.replications:
             state.streams = [new_stream(context) + i for i in range(self.replications)]

@@ -20,6 +20,7 @@ from torchdase.methods.ego.information import block_is_spent, most_informative
 from torchdase.methods.ego.options import Options
 from torchdase.methods.ego.schedule import Move
 from torchdase.methods.ego.state import SearchState
+from torchdase.methods.ego.trust_region import SAME_BASIN
 from torchdase.methods.method import Context, Proposal, new_stream, stream_label
 from torchdase.methods.surrogate.cells import CellModel, Cells
 from torchdase.methods.surrogate.data import Data, exact_points
@@ -45,46 +46,44 @@ _MOST_PENDING = 256
 class _Pick(NamedTuple):
     z: np.ndarray
     block: int
-    count: int
+    replications: int
 
 
 class NoisyStep:
     def __init__(self, options: Options, context: Context, state: SearchState) -> None:
         self.basins = Basins(options, context, state)
         context = self.basins.context
-        self.options, self.context, self.state, self.region = (
-            options,
-            context,
-            state,
-            context.region,
-        )
-        self.rng, history = self.basins.rng, context.history
+        self.options, self.context, self.state = options, context, state
+        self.region, self.rng, history = context.region, self.basins.rng, context.history
         failed, self.success = failed_points(context), None
         if len(failed):
             data = Data.read(context, usable(context))
             self.success = Success(data, failed, self.region, context.device, self.rng)
-        self.pending, self.made = (
-            Cells.read(context, history.pending),
-            Cells.read(context, np.ones(len(history), bool)),
-        )
+        self.pending = Cells.read(context, history.pending)
+        self.made = Cells.read(context, np.ones(len(history), bool))
         self.picks: list[_Pick] = []
         self.replications = options.replications
         self.expected_improvement: float | None = None  # of the global move, in gains
 
+    def _sizes(self, count: int, room: float) -> tuple[int, int]:
+        """How many points the step has, and how many runs each gets."""
+        least = self.options.replications
+        points = math.ceil(count / least)
+        if points < _LEAST_POINTS:
+            wanted = np.clip(len(self.made) // _RUNS_A_POINT, _LEAST_POINTS, _POINTS_A_MOVE)
+            points *= math.ceil(wanted / points)
+        repeats = math.ceil(points / _MOST_POINTS)
+        points = math.ceil(points / repeats)
+        replications = max(least * repeats, self.state.replications)
+        if points * replications <= room:
+            return points, replications
+        replications = max(least, math.ceil(room / points))
+        return math.ceil(room / replications), replications
+
     def propose(self, count: int, room: float) -> Proposal:
-        """At least `count` runs and at most `room`, which is all that the search has left."""
-        context, state, asked = self.context, self.state, math.ceil(count / self.replications)
-        runs = len(context.history)
-        points = asked
-        if asked < _LEAST_POINTS:
-            wanted = np.clip(runs // _RUNS_A_POINT, _LEAST_POINTS, _POINTS_A_MOVE)
-            points *= math.ceil(wanted / asked)
-        self.replications *= math.ceil(points / _MOST_POINTS)
-        points = math.ceil(points * self.options.replications / self.replications)
-        self.replications = max(self.replications, state.replications)
-        if points * self.replications > room:
-            self.replications = max(self.options.replications, math.ceil(room / points))
-            points = math.ceil(room / self.replications)
+        """At least `count` runs, unless the `room` that the search has left is less."""
+        context, runs = self.context, len(self.context.history)
+        points, self.replications = self._sizes(count, room)
         moves = self._moves(math.ceil(points / _POINTS_A_MOVE), runs / (runs + room))
         sizes = np.array([*map(len, np.array_split(range(points), len(moves)))])
         # A global move comes last, and takes the streams as it finds them.
@@ -136,10 +135,7 @@ class NoisyStep:
             state.relative_improvement = relative
             runs = int(model.cells.counts.sum())
             state.replications = 1 + basin.noise_limited * (runs // _RUNS_A_REPLICATION)
-        elif (
-            relative < 2 * schedule.SPENT
-            or state.trust_regions[Move.LOCAL].distance(centre, self.region) < 0.1
-        ):
+        elif relative < 2 * schedule.SPENT or np.abs(centre - basins.best).max() < SAME_BASIN:
             basins.end_escape()
 
     def _relative(self, model: CellModel, centre: np.ndarray, improvement: float) -> float:
@@ -194,17 +190,12 @@ class NoisyStep:
         if not self.context.crn or len(self.state.streams) != self.replications:
             return True
         # Only several blocks show how much a block misleads, so none grows without end.
-        size = (self.made.blocks == stream_label(self.state.streams[0])).sum()
-        return size >= 3 * z.shape[1] + 12 or (
-            renew
-            and block_is_spent(model, z, stream_label(self.state.streams[0]), self.replications)
-        )
-
-    @property
-    def _block(self) -> tuple[int, int]:
-        return self.state.streams[0], self.replications
+        block = stream_label(self.state.streams[0])
+        full = (self.made.blocks == block).sum() >= 3 * z.shape[1] + 12
+        return full or (renew and block_is_spent(model, z, block, self.replications))
 
     def _unused_stream(self, offset: int = 0) -> int:
+        """Each pick owns two blocks' numbers: for a block that it opens, and for its own."""
         return new_stream(self.context) + 2 * self.replications * len(self.picks) + offset
 
     def _open_block(self) -> None:
@@ -221,7 +212,7 @@ class NoisyStep:
         count: int,
     ) -> None:
         """The first `leaders` options, and then the most informative, unless they were run."""
-        block, replications = self._block
+        block, replications = self.state.streams[0], self.replications
         made, pending = self.made, self.pending
         seen = [*made.z[made.blocks == stream_label(block)]] if self.context.crn else []
         seen += [pick.z for pick in self.picks if pick.block == block]

@@ -37,7 +37,7 @@ def _final_model(basins: Basins) -> CellModel:
         best = basins.descend(Move.LOCAL, 1).centre
         others = [trust.centre for trust in state.trust_regions.values()] + state.abandoned
         if basins.context.start is not None:
-            others.append(basins.region.encode(basins.context.start))
+            others.append(basins.region.encode(basins.context.start).tolist())
         elsewhere = np.vstack([basins.global_leader(), basins.rivals()[:1], *others])
         found = basins.global_model.compare(elsewhere, best)
         chance = to_numpy(found.log_probabilities.sum(0))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from torchdase.methods.ego.schedule import Move
@@ -36,7 +36,7 @@ class SearchState:
         if "warm_starts" not in stored:
             return cls._from_first_release(stored)
         regions = {move: TrustRegion(**own) for move, own in stored["trust_regions"].items()}
-        return cls(**copy.deepcopy(stored) | {"trust_regions": regions})
+        return replace(cls(**copy.deepcopy(stored)), trust_regions=regions)
 
     @classmethod
     def _from_first_release(cls, stored: dict[str, Any]) -> SearchState:

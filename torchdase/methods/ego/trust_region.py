@@ -17,6 +17,8 @@ _GROWTH = 1.5
 _SHRINKAGE = 0.75
 # No input's side is longer or shorter than a typical one by more than this, in logs.
 _GREATEST_STRETCH = 1.5
+# Points that are no farther apart than this in any input count as lying in one basin.
+SAME_BASIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -66,4 +68,4 @@ def across_a_ridge(
     """Which points lie in another basin: on the line to `best`, the gain dips below their own."""
     shares = np.array([0.15, 0.3, 0.5, 0.75])[:, None, None]
     between = predict((z + shares * (best - z)).reshape(-1, z.shape[1])).reshape(len(shares), -1)
-    return (between.min(0) < gains - 0.02) & (np.abs(z - best).max(1) > 0.1)
+    return (between.min(0) < gains - 0.02) & (np.abs(z - best).max(1) > SAME_BASIN)

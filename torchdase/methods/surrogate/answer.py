@@ -141,8 +141,8 @@ def _settings(
     if context.start is None:
         return answer, None
     start = _confirmed(context, context.start, estimates) if len(answer.confirming) else None
-    if start is None and (index := estimates.index(context.start)) is not None:
-        start = _estimated(context, estimates, index)
+    if start is None and (place := estimates.index(context.start)) is not None:
+        start = _estimated(context, estimates, place)
     return answer, start
 
 
@@ -164,7 +164,7 @@ def _confirmed(context: Context, x: np.ndarray, estimates: Estimates) -> _Settin
         outputs[name], levels = Mean.of(values[rows]), np.unique(values[good])
         if len(levels) == 2 and varies_at_a_point(values[good], point):
             highs = int((values[rows] == levels[1]).sum())
-            outputs[name] = TwoValuedMean(*levels.tolist(), highs, len(rows))
+            outputs[name] = TwoValuedMean(float(levels[0]), float(levels[1]), highs, len(rows))
     verdicts, index = judge(outputs, goal.constraints).values(), estimates.index(x)
     met = all(low <= outputs[name].value <= high for name, (low, high) in goal.constraints.items())
     likely = met or (index is not None and estimates.is_feasible(index))
@@ -188,7 +188,7 @@ def _against_start(
     streams, values = context.history.column("stream"), context.history.values([name])[:, 0]
     rows = (start.confirming, answer.confirming)
     keys = [streams[own] if context.crn else np.arange(len(own)) for own in rows]
-    _, first, second = np.intersect1d(*keys, return_indices=True)
+    _, first, second = np.intersect1d(keys[0], keys[1], return_indices=True)
     if len(first) >= 2:
         differences = Mean.of(sign * (values[rows[0][first]] - values[rows[1][second]]))
         lower, upper = np.array(differences.interval(LEVEL)) - differences.value + gain.value

@@ -106,10 +106,6 @@ class CellModel:
     limits: IndexedLimits
     memory: dict[str, Any]  # for the next fit
 
-    @property
-    def parameters(self) -> Parameters:
-        return Parameters.unpacked(self.predictor.correlation.parameters)
-
     def rows(self, z: Any, blocks: Any = 0, counts: Any = math.inf) -> Tensor:
         """For cells at the points z; by default for the expected outputs there."""
         return _rows(self.region, as_float64(z, self.predictor.X.device), blocks, counts)
@@ -175,6 +171,8 @@ def fit_cells(
     links = [ties.flags.get(j) or Warp.fit(cells.means[:, j], memory["links"][j]) for j in range(m)]
     predictor = linked_predictor(rows, cells.means, links, as_float64(memory["x"], device))
     limits = standard_limits(links, context.goal)
+    named = Parameters.unpacked(predictor.correlation.parameters)
+    memory = memory | {"log_lengthscales": named.log_lengthscales[0].tolist()}
     return CellModel(cells, context.region, predictor, links, limits, memory)
 
 

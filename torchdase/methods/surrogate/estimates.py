@@ -25,7 +25,7 @@ def likely_feasible(log_feasibility: np.ndarray) -> np.ndarray:
     """The indices of the points that may be recommended, or else of the one nearest to that."""
     greatest = log_feasibility.max()
     if greatest < math.log(0.5):
-        return log_feasibility.argmax(keepdims=True)
+        return np.array([log_feasibility.argmax()])
     return np.flatnonzero(log_feasibility >= greatest + math.log(_ASSURANCE))
 
 
@@ -51,8 +51,8 @@ class Estimates:
     def best_point(self) -> np.ndarray:
         return self.X[self.best()]
 
-    def index(self, x: np.ndarray | None) -> int | None:
-        found = np.flatnonzero((x == self.X).all(1)) if x is not None else ()
+    def index(self, x: np.ndarray) -> int | None:
+        found = np.flatnonzero((x == self.X).all(1))
         return int(found[0]) if len(found) else None
 
     def is_feasible(self, index: int) -> bool:

@@ -29,6 +29,8 @@ def usable(context: Context) -> np.ndarray:
     beside that number no model could tell the other runs apart.
     """
     goal, good = context.goal, succeeded(context)
+    if not good.any():
+        return good
     values = (context.history.values(goal.outputs) * goal.signs)[good]
     (low, high), count = goal.limits, len(goal.objectives)
     harms = [*values.T[:count], *values.T[count:][high < np.inf], *-values.T[count:][low > -np.inf]]

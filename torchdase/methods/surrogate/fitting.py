@@ -10,7 +10,7 @@ chosen ones are refitted, from their last parameters.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +28,7 @@ from torchdase.kriging.options import Options, Range
 from torchdase.kriging.process import State
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.surrogate.data import Data
-from torchdase.methods.surrogate.warps import SHIFTS, Warp
+from torchdase.methods.surrogate.warps import SHIFTS, Logit, Warp
 from torchdase.region import Region
 from torchdase.tables.arrays import numbered
 from torchdase.tables.columns import Inputs, Outputs
@@ -221,9 +221,7 @@ def in_original_units(
     return Kriging._from_rows(rows, model._options, state).requires_grad_(False)
 
 
-def standard_limits(
-    warps: Sequence[Callable[[np.ndarray], np.ndarray]], goal: Objectives
-) -> IndexedLimits:
+def standard_limits(warps: Sequence[Warp | Logit], goal: Objectives) -> IndexedLimits:
     """The constraints by the index of their output, as gains."""
     limits = enumerate(goal.constraints.values(), len(goal.objectives))
     return {j: tuple(sorted(warps[j](np.array(ends)).tolist())) for j, ends in limits}

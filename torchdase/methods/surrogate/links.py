@@ -10,36 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import expit, logit
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.blocks import block_predictor, expected_at_rows
 from torchdase.kriging.predictor import Predictor
 from torchdase.methods.method import Context
-from torchdase.methods.surrogate.warps import Warp
+from torchdase.methods.surrogate.warps import Logit, Warp
 from torchdase.tables.arrays import distinct_rows
 
 _WARP_ROUNDS, _LOGIT_ROUNDS = 2, 6
-
-
-class Logit(NamedTuple):
-    """For an output that is either `low` or `high`: gain = −logit of the probability of `high`."""
-
-    low: float
-    high: float
-
-    def share(self, y: np.ndarray) -> np.ndarray:
-        return (y - self.low) / (self.high - self.low)
-
-    def __call__(self, y: np.ndarray) -> np.ndarray:
-        return -logit(self.share(y).clip(0, 1))
-
-    def inverse(self, gain: float) -> float:
-        return self.low + (self.high - self.low) * expit(-gain)
-
-    def log_slopes(self, y: np.ndarray) -> np.ndarray:
-        return -np.log(self.share(y) * (self.high - y) + 1e-300)
 
 
 Link = Warp | Logit

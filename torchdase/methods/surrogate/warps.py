@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 # A positive shift takes the log above the least output, which tames a long upper tail. A negative
 # one takes it below the greatest, which widens narrow wells. Zero leaves the outputs alone.
@@ -52,3 +53,22 @@ class Warp(NamedTuple):
         """Their sum, without the steepest: that one is at the point that defines the warp."""
         slopes = self.log_slopes(y)
         return slopes.sum() - slopes.max()
+
+
+class Logit(NamedTuple):
+    """For an output that is either `low` or `high`: gain = −logit of the probability of `high`."""
+
+    low: float
+    high: float
+
+    def share(self, y: np.ndarray) -> np.ndarray:
+        return (y - self.low) / (self.high - self.low)
+
+    def __call__(self, y: np.ndarray) -> np.ndarray:
+        return -logit(self.share(y).clip(0, 1))
+
+    def inverse(self, gain: float) -> float:
+        return self.low + (self.high - self.low) * expit(-gain)
+
+    def log_slopes(self, y: np.ndarray) -> np.ndarray:
+        return -np.log(self.share(y) * (self.high - y) + 1e-300)

@@ -1,0 +1,63 @@
+"""Kriging of blocks, against its covariance written out entry by entry."""
+
+import numpy as np
+import torch
+
+from tests.support import close, correlation
+from torchdase.kriging.blocks import block_predictor, block_prior, estimate_blocks
+
+CPU = torch.device("cpu")
+
+
+def covariance(A, B, x):
+    offset, smooth, white, nugget = np.exp(x[3:7])
+    rho = correlation("matern52", A[:, :2], B[:, :2], np.exp(x[0] + x[1:3]))
+    K = np.empty_like(rho)
+    for (i, j), r in np.ndenumerate(rho):
+        same = (A[i, :2] == B[j, :2]).all()
+        overlap = min(A[i, 3], B[j, 3]) * (A[i, 2] == B[j, 2])
+        K[i, j] = r + nugget * same + overlap * (offset + smooth * r + white * same)
+    return K
+
+
+def cells(x):
+    rng = np.random.default_rng(0)
+    points = rng.random((50, 2))[np.arange(80) % 50]
+    rows = np.column_stack([points, np.arange(80) // 8, 1 / rng.integers(1, 4, 80)])
+    return rows, np.linalg.cholesky(covariance(rows, rows, x)) @ rng.normal(size=80)
+
+
+def test_predictions_solve_the_bordered_system():
+    x = np.array([-1, 0.2, -0.2, 0.5, -1, -2, -3, 0, -60])
+    rows, y = cells(x)
+    new = np.array([[*rows[3, :2], 0, 0], [0.5, 0.5, 0, 0], [0.5, 0.5, 2, 0.5]])
+    system = np.block([[covariance(rows, rows, x), np.ones((80, 1))], [np.ones(80), 0]])
+    right = np.vstack([covariance(rows, new, x), np.ones(3)])
+    weights = np.linalg.solve(system, right)
+    tensors = (torch.tensor(part) for part in (rows, y[None], x[None], 0 * y[None]))
+    predictor, points = block_predictor(*tensors), torch.tensor(new)
+    seen = predictor.project(points, torch.ones_like(points[:, :1]))
+    expected = covariance(new, new, x) - right.T @ weights
+    close(seen.mean[0], weights[:80].T @ y)
+    close(predictor.covariance(points, seen, points, seen)[0], expected)
+    close(predictor.variance(points, seen)[0], expected.diagonal())
+
+
+def test_the_estimate_is_a_mode_of_the_dense_restricted_likelihood_and_its_prior():
+    rows, y = cells(np.array([-1, 0.2, -0.2, 0.5, -1, -2, -3]))
+    prior = block_prior(2, 1.0, CPU)
+
+    def cost(x):
+        K = covariance(rows, rows, x)
+        inverse = np.linalg.inv(K)
+        u = inverse.sum(0)
+        squares = y @ inverse @ y - (u @ y) ** 2 / u.sum()
+        likelihood = 79 * np.log(squares / 79) + 79 + np.linalg.slogdet(K)[1] + np.log(u.sum())
+        return likelihood / 2 + float(prior.penalty(torch.tensor(x)))
+
+    data = torch.tensor(rows), torch.tensor(y[None])
+    found = estimate_blocks(*data, prior.mean[None], prior, True, [], 50)
+    x = found.x[0].numpy()
+    close(found.value, cost(x), 1e-6)
+    assert cost(x) < cost(prior.mean.numpy()) - 2
+    assert all(cost(x + step) > cost(x) - 0.2 for step in 0.4 * np.vstack([np.eye(9), -np.eye(9)]))
