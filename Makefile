@@ -27,6 +27,7 @@ notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
 
 benchmarks: $(VENV)/.benchmarks
+	$(BIN)/python -m pip install --quiet --no-deps simoptlib==1.2.4
 	$(BIN)/python -m benchmarks --write $(ON_DEVICE) $(ONLY)
 
 $(BIN)/python:

@@ -35,6 +35,12 @@ BENCHMARKS = {
     "bbob": "optimization",
     "batches": "optimization",
     "proposals": "optimization",
+    "simopt": "random_search",
+    "held_out": "random_search",
+    "search_time": "random_search",
+    "noisy_constraints": "random_search",
+    "answer_intervals": "random_search",
+    "select_best": "selection",
     "inventory": "inventory",
     "maximin": "classic",
     "regression": "classic",
@@ -54,6 +60,8 @@ _PACKAGES = (
     "egobox",
     "botorch",
     "optuna",
+    "pybads",
+    "simoptlib",
     "smt",
     "salib",
     "scikit-learn",
@@ -73,10 +81,14 @@ def _markdown(table: pd.DataFrame) -> str:
     return "\n".join(f"| {' | '.join(map(_cell, row))} |" for row in rows)
 
 
-def _introduction() -> str:
+def _hardware() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     gpu = "no GPU" if device() == "cpu" else torch.cuda.get_device_name(device())
+    return f"{os.cpu_count()} cores of {model[1] if model else platform.processor()}, and {gpu}"
+
+
+def _introduction() -> str:
     versions = []
     for name in _PACKAGES:
         try:
@@ -89,8 +101,8 @@ def _introduction() -> str:
         "more, so compare them only within a table. Where torchdase is less than 1 times as\n"
         "fast, it loses. Tables that use public data need `TORCHDASE_REFERENCE_DATA`; see "
         "[CONTRIBUTING](../CONTRIBUTING.md).\n\n"
-        f"Hardware: {os.cpu_count()} cores of {model[1] if model else platform.processor()}, and "
-        f"{gpu}. "
+        "The peers' whole searches are kept in `benchmarks/traces`, by version, settings, problem "
+        "and budget.\n\n"
         f"Python {platform.python_version()}, {', '.join(versions)}.\n"
     )
 
@@ -119,7 +131,7 @@ def main() -> None:
         except Unavailable as reason:
             print(f"Skipped {name}: {reason}.")
             continue
-        section = f"## {title.rstrip('.')} (`{name}`)\n\n{method}\n\n{table}\n"
+        section = f"## {title.rstrip('.')} (`{name}`)\n\n{method}\n\n{table}\n\nOn {_hardware()}.\n"
         print(section, flush=True)
         if options.write:
             _write(name, section)

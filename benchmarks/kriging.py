@@ -10,7 +10,7 @@ import pandas as pd
 
 import torchdase as td
 from benchmarks import peers
-from benchmarks.functions import FUNCTIONS
+from benchmarks.functions import FUNCTIONS, HELD_OUT, Function
 from benchmarks.measure import reference, timed
 
 
@@ -30,19 +30,25 @@ def accuracy() -> pd.DataFrame:
 
     Test RMSE over the best peer's, so below 1 is better than every peer. Functions have 10 points
     for each input and 2,000 test points; the RMSE is the geometric mean over five designs. `irsn5d`
-    is the MORET criticality data of Y. Richet (IRSN), whose test set extrapolates.
+    is the MORET criticality data of Y. Richet (IRSN), whose test set extrapolates. The defaults
+    were chosen on the problems down to that one, and not on the eight below it. libKriging's
+    lengthscales may reach 1,000 times an input's range, where its default is 10.
     """
-    errors = {}
-    for name, function in FUNCTIONS.items():
+
+    def over_designs(function: Function) -> pd.Series:
         test = function.sample(2000, 999)
         designs = [_errors(*function.sample(10 * function.k, seed), *test) for seed in range(5)]
-        errors[name] = np.exp(np.log(pd.DataFrame(designs)).mean())
+        return np.exp(np.log(pd.DataFrame(designs)).mean())
+
+    errors = {name: over_designs(function) for name, function in FUNCTIONS.items()}
     tables = (reference(f"irsn5d_{part}.csv") for part in ("train", "test"))
     parts = ((table.drop(columns="keff").to_numpy(), table["keff"].to_numpy()) for table in tables)
     errors["irsn5d"] = _errors(*(array for part in parts for array in part))
+    errors |= {name: over_designs(function) for name, function in HELD_OUT.items()}
     table = pd.DataFrame(errors).T
     table = table.div(table.drop(columns="torchdase").min(axis=1), axis=0)
-    table.loc["geometric mean"] = np.exp(np.log(table).mean())
+    for label, names in [("chosen on", [*FUNCTIONS, "irsn5d"]), ("held out", list(HELD_OUT))]:
+        table.loc[f"geometric mean, {label}"] = np.exp(np.log(table.loc[names]).mean())
     return table
 
 

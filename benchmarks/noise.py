@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 import pylibkriging
 import torch
-from hetgpy import hetGP
 
 import torchdase as td
 from benchmarks.functions import FUNCTIONS, HELD_OUT
 from benchmarks.kriging import rmse
-from benchmarks.measure import reference, timed
+from benchmarks.measure import reference
 from benchmarks.peers import botorch_model
 
 Ends = tuple[np.ndarray, np.ndarray]
@@ -91,38 +90,17 @@ def heteroscedastic() -> pd.DataFrame:
     """Noise that varies, on the assemble-to-order simulator.
 
     The score is the mean over the test runs of −(z − μ)²/s² − ln s², on standardised outputs, so
-    more is better; Binois and Gramacy published 3.39 for hetGP. hetgpy has their Matérn 5/2.
+    more is better. hetGP's is the figure that Binois and Gramacy published, and was not measured
+    here: with its default settings, the Python port stops well short of it.
     """
     train, test = reference("ato_train.csv"), reference("ato_test.csv")
     X, new = ((table.filter(like="b").to_numpy() - 1) / 19 for table in (train, test))
     y, z = ((table["y"].to_numpy() - 43.222804) / 1229.503967**0.5 for table in (train, test))
 
-    def by_torchdase(model: td.StochasticKriging) -> Ends:
-        found = model.predict(new)
-        return found.mean.numpy(), (found.variance + found.noise_variance).numpy()
-
-    def fit_hetgpy() -> hetGP:
-        model = hetGP()
-        model.mle(X, y, covtype="Matern5_2")
-        return model
-
-    def by_hetgpy(model: hetGP) -> Ends:
-        found = model.predict(new)
-        return found["mean"], found["sd2"] + found["nugs"]
-
-    libraries = {
-        "torchdase": (lambda: td.StochasticKriging(X, y).fit(), by_torchdase),
-        "hetgpy": (fit_hetgpy, by_hetgpy),
-    }
-    rows = {}
-    for name, (fit, predict) in libraries.items():
-        seconds, model = timed(fit, 1)
-        mean, variance = predict(model)
-        rows[name] = {
-            "seconds": seconds,
-            "score": np.mean(-((z - mean) ** 2) / variance - np.log(variance)),
-        }
-    return pd.DataFrame(rows).T
+    found = td.StochasticKriging(X, y).fit().predict(new)
+    mean, variance = found.mean.numpy(), (found.variance + found.noise_variance).numpy()
+    score = np.mean(-((z - mean) ** 2) / variance - np.log(variance))
+    return pd.DataFrame({"score": {"torchdase": score, "hetGP, published": 3.3934}})
 
 
 def known_shape() -> pd.DataFrame:

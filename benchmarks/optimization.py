@@ -17,12 +17,14 @@ from benchmarks.optimizers import OPTIMIZERS, PROPOSERS, trace
 def classics() -> pd.DataFrame:
     """Runs to within 1% of the optimum.
 
-    The median of 20 seeds with default settings, initial design included, and in brackets the
-    seeds that got there within the budget: 120 runs for Hartmann 6, and 60 for the others.
+    The median of 10 instances with default settings, initial design included, and in brackets the
+    instances that got there within the budget: 120 runs for Hartmann 6, and 60 for the others. An
+    instance moves each bound by up to a tenth of the range, and gives all the same random first
+    point. Only torchdase transforms the output, so "untransformed" is it with `transform=False`.
     """
 
     def cell(library: str, name: str) -> str:
-        runs = np.array([searches.runs_to_one_percent(library, name, seed) for seed in range(20)])
+        runs = np.array([searches.runs_to_one_percent(library, name, i) for i in range(10)])
         median = f"{np.median(runs):g}" if np.isfinite(np.median(runs)) else "not reached"
         return f"{median} ({np.isfinite(runs).sum()})"
 
@@ -33,12 +35,17 @@ def classics() -> pd.DataFrame:
 def bbob() -> pd.DataFrame:
     """COCO's 24 bbob functions.
 
-    The best of 100 runs above the minimum, in 5 dimensions, on each function's first instance.
-    Differences below 1e-8 are ties. The defaults were chosen on the second instance.
+    The best of 75 runs above the minimum, in 5 dimensions: the median over instances 1, 3 and 4.
+    The defaults were chosen on instance 2. Each bound is moved outwards by up to 2, and all start
+    at the same random point. Ranks are means over all 72 searches, with differences below 1e-8 as
+    ties: first for torchdase among the peers, and then for it with `transform=False`.
     """
-    regrets = {lib: [searches.bbob_regret(lib, n, 1) for n in range(1, 25)] for lib in OPTIMIZERS}
-    table = pd.DataFrame(regrets, [f"f{n}" for n in range(1, 25)]).clip(lower=1e-8)
-    table.loc["mean rank"] = table.rank(axis=1).mean()
+    cases = pd.MultiIndex.from_product([range(1, 25), (1, 3, 4)])
+    regrets = {lib: [searches.bbob_regret(lib, *case) for case in cases] for lib in OPTIMIZERS}
+    found = pd.DataFrame(regrets, cases).clip(lower=1e-8)
+    table = found.groupby(level=0).median().rename(lambda number: f"f{number}")
+    for label, other in [("mean rank", "untransformed"), ("untransformed rank", "torchdase")]:
+        table.loc[label] = found.drop(columns=other).rank(axis=1).mean()
     return table
 
 
@@ -59,7 +66,7 @@ def _seconds_a_step(library: str, seed: int) -> float:
         stamps.append(time.perf_counter())
         return function.evaluate(x.clip(0, 1)[None])[0]
 
-    trace(library, f, 6, 80, seed)
+    trace(library, f, np.full(6, 0.5), 80, seed)
     return float(np.diff(stamps[29:]).mean())
 
 
@@ -71,12 +78,13 @@ def proposals() -> pd.DataFrame:
     torchdase's time in Cholesky factors and inverses.
     """
     X, y = FUNCTIONS["Hartmann 6"].sample(200, 0)
-    steps = [{lib: _seconds_a_step(lib, seed) for lib in OPTIMIZERS} for seed in range(5)]
+    libraries = [*PROPOSERS, "Optuna"]
+    steps = [{lib: _seconds_a_step(lib, seed) for lib in libraries} for seed in range(5)]
     calls = {lib: partial(propose, X, y, 64, 0) for lib, propose in PROPOSERS.items()}
     slowest = {"BoTorch": calls.pop("BoTorch")}
     batch = {lib: found[0] for lib, found in (raced(calls, 5) | raced(slowest, 1)).items()}
     table = pd.DataFrame({"a step, s": pd.DataFrame(steps).mean(), "64 points, s": batch})
-    table = table.loc[list(OPTIMIZERS)]
+    table = table.loc[libraries]
     # 14 of the 80 runs are the initial design.
     whole = floor(partial(_seconds_a_step, "torchdase", 0))
     table.loc["floor"] = [whole / 66, floor(calls["torchdase"])]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import egobox
 import numpy as np
@@ -12,6 +13,7 @@ import optuna
 import torch
 from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
 from botorch.optim import optimize_acqf
+from pybads import BADS
 from scipy.stats import qmc
 
 import torchdase as td
@@ -25,51 +27,75 @@ class _Finished(BaseException):
     """Gets past the optimisers' own handling of failed runs."""
 
 
-def _run_torchdase(f: Objective, k: int, budget: int, seed: int) -> None:
-    td.minimize(f, [(0, 1)] * k, budget=budget, seed=seed, progress=False, device=device())
+def _run_torchdase(f: Objective, first: np.ndarray, budget: int, seed: int, **options: Any) -> None:
+    running = {"start": first, "seed": seed, "progress": False, "device": device()}
+    td.minimize(f, [(0, 1)] * len(first), budget, method=td.EGO(**options), **running)
 
 
-def _run_egobox(f: Objective, k: int, budget: int, seed: int) -> None:
+def _design(first: np.ndarray, size: int, seed: int) -> np.ndarray:
+    return np.vstack([first, qmc.LatinHypercube(len(first), rng=seed).random(size - 1)])
+
+
+def _run_egobox(f: Objective, first: np.ndarray, budget: int, seed: int, **options: Any) -> None:
     def rows(X: np.ndarray) -> np.ndarray:
         return np.array([[f(x)] for x in X])
 
-    egobox.Egor([[0.0, 1.0]] * k).minimize(rows, max_iters=budget, seed=seed, stop_on_error=True)
+    # The size of its default design.
+    design = _design(first, max(len(first) + 1, 5), seed)
+    optimizer = egobox.Egor([[0.0, 1.0]] * len(first), x_doe=design, **options)
+    optimizer.minimize(rows, max_iters=budget, seed=seed, stop_on_error=True)
 
 
-def _run_botorch(f: Objective, k: int, budget: int, seed: int) -> None:
+def _run_botorch(f: Objective, first: np.ndarray, budget: int, seed: int, per_input: int) -> None:
     # BoTorch has no default design; its tutorials take twice the inputs, plus a few.
-    X = qmc.LatinHypercube(k, rng=seed).random(2 * k + 2)
+    X = _design(first, per_input * len(first) + 2, seed)
     y = np.array([f(x) for x in X])
     while len(y) < budget:
         new = propose_botorch(X, y, 1, 1000 * seed + len(y))
         X, y = np.vstack([X, new]), np.append(y, f(new[0]))
 
 
-def _run_optuna(f: Objective, k: int, budget: int, seed: int) -> None:
+def _run_optuna(f: Objective, first: np.ndarray, budget: int, seed: int, **options: Any) -> None:
+    names = [f"x{j}" for j in range(len(first))]
+
     def objective(trial: optuna.Trial) -> float:
-        return f(np.array([trial.suggest_float(f"x{j}", 0, 1) for j in range(k)]))
+        return f(np.array([trial.suggest_float(name, 0, 1) for name in names]))
 
-    optuna_study(seed).optimize(objective, budget)
-
-
-def optuna_study(seed: int) -> optuna.Study:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    sampler = optuna.samplers.GPSampler(seed=seed, deterministic_objective=True)
-    return optuna.create_study(sampler=sampler)
+    study = optuna.create_study(sampler=optuna.samplers.GPSampler(seed=seed, **options))
+    study.enqueue_trial(dict(zip(names, first.tolist(), strict=True)))
+    study.optimize(objective, budget)
+
+
+def _run_pybads(f: Objective, first: np.ndarray, budget: int, seed: int, **options: Any) -> None:
+    """It is a local search, so it starts again at a random point while runs are left."""
+    rng, low, high = np.random.default_rng(seed), 0 * first, 0 * first + 1
+    options |= {"max_fun_evals": budget + 1, "display": "off", "random_seed": rng}
+    while True:
+        BADS(lambda x: f(np.ravel(x)), first, low, high, low, high, options=options).optimize()
+        first = rng.random(len(first))
+
+
+class Optimizer(NamedTuple):
+    package: str
+    run: Callable[..., None]
+    settings: dict[str, Any]
 
 
 OPTIMIZERS = {
-    "torchdase": _run_torchdase,
-    "egobox": _run_egobox,
-    "BoTorch": _run_botorch,
-    "Optuna": _run_optuna,
+    "torchdase": Optimizer("torchdase", _run_torchdase, {}),
+    "untransformed": Optimizer("torchdase", _run_torchdase, {"transform": False}),
+    "egobox": Optimizer("egobox", _run_egobox, {}),
+    "BoTorch": Optimizer("botorch", _run_botorch, {"per_input": 2}),
+    "Optuna": Optimizer("optuna", _run_optuna, {"deterministic_objective": True}),
+    "PyBADS": Optimizer("PyBADS", _run_pybads, {"uncertainty_handling": False}),
 }
 
 
 def trace(
-    library: str, f: Objective, k: int, budget: int, seed: int, target: float = -np.inf
+    library: str, f: Objective, first: np.ndarray, budget: int, seed: int, target: float = -np.inf
 ) -> list[float]:
-    """The outputs of an optimiser's runs, up to the budget or the first that reaches `target`."""
+    """The outputs of a search from `first`, up to the budget or the first that reaches `target`."""
     values: list[float] = []
 
     def recorded(x: np.ndarray) -> float:
@@ -78,9 +104,10 @@ def trace(
         values.append(float(f(x)))
         return values[-1]
 
+    optimizer = OPTIMIZERS[library]
     with warnings.catch_warnings(), contextlib.suppress(_Finished):
         warnings.simplefilter("ignore")
-        OPTIMIZERS[library](recorded, k, budget, seed)
+        optimizer.run(recorded, first, budget, seed, **optimizer.settings)
     return values
 
 

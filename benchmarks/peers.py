@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import egobox
 import numpy as np
@@ -11,6 +12,7 @@ import pylibkriging
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import torchdase as td
@@ -19,13 +21,25 @@ from benchmarks.measure import device
 Predictor = Callable[[np.ndarray], np.ndarray]
 
 
+@contextmanager
+def wide_bounds() -> Iterator[None]:
+    """Lets libKriging's lengthscales reach 1,000 times the range, as an inert input needs."""
+    default = pylibkriging.Optim.get_theta_upper_factor()
+    pylibkriging.Optim.set_theta_upper_factor(1000)
+    try:
+        yield
+    finally:
+        pylibkriging.Optim.set_theta_upper_factor(default)
+
+
 def fit_torchdase(X: np.ndarray, y: np.ndarray, correlation: str = "auto") -> Predictor:
     model = td.Kriging(X, y, correlation=correlation, device=device()).fit()
     return lambda new: model.predict(new).mean.cpu().numpy()
 
 
 def fit_libkriging(X: np.ndarray, y: np.ndarray, kernel: str = "gauss") -> Predictor:
-    model = pylibkriging.Kriging(y, X, kernel)
+    with wide_bounds():
+        model = pylibkriging.Kriging(y, X, kernel)
     return lambda new: model.predict(new, False, False, False)[0].ravel()
 
 
@@ -38,7 +52,9 @@ def botorch_model(X: np.ndarray, y: np.ndarray, noise: np.ndarray | None = None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         known = None if noise is None else torch.tensor(noise)[:, None]
-        model = SingleTaskGP(torch.tensor(X), torch.tensor(y)[:, None], known)
+        # With known noise, the default kernel has no variance to fit, and is too smooth.
+        kernel = None if noise is None else ScaleKernel(MaternKernel(1.5, ard_num_dims=X.shape[1]))
+        model = SingleTaskGP(torch.tensor(X), torch.tensor(y)[:, None], known, covar_module=kernel)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
 
@@ -64,4 +80,4 @@ def _noisy_libkriging(X: np.ndarray, y: np.ndarray, noise: np.ndarray) -> Predic
 
 
 # These also take the known variance of each output.
-NOISY_PEERS = {"libKriging Matérn 3/2": _noisy_libkriging, "BoTorch": fit_botorch}
+NOISY_PEERS = {"libKriging Matérn 3/2": _noisy_libkriging, "BoTorch Matérn 3/2": fit_botorch}

@@ -67,6 +67,7 @@ def bootstrap() -> pd.DataFrame:
     the product forms that libKriging has. libKriging refits 250 of the same resamples in a loop,
     from the same parameters, and its time is scaled to 1,000. It computes both likelihoods.
     Stochastic Kriging has known noise. The floor is the time in Cholesky factors and inverses.
+    libKriging keeps its default bounds on the lengthscales, which cost it likelihood on borehole.
     """
     rows = {}
     for name, n in [("Hartmann 3", 40), ("Ishigami", 40), ("borehole", 80), ("robot arm", 80)]:
@@ -78,6 +79,7 @@ def bootstrap() -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+@peers.wide_bounds()
 def _fit_row(name: str, n: int) -> dict[str, float]:
     X, y = FUNCTIONS[name].sample(n, 0)
     new, true = FUNCTIONS[name].sample(2000, 999)
@@ -110,7 +112,8 @@ def fit() -> pd.DataFrame:
 
     torchdase and libKriging use the Gaussian correlation and maximum likelihood, and the others
     their defaults. By default libKriging takes at most 20 steps from one start; torchdase
-    converges from three. The error is the RMSE at 2,000 new points.
+    converges from three. libKriging's lengthscales may reach 1,000 times an input's range, where
+    its default is 10. The error is the RMSE at 2,000 new points.
     """
     cases = [(name, n) for n in (80, 400, 1000) for name in ("borehole", "Hartmann 6")]
     return pd.DataFrame({f"{name}, n = {n:,}": _fit_row(name, n) for name, n in cases}).T
