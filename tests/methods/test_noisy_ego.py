@@ -59,9 +59,11 @@ def test_common_streams_are_the_default_and_cancel_shared_noise():
 def test_streams_are_renewed_as_often_as_they_mislead():
     def streams(scale):
         def simulate(x, rng):
-            return np.sin(9 * x).sum() + bowl(x) + scale * rng.normal(size=2) @ x
+            return np.sin(9 * x).sum() + bowl(x) + scale * rng.normal(size=5) @ x
 
-        return td.minimize(simulate, SQUARE, 50).history.query("purpose == 'search'")["stream"]
+        return td.minimize(simulate, [(0, 1)] * 5, 100).history.query("purpose == 'search'")[
+            "stream"
+        ]
 
     assert streams(1e-6).nunique() < streams(3.0).nunique()
 
@@ -212,6 +214,13 @@ def test_a_limit_on_the_mean_of_a_flag_is_met():
     assert np.median(X.sum(1)) < 1.4
     # Sixteen runs cannot show a probability below 0.1, even if all agree.
     assert all(result.undecided == ("short",) for result in results)
+
+
+def test_several_objectives_keep_independent_streams():
+    def simulate(x, rng):
+        return {"a": bowl(x) + 0.01 * rng.normal(), "b": bowl(x - 0.4)}
+
+    assert td.minimize(simulate, SQUARE, 14, objective=["a", "b"]).history["stream"].is_unique
 
 
 def test_the_tolerance_ends_a_noisy_search():

@@ -56,7 +56,7 @@ class Planner:
             goal,
             history,
             random,
-            self._shares_streams(random),
+            self._shares_streams(random, goal),
             self.seed,
             iteration,
             budget,
@@ -66,10 +66,10 @@ class Planner:
             None if start is None or not self.method._optimizes else np.array(start),
         )
 
-    def _shares_streams(self, random: bool) -> bool:
+    def _shares_streams(self, random: bool, goal: Objectives) -> bool:
         if self.crn is not None:
             return self.crn
-        if self.method._adapts_to_crn:
+        if self.method._adapts_to_crn and len(goal.objectives) <= 1:
             # Under ask and tell, the user may or may not take the study's seeds.
             return random and self.ledger.setting("controls_streams", True)
         return self.method._prefers_crn
