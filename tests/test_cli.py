@@ -243,7 +243,7 @@ def test_a_random_search_by_hand_ends_with_confirmation_runs(cli):
     page = Path("s.html").read_text("utf-8")
     assert "3 fresh runs" in page
     assert "fixed is 1, and no noise shows in these digits. So it meets its constraint." in page
-    assert "So it may break its constraint" in page
+    assert "So it is undecided whether it meets its constraint" in page
 
 
 def test_the_version(cli):

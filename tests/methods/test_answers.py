@@ -149,6 +149,16 @@ def test_the_interval_of_a_mean_holds_students_and_mirrors_with_the_runs(numbers
     close(Mean.of(7 - 2 * runs).interval(0.9), [7 - 2 * high, 7 - 2 * low], atol=1e-6)
 
 
+def test_a_rare_loss_that_the_confirmation_missed_is_undecided():
+    losses = itertools.chain(itertools.islice(itertools.cycle([0, 0.3, 0, 0, 0.9]), 36), [0] * 4)
+
+    def simulate(x, rng):
+        return {"cost": x[0], "loss": next(losses)}
+
+    result = td.minimize(simulate, [td.Integer(0, 3)], 40, constraints={"loss": (None, 0.3)})
+    assert (result.outputs["loss"], result.undecided) == (0, ("loss",))
+
+
 def test_a_flag_that_never_showed_has_wilsons_bound():
     z = scipy.stats.norm.isf(0.05)
     close(TwoValuedMean(1, 3, 0, 20).interval(0.9), [1, 1 + 2 * z**2 / (20 + z**2)])

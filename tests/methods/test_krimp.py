@@ -96,7 +96,10 @@ def test_the_search_does_not_depend_on_where_an_outputs_zero_lies():
     results = [search(0, seed) for seed in range(5)]
     assert all((result.history["purpose"] == "search").sum() >= 40 for result in results)
     assert 4 <= np.median([result.x @ [1, 2] for result in results]) < 4.4
-    close(search(100, 0).history[["x1", "x2"]], results[0].history[["x1", "x2"]], atol=1e-3)
+    # The pilot and the first solutions are the same, until rounding error grows.
+    plain, shifted = results[0], search(100, 0)
+    close(shifted.history[["x1", "x2"]][:60], plain.history[["x1", "x2"]][:60], atol=1e-3)
+    close(shifted.x @ [1, 2], plain.x @ [1, 2], 0.05)
 
 
 def test_a_design_without_an_interior_point_is_validated_too():

@@ -85,12 +85,13 @@ def test_added_runs_replace_the_initial_design_and_cost_no_budget():
     assert result.x == {"a": pytest.approx(0.3, abs=0.1), "b": 1}
 
 
-def test_each_replication_has_its_own_recorded_stream():
-    study = td.Study(SPACE, method=td.EGO(4), seed=3)
+@pytest.mark.parametrize("crn", [False, None])
+def test_each_run_has_its_recorded_stream(crn):
+    study = td.Study(SPACE, method=td.EGO(4), seed=3, crn=crn)
     history = study.run(lambda x, rng: f(x) + rng.random(), 20).history
-    assert history["stream"].is_unique
+    assert history["stream"].is_unique == (crn is False)
     close(history["y"] - f(history), [study.rng(run).random() for run in history.index])
-    assert study.seeds(history).is_unique
+    assert study.seeds(history).nunique() == history["stream"].nunique()
 
 
 @pytest.mark.parametrize("crn", [False, True])

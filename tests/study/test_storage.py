@@ -80,7 +80,8 @@ def test_evaluate_makes_only_the_runs_that_are_missing(path):
     ],
 )
 def test_another_study_is_refused_with_the_difference(path, change, message):
-    td.minimize(lambda x: {"cost": f(x), "time": 1}, SPACE, 2, objective="cost", storage=path)
+    options = {"objective": "cost", "crn": False, "storage": path}
+    td.minimize(lambda x: {"cost": f(x), "time": 1}, SPACE, 2, **options)
     before = path.read_bytes()
     with pytest.raises(StorageError, match=message):
         td.Study(**{"space": SPACE, "objective": "cost", "storage": path} | change)

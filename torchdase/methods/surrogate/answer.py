@@ -161,13 +161,16 @@ def _confirmed(context: Context, x: np.ndarray, estimates: Estimates) -> _Settin
         return None
     point, outputs = distinct_rows(history.X[good])[1], dict[str, Expectation]()
     for name, values in zip(goal.outputs, history.values(goal.outputs).T, strict=True):
-        outputs[name], levels = Mean.of(values[rows]), np.unique(values[good])
-        if len(levels) == 2 and varies_at_a_point(values[good], point):
-            highs = int((values[rows] == levels[1]).sum())
-            outputs[name] = TwoValuedMean(float(levels[0]), float(levels[1]), highs, len(rows))
+        levels, own = np.unique(values[good]), values[rows]
+        # Runs that agree may only have missed a rare event, and so cannot show a limit to be met.
+        unseen = name in goal.constraints and np.ptp(own) == 0 and own[0] in levels[[0, -1]]
+        outputs[name] = Mean.of(own)
+        if (len(levels) == 2 or unseen) and varies_at_a_point(values[good], point):
+            low, high = levels[[0, -1]].tolist()
+            outputs[name] = TwoValuedMean(low, high, int((own == high).sum()), len(own))
     verdicts, index = judge(outputs, goal.constraints).values(), estimates.index(x)
     met = all(low <= outputs[name].value <= high for name, (low, high) in goal.constraints.items())
-    likely = met or (index is not None and estimates.is_feasible(index))
+    likely = met or estimates.is_feasible(estimates.best() if index is None else index)
     inside = bool(context.region.allows(x[None])[0])
     return _Setting(x, outputs, inside and likely and False not in verdicts, rows)
 
