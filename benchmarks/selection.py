@@ -34,7 +34,11 @@ def _ours(costs: np.ndarray, delta: float) -> tuple[int, int, np.ndarray]:
         return seen[0]
 
     *_, alive = survivors(observe, len(costs), 10, delta, np.empty(0), 0.95)
-    return int(alive.argmax()), np.isfinite(seen[0]).sum(), Standing(seen[0]).verdicts(0.95)[2]
+    return (
+        int(alive.argmax()),
+        np.isfinite(seen[0]).sum(),
+        Standing(seen[0]).verdicts(0.95, True)[2],
+    )
 
 
 def select_best(repetitions: int = 1000) -> pd.DataFrame:

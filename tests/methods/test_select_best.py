@@ -61,6 +61,18 @@ def test_the_least_favourable_configuration_takes_fewer_runs_than_kim_and_nelson
     assert np.mean(runs, 0).argmin() == 0
 
 
+def test_intervals_allow_for_stopping_at_a_clear_difference():
+    def covers(seed):
+        rng = np.random.default_rng(seed)
+        choice = td.select_best(
+            lambda x: rng.normal(x[0]), [[0], [0.5]], indifference=0.5, level=0.8
+        )
+        table = choice.to_frame()
+        return table["x1"].between(table["lower"], table["upper"]).all()
+
+    assert 0.8 <= np.mean([covers(seed) for seed in range(200)]) < 0.99
+
+
 def test_the_guarantee_holds_under_a_constraint():
     # The cheapest misses its limit by the tolerance, and the best meets it by as much.
     means = np.array([[-1, -0.5], [0, 0.5], [0.5, 0.5], [0.5, 2]])[:, None]

@@ -12,6 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.stats
 
+# What then divides each error rate. It was set by simulating two alternatives, the worst case.
+_STOPPING_PENALTY = 4
+
 
 class Sample(NamedTuple):
     size: np.ndarray
@@ -77,11 +80,16 @@ class Standing:
         t = np.where(feasible & ~np.eye(len(among), dtype=bool), self.differences.t, -np.inf)
         return int(np.flatnonzero(feasible)[t.max(1)[feasible].argmin()])
 
-    def verdicts(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def verdicts(
+        self, level: float, stopped: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Who may be best; who surely meets each limit; and bounds (2, alternatives) on how much
-        worse than the best each is. All hold together with probability `level`."""
+        worse than the best each is. All hold together with probability `level`.
+
+        Runs that were `stopped` by their own results overstate the differences.
+        """
         k, limits = self.slacks.mean.shape
-        tail = (1 - level) / 2 / max(1, k - 1 + k * limits)
+        tail = (1 - level) / 2 / max(1, k - 1 + k * limits) / (_STOPPING_PENALTY if stopped else 1)
         width, margin = self.differences.half_width(tail), self.slacks.half_width(tail)
         np.fill_diagonal(width, 0)
         met = self.slacks.mean >= margin

@@ -150,7 +150,7 @@ class SelectBest(Method):
         standing = Standing(runs, exact=not context.random)
         if not standing.working.any():
             raise NotFittedError("No run has succeeded yet, so there is no result.")
-        contending, met, bounds = standing.verdicts(self.level)
+        contending, met, bounds = standing.verdicts(self.level, self.indifference is not None)
         if context.random and self.indifference is not None:
             contending, lacking = self._eliminate(context, runs, made)
             stop_reason = stop_reason if lacking.any() else FINISHED
