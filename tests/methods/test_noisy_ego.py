@@ -61,9 +61,8 @@ def test_streams_are_renewed_as_often_as_they_mislead():
         def simulate(x, rng):
             return np.sin(9 * x).sum() + bowl(x) + scale * rng.normal(size=5) @ x
 
-        return td.minimize(simulate, [(0, 1)] * 5, 100).history.query("purpose == 'search'")[
-            "stream"
-        ]
+        history = td.minimize(simulate, [(0, 1)] * 5, 100).history
+        return history.query("purpose == 'search'")["stream"]
 
     assert streams(1e-6).nunique() < streams(3.0).nunique()
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.methods.surrogate.cells import CellModel
-from torchdase.methods.surrogate.estimates import likely_feasible
+from torchdase.methods.surrogate.estimates import BLOCK_ASSURANCE, likely_feasible
 from torchdase.methods.surrogate.failures import Success
 from torchdase.region import Box
 
@@ -85,5 +85,5 @@ class Candidates:
 def leader(model: CellModel, among: np.ndarray, reference: np.ndarray, caution: float = 0.0) -> int:
     """The best of the points that are likely to be feasible, by its mean less `caution` errors."""
     found = model.compare(among, reference)
-    likely = likely_feasible(to_numpy(found.log_feasibility))
+    likely = likely_feasible(to_numpy(found.log_feasibility), BLOCK_ASSURANCE)
     return int(likely[to_numpy(found.mean[0] - caution * found.std[0])[likely].argmax()])

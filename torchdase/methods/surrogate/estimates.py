@@ -17,16 +17,16 @@ from torchdase.methods.surrogate.failures import usable
 from torchdase.methods.surrogate.fitting import MAX_MODELLED, fit_surrogate, standard_limits
 
 # A noisy point is recommended only if its probability of being feasible is this share of the
-# greatest, which is usually 1.
-_ASSURANCE = 0.98
+# greatest, which is usually 1. The search in blocks aims at its own margin, and can afford more.
+_ASSURANCE, BLOCK_ASSURANCE = 0.9, 0.98
 
 
-def likely_feasible(log_feasibility: np.ndarray) -> np.ndarray:
+def likely_feasible(log_feasibility: np.ndarray, assurance: float = _ASSURANCE) -> np.ndarray:
     """The indices of the points that may be recommended, or else of the one nearest to that."""
     greatest = log_feasibility.max()
     if greatest < math.log(0.5):
         return np.array([log_feasibility.argmax()])
-    return np.flatnonzero(log_feasibility >= greatest + math.log(_ASSURANCE))
+    return np.flatnonzero(log_feasibility >= greatest + math.log(assurance))
 
 
 @dataclass(frozen=True)
