@@ -31,8 +31,8 @@ def accuracy() -> pd.DataFrame:
     Test RMSE over the best peer's, so below 1 is better than every peer. Functions have 10 points
     for each input and 2,000 test points; the RMSE is the geometric mean over five designs. `irsn5d`
     is the MORET criticality data of Y. Richet (IRSN), whose test set extrapolates. The defaults
-    were chosen on the problems down to that one, and not on the eight below it. libKriging's
-    lengthscales may reach 1,000 times an input's range, where its default is 10.
+    were chosen on the problems down to that one, and not on the eight below it. libKriging gets
+    the likelier of two fits: with its default bounds on the lengthscales, and with 100 times those.
     """
 
     def over_designs(function: Function) -> pd.Series:

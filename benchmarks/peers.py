@@ -38,8 +38,10 @@ def fit_torchdase(X: np.ndarray, y: np.ndarray, correlation: str = "auto") -> Pr
 
 
 def fit_libkriging(X: np.ndarray, y: np.ndarray, kernel: str = "gauss") -> Predictor:
+    """The likelier of two fits: its starts depend on its bounds, so wide ones can also do harm."""
     with wide_bounds():
-        model = pylibkriging.Kriging(y, X, kernel)
+        wide = pylibkriging.Kriging(y, X, kernel)
+    model = max(pylibkriging.Kriging(y, X, kernel), wide, key=lambda fit: fit.logLikelihood())
     return lambda new: model.predict(new, False, False, False)[0].ravel()
 
 

@@ -79,7 +79,6 @@ def bootstrap() -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-@peers.wide_bounds()
 def _fit_row(name: str, n: int) -> dict[str, float]:
     X, y = FUNCTIONS[name].sample(n, 0)
     new, true = FUNCTIONS[name].sample(2000, 999)
@@ -98,7 +97,8 @@ def _fit_row(name: str, n: int) -> dict[str, float]:
         "error over libKriging's": error / rmse(fitted.predict(new, False)[0].ravel(), true),
     }
     if n < 1000:
-        thrice, fitted = timed(partial(pylibkriging.Kriging, y, X, "gauss", optim="BFGS3"), 5)
+        with peers.wide_bounds():
+            thrice, fitted = timed(partial(pylibkriging.Kriging, y, X, "gauss", optim="BFGS3"), 5)
         row["against its three starts: times as fast"] = thrice / seconds
         row["and gain"] = float(model.log_likelihood) - fitted.logLikelihood()
         others = {"egobox": peers.fit_egobox, "BoTorch": peers.fit_botorch}
@@ -112,8 +112,8 @@ def fit() -> pd.DataFrame:
 
     torchdase and libKriging use the Gaussian correlation and maximum likelihood, and the others
     their defaults. By default libKriging takes at most 20 steps from one start; torchdase
-    converges from three. libKriging's lengthscales may reach 1,000 times an input's range, where
-    its default is 10. The error is the RMSE at 2,000 new points.
+    converges from three. libKriging's default bounds on the lengthscales cost it likelihood, so
+    its three starts have 100 times those. The error is the RMSE at 2,000 new points.
     """
     cases = [(name, n) for n in (80, 400, 1000) for name in ("borehole", "Hartmann 6")]
     return pd.DataFrame({f"{name}, n = {n:,}": _fit_row(name, n) for name, n in cases}).T
