@@ -9,6 +9,7 @@ import scipy.stats
 from scipy.spatial.distance import pdist
 
 import torchdase as td
+from tests.methods.support import trapped_study
 from tests.support import close
 from torchdase.errors import InputError, StudyWarning
 
@@ -91,14 +92,7 @@ def test_pending_runs_are_not_proposed_again():
 
 
 def test_a_search_leaves_a_basin_that_is_spent():
-    # Earlier runs crowd Hartmann 6's local minimum.
-    problem, rng = td.problems.hartmann6, np.random.default_rng(0)
-    trap = np.array([0.405, 0.882, 0.846, 0.574, 0.139, 0.038])
-    near = (trap + np.geomspace(0.2, 1e-3, 30)[:, None] * rng.normal(size=(30, 6))).clip(0, 1)
-    runs = problem.space.from_unit(np.vstack([[0.5] * 6, rng.random((13, 6)), near]))
-    study = td.Study(problem.space)
-    study.add(runs.assign(y=problem(runs)))
-    assert study.run(problem, 90).value < -3.25
+    assert trapped_study().run(td.problems.hartmann6, 90).value < -3.25
 
 
 def test_a_trust_region_makes_progress_in_25_inputs():

@@ -8,6 +8,7 @@ import pytest
 import scipy.stats
 
 import torchdase as td
+from tests.methods.support import trapped_study
 from tests.support import close
 
 SQUARE = [(0, 1), (0, 1)]
@@ -27,15 +28,33 @@ def network(x, rng):
     return (x * rng.exponential(size=9)).reshape(3, 3).sum(1).max() + (1 / x).sum()
 
 
-def test_it_does_not_stall_far_from_a_poor_first_point():
-    def truth(x):
-        rng = np.random.default_rng(1)
-        return np.mean([network(x, rng) for _ in range(3000)])
+def expected_network(x):
+    rng = np.random.default_rng(1)
+    return np.mean([network(x, rng) for _ in range(3000)])
 
+
+def test_it_does_not_stall_far_from_a_poor_first_point():
     # The first point costs 24.4, and the best 12.9. Near the lower bounds the cost explodes.
-    first, best = truth(np.full(9, 5.0)), truth(np.full(9, 1.4))
-    values = [truth(td.minimize(network, [(0.01, 10)] * 9, 200, seed=s).x) for s in range(3)]
-    assert np.mean(values) - best < 0.25 * (first - best)
+    first, best = expected_network(np.full(9, 5.0)), expected_network(np.full(9, 1.4))
+    answers = [td.minimize(network, [(0.01, 10)] * 9, 200, seed=s).x for s in range(3)]
+    assert np.mean([*map(expected_network, answers)]) - best < 0.25 * (first - best)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_inputs_that_act_by_their_ratios_are_found_near_either_bound(sign):
+    def cost(x):
+        return np.sum(np.log(sign * x / np.geomspace(0.3, 2, 6)) ** 2)
+
+    def simulate(x, rng):
+        return cost(x) + 0.1 * unsynchronised(x, rng).normal()
+
+    def regret(method):
+        space = [sorted((0.1 * sign, 10 * sign))] * 6
+        return np.mean(
+            [cost(td.minimize(simulate, space, 120, method=method, seed=s).x) for s in (0, 1)]
+        )
+
+    assert regret(td.EGO()) < 0.5 * regret(td.EGO(transform=False))
 
 
 def test_the_mean_is_optimised_and_not_the_median():
@@ -108,12 +127,7 @@ def test_points_get_more_runs_only_where_noise_limits_progress():
 
 
 def test_it_leaves_a_basin_that_is_spent():
-    problem, rng = td.problems.hartmann6, np.random.default_rng(0)
-    trap = np.array([0.405, 0.882, 0.846, 0.574, 0.139, 0.038])
-    near = (trap + np.geomspace(0.2, 1e-3, 30)[:, None] * rng.normal(size=(30, 6))).clip(0, 1)
-    runs = problem.space.from_unit(np.vstack([[0.5] * 6, rng.random((13, 6)), near]))
-    study = td.Study(problem.space)
-    study.add(runs.assign(y=problem(runs)))
+    problem, study = td.problems.hartmann6, trapped_study()
     result = study.run(lambda x, rng: problem(x) + 1e-3 * rng.normal(), 260)
     assert problem(result.x) < -3.25
 

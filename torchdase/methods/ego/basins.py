@@ -11,11 +11,13 @@ import numpy as np
 from torchdase._numerics.devices import to_numpy
 from torchdase.methods.ego.candidates import leader
 from torchdase.methods.ego.options import Options
+from torchdase.methods.ego.scales import SCALES, on_scale
 from torchdase.methods.ego.schedule import Move
 from torchdase.methods.ego.state import SearchState
 from torchdase.methods.ego.trust_region import TrustRegion, across_a_ridge, stretch_by
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.cells import CellModel, Cells, fit_cells
+from torchdase.methods.surrogate.data import exact_points
 from torchdase.methods.surrogate.failures import usable
 from torchdase.methods.surrogate.links import Ties
 from torchdase.region import Box
@@ -32,6 +34,9 @@ _CELLS_A_CHECK, _MOST_CHECKS = 25, 5
 # Between these ratios of signal to noise across the trust region, it keeps its size. With less
 # signal it widens by a factor, since the slope is easier to see from farther apart.
 _FAINT_SIGNAL, _CLEAR_SIGNAL, _WIDENING = 0.5, 1.0, 1.2
+# The scales are compared on so many cells, whenever the runs have grown by this factor. Another
+# one must gain this much in log likelihood.
+_SCALE_CELLS, _REVIEW_GROWTH, _SCALE_EVIDENCE = 120, 1.3, 1.0
 # A step goes at most this share of the way to a bound, until it is this near. Simulators often
 # explode at a bound, and a few such runs would spoil the model.
 _TOWARDS_BOUND, _NEAR_BOUND = 0.5, 0.01
@@ -57,6 +62,7 @@ class Basins:
         if any(self.ties):
             # The mean of such an output is learnt from many streams, not from differences.
             context = replace(context, crn=False)
+        self._linear, context = context, on_scale(context, state.scale)
         self.options, self.context, self.state = options, context, state
         self.region, self.rng = context.region, context.rng()
         self.cells = Cells.read(context, good)
@@ -79,6 +85,35 @@ class Basins:
         )
         memories[move] = model.memory
         return model
+
+    def review_scale(self) -> bool:
+        """Whether another scale has become clearly likelier. The state is then moved to it."""
+        state, runs = self.state, len(self.context.history)
+        # A flag's model has no likelihood to judge by.
+        free = self.options.transform and self.region.real.any() and not self.ties.flags
+        due = Move.LOCAL in state.trust_regions and runs >= _REVIEW_GROWTH * state.scale_reviewed
+        if not (free and due):
+            return False
+        state.scale_reviewed = runs
+        cells = self.cells.take(np.flatnonzero(self.everywhere)[-_SCALE_CELLS:])
+        contexts, costs = {scale: on_scale(self._linear, scale) for scale in SCALES}, {}
+        for scale, context in contexts.items():
+            own = replace(cells, z=context.region.encode(cells.X))
+            costs[scale] = fit_cells(context, own, self.ties, None, True, self.rng).memory["cost"]
+        costs[state.scale] -= _SCALE_EVIDENCE
+        likeliest = min(costs, key=costs.__getitem__)
+        if likeliest == state.scale:
+            return False
+
+        def moved(z: list[float]) -> list[float]:
+            X = exact_points(self.context, np.array([z]))
+            return contexts[likeliest].region.encode(X)[0].tolist()
+
+        state.scale, state.block_warm_starts = likeliest, {}
+        state.abandoned = [*map(moved, state.abandoned)]
+        for move, trust in state.trust_regions.items():
+            state.trust_regions[move] = replace(trust, centre=moved(trust.centre))
+        return True
 
     def _centres(self) -> np.ndarray:
         centres = [trust.centre for trust in self.state.trust_regions.values()]

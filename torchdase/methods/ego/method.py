@@ -62,7 +62,7 @@ class EGO(Options, Method):
             "joint" maximises BoTorch's qLogEI over up to 32 points together.
         initial_points: The size of the first, space-filling design. Added runs count towards it.
         transform: Whether to model a transformation of the objective, chosen by likelihood. For a
-            random simulator it is one of each output's mean.
+            random simulator it is one of each output's mean, and of the real inputs' scale.
         trust_region: True to keep most runs near the best point, False for none. By default, half
             of the runs stay near it, and most of them from 10 inputs on or under noise.
         tolerance: Stop when the expected improvement stays below this many standard deviations of

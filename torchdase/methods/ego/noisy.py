@@ -52,6 +52,8 @@ class _Pick(NamedTuple):
 class NoisyStep:
     def __init__(self, options: Options, context: Context, state: SearchState) -> None:
         self.basins = Basins(options, context, state)
+        if self.basins.review_scale():
+            self.basins = Basins(options, context, state)
         context = self.basins.context
         self.options, self.context, self.state = options, context, state
         self.region, self.rng, history = context.region, self.basins.rng, context.history

@@ -23,6 +23,8 @@ class SearchState:
 
     # The search of a random simulator has these too.
     block_warm_starts: dict[str, Any] = field(default_factory=dict)
+    scale: int = 0  # of the real inputs, on which its points lie; see `scales`
+    scale_reviewed: int = 0  # how many runs there were then
     streams: list[int] = field(default_factory=list)  # those that the latest runs share
     replications: int = 1  # that the noise calls for at each point
     abandoned: list[list[float]] = field(default_factory=list)  # the ends of earlier escapes

@@ -222,4 +222,4 @@ def _estimate(
         raise FitError("No Kriging model could be fitted to the runs so far.")
     for j, i in zip(fitted, best, strict=True):
         links[j], x[j] = members[i][1], found.x[i]
-    return {"links": links, "x": x.tolist(), "reviewed": reviewed}
+    return {"links": links, "x": x.tolist(), "reviewed": reviewed, "cost": costs[best].sum().item()}
