@@ -12,8 +12,8 @@ from SALib.sample import sobol as salib_sample
 import torchdase as td
 from benchmarks.functions import FUNCTIONS
 from benchmarks.measure import timed
+from torchdase._data.columns import Outputs
 from torchdase.sensitivity.indices import BLOCKS, Plan, analyse
-from torchdase.tables.columns import Outputs
 
 BOREHOLE = FUNCTIONS["borehole"].evaluate
 CUBE = td.Space([(0, 1)] * 8)

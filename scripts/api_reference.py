@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import torchdase as td
+from torchdase.results import Result
 from torchdase.sensitivity.risk import Estimate
-from torchdase.tables.results import Result
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 _INTRODUCTION = """# API reference

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import torchdase as td
 from tests.support import close
 from torchdase.errors import InputError
-from torchdase.region import Region
+from torchdase.space.region import Region
 
 MIXED = td.Space(
     {

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdase as td
+from torchdase._files.writing import write_table
 from torchdase.errors import InputError
-from torchdase.tables.writing import write_table
 
 CLEAN = "speed,rule,café\n0.5,fifo,1234.5\n-1.25,spt,0.001\n2,fifo,1000000\n"
 EXPECTED = pd.DataFrame(

@@ -14,10 +14,7 @@ if TYPE_CHECKING:
     from torchdase import rsm as rsm
     from torchdase import sensitivity as sensitivity
     from torchdase import validation as validation
-    from torchdase.inputs import Categorical as Categorical
-    from torchdase.inputs import Integer as Integer
-    from torchdase.inputs import Real as Real
-    from torchdase.inputs import Uncertain as Uncertain
+    from torchdase._files.reading import read_table as read_table
     from torchdase.kriging.model import Kriging as Kriging
     from torchdase.kriging.stochastic import StochasticKriging as StochasticKriging
     from torchdase.loading import load as load
@@ -30,12 +27,16 @@ if TYPE_CHECKING:
     from torchdase.methods.screening.bifurcation import Bifurcation as Bifurcation
     from torchdase.methods.screening.morris import Morris as Morris
     from torchdase.methods.sequential import SequentialDesign as SequentialDesign
-    from torchdase.region import LinearConstraint as LinearConstraint
     from torchdase.regression.model import Polynomial as Polynomial
     from torchdase.report.pages import write_report as write_report
     from torchdase.resampling.bootstrap import bootstrap as bootstrap
     from torchdase.robust.dual import DualResponse as DualResponse
-    from torchdase.space import Space as Space
+    from torchdase.space.inputs import Categorical as Categorical
+    from torchdase.space.inputs import Integer as Integer
+    from torchdase.space.inputs import Real as Real
+    from torchdase.space.inputs import Uncertain as Uncertain
+    from torchdase.space.region import LinearConstraint as LinearConstraint
+    from torchdase.space.space import Space as Space
     from torchdase.study.analyses import explore as explore
     from torchdase.study.analyses import morris as morris
     from torchdase.study.analyses import risk as risk
@@ -48,7 +49,6 @@ if TYPE_CHECKING:
     from torchdase.study.command import Command as Command
     from torchdase.study.study import Study as Study
     from torchdase.study.vectorized import vectorized as vectorized
-    from torchdase.tables.reading import read_table as read_table
     from torchdase.validation.overview import validate as validate
 
 __version__ = "0.1.0"
@@ -66,26 +66,26 @@ _SUBMODULES = (
 )
 _HOMES = {
     "Bifurcation": "methods.screening.bifurcation",
-    "Categorical": "inputs",
+    "Categorical": "space.inputs",
     "Command": "study.command",
     "DualResponse": "robust.dual",
     "EGO": "methods.ego",
-    "Integer": "inputs",
+    "Integer": "space.inputs",
     "KrIMP": "methods.krimp",
     "Kriging": "kriging.model",
-    "LinearConstraint": "region",
+    "LinearConstraint": "space.region",
     "Morris": "methods.screening.morris",
     "Polynomial": "regression.model",
     "RSM": "methods.rsm",
-    "Real": "inputs",
+    "Real": "space.inputs",
     "RiskSampling": "methods.sampling",
     "RobustEGO": "methods.robust_ego",
     "SequentialDesign": "methods.sequential",
     "SobolSampling": "methods.sampling",
-    "Space": "space",
+    "Space": "space.space",
     "StochasticKriging": "kriging.stochastic",
     "Study": "study.study",
-    "Uncertain": "inputs",
+    "Uncertain": "space.inputs",
     "bootstrap": "resampling.bootstrap",
     "evaluate": "study.calls",
     "explore": "study.analyses",
@@ -93,7 +93,7 @@ _HOMES = {
     "maximize": "study.calls",
     "minimize": "study.calls",
     "morris": "study.analyses",
-    "read_table": "tables.reading",
+    "read_table": "_files.reading",
     "risk": "study.analyses",
     "screen": "study.analyses",
     "select_best": "study.calls",

@@ -6,6 +6,7 @@ from typing import Any
 
 from gpytorch.kernels import Kernel
 
+from torchdase._files.archive import PathLike, read_archive
 from torchdase._numerics.devices import Device, recording, resolve_device
 from torchdase.errors import StorageError
 from torchdase.kriging import storage
@@ -13,7 +14,6 @@ from torchdase.kriging.model import Kriging
 from torchdase.kriging.modules import TrendFunction
 from torchdase.kriging.stochastic import StochasticKriging
 from torchdase.regression.model import Polynomial
-from torchdase.tables.archive import PathLike, read_archive
 
 _KINDS = {kind._kind: kind for kind in (Kriging, StochasticKriging)}
 

@@ -5,9 +5,9 @@ from scipy.stats import expon, norm
 
 import torchdase as td
 from tests.support import close
+from torchdase._data.columns import Outputs
 from torchdase.errors import FitWarning, InputError
 from torchdase.sensitivity.indices import BLOCKS, Plan, analyse
-from torchdase.tables.columns import Outputs
 
 ISHIGAMI = td.problems.ishigami
 PARTS = np.array([(1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225])

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchdase._numerics.devices import recording
 from torchdase.errors import InputError
 from torchdase.kriging.model import Kriging
-from torchdase.region import read_limits
 from torchdase.resampling.bootstrap import bootstrap
+from torchdase.space.region import read_limits
 
 OutputLimits = Mapping[int, tuple[float | None, float | None]]
 

@@ -12,7 +12,7 @@ from torchdase.kriging.model import Kriging
 from torchdase.robust.goals import Goal
 from torchdase.robust.outcomes import Outcomes
 from torchdase.robust.responses import Integrated, whole_points
-from torchdase.space import Space
+from torchdase.space.space import Space
 
 # A limit that is broken by its spread over the decisions costs this many spreads of the goal.
 _PENALTY = 10.0

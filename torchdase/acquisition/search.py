@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, chunks, joined, recording, to_numpy
 from torchdase._numerics.optimize import Evaluation, minimize_batch
-from torchdase.region import Box, Region
+from torchdase.space.region import Box, Region
 
 # From points (..., k) in the region's coordinates to values (...).
 Score = Callable[[Tensor], Tensor]

@@ -88,7 +88,7 @@ def show(as_json: bool, record: Any, *texts: object) -> None:
 
 def show_table(frame: Any, out: Path | None, as_json: bool) -> None:
     """To a file, or else to standard output: as JSON, or as CSV if that is not a terminal."""
-    from torchdase.tables.writing import as_csv, write_table
+    from torchdase._files.writing import as_csv, write_table
 
     if out is not None:
         write_table(frame, out)

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from torchdase import designs
+from torchdase._files.reading import read_table, with_names
 from torchdase.cli.common import Format, note
 from torchdase.errors import InputError, check_choice, listing
-from torchdase.inputs import Categorical, Input, Integer, Real
 from torchdase.kriging.model import Kriging, read_rows
 from torchdase.kriging.stochastic import StochasticKriging, kriging_for
 from torchdase.methods.history import BOOKKEEPING
 from torchdase.regression.model import Polynomial
-from torchdase.space import Space, SpaceLike
-from torchdase.tables.reading import read_table, with_names
+from torchdase.space.inputs import Categorical, Input, Integer, Real
+from torchdase.space.space import Space, SpaceLike
 
 _LABELS = {"run", "id", "index", "seed", "rep", *BOOKKEEPING}
 DESIGNS = (

@@ -154,8 +154,8 @@ def tell(
 
     A row with no outputs stays open. For a failure, write failed in a column named status.
     """
+    from torchdase._files.reading import read_table, with_names
     from torchdase.cli.data import named
-    from torchdase.tables.reading import read_table, with_names
 
     file, study = open_study(path, seed, device, existing=True)
     known = [*study._planner.goal.outputs, *study._ledger.outputs, "status", "seed"]

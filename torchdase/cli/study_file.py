@@ -16,11 +16,11 @@ import scipy.stats
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 import torchdase as td
+from torchdase._files.reading import read_table
 from torchdase.cli import data
 from torchdase.errors import InputError, check_choice
 from torchdase.methods.fixed import FixedDesign
 from torchdase.study.intake import read_inputs
-from torchdase.tables.reading import read_table
 
 Count = Annotated[int, Field(ge=1)]
 

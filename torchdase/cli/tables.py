@@ -199,8 +199,8 @@ def robust(
     as_json: Json = False,
 ) -> None:
     """Find a setting that is good and steady. Without a goal, show the trade-off."""
+    from torchdase._files.reading import with_names
     from torchdase.cli import data as reading
-    from torchdase.tables.reading import with_names
 
     if target is not None and (max_std is not None or maximize):
         raise InputError("Give either --target, or --max-std and --maximize.")

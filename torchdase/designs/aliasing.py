@@ -11,12 +11,12 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 
+from torchdase._data.columns import Inputs
+from torchdase._data.terms import MAX_TERMS, Term, all_terms, parse_terms, term_name, term_values
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
 from torchdase._numerics.linalg import dependent_columns
 from torchdase.errors import InputError, listing
-from torchdase.tables.columns import Inputs
-from torchdase.tables.results import Result
-from torchdase.tables.terms import MAX_TERMS, Term, all_terms, parse_terms, term_name, term_values
+from torchdase.results import Result
 
 _MAX_GENERATORS = 16
 

@@ -10,8 +10,8 @@ import numpy as np
 from torchdase.designs.design import Design, Factors, check_size, from_coded, read_factors
 from torchdase.designs.factorial import fractional_factorial, full_factorial, rechtschaffner
 from torchdase.errors import InputError, check_choice, check_count, check_positive
-from torchdase.inputs import Integer
-from torchdase.space import Space
+from torchdase.space.inputs import Integer
+from torchdase.space.space import Space
 
 
 def _check_three_levels(space: Space) -> None:

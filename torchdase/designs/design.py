@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdase._data.columns import Inputs
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.designs import aliasing, quality
 from torchdase.errors import InputError, check_choice, check_count, listing
-from torchdase.inputs import Categorical
-from torchdase.space import Space, SpaceLike, as_space
-from torchdase.tables.columns import Inputs
-from torchdase.tables.results import Result
+from torchdase.results import Result
+from torchdase.space.inputs import Categorical
+from torchdase.space.space import Space, SpaceLike, as_space
 
 Factors = int | SpaceLike
 

@@ -14,8 +14,8 @@ from torchdase.designs import regular
 from torchdase.designs.design import Design, Factors, check_size, from_coded, read_factors
 from torchdase.designs.fields import hadamard
 from torchdase.errors import InputError, check_choice, check_count, listing
-from torchdase.inputs import Categorical, Integer
-from torchdase.space import Space
+from torchdase.space.inputs import Categorical, Integer
+from torchdase.space.space import Space
 
 Levels = int | Sequence[int] | Mapping[str, int]
 

@@ -12,7 +12,7 @@ from torchdase._numerics.streams import Purpose, sobol_points, stream
 from torchdase.designs import exchange
 from torchdase.designs.design import Design, Factors, check_size, read_factors
 from torchdase.errors import InputError, check_choice, check_count
-from torchdase.tables.dependence import correlation_root, normal_correlation, read_correlation
+from torchdase.space.copula import correlation_root, normal_correlation, read_correlation
 
 Criterion = Literal["maximin", "minimax", "orthogonal", "uniform"]
 

@@ -21,7 +21,7 @@ from torchdase._numerics.devices import as_float64, joined, recording
 from torchdase.kriging.correlations import Correlation
 from torchdase.kriging.estimation import curvature, reestimate
 from torchdase.kriging.predictor import Predictor, factorize
-from torchdase.tables.results import Prediction
+from torchdase.results import Prediction
 
 if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdase._numerics.devices import recording, to_numpy
 from torchdase._numerics.linalg import dependent_columns
 from torchdase.errors import InputError, listing, warn
-from torchdase.tables.results import Summary
+from torchdase.results import Summary
 
 if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging

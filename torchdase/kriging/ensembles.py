@@ -11,15 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdase._data.observations import Rows
 from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import as_float64, chunks, joined, to_numpy
 from torchdase._numerics.streams import sobol_points
 from torchdase.errors import FitError, InputError, check_choice, check_count
 from torchdase.kriging.correlations import Correlation
 from torchdase.kriging.predictor import kriging_mean
-from torchdase.region import read_limits
-from torchdase.tables.observations import Rows
-from torchdase.tables.results import Prediction, percentiles
+from torchdase.results import Prediction, percentiles
+from torchdase.space.region import read_limits
 
 if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdase._numerics.devices import recording
 from torchdase.errors import InputError
 from torchdase.kriging.protocol import BoTorchProcess
-from torchdase.tables.results import drawn
+from torchdase.results import drawn
 
 
 class Estimates(BoTorchProcess):

@@ -11,6 +11,8 @@ from botorch.posteriors import Posterior
 from botorch.posteriors.ensemble import EnsemblePosterior
 from torch import Tensor
 
+from torchdase._data.observations import Points, Rows
+from torchdase._files.archive import PathLike
 from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import Device, as_float64, chunks, joined, recording, shrinking
 from torchdase._numerics.streams import Purpose, stream
@@ -29,10 +31,8 @@ from torchdase.kriging.likelihood import Estimator
 from torchdase.kriging.modules import TrendFunction, TrendName
 from torchdase.kriging.options import CorrelationChoice, Options, Range, read_families, read_nugget
 from torchdase.kriging.process import MAX_POINTS
-from torchdase.space import SpaceLike, space_of
-from torchdase.tables.archive import PathLike
-from torchdase.tables.observations import Points, Rows
-from torchdase.tables.results import Prediction, Summary
+from torchdase.results import Prediction, Summary
+from torchdase.space.space import SpaceLike, space_of
 
 
 @recording(True)

@@ -12,13 +12,13 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.means import Mean
 from torch import Tensor
 
+from torchdase._data import arrays
+from torchdase._data.columns import Inputs
+from torchdase._data.terms import all_terms, expansion, term_name, term_values
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError
 from torchdase.kriging.correlations import Correlation, Family
 from torchdase.kriging.user_kernel import UserKernel
-from torchdase.tables import arrays
-from torchdase.tables.columns import Inputs
-from torchdase.tables.terms import all_terms, expansion, term_name, term_values
 
 TrendName = Literal["constant", "linear", "quadratic"]
 TrendFunction = Callable[[Tensor], Tensor]

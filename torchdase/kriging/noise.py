@@ -7,9 +7,9 @@ from typing import Literal
 
 from torch import Tensor
 
+from torchdase._data.observations import Points, Rows
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.options import Options
-from torchdase.tables.observations import Points, Rows
 
 Noise = Literal["auto", "sample", "kriging", "joint"]
 

@@ -14,6 +14,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchdase._data import arrays
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
 from torchdase.errors import InputError, check_choice, listing
 from torchdase.kriging.correlations import AUTO, FAMILIES, Family, FamilyName
@@ -22,7 +23,6 @@ from torchdase.kriging.estimation import Search
 from torchdase.kriging.likelihood import Estimator
 from torchdase.kriging.modules import TREND_DEGREES, TrendFunction, TrendName
 from torchdase.kriging.user_kernel import UserKernel
-from torchdase.tables import arrays
 
 CorrelationChoice: TypeAlias = Literal["auto"] | FamilyName | Sequence[FamilyName] | Kernel
 

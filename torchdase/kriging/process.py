@@ -16,6 +16,9 @@ from gpytorch.kernels import InducingPointKernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from torchdase._data import observations, replications
+from torchdase._data.columns import Inputs
+from torchdase._data.observations import Points, Rows
 from torchdase._numerics.devices import recording
 from torchdase._numerics.memo import Memo
 from torchdase.errors import InputError, NotFittedError
@@ -26,9 +29,6 @@ from torchdase.kriging.likelihood import Samples
 from torchdase.kriging.options import Options
 from torchdase.kriging.predictor import Factors, Predictor, Projection, factorize
 from torchdase.kriging.user_kernel import assign_parameters, flatten_parameters
-from torchdase.tables import observations, replications
-from torchdase.tables.columns import Inputs
-from torchdase.tables.observations import Points, Rows
 
 MAX_POINTS = 10_000
 

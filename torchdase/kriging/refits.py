@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdase._data import replications
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, recording
 from torchdase.kriging.ensembles import Ensemble, Versions, aligned, spread_over
@@ -19,7 +20,6 @@ from torchdase.kriging.estimation import curvature, information, reestimate
 from torchdase.kriging.paths import Paths
 from torchdase.kriging.predictor import kriging_mean
 from torchdase.kriging.process import by_output
-from torchdase.tables import replications
 
 if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging

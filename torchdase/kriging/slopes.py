@@ -14,14 +14,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdase._data import arrays
+from torchdase._data.observations import Rows
 from torchdase._numerics import linalg
 from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import to_numpy
 from torchdase.errors import InputError
 from torchdase.kriging.correlations import FAMILIES, Family
 from torchdase.kriging.predictor import Predictor
-from torchdase.tables import arrays
-from torchdase.tables.observations import Rows
 
 if TYPE_CHECKING:
     from torchdase.kriging.process import Process

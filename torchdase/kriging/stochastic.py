@@ -10,6 +10,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdase._data import arrays, observations, replications
+from torchdase._data.columns import Inputs
+from torchdase._data.observations import Points, Rows
 from torchdase._numerics.devices import recording, resolve_device, to_numpy
 from torchdase.errors import InputError, check_choice, check_count, check_flag, check_probability
 from torchdase.kriging import noise as noise_models
@@ -19,9 +22,6 @@ from torchdase.kriging.model import Kriging, read_rows
 from torchdase.kriging.modules import UnitCube
 from torchdase.kriging.noise import Noise
 from torchdase.kriging.options import Options, read_nugget
-from torchdase.tables import arrays, observations, replications
-from torchdase.tables.columns import Inputs
-from torchdase.tables.observations import Points, Rows
 
 _SCORING_STEPS = 3
 

@@ -10,13 +10,13 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchdase._data.observations import Rows
+from torchdase._files.archive import PathLike, group, write_archive
 from torchdase.errors import InputError
 from torchdase.kriging.ensembles import Shape, Versions
 from torchdase.kriging.modules import TrendFunction
 from torchdase.kriging.options import Options, Range, read_families
 from torchdase.kriging.process import Process, State
-from torchdase.tables.archive import PathLike, group, write_archive
-from torchdase.tables.observations import Rows
 
 AnyProcess = TypeVar("AnyProcess", bound=Process)
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torchdase._data.arrays import distinct_rows
 from torchdase.designs.rules import ReplicationRule
 from torchdase.errors import InputError, StudyWarning, check_choice, check_count, warn
 from torchdase.methods.method import FINISHED, WAITING, Context, Method, Proposal, Stop
-from torchdase.tables.arrays import distinct_rows
 
 
 @dataclass(frozen=True, eq=False)

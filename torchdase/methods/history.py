@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from torchdase.space import Space
+from torchdase.space.space import Space
 
 # A queued run has been proposed, but not handed out. Neither it nor a cancelled one is shown.
 Status = Literal["queued", "pending", "ok", "failed", "cancelled"]

@@ -12,6 +12,9 @@ import scipy.stats
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from torchdase._data.arrays import distinct_rows
+from torchdase._data.observations import Rows, pool
+from torchdase._data.replications import resample_runs
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError, check_count, check_positive, check_probability
@@ -24,11 +27,8 @@ from torchdase.methods.surrogate.estimates import Estimates, estimate_points
 from torchdase.methods.surrogate.failures import usable
 from torchdase.methods.surrogate.fitting import Surrogate, fit_surrogate, standard_limits
 from torchdase.methods.surrogate.initial import initial_design, points_inside, unrun_start
-from torchdase.region import Region
-from torchdase.space import Space
-from torchdase.tables.arrays import distinct_rows
-from torchdase.tables.observations import Rows, pool
-from torchdase.tables.replications import resample_runs
+from torchdase.space.region import Region
+from torchdase.space.space import Space
 
 POINT_LIMIT = "point limit reached"
 _RESAMPLES = 200

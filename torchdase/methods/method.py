@@ -17,8 +17,8 @@ import torch
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.methods.history import History
 from torchdase.methods.objectives import Objectives
-from torchdase.region import Region
-from torchdase.space import Space
+from torchdase.space.region import Region
+from torchdase.space.space import Space
 
 BUDGET_SPENT = "budget spent"
 CONVERGED = "converged"

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from torchdase.errors import InputError, check_choice, listing
-from torchdase.region import read_limits
-from torchdase.space import Limits
+from torchdase.space.region import read_limits
+from torchdase.space.space import Limits
 
 
 def _read_names(name: str, given: Any) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from torchdase._data.columns import Outputs
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.streams import sobol_points
 from torchdase.acquisition.pool import Moments
@@ -28,7 +29,6 @@ from torchdase.methods.surrogate.data import Data, succeeded
 from torchdase.methods.surrogate.failures import Success
 from torchdase.methods.surrogate.fitting import SEPARABLE, fit_surrogate, in_original_units
 from torchdase.methods.surrogate.initial import initial_design, unrun_start
-from torchdase.region import Region
 from torchdase.robust.dual import DualResponse
 from torchdase.robust.environment import Environment, read_tolerances
 from torchdase.robust.goals import Chance, Goal, MinMean, check_goal
@@ -37,8 +37,8 @@ from torchdase.robust.responses import Integrated, whole_points
 from torchdase.robust.results import Solution
 from torchdase.robust.routes import IntegratedRoute
 from torchdase.sensitivity.risk import Estimate
-from torchdase.space import Space
-from torchdase.tables.columns import Outputs
+from torchdase.space.region import Region
+from torchdase.space.space import Space
 
 _PATHS, _ENVIRONMENTS, _ANCHORS = 32, 128, 128
 

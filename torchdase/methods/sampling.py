@@ -8,16 +8,16 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import pandas as pd
 
+from torchdase._data.columns import Outputs
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError, NotFittedError, StudyWarning, check_count, listing, warn
 from torchdase.methods.method import FINISHED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption, Lab, following, studied_outputs
-from torchdase.region import Region
 from torchdase.sensitivity.indices import BLOCKS, Plan, SobolIndices, analyse
 from torchdase.sensitivity.risk import Risk, Sample, oriented, read_event, subset_levels
-from torchdase.space import Space
-from torchdase.tables.columns import Outputs
+from torchdase.space.region import Region
+from torchdase.space.space import Space
 
 
 class Analysis(Method):

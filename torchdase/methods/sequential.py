@@ -12,6 +12,8 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
+from torchdase._data.arrays import distinct_rows
+from torchdase._data.columns import Outputs
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.streams import sobol_points
 from torchdase.acquisition import learning
@@ -33,11 +35,9 @@ from torchdase.methods.surrogate.data import Data, model_of_runs, succeeded
 from torchdase.methods.surrogate.failures import Success
 from torchdase.methods.surrogate.fitting import fit_surrogate, in_original_units
 from torchdase.methods.surrogate.initial import fill
-from torchdase.region import Region
-from torchdase.space import Space
-from torchdase.tables.arrays import distinct_rows
-from torchdase.tables.columns import Outputs
-from torchdase.tables.results import Result
+from torchdase.results import Result
+from torchdase.space.region import Region
+from torchdase.space.space import Space
 
 Criterion = Literal["integrated", "variance", "bootstrap", "jackknife"]
 

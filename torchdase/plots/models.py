@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
+from torchdase._data.columns import Inputs
 from torchdase._numerics.devices import to_numpy
 from torchdase.designs.design import Design
 from torchdase.errors import InputError, check_choice
@@ -16,7 +17,6 @@ from torchdase.kriging.model import Kriging
 from torchdase.plots.style import BLUE, GREY, MOST_ROWS, ORANGE, intervals, name_axis, picture, text
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import Bootstrap, Metamodel
-from torchdase.tables.columns import Inputs
 
 Names = str | Sequence[str] | None
 

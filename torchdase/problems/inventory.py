@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from torchdase.errors import check_count
-from torchdase.inputs import Integer
 from torchdase.problems.problem import problem
+from torchdase.space.inputs import Integer
 
 _MEAN_DEMAND, _MEAN_LEAD_TIME = 100.0, 6.0
 _HOLDING_COST, _ORDER_COST, _UNIT_COST = 1.0, 36.0, 2.0

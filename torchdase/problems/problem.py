@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdase._numerics.devices import to_numpy
 from torchdase.errors import InputError, listing
-from torchdase.space import Limits, Space, SpaceLike
+from torchdase.space.space import Limits, Space, SpaceLike
 
 
 class Problem:

@@ -7,8 +7,8 @@ import heapq
 import numpy as np
 
 from torchdase.errors import InputError, check_count
-from torchdase.inputs import Integer
 from torchdase.problems.problem import problem
+from torchdase.space.inputs import Integer
 
 # Calls a minute in each four-hour shift, and the mean minutes of talk and of patience.
 _CALL_RATES, _SHIFT_MINUTES = (1.5, 2.5, 1.0), 240.0

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.stats import norm
 
-from torchdase.inputs import Uncertain
 from torchdase.problems.problem import problem
+from torchdase.space.inputs import Uncertain
 
 
 @problem({"quantity": (15_000, 45_000), "demand": Uncertain(norm(8000, 800))})

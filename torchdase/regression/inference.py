@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdase._data import replications
+from torchdase._data.observations import Points, Rows, sum_by_point
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.errors import InputError
-from torchdase.tables import replications
-from torchdase.tables.observations import Points, Rows, sum_by_point
 
 Inference = Literal[
     "auto",

@@ -10,6 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdase._data import observations, replications
+from torchdase._data.columns import Inputs
+from torchdase._data.observations import Rows
+from torchdase._files.archive import PathLike, write_archive
 from torchdase._numerics.devices import (
     Device,
     chunks,
@@ -32,12 +36,8 @@ from torchdase.regression.inference import Fit, Inference
 from torchdase.regression.refits import Refits, gradients
 from torchdase.regression.scales import Basis, OutputScale, Transform
 from torchdase.regression.setup import check_rank, choose_terms, read_rows
-from torchdase.space import SpaceLike, space_of
-from torchdase.tables import observations, replications
-from torchdase.tables.archive import PathLike, write_archive
-from torchdase.tables.columns import Inputs
-from torchdase.tables.observations import Rows
-from torchdase.tables.results import Prediction, Summary, drawn
+from torchdase.results import Prediction, Summary, drawn
+from torchdase.space.space import SpaceLike, space_of
 
 
 @dataclass(frozen=True)

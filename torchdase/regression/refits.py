@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdase._data import replications
+from torchdase._data.observations import sum_by_point
 from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import as_float64, chunks, joined
 from torchdase.errors import InputError
 from torchdase.regression import inference
-from torchdase.tables import replications
-from torchdase.tables.observations import sum_by_point
 
 if TYPE_CHECKING:
     from torchdase.regression.model import Polynomial

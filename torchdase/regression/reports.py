@@ -16,7 +16,7 @@ from torchdase._numerics.devices import as_float64, recording, to_numpy
 from torchdase._numerics.linalg import identity
 from torchdase.errors import check_level
 from torchdase.regression import inference
-from torchdase.tables.results import Prediction, Summary, percentiles
+from torchdase.results import Prediction, Summary, percentiles
 
 if TYPE_CHECKING:
     from torchdase.regression.model import Polynomial

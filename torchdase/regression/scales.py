@@ -10,11 +10,11 @@ import scipy.stats
 import torch
 from torch import Tensor
 
+from torchdase._data.arrays import check_cells
+from torchdase._data.columns import Inputs
+from torchdase._data.terms import Term, expansion, term_name, term_values
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.errors import InputError
-from torchdase.tables.arrays import check_cells
-from torchdase.tables.columns import Inputs
-from torchdase.tables.terms import Term, expansion, term_name, term_values
 
 Transform = Literal["log", "rank"]
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 import pandas as pd
 
+from torchdase._data.terms import Term
 from torchdase.errors import InputError
 from torchdase.regression.setup import choose_terms
-from torchdase.tables.terms import Term
 
 if TYPE_CHECKING:
     from torchdase.regression.model import Polynomial

@@ -11,6 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdase._data.columns import Inputs
+from torchdase._data.observations import Rows
+from torchdase._data.terms import Term, all_terms, parse_terms
 from torchdase._numerics.devices import (
     as_float64,
     recording,
@@ -22,10 +25,7 @@ from torchdase.errors import (
     check_choice,
     listing,
 )
-from torchdase.space import Space
-from torchdase.tables.columns import Inputs
-from torchdase.tables.observations import Rows
-from torchdase.tables.terms import Term, all_terms, parse_terms
+from torchdase.space.space import Space
 
 
 def read_rows(

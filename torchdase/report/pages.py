@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from torchdase._files.archive import PathLike, write_atomically
 from torchdase.errors import FitError, InputError, listing
 from torchdase.methods.screening.results import Screening
 from torchdase.methods.surrogate.results import Optimum, ParetoSet, judge
 from torchdase.resampling.bootstrap import Metamodel
 from torchdase.study.analyses import sobol
-from torchdase.tables.archive import PathLike, write_atomically
 from torchdase.validation.overview import validate
 
 _MOST_OUTPUTS = 6

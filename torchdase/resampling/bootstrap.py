@@ -12,6 +12,7 @@ import pandas as pd
 import scipy.special
 from torch import Tensor
 
+from torchdase._data import replications
 from torchdase._numerics.devices import as_float64, chunks, joined, recording, shrinking, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import FitError, InputError, check_choice, check_count, check_flag, warn
@@ -21,8 +22,7 @@ from torchdase.kriging.refits import Refits, draw_versions, resample
 from torchdase.regression.model import Polynomial
 from torchdase.regression.refits import Refits as PolynomialRefits
 from torchdase.resampling.results import BootstrapGradient, BootstrapPrediction
-from torchdase.tables import replications
-from torchdase.tables.results import Result
+from torchdase.results import Result
 
 Method = Literal["auto", "conditional", "parametric", "replications", "residuals"]
 Metamodel = Kriging | Polynomial

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, chunks, joined, to_numpy
 from torchdase.errors import InputError, listing
-from torchdase.inputs import Categorical
 from torchdase.kriging.ensembles import median
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.paths import Paths
 from torchdase.regression.refits import Refits
 from torchdase.resampling.bootstrap import Metamodel
-from torchdase.space import Space, SpaceLike, as_space
+from torchdase.space.inputs import Categorical
+from torchdase.space.space import Space, SpaceLike, as_space
 
 
 def space_for(model: Metamodel, space: SpaceLike | None) -> Space:

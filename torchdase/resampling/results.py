@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import joined, shrinking
-from torchdase.tables.results import Prediction, long_table, percentiles
+from torchdase.results import Prediction, long_table, percentiles
 
 
 @dataclass(frozen=True, repr=False, eq=False)

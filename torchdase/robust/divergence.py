@@ -13,12 +13,12 @@ import scipy.stats
 from scipy.optimize.elementwise import find_root
 from torch import Tensor
 
+from torchdase._data import arrays
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
 from torchdase.errors import InputError, check_choice, check_count, check_probability
+from torchdase.results import Result
 from torchdase.robust.outcomes import Outcomes, safe_sqrt
-from torchdase.tables import arrays
-from torchdase.tables.results import Result
-from torchdase.tables.scenarios import Scenarios
+from torchdase.space.scenarios import Scenarios
 
 Divergence = Literal["kullback_leibler", "burg", "chi_squared", "modified_chi_squared", "hellinger"]
 Curve = Callable[[np.ndarray], np.ndarray]

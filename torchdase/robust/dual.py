@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdase._data import arrays
 from torchdase._numerics.devices import (
     CPU,
     Device,
@@ -33,7 +34,6 @@ from torchdase.errors import (
     warn,
 )
 from torchdase.kriging.model import read_rows
-from torchdase.region import InputConstraint, Region
 from torchdase.robust import frontiers, goals, routes
 from torchdase.robust.divergence import DivergenceSet, WorstOutcomes
 from torchdase.robust.environment import Environment, read_tolerances
@@ -42,8 +42,8 @@ from torchdase.robust.outcomes import Outcomes
 from torchdase.robust.responses import Response
 from torchdase.robust.results import DualPrediction, Frontier, Solution
 from torchdase.robust.solver import FEASIBLE, Solver
-from torchdase.space import SpaceLike, space_of
-from torchdase.tables import arrays
+from torchdase.space.region import InputConstraint, Region
+from torchdase.space.space import SpaceLike, space_of
 
 RouteName = Literal["auto", "regression", "two_models", "integrated"]
 Constraints = Sequence[InputConstraint] | None

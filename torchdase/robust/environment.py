@@ -14,8 +14,8 @@ from scipy.special import ndtr, ndtri
 
 from torchdase._numerics.streams import sobol_points
 from torchdase.errors import InputError, check_choice, check_positive
-from torchdase.inputs import Real, Uncertain
-from torchdase.space import Space
+from torchdase.space.inputs import Real, Uncertain
+from torchdase.space.space import Space
 
 # A table with at most this many scenarios is used whole.
 _MAX_SCENARIOS = 5000

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchdase.errors import InputError, check_choice, check_probability
-from torchdase.region import read_limits
 from torchdase.robust.outcomes import Outcomes
+from torchdase.space.region import read_limits
 
 Outputs = Mapping[str, Outcomes]
 

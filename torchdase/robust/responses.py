@@ -20,7 +20,7 @@ from torchdase.kriging.paths import Paths
 from torchdase.regression.model import Polynomial
 from torchdase.robust.environment import Environment
 from torchdase.robust.outcomes import Outcomes, safe_sqrt
-from torchdase.space import Space
+from torchdase.space.space import Space
 
 
 class Response(ABC):

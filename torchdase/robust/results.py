@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchdase._data.columns import Outputs
 from torchdase.errors import check_level, check_probability
-from torchdase.space import Space
-from torchdase.tables.columns import Outputs
-from torchdase.tables.results import Result, long_table
+from torchdase.results import Result, long_table
+from torchdase.space.space import Space
 
 
 @dataclass(frozen=True, repr=False, eq=False)

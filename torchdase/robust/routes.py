@@ -11,6 +11,10 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from torchdase._data import replications
+from torchdase._data.columns import Outputs
+from torchdase._data.observations import Rows, pool, sum_by_point
+from torchdase._data.terms import all_terms, term_name
 from torchdase._numerics.devices import as_float64, chunks, to_numpy
 from torchdase._numerics.streams import sobol_points
 from torchdase.errors import InputError
@@ -22,11 +26,7 @@ from torchdase.regression.model import Polynomial
 from torchdase.regression.refits import Refits
 from torchdase.robust import responses
 from torchdase.robust.environment import Environment
-from torchdase.space import Space
-from torchdase.tables import replications
-from torchdase.tables.columns import Outputs
-from torchdase.tables.observations import Rows, pool, sum_by_point
-from torchdase.tables.terms import all_terms, term_name
+from torchdase.space.space import Space
 
 _SEPARABLE = ("gaussian", "product_matern52", "product_matern32")
 

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, chunks, joined, recording, to_numpy
 from torchdase._numerics.optimize import Evaluation, minimize_batch
-from torchdase.region import Region
 from torchdase.robust.goals import Limit
+from torchdase.space.region import Region
 
 # From decisions (a, k) and their versions to the cost and the limits.
 Judge = Callable[[Tensor, Tensor], tuple[Tensor, list[Limit]]]

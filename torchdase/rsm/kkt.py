@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchdase._numerics.devices import recording, to_numpy
 from torchdase.errors import InputError, check_choice, check_probability
-from torchdase.region import read_limits
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import bootstrap
+from torchdase.results import Result
 from torchdase.rsm.surface import Surface
-from torchdase.space import Limits
-from torchdase.tables.results import Result
+from torchdase.space.region import read_limits
+from torchdase.space.space import Limits
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -14,8 +14,8 @@ from torchdase._numerics.devices import recording, to_numpy
 from torchdase.errors import InputError, check_choice, check_level, check_probability, listing
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import bootstrap
+from torchdase.results import Result
 from torchdase.rsm.steps import adapted_descent, least_on_sphere
-from torchdase.tables.results import Result
 
 
 class Surface:

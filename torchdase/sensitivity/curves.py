@@ -11,12 +11,12 @@ from scipy.special import ndtri
 
 from torchdase._numerics.devices import recording, to_numpy
 from torchdase.errors import check_count, check_level
-from torchdase.inputs import Categorical, Input, Real, Uncertain
 from torchdase.resampling.bootstrap import Metamodel
+from torchdase.results import Result
 from torchdase.sensitivity.indices import check_independent
 from torchdase.sensitivity.sources import Source
-from torchdase.space import SpaceLike
-from torchdase.tables.results import Result
+from torchdase.space.inputs import Categorical, Input, Real, Uncertain
+from torchdase.space.space import SpaceLike
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -13,10 +13,10 @@ from torchdase._numerics.devices import recording, to_numpy
 from torchdase._numerics.streams import Purpose, sobol_points, stream
 from torchdase.errors import InputError, check_count, check_probability
 from torchdase.resampling.bootstrap import Metamodel
+from torchdase.results import Result
 from torchdase.sensitivity.risk import Estimate, Risk, Sample, oriented, read_event, subset_levels
 from torchdase.sensitivity.sources import Source
-from torchdase.space import SpaceLike
-from torchdase.tables.results import Result
+from torchdase.space.space import SpaceLike
 
 # The metamodel's uncertainty is measured on this many of the points.
 _DRAWN_POINTS = 2**16

@@ -17,11 +17,11 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
+from torchdase._data.columns import Outputs
 from torchdase._numerics.streams import Purpose, sobol_points, stream
 from torchdase.errors import InputError, check_choice, check_count, check_level, warn
-from torchdase.space import Space
-from torchdase.tables.columns import Outputs
-from torchdase.tables.results import Result
+from torchdase.results import Result
+from torchdase.space.space import Space
 
 # More blocks would give steadier intervals, but less even samples and so worse estimates.
 BLOCKS = 4

@@ -12,7 +12,7 @@ import scipy.stats
 from scipy.special import ndtr
 
 from torchdase.errors import InputError, check_level, check_probability
-from torchdase.tables.results import Result
+from torchdase.results import Result
 
 # Each level of subset simulation keeps one in this many of the last level's points.
 _CHAIN = 10

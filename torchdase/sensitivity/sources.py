@@ -11,7 +11,7 @@ from torchdase.errors import check_choice
 from torchdase.resampling.bootstrap import Metamodel, check_metamodel
 from torchdase.resampling.draws import Draws, for_model, space_for
 from torchdase.sensitivity.indices import BLOCKS, Plan
-from torchdase.space import SpaceLike
+from torchdase.space.space import SpaceLike
 
 DRAWS = 100
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdase._data.arrays import select_columns
 from torchdase.errors import InputError, check_choice, check_count
 from torchdase.kriging.model import read_rows
 from torchdase.kriging.stochastic import kriging_for
@@ -24,9 +25,8 @@ from torchdase.sensitivity.excursion import metamodel_risk
 from torchdase.sensitivity.indices import Plan, SobolIndices, analyse
 from torchdase.sensitivity.risk import Risk, read_event
 from torchdase.sensitivity.sources import Source
-from torchdase.space import SpaceLike, as_space
+from torchdase.space.space import SpaceLike, as_space
 from torchdase.study.calls import run_study
-from torchdase.tables.arrays import select_columns
 
 Names = str | Sequence[str] | None
 

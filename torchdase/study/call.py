@@ -17,7 +17,7 @@ from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError, SimulatorError
 
 if TYPE_CHECKING:
-    from torchdase.space import Space
+    from torchdase.space.space import Space
 
 # The name of an output that came without one.
 UNNAMED = "y"

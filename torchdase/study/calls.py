@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdase._data.arrays import distinct_rows
+from torchdase._data.columns import Inputs
 from torchdase._numerics.devices import CPU
 from torchdase.designs.design import Design
 from torchdase.designs.rules import ReplicationRule
@@ -19,14 +21,12 @@ from torchdase.errors import (
     check_probability,
     listing,
 )
-from torchdase.inputs import Categorical, Integer, Real
 from torchdase.methods.fixed import FixedDesign
 from torchdase.methods.selection.method import Choice, SelectBest
-from torchdase.space import Limits, Space, SpaceLike, as_space
+from torchdase.space.inputs import Categorical, Integer, Real
+from torchdase.space.space import Limits, Space, SpaceLike, as_space
 from torchdase.study.intake import read_inputs
 from torchdase.study.study import Study
-from torchdase.tables.arrays import distinct_rows
-from torchdase.tables.columns import Inputs
 
 _RUNNING = ("workers", "executor", "asynchronous", "timeout", "retries", "progress")
 _STUDYING = ("random", "crn", "seed", "storage", "device")

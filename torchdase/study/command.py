@@ -22,7 +22,7 @@ from torchdase.study.outputs import parse_outputs, read_tail
 from torchdase.study.processes import kill_tree
 
 if TYPE_CHECKING:
-    from torchdase.space import Space
+    from torchdase.space.space import Space
 
 PathLike = str | os.PathLike[str]
 

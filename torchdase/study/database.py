@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from torchdase._files.archive import PathLike
 from torchdase.errors import StorageError
 from torchdase.methods.history import Run
-from torchdase.tables.archive import PathLike
 
 APPLICATION_ID = int.from_bytes(b"DASE")
 VERSION = 1

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from torchdase.errors import StorageError, listing
-from torchdase.inputs import Input, Uncertain
-from torchdase.space import Space
+from torchdase.space.inputs import Input, Uncertain
+from torchdase.space.space import Space
 
 
 def describe_space(space: Space) -> dict[str, Any]:

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdase._data.arrays import column_names
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, listing
-from torchdase.inputs import Integer
 from torchdase.methods.history import BOOKKEEPING, Run
 from torchdase.methods.objectives import Objectives
-from torchdase.space import Space
+from torchdase.space.inputs import Integer
+from torchdase.space.space import Space
 from torchdase.study.call import UNNAMED, Outcome, read_outcome
-from torchdase.tables.arrays import column_names
 
 
 def judged(run: Run, outcome: Outcome, goal: Objectives, known: Collection[str]) -> Run:

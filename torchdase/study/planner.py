@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import recording, shrinking
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.methods.history import History, Run
 from torchdase.methods.method import BUDGET_SPENT, Context, Method, Proposal, Stop, stream_label
 from torchdase.methods.objectives import Objectives
-from torchdase.region import Region
-from torchdase.space import Space
+from torchdase.space.region import Region
+from torchdase.space.space import Space
 from torchdase.study.ledger import Ledger, requeued
-from torchdase.tables.arrays import distinct_rows
 
 # Under CRN a stream is a replication's number, so streams that nothing shares start far above.
 _FRESH_STREAMS = 10**9

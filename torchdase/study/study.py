@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdase._files.archive import PathLike
 from torchdase._numerics.devices import Device, recording, resolve_device
 from torchdase._numerics.streams import Purpose, integer_seed, resolve_seed, stream
 from torchdase.errors import InputError, StudyWarning, check_count, check_flag, listing, warn
@@ -20,8 +21,8 @@ from torchdase.methods.ego import EGO
 from torchdase.methods.history import BOOKKEEPING, Run, history_frame
 from torchdase.methods.method import BUDGET_SPENT, INTERRUPTED, NOT_STOPPED, Method, Stop
 from torchdase.methods.objectives import Objectives
-from torchdase.region import InputConstraint, Region
-from torchdase.space import Limits, Space, SpaceLike, as_space
+from torchdase.space.region import InputConstraint, Region
+from torchdase.space.space import Limits, Space, SpaceLike, as_space
 from torchdase.study import identity, intake
 from torchdase.study.call import as_simulator
 from torchdase.study.database import Database
@@ -29,7 +30,6 @@ from torchdase.study.ledger import ADDED, Ledger
 from torchdase.study.loop import Loop
 from torchdase.study.planner import Planner
 from torchdase.study.workers import choose_workers
-from torchdase.tables.archive import PathLike
 
 logger = logging.getLogger("torchdase")
 

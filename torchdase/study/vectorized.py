@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
 from torchdase.errors import InputError, SimulatorError, check_count
-from torchdase.space import Space
+from torchdase.space.space import Space
 from torchdase.study.call import Simulator, Task, has_parameter
 
 

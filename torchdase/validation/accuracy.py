@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdase._data.observations import Rows, pool
 from torchdase._numerics.devices import recording, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError, check_count
 from torchdase.kriging.model import Kriging
 from torchdase.resampling.bootstrap import Metamodel, bootstrap
-from torchdase.tables.observations import Rows, pool
 from torchdase.validation.view import View
 
 

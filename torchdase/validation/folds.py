@@ -16,7 +16,7 @@ from torchdase.kriging.model import Kriging
 from torchdase.regression import inference
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import Metamodel, check_metamodel
-from torchdase.tables.results import Prediction
+from torchdase.results import Prediction
 
 
 @shrinking

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
+from torchdase._data.observations import pool
 from torchdase._numerics.devices import recording, to_numpy
 from torchdase.errors import InputError
 from torchdase.kriging.model import Kriging
 from torchdase.regression.inference import leverages
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import Metamodel
-from torchdase.tables.observations import pool
 from torchdase.validation.accuracy import read_new
 from torchdase.validation.view import Verdict, View
 

@@ -13,7 +13,7 @@ from torchdase._numerics.devices import recording, to_numpy
 from torchdase.errors import InputError, check_probability, listing
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import Metamodel
-from torchdase.tables.results import Summary
+from torchdase.results import Summary
 from torchdase.validation.accuracy import accuracy, measures
 from torchdase.validation.assumptions import equal_variance_test, normality_test
 from torchdase.validation.folds import cross_validate

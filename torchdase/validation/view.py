@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdase._data import replications
 from torchdase._numerics.devices import recording, to_numpy
 from torchdase.errors import InputError, check_probability
 from torchdase.kriging.model import Kriging
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import Metamodel, check_metamodel
-from torchdase.tables import replications
-from torchdase.tables.results import Result
+from torchdase.results import Result
 
 _MAX_POINTS = 10_000
 

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import to_numpy
 from torchdase.methods.ego.candidates import leader
 from torchdase.methods.ego.options import Options
@@ -20,8 +21,7 @@ from torchdase.methods.surrogate.cells import CellModel, Cells, fit_cells
 from torchdase.methods.surrogate.data import exact_points
 from torchdase.methods.surrogate.failures import usable
 from torchdase.methods.surrogate.links import Ties
-from torchdase.region import Box
-from torchdase.tables.arrays import distinct_rows
+from torchdase.space.region import Box
 
 # A local model has the cells within this many radii, and at least so many for each input.
 _WINDOW, _LOCAL_CELLS, _LEAST_CELLS = 2.5, 12, 20

@@ -13,7 +13,7 @@ from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.methods.surrogate.cells import CellModel
 from torchdase.methods.surrogate.estimates import BLOCK_ASSURANCE, likely_feasible
 from torchdase.methods.surrogate.failures import Success
-from torchdase.region import Box
+from torchdase.space.region import Box
 
 # The challenger is the best by its mean less this many standard errors, as in adapted steepest
 # descent: it moves far in the inputs whose slope is clear, and hardly in the others.

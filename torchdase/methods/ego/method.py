@@ -10,6 +10,7 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
+from torchdase._data.arrays import distinct_rows
 from torchdase.errors import InputError, check_choice, check_count, check_flag, check_positive
 from torchdase.methods.ego import selection
 from torchdase.methods.ego.basins import Basins
@@ -34,9 +35,8 @@ from torchdase.methods.surrogate.data import Data, exact_points
 from torchdase.methods.surrogate.estimates import Estimates, estimate_points
 from torchdase.methods.surrogate.failures import usable
 from torchdase.methods.surrogate.initial import initial_design, points_inside, unrun_start
-from torchdase.region import Region
-from torchdase.space import Space
-from torchdase.tables.arrays import distinct_rows
+from torchdase.space.region import Region
+from torchdase.space.space import Space
 
 MAX_BATCH, _MAX_JOINT = 4096, 32
 # Expected improvement must be below the tolerance this many times in a row.

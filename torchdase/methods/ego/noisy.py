@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import to_numpy
 from torchdase.methods.ego import schedule
 from torchdase.methods.ego.basins import Basins
@@ -25,8 +26,7 @@ from torchdase.methods.method import Context, Proposal, new_stream, stream_label
 from torchdase.methods.surrogate.cells import CellModel, Cells
 from torchdase.methods.surrogate.data import Data, exact_points
 from torchdase.methods.surrogate.failures import Success, failed_points, usable
-from torchdase.region import Box
-from torchdase.tables.arrays import distinct_rows
+from torchdase.space.region import Box
 
 # One noisy run changes little, so a step has at least four points, and later a twenty-fifth of the
 # runs so far. A move has at most twelve of them; a larger step has several moves.

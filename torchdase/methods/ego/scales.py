@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchdase.methods.method import Context
-from torchdase.region import Region
+from torchdase.space.region import Region
 
 LINEAR, FROM_LOWER, FROM_UPPER = SCALES = (0, 1, -1)
 # The logarithm's pole lies this share of the range outside the bound.

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import to_numpy
 from torchdase.methods.ego.basins import Basins, allowed_points
 from torchdase.methods.ego.candidates import leader
@@ -14,7 +15,6 @@ from torchdase.methods.method import Proposal, new_stream
 from torchdase.methods.surrogate.cells import CellModel
 from torchdase.methods.surrogate.data import exact_points
 from torchdase.methods.surrogate.estimates import Estimates
-from torchdase.tables.arrays import distinct_rows
 
 SELECTION = "selection"
 _CONTENDERS = 4

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchdase.region import Box, Region
+from torchdase.space.region import Box, Region
 
 # Half-widths in the region's coordinates. One that falls below the least starts over.
 FIRST_RADIUS, _LEAST_RADIUS, _GREATEST_RADIUS = 0.2, 1e-4, 0.4

@@ -14,15 +14,15 @@ import numpy as np
 import scipy.optimize
 import scipy.stats
 
+from torchdase._data.arrays import distinct_rows
 from torchdase.designs.composite import central_composite
 from torchdase.designs.factorial import smallest_hadamard
 from torchdase.methods.method import Context
 from torchdase.methods.replay import Lab
 from torchdase.methods.rsm.optimality import check_optimality
-from torchdase.region import Box
 from torchdase.rsm.kkt import KKTVerdict
 from torchdase.rsm.steps import adapted_descent, interior_descent
-from torchdase.tables.arrays import distinct_rows
+from torchdase.space.region import Box
 
 if TYPE_CHECKING:
     from torchdase.methods.rsm.method import RSM

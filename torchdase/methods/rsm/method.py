@@ -37,10 +37,10 @@ from torchdase.methods.surrogate.data import succeeded
 from torchdase.methods.surrogate.estimates import estimate_points
 from torchdase.methods.surrogate.initial import fill
 from torchdase.methods.surrogate.results import Optimum
-from torchdase.region import Region
 from torchdase.regression.model import Polynomial
 from torchdase.rsm.kkt import KKTVerdict
-from torchdase.space import Space
+from torchdase.space.region import Region
+from torchdase.space.space import Space
 
 
 @dataclass(frozen=True, repr=False, eq=False)

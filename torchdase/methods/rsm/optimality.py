@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from torchdase.errors import InputError
-from torchdase.inputs import Real
 from torchdase.methods.method import Context
 from torchdase.regression.model import Polynomial
 from torchdase.rsm.kkt import KKTVerdict, kkt_test
+from torchdase.space.inputs import Real
 
 
 def local_polynomial(

@@ -20,8 +20,8 @@ from torchdase.methods.sampling import Analysis
 from torchdase.methods.screening import results
 from torchdase.methods.screening.group_tests import Decision, margin, sequential_test
 from torchdase.methods.screening.results import Group, Screening
-from torchdase.region import Region
-from torchdase.space import Space
+from torchdase.space.region import Region
+from torchdase.space.space import Space
 
 PerOutput = float | Mapping[str, float]
 

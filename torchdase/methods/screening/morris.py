@@ -10,14 +10,14 @@ import scipy.stats
 
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError, NotFittedError, check_count, listing
-from torchdase.inputs import Categorical, Integer
 from torchdase.methods.method import Context, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Lab, following, studied_outputs
 from torchdase.methods.sampling import Analysis
 from torchdase.methods.screening import results
-from torchdase.region import Region
-from torchdase.space import Space
+from torchdase.space.inputs import Categorical, Integer
+from torchdase.space.region import Region
+from torchdase.space.space import Space
 
 
 @dataclass(frozen=True, repr=False, eq=False)

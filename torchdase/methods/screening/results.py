@@ -13,8 +13,8 @@ import scipy.stats
 
 from torchdase.errors import InputError, StudyWarning, listing, warn
 from torchdase.methods.screening.group_tests import margin, standard_error
-from torchdase.space import Space
-from torchdase.tables.results import Result
+from torchdase.results import Result
+from torchdase.space.space import Space
 
 
 class Group(NamedTuple):

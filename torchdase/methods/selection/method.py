@@ -17,9 +17,9 @@ from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption
 from torchdase.methods.selection.comparisons import Sample, Standing
 from torchdase.methods.selection.elimination import survivors
-from torchdase.region import Region
-from torchdase.space import Space
-from torchdase.tables.results import Result
+from torchdase.results import Result
+from torchdase.space.region import Region
+from torchdase.space.space import Space
 
 # A budget is spent in about this many rounds.
 _ROUNDS = 20

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchdase._data.arrays import distinct_rows
 from torchdase.errors import NotFittedError, StudyWarning, check_count, warn
 from torchdase.methods.method import WAITING, Context, Proposal, Stop, new_stream
 from torchdase.methods.surrogate.data import nondominated, succeeded
@@ -16,7 +17,6 @@ from torchdase.methods.surrogate.intervals import Expectation, Mean, TwoValuedMe
 from torchdase.methods.surrogate.links import varies_at_a_point
 from torchdase.methods.surrogate.results import LEVEL, Optimum, ParetoSet, judge
 from torchdase.sensitivity.risk import Estimate
-from torchdase.tables.arrays import distinct_rows
 
 CONFIRMATION = "confirmation"
 

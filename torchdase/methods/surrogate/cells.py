@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.acquisition.improvement import log_improvement, log_probability
 from torchdase.errors import FitError
@@ -24,8 +25,7 @@ from torchdase.methods.method import Context
 from torchdase.methods.surrogate.fitting import IndexedLimits, standard_limits
 from torchdase.methods.surrogate.links import Link, Ties, linked_predictor
 from torchdase.methods.surrogate.warps import Warp
-from torchdase.region import Region
-from torchdase.tables.arrays import distinct_rows
+from torchdase.space.region import Region
 
 # The links to choose from, as shifts of a warp: none, and one for each tail.
 _LINKS = (0.0, 1.0, -1.0)

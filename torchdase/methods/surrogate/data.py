@@ -10,12 +10,12 @@ import scipy.sparse
 import scipy.sparse.linalg
 import torch
 
+from torchdase._data.arrays import distinct_rows
+from torchdase._data.observations import borrow_variances
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
 from torchdase.kriging.model import Kriging, read_rows
 from torchdase.kriging.stochastic import kriging_for
 from torchdase.methods.method import Context
-from torchdase.tables.arrays import distinct_rows
-from torchdase.tables.observations import borrow_variances
 
 # A point's own sample variance is pooled with its neighbours', which count as this many runs.
 _BORROWED_FREEDOM = 4

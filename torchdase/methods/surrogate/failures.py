@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64
 from torchdase.acquisition.improvement import log_cdf
 from torchdase.acquisition.pool import Moments
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.data import Data, succeeded
 from torchdase.methods.surrogate.fitting import MAX_MODELLED, Surrogate, fit_surrogate
-from torchdase.region import Region
-from torchdase.tables.arrays import distinct_rows
+from torchdase.space.region import Region
 
 # Outputs are penalties when they lie this many times the others' whole range beyond them.
 _PENALTY_GAP = 1e3

@@ -18,6 +18,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdase._data.arrays import numbered
+from torchdase._data.columns import Inputs, Outputs
+from torchdase._data.observations import Rows
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.errors import FitError
 from torchdase.kriging.correlations import FAMILIES, Family
@@ -29,10 +32,7 @@ from torchdase.kriging.process import State
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.surrogate.data import Data
 from torchdase.methods.surrogate.warps import SHIFTS, Logit, Warp
-from torchdase.region import Region
-from torchdase.tables.arrays import numbered
-from torchdase.tables.columns import Inputs, Outputs
-from torchdase.tables.observations import Rows
+from torchdase.space.region import Region
 
 IndexedLimits = dict[int, tuple[float, float]]
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from torchdase._data.arrays import distinct_rows
 from torchdase.designs.exchange import spread_out
 from torchdase.designs.latin import random_hypercube
 from torchdase.methods.method import Context
-from torchdase.region import Region
-from torchdase.tables.arrays import distinct_rows
+from torchdase.space.region import Region
 
 
 def points_inside(context: Context) -> np.ndarray:

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.blocks import block_predictor, expected_at_rows
 from torchdase.kriging.predictor import Predictor
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.warps import Logit, Warp
-from torchdase.tables.arrays import distinct_rows
 
 _WARP_ROUNDS, _LOGIT_ROUNDS = 2, 6
 

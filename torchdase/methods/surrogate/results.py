@@ -15,8 +15,8 @@ from torchdase.kriging.model import Kriging
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.data import model_of_runs
 from torchdase.methods.surrogate.intervals import Expectation
+from torchdase.results import Result
 from torchdase.sensitivity.risk import Estimate
-from torchdase.tables.results import Result
 
 # Of the intervals that a result prints, and by which it judges a constraint.
 LEVEL = 0.9

@@ -11,11 +11,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdase._data import arrays
+from torchdase._data.columns import Inputs, Outputs
+from torchdase._files.archive import group
 from torchdase._numerics.devices import Device, chunks, resolve_device, to_numpy
 from torchdase.errors import InputError, listing
-from torchdase.tables import arrays
-from torchdase.tables.archive import group
-from torchdase.tables.columns import Inputs, Outputs
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ import numpy as np
 from scipy.optimize import Bounds, milp
 from scipy.optimize import LinearConstraint as _Rows
 
+from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, check_choice
-from torchdase.inputs import Categorical, Integer, Real
-from torchdase.space import Space
-from torchdase.tables.arrays import distinct_rows
+from torchdase.space.inputs import Categorical, Integer, Real
+from torchdase.space.space import Space
 
 # Grids up to this size are listed in full; larger ones are only sampled.
 MAX_LISTED = 200_000

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
+from torchdase._files.archive import PathLike, write_atomically
 from torchdase.errors import InputError
-from torchdase.tables.archive import PathLike, write_atomically
 
 _MAX_WORKBOOK_ROWS = 1_048_575
 

@@ -14,9 +14,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdase._data.columns import Outputs
 from torchdase._numerics.devices import shrinking, to_numpy
 from torchdase.errors import InputError, check_level
-from torchdase.tables.columns import Outputs
 
 
 def drawn(item: object, axes: Any, options: Mapping[str, Any]) -> Any:

@@ -15,8 +15,8 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor
 
+from torchdase._data.columns import Inputs
 from torchdase.errors import InputError, check_choice
-from torchdase.tables.columns import Inputs
 
 Term = tuple[int, ...]
 

@@ -10,9 +10,9 @@ import scipy.stats
 import torch
 from torch import Tensor
 
+from torchdase._data.observations import Points, Rows, sum_by_point
 from torchdase._numerics.devices import as_float64, chunks, to_numpy
 from torchdase.errors import InputError
-from torchdase.tables.observations import Points, Rows, sum_by_point
 
 # Mistaking independent runs for common random numbers costs precision, so ask for strong evidence.
 _CRN_ALPHA = 1e-3

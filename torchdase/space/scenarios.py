@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from torchdase._data import arrays
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError
-from torchdase.tables import arrays
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdase._data import arrays
+from torchdase._data.columns import Level
 from torchdase.errors import InputError
-from torchdase.tables import arrays
-from torchdase.tables.columns import Level
-from torchdase.tables.scenarios import Marginal, Scenarios
+from torchdase.space.scenarios import Marginal, Scenarios
 
 
 def _check_range(kind: str, low: Any, high: Any, log: bool) -> None:

@@ -12,13 +12,13 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
+from torchdase._data import arrays
+from torchdase._data.columns import Inputs
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, listing
-from torchdase.inputs import Categorical, Input, Integer, Real, Uncertain, shrink, stretch
-from torchdase.tables import arrays
-from torchdase.tables.columns import Inputs
-from torchdase.tables.dependence import correlation_root, read_correlation
-from torchdase.tables.scenarios import Marginal, Scenarios
+from torchdase.space.copula import correlation_root, read_correlation
+from torchdase.space.inputs import Categorical, Input, Integer, Real, Uncertain, shrink, stretch
+from torchdase.space.scenarios import Marginal, Scenarios
 
 
 class Space(Mapping[str, Input]):

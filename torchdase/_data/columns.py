@@ -11,8 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdase._data import arrays
 from torchdase.errors import InputError, listing
-from torchdase.tables import arrays
 
 Level = str | int | float | bool
 

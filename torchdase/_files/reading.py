@@ -12,8 +12,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from torchdase._files.cells import Row, read_cells
 from torchdase.errors import InputError, check_choice, listing
-from torchdase.tables.cells import Row, read_cells
 
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "null"}
 _EXPONENT = r"(?:[ed][-+]?\d+)?"

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdase._data.arrays import read_numbers
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, check_choice
-from torchdase.tables.arrays import read_numbers
 
 
 def read_correlation(name: str, given: Any, labels: Sequence[str]) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Runs as arrays: their columns, their distinct points and replications, and polynomial terms."""

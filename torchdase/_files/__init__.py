@@ -1,0 +1,1 @@
+"""Reading and writing tables, and the archive that holds a model."""

@@ -1,1 +1,0 @@
-"""Users' tables and arrays on their way in, and results on their way out."""
