@@ -9,7 +9,7 @@ from gpytorch.kernels import RQKernel
 import torchdase as td
 from tests import stand_in
 from tests.support import close, replicated, sample, wavy
-from torchdase.kriging.likelihood import Criterion
+from torchdase.kriging.fitting.likelihood import Criterion
 
 NEW = sample(5, seed=3)[0]
 BOX = [(0, 1)] * 2

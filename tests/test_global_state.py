@@ -59,7 +59,7 @@ def test_results_neither_read_nor_change_global_state(name):
 
 def test_the_package_and_a_worker_do_not_import_torch():
     code = """
-        import sys, torchdase, torchdase.study.workers, torchdase.study.command
+        import sys, torchdase, torchdase.study.execution.workers, torchdase.simulators.command
         print("torch" in sys.modules)
     """
     assert python(code).strip() == "False"

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from torchdase.report.pages import write_report as write_report
     from torchdase.resampling.bootstrap import bootstrap as bootstrap
     from torchdase.robust.dual import DualResponse as DualResponse
+    from torchdase.simulators.command import Command as Command
+    from torchdase.simulators.vectorized import vectorized as vectorized
     from torchdase.space.inputs import Categorical as Categorical
     from torchdase.space.inputs import Integer as Integer
     from torchdase.space.inputs import Real as Real
@@ -42,13 +44,11 @@ if TYPE_CHECKING:
     from torchdase.study.analyses import risk as risk
     from torchdase.study.analyses import screen as screen
     from torchdase.study.analyses import sobol as sobol
-    from torchdase.study.calls import evaluate as evaluate
-    from torchdase.study.calls import maximize as maximize
-    from torchdase.study.calls import minimize as minimize
-    from torchdase.study.calls import select_best as select_best
-    from torchdase.study.command import Command as Command
+    from torchdase.study.api import evaluate as evaluate
+    from torchdase.study.api import maximize as maximize
+    from torchdase.study.api import minimize as minimize
+    from torchdase.study.api import select_best as select_best
     from torchdase.study.study import Study as Study
-    from torchdase.study.vectorized import vectorized as vectorized
     from torchdase.validation.overview import validate as validate
 
 __version__ = "0.1.0"
@@ -67,7 +67,7 @@ _SUBMODULES = (
 _HOMES = {
     "Bifurcation": "methods.screening.bifurcation",
     "Categorical": "space.inputs",
-    "Command": "study.command",
+    "Command": "simulators.command",
     "DualResponse": "robust.dual",
     "EGO": "methods.ego",
     "Integer": "space.inputs",
@@ -87,19 +87,19 @@ _HOMES = {
     "Study": "study.study",
     "Uncertain": "space.inputs",
     "bootstrap": "resampling.bootstrap",
-    "evaluate": "study.calls",
+    "evaluate": "study.api",
     "explore": "study.analyses",
     "load": "loading",
-    "maximize": "study.calls",
-    "minimize": "study.calls",
+    "maximize": "study.api",
+    "minimize": "study.api",
     "morris": "study.analyses",
     "read_table": "_files.reading",
     "risk": "study.analyses",
     "screen": "study.analyses",
-    "select_best": "study.calls",
+    "select_best": "study.api",
     "sobol": "study.analyses",
     "validate": "validation.overview",
-    "vectorized": "study.vectorized",
+    "vectorized": "simulators.vectorized",
     "write_report": "report.pages",
 }
 __all__ = [*_HOMES, *_SUBMODULES]

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torchdase.methods.ego import EGO
 from torchdase.methods.surrogate.results import Optimum
 from torchdase.problems import inventory
-from torchdase.study.calls import minimize
+from torchdase.study.api import minimize
 
 _FILL_RATE = 0.9
 _ORANGE = "#d55e00"

@@ -10,8 +10,8 @@ from torchdase._files.archive import PathLike, read_archive
 from torchdase._numerics.devices import Device, recording, resolve_device
 from torchdase.errors import StorageError
 from torchdase.kriging import storage
+from torchdase.kriging.interop.modules import TrendFunction
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.modules import TrendFunction
 from torchdase.kriging.stochastic import StochasticKriging
 from torchdase.regression.model import Polynomial
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from tests.support import close, correlation
-from torchdase.kriging.blocks import block_predictor, block_prior, estimate_blocks
+from torchdase.kriging.variants.blocks import block_predictor, block_prior, estimate_blocks
 
 CPU = torch.device("cpu")
 

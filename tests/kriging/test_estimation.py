@@ -8,7 +8,7 @@ import torchdase as td
 from tests.support import FAMILIES, close, correlation, replicated, sample, wavy
 from torchdase.errors import InputError
 from torchdase.kriging import correlations
-from torchdase.kriging.likelihood import Criterion, Prior, Samples
+from torchdase.kriging.fitting.likelihood import Criterion, Prior, Samples
 
 
 def dense_criterion(x, family, X, F, y, noise, estimator):

@@ -165,7 +165,7 @@ def test_inducing_points_give_gpytorchs_covariance_and_its_predictor():
 
 
 def test_too_many_points_are_refused_with_the_way_out(monkeypatch):
-    monkeypatch.setattr("torchdase.kriging.estimation.MAX_FITTED", 300)
+    monkeypatch.setattr("torchdase.kriging.fitting.search.MAX_FITTED", 300)
     X, y = sample(30_000)
     with pytest.raises(InputError, match=r"36 GB.*inducing_points"):
         td.Kriging(X, y)

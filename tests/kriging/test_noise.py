@@ -6,7 +6,7 @@ import torch
 import torchdase as td
 from tests.support import basis, close, correlation, replicated, sample, wavy
 from torchdase.errors import InputError
-from torchdase.kriging.likelihood import Criterion
+from torchdase.kriging.fitting.likelihood import Criterion
 
 NEW = sample(200, seed=9)[0]
 FIXED = {"correlation": "matern52", "lengthscales": 0.4, "process_variance": 1.5}

@@ -5,7 +5,7 @@ import torch
 import torchdase as td
 from tests.support import close, correlation, replicated, sample, wavy
 from torchdase.errors import FitWarning, InputError
-from torchdase.kriging import refits as module
+from torchdase.kriging.uncertainty import refits as module
 
 NEW = sample(6, seed=4)[0]
 

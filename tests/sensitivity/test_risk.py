@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import torchdase as td
 from tests.support import close, sample, wavy
-from torchdase.kriging.paths import Paths
+from torchdase.kriging.uncertainty.paths import Paths
 
 NORMALS = [td.Uncertain(norm())] * 2
 SUM = td.vectorized(lambda X: X.sum(1) / X.shape[1] ** 0.5)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import torchdase as td
 from tests.study.test_workers import gone
 from torchdase.errors import InputError, SimulatorError
-from torchdase.study.outputs import parse_outputs
+from torchdase.simulators.outputs import parse_outputs
 
 
 def program(code, *arguments, **options):

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics import linalg
+from torchdase.kriging.interop.process import by_output
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.predictor import Projection
-from torchdase.kriging.process import by_output
 
 
 class Moments:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdase._numerics.devices import recording
 from torchdase.errors import InputError
-from torchdase.kriging.protocol import BoTorchProcess
+from torchdase.kriging.interop.protocol import BoTorchProcess
 from torchdase.results import drawn
 
 

@@ -17,20 +17,22 @@ from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import Device, as_float64, chunks, joined, recording, shrinking
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import FitError, InputError, check_count
-from torchdase.kriging import diagnostics, refits, slopes, storage
-from torchdase.kriging.calibration import Calibration, KrigingPrediction
-from torchdase.kriging.ensembles import (
+from torchdase.kriging import diagnostics, storage
+from torchdase.kriging.estimates import Estimates
+from torchdase.kriging.fitting.likelihood import Estimator
+from torchdase.kriging.fitting.search import MAX_FITTED, Estimate, estimate, reestimate
+from torchdase.kriging.interop.modules import TrendFunction, TrendName
+from torchdase.kriging.interop.process import MAX_POINTS
+from torchdase.kriging.options import CorrelationChoice, Options, Range, read_families, read_nugget
+from torchdase.kriging.uncertainty import refits
+from torchdase.kriging.uncertainty.intervals import Calibration, KrigingPrediction
+from torchdase.kriging.uncertainty.samples import (
     Ensemble,
     Shape,
     ShapedPrediction,
     Versions,
 )
-from torchdase.kriging.estimates import Estimates
-from torchdase.kriging.estimation import MAX_FITTED, Estimate, estimate, reestimate
-from torchdase.kriging.likelihood import Estimator
-from torchdase.kriging.modules import TrendFunction, TrendName
-from torchdase.kriging.options import CorrelationChoice, Options, Range, read_families, read_nugget
-from torchdase.kriging.process import MAX_POINTS
+from torchdase.kriging.variants import gradient_enhanced as slopes
 from torchdase.results import Prediction, Summary
 from torchdase.space.space import SpaceLike, space_of
 

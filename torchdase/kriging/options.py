@@ -18,11 +18,11 @@ from torchdase._data import arrays
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
 from torchdase.errors import InputError, check_choice, listing
 from torchdase.kriging.correlations import AUTO, FAMILIES, Family, FamilyName
-from torchdase.kriging.ensembles import Shape
-from torchdase.kriging.estimation import Search
-from torchdase.kriging.likelihood import Estimator
-from torchdase.kriging.modules import TREND_DEGREES, TrendFunction, TrendName
-from torchdase.kriging.user_kernel import UserKernel
+from torchdase.kriging.fitting.likelihood import Estimator
+from torchdase.kriging.fitting.search import Search
+from torchdase.kriging.interop.modules import TREND_DEGREES, TrendFunction, TrendName
+from torchdase.kriging.interop.user_kernel import UserKernel
+from torchdase.kriging.uncertainty.samples import Shape
 
 CorrelationChoice: TypeAlias = Literal["auto"] | FamilyName | Sequence[FamilyName] | Kernel
 

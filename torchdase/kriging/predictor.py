@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchdase._numerics import linalg
 from torchdase.kriging.correlations import Correlation
-from torchdase.kriging.likelihood import MIN_VARIANCE
+from torchdase.kriging.fitting.likelihood import MIN_VARIANCE
 
 
 class Factors(NamedTuple):

@@ -15,13 +15,13 @@ from torchdase._data.columns import Inputs
 from torchdase._data.observations import Points, Rows
 from torchdase._numerics.devices import recording, resolve_device, to_numpy
 from torchdase.errors import InputError, check_choice, check_count, check_flag, check_probability
-from torchdase.kriging import noise as noise_models
 from torchdase.kriging.allocation import allocate
-from torchdase.kriging.ensembles import spread_over
+from torchdase.kriging.interop.modules import UnitCube
 from torchdase.kriging.model import Kriging, read_rows
-from torchdase.kriging.modules import UnitCube
-from torchdase.kriging.noise import Noise
 from torchdase.kriging.options import Options, read_nugget
+from torchdase.kriging.uncertainty.samples import spread_over
+from torchdase.kriging.variants import heteroscedastic as noise_models
+from torchdase.kriging.variants.heteroscedastic import Noise
 
 _SCORING_STEPS = 3
 

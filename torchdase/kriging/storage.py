@@ -13,10 +13,10 @@ from torch import Tensor
 from torchdase._data.observations import Rows
 from torchdase._files.archive import PathLike, group, write_archive
 from torchdase.errors import InputError
-from torchdase.kriging.ensembles import Shape, Versions
-from torchdase.kriging.modules import TrendFunction
+from torchdase.kriging.interop.modules import TrendFunction
+from torchdase.kriging.interop.process import Process, State
 from torchdase.kriging.options import Options, Range, read_families
-from torchdase.kriging.process import Process, State
+from torchdase.kriging.uncertainty.samples import Shape, Versions
 
 AnyProcess = TypeVar("AnyProcess", bound=Process)
 

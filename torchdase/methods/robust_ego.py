@@ -21,7 +21,7 @@ from torchdase.acquisition.robust import RobustImprovement
 from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError, NotFittedError, check_count
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.paths import Paths
+from torchdase.kriging.uncertainty.paths import Paths
 from torchdase.methods.history import History
 from torchdase.methods.method import EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives

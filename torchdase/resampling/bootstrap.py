@@ -16,9 +16,9 @@ from torchdase._data import replications
 from torchdase._numerics.devices import as_float64, chunks, joined, recording, shrinking, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import FitError, InputError, check_choice, check_count, check_flag, warn
-from torchdase.kriging.ensembles import Ensemble, Shape, median
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.refits import Refits, draw_versions, resample
+from torchdase.kriging.uncertainty.refits import Refits, draw_versions, resample
+from torchdase.kriging.uncertainty.samples import Ensemble, Shape, median
 from torchdase.regression.model import Polynomial
 from torchdase.regression.refits import Refits as PolynomialRefits
 from torchdase.resampling.results import BootstrapGradient, BootstrapPrediction

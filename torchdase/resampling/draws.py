@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, chunks, joined, to_numpy
 from torchdase.errors import InputError, listing
-from torchdase.kriging.ensembles import median
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.paths import Paths
+from torchdase.kriging.uncertainty.paths import Paths
+from torchdase.kriging.uncertainty.samples import median
 from torchdase.regression.refits import Refits
 from torchdase.resampling.bootstrap import Metamodel
 from torchdase.space.inputs import Categorical

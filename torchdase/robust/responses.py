@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64
-from torchdase.kriging.paths import Paths
+from torchdase.kriging.uncertainty.paths import Paths
 from torchdase.regression.model import Polynomial
 from torchdase.robust.environment import Environment
 from torchdase.robust.outcomes import Outcomes, safe_sqrt

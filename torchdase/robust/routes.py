@@ -19,8 +19,8 @@ from torchdase._numerics.devices import as_float64, chunks, to_numpy
 from torchdase._numerics.streams import sobol_points
 from torchdase.errors import InputError
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.paths import Paths
 from torchdase.kriging.stochastic import StochasticKriging, kriging_for
+from torchdase.kriging.uncertainty.paths import Paths
 from torchdase.regression import inference
 from torchdase.regression.model import Polynomial
 from torchdase.regression.refits import Refits

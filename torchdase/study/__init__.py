@@ -1,1 +1,1 @@
-"""The one ask and tell loop, its storage, and the running of simulators."""
+"""The one ask and tell loop, and its storage."""

@@ -26,7 +26,7 @@ from torchdase.sensitivity.indices import Plan, SobolIndices, analyse
 from torchdase.sensitivity.risk import Risk, read_event
 from torchdase.sensitivity.sources import Source
 from torchdase.space.space import SpaceLike, as_space
-from torchdase.study.calls import run_study
+from torchdase.study.api import run_study
 
 Names = str | Sequence[str] | None
 

@@ -16,9 +16,9 @@ from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, listing
 from torchdase.methods.history import BOOKKEEPING, Run
 from torchdase.methods.objectives import Objectives
+from torchdase.simulators.function import UNNAMED, Outcome, read_outcome
 from torchdase.space.inputs import Integer
 from torchdase.space.space import Space
-from torchdase.study.call import UNNAMED, Outcome, read_outcome
 
 
 def judged(run: Run, outcome: Outcome, goal: Objectives, known: Collection[str]) -> Run:

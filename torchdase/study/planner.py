@@ -17,7 +17,7 @@ from torchdase.methods.method import BUDGET_SPENT, Context, Method, Proposal, St
 from torchdase.methods.objectives import Objectives
 from torchdase.space.region import Region
 from torchdase.space.space import Space
-from torchdase.study.ledger import Ledger, requeued
+from torchdase.study.storage.ledger import Ledger, requeued
 
 # Under CRN a stream is a replication's number, so streams that nothing shares start far above.
 _FRESH_STREAMS = 10**9

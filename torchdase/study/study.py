@@ -21,15 +21,16 @@ from torchdase.methods.ego import EGO
 from torchdase.methods.history import BOOKKEEPING, Run, history_frame
 from torchdase.methods.method import BUDGET_SPENT, INTERRUPTED, NOT_STOPPED, Method, Stop
 from torchdase.methods.objectives import Objectives
+from torchdase.simulators.function import as_simulator
 from torchdase.space.region import InputConstraint, Region
 from torchdase.space.space import Limits, Space, SpaceLike, as_space
-from torchdase.study import identity, intake
-from torchdase.study.call import as_simulator
-from torchdase.study.database import Database
-from torchdase.study.ledger import ADDED, Ledger
-from torchdase.study.loop import Loop
+from torchdase.study import intake
+from torchdase.study.execution.loop import Loop
+from torchdase.study.execution.workers import choose_workers
 from torchdase.study.planner import Planner
-from torchdase.study.workers import choose_workers
+from torchdase.study.storage import identity
+from torchdase.study.storage.database import Database
+from torchdase.study.storage.ledger import ADDED, Ledger
 
 logger = logging.getLogger("torchdase")
 

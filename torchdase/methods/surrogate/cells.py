@@ -19,8 +19,13 @@ from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.acquisition.improvement import log_improvement, log_probability
 from torchdase.errors import FitError
-from torchdase.kriging.blocks import Parameters, block_prior, estimate_blocks, logit_parameters
 from torchdase.kriging.predictor import Predictor, Projection
+from torchdase.kriging.variants.blocks import (
+    Parameters,
+    block_prior,
+    estimate_blocks,
+    logit_parameters,
+)
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.fitting import IndexedLimits, standard_limits
 from torchdase.methods.surrogate.links import Link, Ties, linked_predictor

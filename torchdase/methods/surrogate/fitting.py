@@ -24,11 +24,11 @@ from torchdase._data.observations import Rows
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.errors import FitError
 from torchdase.kriging.correlations import FAMILIES, Family
-from torchdase.kriging.estimation import Estimate, Search, reestimate
-from torchdase.kriging.likelihood import Prior, Samples
+from torchdase.kriging.fitting.likelihood import Prior, Samples
+from torchdase.kriging.fitting.search import Estimate, Search, reestimate
+from torchdase.kriging.interop.process import State
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.options import Options, Range
-from torchdase.kriging.process import State
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.surrogate.data import Data
 from torchdase.methods.surrogate.warps import SHIFTS, Logit, Warp

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64
-from torchdase.kriging.blocks import block_predictor, expected_at_rows
 from torchdase.kriging.predictor import Predictor
+from torchdase.kriging.variants.blocks import block_predictor, expected_at_rows
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.warps import Logit, Warp
 

@@ -10,8 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 from torchdase.methods.history import Run
-from torchdase.study.database import Database
-from torchdase.study.processes import is_alive
+from torchdase.simulators.processes import is_alive
+from torchdase.study.storage.database import Database
 
 ADDED = "added"
 

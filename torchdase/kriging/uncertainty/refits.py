@@ -15,11 +15,11 @@ from torch import Tensor
 from torchdase._data import replications
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, recording
-from torchdase.kriging.ensembles import Ensemble, Versions, aligned, spread_over
-from torchdase.kriging.estimation import curvature, information, reestimate
-from torchdase.kriging.paths import Paths
+from torchdase.kriging.fitting.search import curvature, information, reestimate
+from torchdase.kriging.interop.process import by_output
 from torchdase.kriging.predictor import kriging_mean
-from torchdase.kriging.process import by_output
+from torchdase.kriging.uncertainty.paths import Paths
+from torchdase.kriging.uncertainty.samples import Ensemble, Versions, aligned, spread_over
 
 if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging

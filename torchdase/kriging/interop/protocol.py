@@ -20,9 +20,9 @@ from torch import Tensor
 from torchdase._data import observations
 from torchdase._data.observations import Rows
 from torchdase.errors import InputError
-from torchdase.kriging.posterior import KrigingPosterior
+from torchdase.kriging.interop.posterior import KrigingPosterior
+from torchdase.kriging.interop.process import Process, State, by_output
 from torchdase.kriging.predictor import Predictor, Projection
-from torchdase.kriging.process import Process, State, by_output
 
 # A posterior over more points than this leaves its covariance matrix unevaluated.
 _DENSE_POINTS = 1024

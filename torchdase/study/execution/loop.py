@@ -18,12 +18,12 @@ from tqdm import tqdm
 from torchdase.errors import SimulatorError
 from torchdase.methods.history import Run
 from torchdase.methods.method import Stop
-from torchdase.study import processes
-from torchdase.study.call import Outcome, Task, describe
+from torchdase.simulators import processes
+from torchdase.simulators.function import Outcome, Task, describe
+from torchdase.study.execution.workers import Workers
 from torchdase.study.intake import judged
-from torchdase.study.ledger import requeued
 from torchdase.study.planner import Planner
-from torchdase.study.workers import Workers
+from torchdase.study.storage.ledger import requeued
 
 # A study gives up when this many runs have failed and none has succeeded.
 _HOPELESS = 12

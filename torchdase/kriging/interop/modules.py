@@ -18,7 +18,7 @@ from torchdase._data.terms import all_terms, expansion, term_name, term_values
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError
 from torchdase.kriging.correlations import Correlation, Family
-from torchdase.kriging.user_kernel import UserKernel
+from torchdase.kriging.interop.user_kernel import UserKernel
 
 TrendName = Literal["constant", "linear", "quadratic"]
 TrendFunction = Callable[[Tensor], Tensor]

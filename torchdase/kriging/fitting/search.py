@@ -13,8 +13,8 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.optimize import Evaluation, Minimum, minimize_batch
 from torchdase.kriging.correlations import Compact, Family
-from torchdase.kriging.likelihood import Criterion, Estimator, Prior, Samples, Solved
-from torchdase.kriging.user_kernel import UserKernel
+from torchdase.kriging.fitting.likelihood import Criterion, Estimator, Prior, Samples, Solved
+from torchdase.kriging.interop.user_kernel import UserKernel
 
 # Log likelihoods closer than this to their maximum give the same predictions for any purpose.
 _TOLERANCE = 1e-6

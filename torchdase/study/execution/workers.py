@@ -17,8 +17,8 @@ import loky
 import psutil
 
 from torchdase.errors import InputError, check_count, check_positive
-from torchdase.study.call import Outcome, Simulator, Task, call
-from torchdase.study.processes import kill_tree
+from torchdase.simulators.function import Outcome, Simulator, Task, call
+from torchdase.simulators.processes import kill_tree
 
 # How many runs an executor of unknown size is given at a time.
 _WINDOW = 4096

@@ -22,13 +22,15 @@ from torchdase._data.observations import Points, Rows
 from torchdase._numerics.devices import recording
 from torchdase._numerics.memo import Memo
 from torchdase.errors import InputError, NotFittedError
-from torchdase.kriging import inducing, modules, slopes
 from torchdase.kriging.correlations import Correlation, Family
-from torchdase.kriging.estimation import Search
-from torchdase.kriging.likelihood import Samples
+from torchdase.kriging.fitting.likelihood import Samples
+from torchdase.kriging.fitting.search import Search
+from torchdase.kriging.interop import modules
+from torchdase.kriging.interop.user_kernel import assign_parameters, flatten_parameters
 from torchdase.kriging.options import Options
 from torchdase.kriging.predictor import Factors, Predictor, Projection, factorize
-from torchdase.kriging.user_kernel import assign_parameters, flatten_parameters
+from torchdase.kriging.variants import gradient_enhanced as slopes
+from torchdase.kriging.variants import inducing
 
 MAX_POINTS = 10_000
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
 from torchdase.errors import InputError, SimulatorError, check_count
+from torchdase.simulators.function import Simulator, Task, has_parameter
 from torchdase.space.space import Space
-from torchdase.study.call import Simulator, Task, has_parameter
 
 
 class Vectorized(Simulator):

@@ -17,9 +17,9 @@ from typing import TYPE_CHECKING, Any
 
 from torchdase._numerics.streams import integer_seed
 from torchdase.errors import InputError, SimulatorError, check_positive
-from torchdase.study.call import Simulator, Task
-from torchdase.study.outputs import parse_outputs, read_tail
-from torchdase.study.processes import kill_tree
+from torchdase.simulators.function import Simulator, Task
+from torchdase.simulators.outputs import parse_outputs, read_tail
+from torchdase.simulators.processes import kill_tree
 
 if TYPE_CHECKING:
     from torchdase.space.space import Space

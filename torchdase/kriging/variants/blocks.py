@@ -27,8 +27,8 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.correlations import FAMILIES, Correlation, Family, Pullback, TunedFamily
-from torchdase.kriging.estimation import Estimate, Search, reestimate
-from torchdase.kriging.likelihood import Criterion, Prior, Samples
+from torchdase.kriging.fitting.likelihood import Criterion, Prior, Samples
+from torchdase.kriging.fitting.search import Estimate, Search, reestimate
 from torchdase.kriging.predictor import Predictor, factorize, kriging_mean
 
 _MATERN = FAMILIES["matern52"]

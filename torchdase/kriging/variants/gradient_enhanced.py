@@ -24,7 +24,7 @@ from torchdase.kriging.correlations import FAMILIES, Family
 from torchdase.kriging.predictor import Predictor
 
 if TYPE_CHECKING:
-    from torchdase.kriging.process import Process
+    from torchdase.kriging.interop.process import Process
 
 SMOOTH = ("matern52", "gaussian")
 

@@ -16,8 +16,8 @@ from torch import Tensor
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.correlations import Correlation
-from torchdase.kriging.ensembles import Versions
-from torchdase.kriging.process import by_output
+from torchdase.kriging.interop.process import by_output
+from torchdase.kriging.uncertainty.samples import Versions
 
 if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, joined, recording
 from torchdase.kriging.correlations import Correlation
-from torchdase.kriging.estimation import curvature, reestimate
+from torchdase.kriging.fitting.search import curvature, reestimate
 from torchdase.kriging.predictor import Predictor, factorize
 from torchdase.results import Prediction
 

@@ -1,0 +1,1 @@
+"""Kriging as a GPyTorch and BoTorch model, and their kernels and models in torchdase."""

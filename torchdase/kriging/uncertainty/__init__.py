@@ -1,0 +1,1 @@
+"""Kriging's intervals, bootstrap refits and posterior paths."""

@@ -1,0 +1,1 @@
+"""Kriging with gradients, inducing points, modelled noise, blocks or a known shape."""

@@ -1,0 +1,1 @@
+"""What a study runs: Python functions and external programs. Workers load it without torch."""

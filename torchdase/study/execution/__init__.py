@@ -1,0 +1,1 @@
+"""Making runs: the workers, and the loop that keeps them busy."""

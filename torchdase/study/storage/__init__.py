@@ -1,0 +1,1 @@
+"""A study's runs, in its file and in memory."""
