@@ -9,7 +9,7 @@ from gpytorch.kernels import RQKernel
 import torchdase as td
 from tests import stand_in
 from tests.support import close, replicated, sample, wavy
-from torchdase.kriging.fitting.likelihood import Criterion
+from torchdase.kriging.fitting.likelihood import Likelihood
 
 NEW = sample(5, seed=3)[0]
 BOX = [(0, 1)] * 2
@@ -178,13 +178,13 @@ def test_the_stand_in_refuses_what_cuda_refuses(counted):
 def test_a_round_of_the_bootstrap_costs_the_same_for_any_number_of_resamples(
     build, counted, monkeypatch
 ):
-    model, evaluate, marks = build(counted), Criterion.evaluate, []
+    model, evaluate, marks = build(counted), Likelihood.evaluate, []
 
     def marked(*arguments):
         marks.append([stand_in.COUNTS["operations"], stand_in.COUNTS["waits"]])
         return evaluate(*arguments)
 
-    monkeypatch.setattr(Criterion, "evaluate", marked)
+    monkeypatch.setattr(Likelihood, "evaluate", marked)
     largest = {}
     for count in (40, 4000):
         marks.clear()

@@ -7,7 +7,7 @@ from typing import Any
 from gpytorch.kernels import Kernel
 
 from torchdase._files.archive import PathLike, read_archive
-from torchdase._numerics.devices import Device, recording, resolve_device
+from torchdase._numerics.devices import Device, grad_mode, resolve_device
 from torchdase.errors import StorageError
 from torchdase.kriging import storage
 from torchdase.kriging.interop.modules import TrendFunction
@@ -18,7 +18,7 @@ from torchdase.regression.model import Polynomial
 _KINDS = {kind._kind: kind for kind in (Kriging, StochasticKriging)}
 
 
-@recording(False)
+@grad_mode(False)
 def load(
     path: PathLike,
     *,

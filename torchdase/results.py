@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchdase._data.columns import Outputs
-from torchdase._numerics.devices import shrinking, to_numpy
+from torchdase._numerics.devices import retry_on_oom, to_numpy
 from torchdase.errors import InputError, check_level
 
 
@@ -109,7 +109,7 @@ class Prediction(Result):
     def std(self) -> Tensor:
         return self.variance.sqrt()
 
-    @shrinking
+    @retry_on_oom
     def interval(
         self, level: float = 0.9, *, future_run: bool = False, textbook: bool = False
     ) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ import torchdase as td
 from tests.support import FAMILIES, close, correlation, replicated, sample, wavy
 from torchdase.errors import InputError
 from torchdase.kriging import correlations
-from torchdase.kriging.fitting.likelihood import Criterion, Prior, Samples
+from torchdase.kriging.fitting.likelihood import Likelihood, Prior, Samples
 
 
 def dense_criterion(x, family, X, F, y, noise, estimator):
@@ -44,7 +44,7 @@ def test_the_tuned_criterion_and_gradient_equal_autograds(name, estimator, noisy
     prior, zero = Prior(torch.zeros_like(x), torch.full_like(x, 0.1)), torch.tensor([0])
     expected = dense_criterion(x, family, X, F, y, noise, estimator) + 0.05 * x.square().sum()
     samples = Samples(X[None], F[None], zero, y[None], None if noise is None else noise[None])
-    found = Criterion(samples, (family,), estimator, not noisy, prior).evaluate(
+    found = Likelihood(samples, (family,), estimator, not noisy, prior).evaluate(
         x.detach()[None], zero, zero
     )
     close(found.value[0], expected, 1e-9)

@@ -6,7 +6,7 @@ import torch
 import torchdase as td
 from tests.support import basis, close, correlation, replicated, sample, wavy
 from torchdase.errors import InputError
-from torchdase.kriging.fitting.likelihood import Criterion
+from torchdase.kriging.fitting.likelihood import Likelihood
 
 NEW = sample(200, seed=9)[0]
 FIXED = {"correlation": "matern52", "lengthscales": 0.4, "process_variance": 1.5}
@@ -77,7 +77,7 @@ def test_the_gradient_with_correlated_noise_equals_differences():
     x = torch.tensor([-1, -0.5, 0.3, -4.0]).double() + 1e-5 * torch.cat(
         [torch.zeros(1, 4), torch.eye(4), -torch.eye(4)]
     )
-    found = Criterion(model._samples(), model._families, "reml", False).evaluate(x, zero, zero)
+    found = Likelihood(model._samples(), model._families, "reml", False).evaluate(x, zero, zero)
     close(found.gradient[0], (found.value[1:5] - found.value[5:]) / 2e-5, 1e-5)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import recording
+from torchdase._numerics.devices import grad_mode
 
 
 def pointwise_gradient(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
@@ -16,6 +16,6 @@ def pointwise_gradient(function: Callable[[Tensor], Tensor], X: Tensor) -> Tenso
     X must have the result's whole batch shape. The gradient is differentiable if X is.
     """
     differentiable = X.requires_grad and torch.is_grad_enabled()
-    with recording(True):
+    with grad_mode(True):
         points = X.clone() if differentiable else X.detach().clone().requires_grad_()
         return torch.autograd.grad(function(points).sum(), points, create_graph=differentiable)[0]

@@ -79,7 +79,7 @@ def chunks(count: int, elements_each: int, device: torch.device) -> Iterator[sli
         yield slice(start, min(start + size, count))
 
 
-def shrinking(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+def retry_on_oom(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """If the device runs out of memory, start the outermost such call again with smaller chunks."""
 
     @functools.wraps(function)
@@ -121,7 +121,7 @@ def joined(parts: Iterable[Tensor], size: int, dim: int = 0) -> Tensor:
 
 
 @contextmanager
-def recording(enabled: bool) -> Iterator[None]:
+def grad_mode(enabled: bool) -> Iterator[None]:
     """Set whether autograd records, also for a caller that is in inference mode."""
     with torch.inference_mode(False), torch.set_grad_enabled(enabled):
         yield

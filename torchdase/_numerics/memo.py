@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import recording
+from torchdase._numerics.devices import grad_mode
 
 Function = Callable[..., Sequence[Tensor]]
 
@@ -30,7 +30,7 @@ class Memo:
 
     def __call__(self, function: Function, *inputs: Tensor) -> Sequence[Tensor]:
         if not self._inputs or not all(map(_same, inputs, self._inputs)):
-            with recording(False):
+            with grad_mode(False):
                 copies = [item.detach().clone() for item in inputs]
                 self._outputs, self._inputs = function(*copies), copies
         if torch.is_grad_enabled() and any(item.requires_grad for item in inputs):

@@ -11,7 +11,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchdase._numerics.devices import recording
+from torchdase._numerics.devices import grad_mode
 from torchdase.errors import InputError
 from torchdase.kriging.model import Kriging
 from torchdase.resampling.bootstrap import bootstrap
@@ -182,7 +182,7 @@ class BootstrapExpectedImprovement(LogExpectedImprovement):
         super().__init__(model, best_f, maximize=maximize, constraints=constraints, noisy=noisy)
         self._bootstrap = bootstrap(model, n_resamples, method="parametric", seed=seed)
 
-    @recording(False)
+    @grad_mode(False)
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         prediction = self._bootstrap.predict(X.reshape(-1, X.shape[-1]))
         shape = (*X.shape[:-2], self.model.num_outputs)

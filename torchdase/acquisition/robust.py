@@ -6,7 +6,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from torchdase._numerics.devices import as_float64, recording
+from torchdase._numerics.devices import as_float64, grad_mode
 from torchdase.acquisition.pool import Moments
 from torchdase.kriging.model import Kriging
 from torchdase.robust.goals import Goal
@@ -73,7 +73,7 @@ class RobustImprovement(AcquisitionFunction):
         )
         X = whole_points(space, d, as_float64(environment.values, device))
         paths = self.response.on_draws(decision[None])
-        with recording(True):
+        with grad_mode(True):
             leaves = [outcomes.values.detach().requires_grad_() for outcomes in paths.values()]
             pairs = zip(paths.items(), leaves, strict=True)
             loss = self._loss(

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import as_float64, chunks, joined, recording, to_numpy
+from torchdase._numerics.devices import as_float64, chunks, grad_mode, joined, to_numpy
 from torchdase._numerics.optimize import Evaluation, minimize_batch
 from torchdase.space.region import Box, Region
 
@@ -66,7 +66,7 @@ class Searcher:
     def _has_gradient(self, score: Score, z: np.ndarray) -> bool:
         if getattr(score, "differentiable", False):
             return True
-        with recording(True):
+        with grad_mode(True):
             return score(self.tensor(z).requires_grad_()).requires_grad
 
     def _ascend(self, score: Score, starts: np.ndarray, rounds: int) -> np.ndarray:
@@ -91,7 +91,7 @@ def ascend(score: Score, starts: Tensor, low: Tensor, high: Tensor, rounds: int)
     """Local maxima of the score within boxes, from all starts at once."""
 
     def objective(points: Tensor, member: Tensor) -> Evaluation:
-        with recording(True):
+        with grad_mode(True):
             points = points.clone().requires_grad_()
             value = -score(points)
             gradient = torch.autograd.grad(value.sum(), points)[0]

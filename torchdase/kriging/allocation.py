@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.devices import grad_mode, to_numpy
 
 if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging
 
 
-@recording(False)
+@grad_mode(False)
 def allocate(model: Kriging, runs: int, X: Tensor) -> np.ndarray:
     """Greedily, with a rank-one update for each choice. Outputs are standardised."""
     predictor, n = model._predictor(), len(model._points.counts)

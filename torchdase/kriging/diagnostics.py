@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase._numerics.linalg import dependent_columns
 from torchdase.errors import InputError, listing, warn
 from torchdase.results import Summary
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _ESTIMATORS = {"reml": "restricted likelihood", "ml": "likelihood", "loo": "leave-one-out error"}
 
 
-@recording(False)
+@grad_mode(False)
 def check_trend(model: Kriging) -> None:
     basis = model._design()[1]
     n, q = basis.shape[-2:]
@@ -38,7 +38,7 @@ def check_trend(model: Kriging) -> None:
             )
 
 
-@recording(False)
+@grad_mode(False)
 def check_ignored_inputs(model: Kriging, X: Tensor) -> None:
     """Refuse new points that vary an input whose lengthscale was never estimated."""
     cube = model.cube
@@ -83,7 +83,7 @@ def check_fit(model: Kriging, converged: Tensor) -> None:
         )
 
 
-@recording(False)
+@grad_mode(False)
 def summarize(model: Kriging) -> Summary:
     rows: dict[str, Any] = {"correlation": np.reshape(model.correlation, -1).tolist()}
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdase._numerics.devices import recording
+from torchdase._numerics.devices import grad_mode
 from torchdase.errors import InputError
 from torchdase.kriging.interop.protocol import BoTorchProcess
 from torchdase.results import drawn
@@ -60,21 +60,21 @@ class Estimates(BoTorchProcess):
         return self._per_output(self.covar_module.outputscale[..., None])[..., 0]
 
     @property
-    @recording(False)
+    @grad_mode(False)
     def nugget(self) -> Tensor:
         """The share of the process variance on the diagonal, with what rounding errors needed."""
         total = self._get_parameters()[0][..., -1].exp() + self._predictor().factors.jitter
         return self._per_output(total.masked_fill(total < 1e-40, 0)[..., None])[..., 0]
 
     @property
-    @recording(False)
+    @grad_mode(False)
     def trend_coefficients(self) -> Tensor:
         """β in the user's units: the intercept, the inputs, their products, and their squares."""
         coefficients = self._predictor().factors.coefficients
         return self._per_output(self.mean_module.in_original_units(coefficients))
 
     @property
-    @recording(False)
+    @grad_mode(False)
     def log_likelihood(self) -> Tensor:
         """The normal log density of the points' outputs, whichever estimator was used."""
         predictor = self._predictor()

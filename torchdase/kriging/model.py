@@ -14,7 +14,7 @@ from torch import Tensor
 from torchdase._data.observations import Points, Rows
 from torchdase._files.archive import PathLike
 from torchdase._numerics.derivatives import pointwise_gradient
-from torchdase._numerics.devices import Device, as_float64, chunks, joined, recording, shrinking
+from torchdase._numerics.devices import Device, as_float64, chunks, grad_mode, joined, retry_on_oom
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import FitError, InputError, check_count
 from torchdase.kriging import diagnostics, storage
@@ -28,16 +28,16 @@ from torchdase.kriging.uncertainty import refits
 from torchdase.kriging.uncertainty.intervals import Calibration, KrigingPrediction
 from torchdase.kriging.uncertainty.samples import (
     Ensemble,
-    Shape,
+    PredictorSamples,
+    ShapeConstraint,
     ShapedPrediction,
-    Versions,
 )
 from torchdase.kriging.variants import gradient_enhanced as slopes
 from torchdase.results import Prediction, Summary
 from torchdase.space.space import SpaceLike, space_of
 
 
-@recording(True)
+@grad_mode(True)
 def read_rows(X: Any, y: Any, space: SpaceLike | None, device: Device, name: str = "y") -> Rows:
     known = space_of(X, space)
     return Rows.read(X, y, device, None if known is None else known._inputs, name=name)
@@ -105,7 +105,7 @@ class Kriging(Estimates):
     ) -> None:
         rows = X if isinstance(X, Rows) else read_rows(X, y, space, device)
         features, outputs = rows.inputs.feature_names, rows.outputs.names
-        with recording(True):
+        with grad_mode(True):
             if gradients is not None:
                 rows = replace(rows, gradients=slopes.read_gradients(gradients, rows))
                 correlation = slopes.SMOOTH if correlation == "auto" else correlation
@@ -120,7 +120,7 @@ class Kriging(Estimates):
                 None
                 if inducing_points is None
                 else check_count("inducing_points", inducing_points, 2),
-                Shape.read(monotone, output_bounds, n_resamples, rows),
+                ShapeConstraint.read(monotone, output_bounds, n_resamples, rows),
             )
         if gradients is not None and (
             options.inducing_points or not {f.name for f in options.families} <= set(slopes.SMOOTH)
@@ -131,14 +131,14 @@ class Kriging(Estimates):
         self._build(rows, self._completed(options))
         diagnostics.check_trend(self)
 
-    @shrinking
+    @retry_on_oom
     def fit(self, seed: int | None = 0, *, n_starts: int = 3) -> Self:
         """Estimate the parameters that are not fixed, from `n_starts` starts in each family."""
         if not self._has_own_scaling:
             self._build(self._rows.to(self.device), self._options, None, self._log_noise)
             diagnostics.check_trend(self)
         self._estimate_all(seed, check_count("n_starts", n_starts))
-        with recording(False):
+        with grad_mode(False):
             diagnostics.check_fit(self, self._converged)
             if self._options.shape is not None:
                 rng = stream(seed, Purpose.BOOTSTRAP)
@@ -153,13 +153,13 @@ class Kriging(Estimates):
     def _estimate_all(self, seed: int | None, n_starts: int) -> None:
         self._estimate(seed, n_starts)
 
-    @recording(False)
+    @grad_mode(False)
     def _estimate(self, seed: int | None, n_starts: int) -> Self:
         return self._take_estimate(
             estimate(self._samples(), self._search(), n_starts, stream(seed, Purpose.FIT))
         )
 
-    @recording(False)
+    @grad_mode(False)
     def _refit(self) -> Self:
         """A short descent from the present parameters, within the present family."""
         (x, choice), search = self._get_parameters(), self._search()
@@ -201,7 +201,7 @@ class Kriging(Estimates):
 
     def _calibration(self) -> Calibration:
         """It is made when first needed, and again when the data or the parameters have changed."""
-        with recording(False):
+        with grad_mode(False):
             self._predictor()
         if self._cache.get("calibrated") is not self._memo.result:
             self._cache |= {"calibrated": self._memo.result, "calibration": Calibration(self)}
@@ -216,7 +216,9 @@ class Kriging(Estimates):
             self._cache["versions"] = refits.draw_versions(
                 self, shape.n_resamples, stream(0, Purpose.BOOTSTRAP)
             )
-        return Ensemble(self, Versions(*(part.to(self.device) for part in self._cache["versions"])))
+        return Ensemble(
+            self, PredictorSamples(*(part.to(self.device) for part in self._cache["versions"]))
+        )
 
     @property
     def acceptance_rate(self) -> float:
@@ -240,7 +242,7 @@ class Kriging(Estimates):
         found = EnsemblePosterior(values if output_indices is None else values[..., output_indices])
         return found if posterior_transform is None else posterior_transform(found, X=X)
 
-    @shrinking
+    @retry_on_oom
     def predict(self, X: Any) -> Prediction:
         """The predictor and its variance at points (..., a, k), shaped like y.
 
@@ -266,7 +268,7 @@ class Kriging(Estimates):
                 _noise=lambda: self._noise_of_run(points),
             )
 
-    @shrinking
+    @retry_on_oom
     def gradient(self, X: Any) -> Tensor:
         """The predictor's gradient: shaped as a prediction, and then one value for each input."""
         with self._recording_for(X):
@@ -332,16 +334,16 @@ class Kriging(Estimates):
         return self._add(new)
 
     def _read_new(self, X: Any, y: Any) -> Rows:
-        with recording(True):
+        with grad_mode(True):
             return Rows.read(X, y, self.device, self._rows.inputs, self._rows.outputs)
 
-    @recording(True)
+    @grad_mode(True)
     def _add(self, new: Rows) -> Self:
         self._check_ready()
         old = self._rows.to(self.device)
         diagnostics.check_ignored_inputs(self, new.X)
         if old.noise is not None:
-            with recording(False):
+            with grad_mode(False):
                 noise = self._future_noise(new.X) - self._lower(self.likelihood.second_noise)
             new = replace(new, noise=noise.clamp_min(0).expand_as(new.y))
         return self._like(old.extended(new))
@@ -349,7 +351,7 @@ class Kriging(Estimates):
     def _recording_for(self, X: Any) -> Any:
         tensors = [X, self.train_inputs[0], self.train_targets, self._noise]
         wanted = any(isinstance(item, Tensor) and item.requires_grad for item in tensors)
-        return recording(torch.is_grad_enabled() and (wanted or self.training))
+        return grad_mode(torch.is_grad_enabled() and (wanted or self.training))
 
     def _chunks_of(self, X: Tensor, weight: int = 1) -> Iterator[Tensor]:
         """Points with a dimension for the outputs, a bounded number at a time."""

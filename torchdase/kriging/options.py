@@ -22,7 +22,7 @@ from torchdase.kriging.fitting.likelihood import Estimator
 from torchdase.kriging.fitting.search import Search
 from torchdase.kriging.interop.modules import TREND_DEGREES, TrendFunction, TrendName
 from torchdase.kriging.interop.user_kernel import UserKernel
-from torchdase.kriging.uncertainty.samples import Shape
+from torchdase.kriging.uncertainty.samples import ShapeConstraint
 
 CorrelationChoice: TypeAlias = Literal["auto"] | FamilyName | Sequence[FamilyName] | Kernel
 
@@ -127,7 +127,7 @@ class Options:
     process_variance: Range
     nugget: Range | None
     inducing_points: int | None = None
-    shape: Shape | None = None
+    shape: ShapeConstraint | None = None
     # These are for a random simulator.
     noise: str = "sample"
     crn: bool = False

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdase._data import arrays, observations, replications
 from torchdase._data.columns import Inputs
 from torchdase._data.observations import Points, Rows
-from torchdase._numerics.devices import recording, resolve_device, to_numpy
+from torchdase._numerics.devices import grad_mode, resolve_device, to_numpy
 from torchdase.errors import InputError, check_choice, check_count, check_flag, check_probability
 from torchdase.kriging.allocation import allocate
 from torchdase.kriging.interop.modules import UnitCube
@@ -112,7 +112,7 @@ class StochasticKriging(Kriging):
         if options.noise == "sample" or rows.noise is not None:
             self._estimate(seed, n_starts)
             return
-        with recording(False):
+        with grad_mode(False):
             if options.noise == "kriging" or (self._points.counts > 1).sum() >= 3:
                 log_noise = noise_models.from_sample_variances(self, seed)
             else:
@@ -123,7 +123,7 @@ class StochasticKriging(Kriging):
         self._build(rows, options, None, log_noise)
         self._estimate(seed, n_starts)
         for step in range(_SCORING_STEPS * (options.noise == "joint")):
-            with recording(False):
+            with grad_mode(False):
                 log_noise = noise_models.scoring_step(self, log_noise if step else None, seed)
             self._build(rows, options, self._state(), log_noise)
             self._refit()
@@ -155,7 +155,7 @@ class StochasticKriging(Kriging):
     @classmethod
     def from_replications(cls, X: Any, runs: Any, **options: Any) -> Self:
         """From n points and an n × m table of their runs, or n lists of different lengths."""
-        with recording(True):
+        with grad_mode(True):
             device = resolve_device(options.get("device"), X, runs)
             table = runs.to_numpy() if isinstance(runs, pd.DataFrame) else runs
             try:
@@ -198,7 +198,7 @@ class StochasticKriging(Kriging):
         given = (run_variances is not None, counts is not None, mean_variances is not None)
         if given not in ((True, True, False), (False, False, True)):
             raise InputError("Give either run_variances and counts, or mean_variances alone.")
-        with recording(True):
+        with grad_mode(True):
             rows = _read(X, means, options, "means")
             if mean_variances is not None:
                 rows = replace(rows, noise=_read_variances("mean_variances", mean_variances, rows))

@@ -16,7 +16,7 @@ from torchdase.errors import InputError
 from torchdase.kriging.interop.modules import TrendFunction
 from torchdase.kriging.interop.process import Process, State
 from torchdase.kriging.options import Options, Range, read_families
-from torchdase.kriging.uncertainty.samples import Shape, Versions
+from torchdase.kriging.uncertainty.samples import PredictorSamples, ShapeConstraint
 
 AnyProcess = TypeVar("AnyProcess", bound=Process)
 
@@ -90,7 +90,7 @@ def restore(
         header["estimator"],
         **limits,
         **header["options"],
-        shape=header["shape"] and Shape(**header["shape"]),
+        shape=header["shape"] and ShapeConstraint(**header["shape"]),
     )
     state = State(**{name: part.to(device) for name, part in group(tensors, "state.").items()})
     mismatch = InputError("correlation or trend is not the one that this model was saved with.")
@@ -103,7 +103,7 @@ def restore(
         ).requires_grad_(False)
     model = kind._from_rows(rows, options, state, log_noise)
     if header["shape"]:
-        model._cache["versions"] = Versions(**group(tensors, "versions."))
+        model._cache["versions"] = PredictorSamples(**group(tensors, "versions."))
     if "check" in tensors:
         now, then = _fingerprint(model).cpu(), tensors["check"]
         if now.shape != then.shape or not torch.allclose(now, then, rtol=1e-6, atol=1e-9):

@@ -17,10 +17,10 @@ from torchdase._files.archive import PathLike, write_archive
 from torchdase._numerics.devices import (
     Device,
     chunks,
+    grad_mode,
     joined,
-    recording,
     resolve_device,
-    shrinking,
+    retry_on_oom,
 )
 from torchdase._numerics.streams import Purpose, resolve_seed, stream
 from torchdase.errors import (
@@ -82,7 +82,7 @@ class Polynomial:
 
     _kind = "polynomial"
 
-    @recording(True)
+    @grad_mode(True)
     def __init__(
         self,
         X: Any,
@@ -162,7 +162,7 @@ class Polynomial:
         self._resampled: Tensor | None = None
         check_rank(self._F, self._basis.names)
 
-    @shrinking
+    @retry_on_oom
     def fit(self, seed: int | None = 0) -> Self:
         """Estimate the coefficients. The seed matters only where inference is by bootstrap."""
         options, self._seed = self._options, resolve_seed(seed)
@@ -170,7 +170,7 @@ class Polynomial:
             options.inference, self._F, self._rows, self._points, options.crn
         )
         if options.inference == "bootstrap":
-            with recording(False):
+            with grad_mode(False):
                 method = "replications" if self._replicated else "residuals"
                 rng = stream(self._seed, Purpose.BOOTSTRAP)
                 drawn = Refits(self, options.n_resamples, method, options.crn, rng).coefficients
@@ -213,7 +213,7 @@ class Polynomial:
     def _terms_at(self, X: Tensor) -> Tensor:
         return self._basis(torch.cat([X, 0 * X[..., :1]], -1) if self._options.blocked else X)
 
-    @shrinking
+    @retry_on_oom
     def predict(self, X: Any) -> Prediction:
         """The fitted polynomial and its variance at points (..., a, k), shaped like y."""
         fit, points = self._fit, self._read_points(X)

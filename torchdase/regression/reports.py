@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.stats
 from torch import Tensor
 
-from torchdase._numerics.devices import as_float64, recording, to_numpy
+from torchdase._numerics.devices import as_float64, grad_mode, to_numpy
 from torchdase._numerics.linalg import identity
 from torchdase.errors import check_level
 from torchdase.regression import inference
@@ -57,7 +57,7 @@ def by_term(model: Polynomial, values: Tensor | np.ndarray) -> pd.Series | pd.Da
     return table.iloc[:, 0] if model._rows.outputs.flat and not model.batch_shape else table
 
 
-@recording(False)
+@grad_mode(False)
 def original_coefficients(model: Polynomial) -> np.ndarray:
     """Refined against the data in their own units, where that can gain digits."""
     basis, fit, means = model._basis, model._fit, to_numpy(model._points.means)
@@ -72,7 +72,7 @@ def original_coefficients(model: Polynomial) -> np.ndarray:
     return beta + to_numpy(change @ inference.apply(fit.operator, residuals))
 
 
-@recording(False)
+@grad_mode(False)
 def effects(model: Polynomial, level: float, coded: bool) -> pd.DataFrame:
     fit, tail = model._fit, check_level(level)
     change = identity(fit.root[..., 0].flatten(0, -2)) if coded else model._basis.to_original()
@@ -102,7 +102,7 @@ def effects(model: Polynomial, level: float, coded: bool) -> pd.DataFrame:
     )
 
 
-@recording(False)
+@grad_mode(False)
 def summarize(model: Polynomial, level: float) -> Summary:
     points, options, (n, q) = model._points, model._options, model._F.shape[-2:]
     runs = model._rows.y.shape[-2]

@@ -16,7 +16,7 @@ from torchdase._data.observations import Rows
 from torchdase._data.terms import Term, all_terms, parse_terms
 from torchdase._numerics.devices import (
     as_float64,
-    recording,
+    grad_mode,
     to_numpy,
 )
 from torchdase._numerics.linalg import dependent_columns
@@ -70,7 +70,7 @@ def choose_terms(
     return list(dict.fromkeys([(), *((j,) for j in block[1:]), *terms]))
 
 
-@recording(False)
+@grad_mode(False)
 def check_rank(F: Tensor, names: list[str]) -> None:
     n, q = F.shape[-2:]
     if q > 2 * n + 50:

@@ -13,12 +13,19 @@ import scipy.special
 from torch import Tensor
 
 from torchdase._data import replications
-from torchdase._numerics.devices import as_float64, chunks, joined, recording, shrinking, to_numpy
+from torchdase._numerics.devices import (
+    as_float64,
+    chunks,
+    grad_mode,
+    joined,
+    retry_on_oom,
+    to_numpy,
+)
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import FitError, InputError, check_choice, check_count, check_flag, warn
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.uncertainty.refits import Refits, draw_versions, resample
-from torchdase.kriging.uncertainty.samples import Ensemble, Shape, median
+from torchdase.kriging.uncertainty.samples import Ensemble, ShapeConstraint, median
 from torchdase.regression.model import Polynomial
 from torchdase.regression.refits import Refits as PolynomialRefits
 from torchdase.resampling.results import BootstrapGradient, BootstrapPrediction
@@ -62,8 +69,8 @@ class Bootstrap(Result):
         """The predictor's gradient at X, with intervals and a test for zero."""
         return BootstrapGradient(*self._analyse(X, slopes=True), self._refits.model.input_names)
 
-    @shrinking
-    @recording(False)
+    @retry_on_oom
+    @grad_mode(False)
     def _analyse(self, X: Any, slopes: bool) -> tuple[Tensor, Tensor, Any, Any, int, bool]:
         model = self._refits.model
         points, outputs = model._read_points(X).detach().clone(), model._rows.outputs
@@ -95,7 +102,7 @@ class Bootstrap(Result):
             self.method == "parametric" and isinstance(model, Kriging),
         )
 
-    @recording(False)
+    @grad_mode(False)
     def _at(self, X: Tensor, centre: Tensor, slopes: bool) -> tuple[Tensor, Tensor]:
         """The samples and the variance at a few points."""
         outputs = self._refits.model._rows.outputs
@@ -108,7 +115,7 @@ class Bootstrap(Result):
         normals = self._normals.view(-1, *[1] * left.ndim)
         return centre + errors + normals * left.sqrt(), errors.square().mean(0) + left
 
-    @recording(False)
+    @grad_mode(False)
     def to_frame(self) -> pd.DataFrame:
         """The refitted parameters, with a row for each resample, batch member and output."""
         model, parameters = self._refits.model, self._refits.parameters()
@@ -135,8 +142,8 @@ class Bootstrap(Result):
         )
 
 
-@shrinking
-@recording(False)
+@retry_on_oom
+@grad_mode(False)
 def bootstrap(
     model: Metamodel,
     n_resamples: int = 1000,
@@ -170,7 +177,9 @@ def bootstrap(
     check_choice("method", method, get_args(Method))
     crn = check_flag("crn", crn)
     rng, model = stream(seed, Purpose.BOOTSTRAP), check_metamodel(model)._snapshot()
-    shape = Shape.read(monotone, output_bounds, count, replace(model._rows, inputs=model._inputs))
+    shape = ShapeConstraint.read(
+        monotone, output_bounds, count, replace(model._rows, inputs=model._inputs)
+    )
     if isinstance(model, Polynomial):
         return _of_polynomial(model, count, method, crn, shape, rng)
     if shape is not None:
@@ -183,7 +192,7 @@ def _of_polynomial(
     count: int,
     method: str,
     crn: bool | None,
-    shape: Shape | None,
+    shape: ShapeConstraint | None,
     rng: np.random.Generator,
 ) -> Bootstrap:
     if method == "auto":

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import joined, shrinking
+from torchdase._numerics.devices import joined, retry_on_oom
 from torchdase.results import Prediction, long_table, percentiles
 
 
@@ -34,7 +34,7 @@ class BootstrapPrediction(Prediction):
         lower, upper = self._over_points(lambda samples: percentiles(samples, tail))
         return lower, upper
 
-    @shrinking
+    @retry_on_oom
     def _over_points(self, statistic: Callable[[Tensor], Tensor]) -> Tensor:
         return joined(
             map(statistic, self._draw()), self.mean.shape[self._point_dim], self._point_dim

@@ -18,9 +18,9 @@ from torchdase._numerics.devices import (
     Device,
     as_float64,
     chunks,
+    grad_mode,
     joined,
-    recording,
-    shrinking,
+    retry_on_oom,
     to_numpy,
 )
 from torchdase._numerics.streams import Purpose, resolve_seed, stream
@@ -121,7 +121,7 @@ class DualResponse:
         self._size = check_count("n_environments", n_environments, minimum=8)
         self._fitted: routes.Route | None = None
 
-    @shrinking
+    @retry_on_oom
     def fit(self, seed: int | None = 0) -> Self:
         """Fit the metamodels. The seed also fixes the environment's points and the resamples."""
         seed, rows, space = resolve_seed(seed), self._rows, self._space
@@ -144,7 +144,7 @@ class DualResponse:
             seed,
         )
 
-    @recording(False)
+    @grad_mode(False)
     def _take(self, route: routes.Route, seed: int) -> Self:
         self._fitted, self._seed = route, seed
         space = self._space._decisions if self.route == "two_models" else self._space
@@ -174,7 +174,7 @@ class DualResponse:
     def _read(self, x: Any) -> Tensor:
         return self._space._decisions._inputs.read(x, self.model.device, "x")
 
-    @shrinking
+    @retry_on_oom
     def predict(self, X: Any) -> DualPrediction:
         """Mean and standard deviation at decisions (..., a, k). Both are differentiable in X."""
         points, response = self._read(X), self._estimate
@@ -185,7 +185,7 @@ class DualResponse:
                 [torch.stack([o.mean, o.std]) for o in response(flat[part]).values()], -1
             )
 
-        with recording(points.requires_grad and torch.is_grad_enabled()):
+        with grad_mode(points.requires_grad and torch.is_grad_enabled()):
             both = joined(
                 map(moments, chunks(len(flat), response.cost(False), flat.device)), len(flat), 1
             )
@@ -259,8 +259,8 @@ class DualResponse:
             bool(found.violation <= FEASIBLE),
         )
 
-    @shrinking
-    @recording(False)
+    @retry_on_oom
+    @grad_mode(False)
     def solve(
         self,
         goal: Goal,
@@ -283,8 +283,8 @@ class DualResponse:
             warn(f"No decision meets the goal's limits: {solution.message}", StudyWarning)
         return solution
 
-    @shrinking
-    @recording(False)
+    @retry_on_oom
+    @grad_mode(False)
     def evaluate(
         self, x: Any, goal: Goal | None = None, *, ambiguity: DivergenceSet | None = None
     ) -> Solution:
@@ -305,7 +305,7 @@ class DualResponse:
             return to_numpy(torch.stack([mean, own.std, goal._sign * goal._cost(own)], -1))
 
         @cache
-        @recording(False)
+        @grad_mode(False)
         def samples() -> np.ndarray:
             outcomes, response = self._under(ambiguity, _INTERVAL_RESAMPLES)
             versions = torch.arange(1, _INTERVAL_RESAMPLES + 1, device=d.device)
@@ -332,7 +332,7 @@ class DualResponse:
             samples,
         )
 
-    @recording(False)
+    @grad_mode(False)
     def versus_nominal(self, goal: Goal, *, input_constraints: Constraints = None) -> pd.DataFrame:
         """What robustness costs: the robust decision beside the one for the average environment.
 
@@ -352,8 +352,8 @@ class DualResponse:
         ]
         return table
 
-    @shrinking
-    @recording(False)
+    @retry_on_oom
+    @grad_mode(False)
     def frontier(
         self,
         n: int = 20,

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import as_float64, chunks, joined, recording, to_numpy
+from torchdase._numerics.devices import as_float64, chunks, grad_mode, joined, to_numpy
 from torchdase._numerics.optimize import Evaluation, minimize_batch
 from torchdase.robust.goals import Limit
 from torchdase.space.region import Region
@@ -208,7 +208,7 @@ class Solver:
             return moved.where(equal, moved.clamp_min(0))
 
         def evaluate(points: Tensor, rows: Tensor) -> Tensor:
-            with recording(True):
+            with grad_mode(True):
                 points = points.clone().requires_grad_()
                 cost, excess = excesses(points, rows)
                 value = cost + (pushed(excess, rows).square() - multipliers[rows].square()).sum(

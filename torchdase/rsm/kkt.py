@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import InputError, check_choice, check_probability
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import bootstrap
@@ -46,7 +46,7 @@ class KKTVerdict(Result):
         return f"{'Rejected' if self.rejected else 'Not rejected'}: {self.reason}"
 
 
-@recording(False)
+@grad_mode(False)
 def kkt_test(
     model: Polynomial,
     x: Any,

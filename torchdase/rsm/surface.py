@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import InputError, check_choice, check_level, check_probability, listing
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import bootstrap
@@ -128,7 +128,7 @@ class Direction(Result):
         return f"Coded direction, within {self.angle():.3g}° with 90% confidence"
 
 
-@recording(False)
+@grad_mode(False)
 def steepest_descent(
     model: Polynomial,
     *,
@@ -223,7 +223,7 @@ def _second_order(model: Polynomial, output: str | None) -> Surface:
     return surface
 
 
-@recording(False)
+@grad_mode(False)
 def canonical_analysis(
     model: Polynomial, *, output: str | None = None, n_resamples: int = 1000, seed: int | None = 0
 ) -> Canonical:
@@ -249,7 +249,7 @@ def canonical_analysis(
     )
 
 
-@recording(False)
+@grad_mode(False)
 def ridge_analysis(
     model: Polynomial,
     radii: Sequence[float] = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import check_count, check_level
 from torchdase.resampling.bootstrap import Metamodel
 from torchdase.results import Result
@@ -93,7 +93,7 @@ def _poincare_weights(item: Input, x: np.ndarray) -> np.ndarray:
     return x * np.nan
 
 
-@recording(False)
+@grad_mode(False)
 def derivative_measures(
     model: Metamodel,
     space: SpaceLike | None = None,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase._numerics.streams import Purpose, sobol_points, stream
 from torchdase.errors import InputError, check_count, check_probability
 from torchdase.resampling.bootstrap import Metamodel
@@ -106,7 +106,7 @@ class ExcursionSet(Result):
         return f"Where {self._model.output_names[self._column]} is {side} {value:g}"
 
 
-@recording(False)
+@grad_mode(False)
 def _membership(model: Metamodel, column: int, event: dict[str, float], X: Any) -> np.ndarray:
     prediction, ((side, limit),) = model.predict(X), event.items()
     mean, std = (

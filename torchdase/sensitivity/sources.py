@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchdase._numerics.devices import chunks, recording, shrinking, to_numpy
+from torchdase._numerics.devices import chunks, grad_mode, retry_on_oom, to_numpy
 from torchdase._numerics.streams import Purpose, resolve_seed, sobol_points, stream
 from torchdase.errors import check_choice
 from torchdase.resampling.bootstrap import Metamodel, check_metamodel
@@ -19,7 +19,7 @@ DRAWS = 100
 class Source:
     """Gives the predictor's values and those of `count` plausible versions of it."""
 
-    @recording(False)
+    @grad_mode(False)
     def __init__(
         self,
         model: Metamodel,
@@ -56,8 +56,8 @@ class Source:
         check_choice("output", names[0] if output is None and len(names) == 1 else output, names)
         return names.index(output) if output else 0
 
-    @shrinking
-    @recording(False)
+    @retry_on_oom
+    @grad_mode(False)
     def __call__(self, X: np.ndarray) -> np.ndarray:
         """(versions, points, outputs)."""
         return to_numpy(self._draws(self.points(X)))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torchdase._data.arrays import distinct_rows
-from torchdase._numerics.devices import recording, shrinking
+from torchdase._numerics.devices import grad_mode, retry_on_oom
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.methods.history import History, Run
 from torchdase.methods.method import BUDGET_SPENT, Context, Method, Proposal, Stop, stream_label
@@ -100,8 +100,8 @@ class Planner:
             context = self.context(budget)
             if self.ledger.queued:
                 continue
-            with recording(False):
-                proposal = shrinking(self.method._propose)(context, count)
+            with grad_mode(False):
+                proposal = retry_on_oom(self.method._propose)(context, count)
             if isinstance(proposal, Stop):
                 return proposal
             self._queue(proposal, context.iteration, context.crn)

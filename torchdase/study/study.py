@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from torchdase._files.archive import PathLike
-from torchdase._numerics.devices import Device, recording, resolve_device
+from torchdase._numerics.devices import Device, grad_mode, resolve_device
 from torchdase._numerics.streams import Purpose, integer_seed, resolve_seed, stream
 from torchdase.errors import InputError, StudyWarning, check_count, check_flag, listing, warn
 from torchdase.methods.ego import EGO
@@ -382,7 +382,7 @@ class Study:
     def result(self) -> Any:
         """The method's conclusion from the runs so far; for an optimiser, the best setting."""
         reason = self._ledger.setting("stop_reason", NOT_STOPPED)
-        with recording(False):
+        with grad_mode(False):
             return self._planner.method._conclude(self._planner.context(), self.history, reason)
 
     def __repr__(self) -> str:

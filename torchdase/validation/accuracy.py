@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchdase._data.observations import Rows, pool
-from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError, check_count
 from torchdase.kriging.model import Kriging
@@ -55,7 +55,7 @@ def read_new(view: View, X: Any, y: Any) -> Rows:
     return Rows.read(X, y, model.device, model._inputs, model._rows.outputs)
 
 
-@recording(False)
+@grad_mode(False)
 def accuracy(model: Metamodel, X: Any = None, y: Any = None) -> pd.DataFrame:
     """A row for each measure and a column for each output, on the points' means.
 
@@ -73,7 +73,7 @@ def accuracy(model: Metamodel, X: Any = None, y: Any = None) -> pd.DataFrame:
     return pd.DataFrame(found, view.rows.outputs.names).T
 
 
-@recording(False)
+@grad_mode(False)
 def bootstrap_accuracy(
     model: Metamodel, n_resamples: int = 1000, *, seed: int | None = 0
 ) -> pd.DataFrame:

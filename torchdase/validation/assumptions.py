@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 import scipy.stats
 
-from torchdase._numerics.devices import recording
+from torchdase._numerics.devices import grad_mode
 from torchdase.errors import InputError
 from torchdase.resampling.bootstrap import Metamodel
 from torchdase.validation.misfit import studentized_errors
@@ -32,7 +32,7 @@ def _groups(view: View, j: int) -> list[np.ndarray]:
     return groups if 2 * sum(map(len, groups)) > view.counts.sum() else []
 
 
-@recording(False)
+@grad_mode(False)
 def normality_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
     """Shapiro and Wilk's test on each point's runs, or without replications on the errors.
 
@@ -53,7 +53,7 @@ def normality_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
     return view.verdict("Normality", statistic, p_value, alpha)
 
 
-@recording(False)
+@grad_mode(False)
 def equal_variance_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
     """Brown and Forsythe's test on the points' runs, which does not need them to be normal.
 

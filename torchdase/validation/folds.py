@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics import linalg
-from torchdase._numerics.devices import chunks, recording, shrinking
+from torchdase._numerics.devices import chunks, grad_mode, retry_on_oom
 from torchdase._numerics.streams import Purpose, resolve_seed, stream
 from torchdase.errors import InputError, check_count
 from torchdase.kriging.model import Kriging
@@ -19,8 +19,8 @@ from torchdase.resampling.bootstrap import Metamodel, check_metamodel
 from torchdase.results import Prediction
 
 
-@shrinking
-@recording(False)
+@retry_on_oom
+@grad_mode(False)
 def cross_validate(model: Metamodel, folds: int | None = 10, *, seed: int | None = 0) -> Prediction:
     """Each distinct point, predicted by a model that was fitted anew without its fold.
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics import linalg
-from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.kriging.model import Kriging
 from torchdase.regression import inference
 from torchdase.regression.model import Polynomial
@@ -16,7 +16,7 @@ from torchdase.resampling.bootstrap import Metamodel
 from torchdase.validation.view import View
 
 
-@recording(False)
+@grad_mode(False)
 def influence(model: Metamodel) -> pd.DataFrame:
     """Leverage, the Studentized residual, Cook's D, DFFITS, and DFBETAS for each term.
 

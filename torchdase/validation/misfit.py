@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.stats
 
 from torchdase._data.observations import pool
-from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import InputError
 from torchdase.kriging.model import Kriging
 from torchdase.regression.inference import leverages
@@ -76,7 +76,7 @@ def _bonferroni(view: View, name: str, t: np.ndarray, freedom: np.ndarray, alpha
     )
 
 
-@recording(False)
+@grad_mode(False)
 def studentized_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
     """Reject the model if its largest Studentized leave-one-out error is too large.
 
@@ -87,7 +87,7 @@ def studentized_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
     return _bonferroni(view, "Studentized leave-one-out errors", *studentized_errors(view), alpha)
 
 
-@recording(False)
+@grad_mode(False)
 def new_scenario_test(model: Metamodel, X: Any, y: Any, alpha: float = 0.1) -> Verdict:
     """Compare predictions with new runs that used other random numbers, by Bonferroni's t tests.
 
@@ -114,7 +114,7 @@ def new_scenario_test(model: Metamodel, X: Any, y: Any, alpha: float = 0.1) -> V
     return _bonferroni(view, "Errors in new scenarios", t, to_numpy(own.minimum(freedom)), alpha)
 
 
-@recording(False)
+@grad_mode(False)
 def lack_of_fit_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
     """The F test of the points' residuals against the pure error of their replications.
 

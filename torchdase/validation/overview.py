@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import InputError, check_probability, listing
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import Metamodel
@@ -50,7 +50,7 @@ def validate(model: Metamodel, X: Any = None, y: Any = None, *, alpha: float = 0
     )
 
 
-@recording(False)
+@grad_mode(False)
 def compare(
     models: Mapping[str, Metamodel] | Sequence[Metamodel],
     *,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchdase._data import replications
-from torchdase._numerics.devices import recording, to_numpy
+from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import InputError, check_probability
 from torchdase.kriging.model import Kriging
 from torchdase.regression.model import Polynomial
@@ -23,7 +23,7 @@ _MAX_POINTS = 10_000
 class View:
     """Arrays are (distinct points, outputs), on the scale of the fit."""
 
-    @recording(False)
+    @grad_mode(False)
     def __init__(self, model: Metamodel) -> None:
         self.model: Any = check_metamodel(model)._snapshot()
         if model.batch_shape:

@@ -24,7 +24,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics import linalg
-from torchdase._numerics.devices import chunks, recording
+from torchdase._numerics.devices import chunks, grad_mode
 from torchdase._numerics.optimize import Evaluation
 from torchdase.kriging.correlations import (
     Compact,
@@ -111,7 +111,7 @@ class Solved(NamedTuple):
     weights: Tensor  # a
 
 
-class Criterion:
+class Likelihood:
     """An objective for `minimize_batch`: member i fits `sample[i]` with `families[choice[i]]`.
 
     Members must be sorted by family.
@@ -252,7 +252,7 @@ def _general(
     correlation: Correlation, X: Tensor, added: Tensor, derivative: bool
 ) -> tuple[Tensor, Pullback, Tensor]:
     """K, its pullback by autograd, and minus the log of the kernel's priors."""
-    with recording(derivative):
+    with grad_mode(derivative):
         leaf = correlation.parameters.clone().requires_grad_(derivative)
         matrix = replace(correlation, parameters=leaf).matrix(X, X)
         penalty = -correlation.families[0].log_prior(leaf)
@@ -260,7 +260,7 @@ def _general(
     def pullback(weights: Tensor) -> Tensor:
         if not matrix.requires_grad:
             return torch.zeros_like(leaf)
-        with recording(True):
+        with grad_mode(True):
             total = (matrix * weights).sum() / 2 + penalty.sum()
             return torch.autograd.grad(total, leaf)[0]
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.optimize import Evaluation, Minimum, minimize_batch
 from torchdase.kriging.correlations import Compact, Family
-from torchdase.kriging.fitting.likelihood import Criterion, Estimator, Prior, Samples, Solved
+from torchdase.kriging.fitting.likelihood import Estimator, Likelihood, Prior, Samples, Solved
 from torchdase.kriging.interop.user_kernel import UserKernel
 
 # Log likelihoods closer than this to their maximum give the same predictions for any purpose.
@@ -39,8 +39,8 @@ class Search:
     upper: Tensor
     prior: Prior | None = None
 
-    def criterion(self, samples: Samples) -> Criterion:
-        return Criterion(samples, self.families, self.estimator, self.profiled, self.prior)
+    def likelihood(self, samples: Samples) -> Likelihood:
+        return Likelihood(samples, self.families, self.estimator, self.profiled, self.prior)
 
 
 class Estimate(NamedTuple):
@@ -56,21 +56,21 @@ def estimate(samples: Samples, search: Search, n_starts: int, rng: np.random.Gen
     """The best family and parameters for each sample, from `n_starts` starts in each family."""
     samples = _subset(samples, MAX_FITTED, rng)
     n, k, q = samples.y.shape[-1], samples.X.shape[-1], samples.basis.shape[-1]
-    criterion = search.criterion(samples)
+    likelihood = search.likelihood(samples)
     subset = samples
     if n > _SCOUT_ABOVE:
         subset = _subset(samples, max(_SCOUT_ABOVE // 2, 3 * q, 5 * k, n // 5), rng)
-    scout = criterion if subset is samples else search.criterion(subset)
+    scout = likelihood if subset is samples else search.likelihood(subset)
     starts = _best_candidates(scout, search, n_starts, rng)
     found = _descend(
         scout, search, starts, None, _SCOUT_TOLERANCE if subset is samples else _SUBSET_TOLERANCE
     )
     found = _take(found, found.value.argmin(-1))
     hessian = found.hessian * (n / subset.y.shape[-1])
-    found = _descend(criterion, search, found.x[:, :, None], hessian[:, :, None], _TOLERANCE)
+    found = _descend(likelihood, search, found.x[:, :, None], hessian[:, :, None], _TOLERANCE)
     found = Minimum(*(part.squeeze(2).transpose(0, 1) for part in found))
     choice = found.value.argmin(-1)
-    return _finish(criterion, _take(found, choice), choice)
+    return _finish(likelihood, _take(found, choice), choice)
 
 
 def reestimate(
@@ -84,9 +84,9 @@ def reestimate(
     max_rounds: int = 200,
 ) -> Estimate:
     """Descend from one given start for each sample, within its given family."""
-    criterion, order = search.criterion(samples), choice.argsort(stable=True)
+    likelihood, order = search.likelihood(samples), choice.argsort(stable=True)
     found = minimize_batch(
-        lambda x, member: criterion.evaluate(x, order[member], choice[order[member]]),
+        lambda x, member: likelihood.evaluate(x, order[member], choice[order[member]]),
         start[order],
         search.lower[order],
         search.upper[order],
@@ -96,7 +96,7 @@ def reestimate(
         max_rounds=max_rounds,
     )
     back = order.argsort()
-    return _finish(criterion, Minimum(*(part[back] for part in found)), choice)
+    return _finish(likelihood, Minimum(*(part[back] for part in found)), choice)
 
 
 def curvature(samples: Samples, search: Search, x: Tensor, choice: Tensor) -> Tensor:
@@ -106,7 +106,7 @@ def curvature(samples: Samples, search: Search, x: Tensor, choice: Tensor) -> Te
     moves = step * torch.eye(p, dtype=x.dtype, device=x.device)
     points = x[order, None] + torch.cat([moves, -moves])
     sample = order.repeat_interleave(2 * p)
-    slopes = search.criterion(samples).evaluate(points.flatten(0, 1), sample, choice[sample])
+    slopes = search.likelihood(samples).evaluate(points.flatten(0, 1), sample, choice[sample])
     ahead, behind = slopes.gradient.view(count, 2, p, p)[order.argsort()].unbind(1)
     return _definite((ahead - behind) / (2 * step), search)
 
@@ -131,12 +131,12 @@ def _members(shape: torch.Size, device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 def _descend(
-    criterion: Criterion, search: Search, starts: Tensor, hessian: Tensor | None, tolerance: float
+    likelihood: Likelihood, search: Search, starts: Tensor, hessian: Tensor | None, tolerance: float
 ) -> Minimum:
     shape = starts.shape[:-1]
     sample, choice = _members(shape, starts.device)
     found = minimize_batch(
-        lambda x, member: criterion.evaluate(x, sample[member], choice[member]),
+        lambda x, member: likelihood.evaluate(x, sample[member], choice[member]),
         starts.flatten(0, 2),
         search.lower[sample],
         search.upper[sample],
@@ -156,16 +156,16 @@ def _ranges(tensor: Tensor) -> list[Tensor]:
     return [torch.arange(size, device=tensor.device) for size in tensor.shape]
 
 
-def _finish(criterion: Criterion, found: Minimum, choice: Tensor) -> Estimate:
+def _finish(likelihood: Likelihood, found: Minimum, choice: Tensor) -> Estimate:
     """Solve at the search's next point, which costs no more, or at its last if that is better."""
     x, order = found.untried.clone(), choice.argsort(stable=True)
     back = order.argsort()
-    solved = Solved(*(part[back] for part in criterion.solve(x[order], order, choice[order])))
+    solved = Solved(*(part[back] for part in likelihood.solve(x[order], order, choice[order])))
     worse = order[(solved.value > found.value)[order]]
     if len(worse):
         x[worse] = found.x[worse]
         for part, mended in zip(
-            solved, criterion.solve(x[worse], worse, choice[worse]), strict=True
+            solved, likelihood.solve(x[worse], worse, choice[worse]), strict=True
         ):
             part[worse] = mended
     x[:, -2] = solved.variance.log()
@@ -173,10 +173,10 @@ def _finish(criterion: Criterion, found: Minimum, choice: Tensor) -> Estimate:
 
 
 def _best_candidates(
-    criterion: Criterion, search: Search, n_starts: int, rng: np.random.Generator
+    likelihood: Likelihood, search: Search, n_starts: int, rng: np.random.Generator
 ) -> Tensor:
     """(families, samples, starts, p): the best of several candidates for each start."""
-    k, p = criterion.samples.X.shape[-1] - search.families[0].extra_columns, search.lower.shape[-1]
+    k, p = likelihood.samples.X.shape[-1] - search.families[0].extra_columns, search.lower.shape[-1]
     shape = (n_starts, _CANDIDATES_PER_START)
     # Each start ranges from short to long lengthscales; all but the first are also anisotropic.
     level = np.linspace(-2.2, 0.5, shape[1])[:, None] + math.log(k) / 2
@@ -197,7 +197,7 @@ def _best_candidates(
     candidates = candidates.clamp(search.lower[:, None], search.upper[:, None])
     candidates = candidates.expand(len(search.families), -1, -1, -1)
     sample, choice = _members(candidates.shape[:-1], candidates.device)
-    values = criterion.solve(candidates.flatten(0, 2), sample, choice).value
+    values = likelihood.solve(candidates.flatten(0, 2), sample, choice).value
     best = values.view(*candidates.shape[:2], *shape).argmin(-1)
     return candidates.unflatten(2, shape).take_along_dim(best[..., None, None], 3).squeeze(3)
 

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchdase._data import observations, replications
 from torchdase._data.columns import Inputs
 from torchdase._data.observations import Points, Rows
-from torchdase._numerics.devices import recording
+from torchdase._numerics.devices import grad_mode
 from torchdase._numerics.memo import Memo
 from torchdase.errors import InputError, NotFittedError
 from torchdase.kriging.correlations import Correlation, Family
@@ -63,7 +63,7 @@ class Process(ExactGP):
         """A model of other rows, with these parameters."""
         return self._from_rows(rows, self._options, self._state(), self._log_noise)
 
-    @recording(True)
+    @grad_mode(True)
     def _build(
         self, rows: Rows, options: Options, state: State | None = None, log_noise: Any = None
     ) -> None:
@@ -198,7 +198,7 @@ class Process(ExactGP):
         """Values (*members, a) as (..., a, outputs)."""
         return values.mT if self.num_outputs > 1 else values.unsqueeze(-1)
 
-    @recording(False)
+    @grad_mode(False)
     def _set_parameters(self, x: Tensor, choice: Tensor) -> None:
         """Make the modules hold parameters that are laid out as in `likelihood`."""
         x, base = x.expand(*self._members, -1), self.covar_module.base_kernel
@@ -211,7 +211,7 @@ class Process(ExactGP):
         self.covar_module.raw_outputscale.copy_(log_variance)
         self.likelihood.second_noise_covar.raw_noise.copy_(x[..., -1:] + log_variance[..., None])
 
-    @recording(False)
+    @grad_mode(False)
     def _settle(self, x: Tensor, choice: Tensor) -> None:
         """Take parameters, with the trend that makes GPyTorch's own mean equal to Kriging's."""
         self._set_parameters(x, choice)

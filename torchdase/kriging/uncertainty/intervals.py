@@ -17,7 +17,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import as_float64, joined, recording
+from torchdase._numerics.devices import as_float64, grad_mode, joined
 from torchdase.kriging.correlations import Correlation
 from torchdase.kriging.fitting.search import curvature, reestimate
 from torchdase.kriging.predictor import Predictor, factorize
@@ -39,7 +39,7 @@ _MAX_AVERAGED = 400
 class Calibration:
     """Holds (draws, *members) parameter sets with their weights, and the resulting scale."""
 
-    @recording(False)
+    @grad_mode(False)
     def __init__(self, model: Kriging) -> None:
         self.model, search = model, model._search()
         self._draws: tuple[Tensor, Tensor, Tensor] | None = None
@@ -86,7 +86,7 @@ class Calibration:
             .flatten(0, 1)
         )
         sample = sample.repeat_interleave(_DRAWS)
-        solved = search.criterion(samples).solve(x, sample, sample // count)
+        solved = search.likelihood(samples).solve(x, sample, sample // count)
         x[:, -2] = solved.variance.log()
         # Where the approximation strays into implausible parameters, they count for little.
         free = (search.lower < search.upper).sum(-1, keepdim=True)
@@ -138,7 +138,7 @@ class Calibration:
         error = (shares * errors).nansum(0)
         return error, (shares * (variances + (errors - error).square())).nansum(0)
 
-    @recording(False)
+    @grad_mode(False)
     def std(self, X: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         """(..., a, m): the scale of the errors at points whose textbook moments are given."""
         model, trend = self.model, self.model.mean_module

@@ -17,7 +17,7 @@ from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.correlations import Correlation
 from torchdase.kriging.interop.process import by_output
-from torchdase.kriging.uncertainty.samples import Versions
+from torchdase.kriging.uncertainty.samples import PredictorSamples
 
 if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging
@@ -89,10 +89,10 @@ class Paths:
         parts = (part.movedim(-1, 0).contiguous() for part in (weights, coefficients))
         return cls(model, predictor.correlation, centres, *parts)
 
-    def versions(self) -> Versions:
+    def versions(self) -> PredictorSamples:
         """The draws alone."""
         x = self.model._get_parameters()[0].detach()
-        return Versions(
+        return PredictorSamples(
             x.expand(len(self.weights) - 1, *x.shape),
             self.coefficients[1:],
             self.weights[1:],

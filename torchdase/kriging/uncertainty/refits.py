@@ -14,12 +14,12 @@ from torch import Tensor
 
 from torchdase._data import replications
 from torchdase._numerics import linalg
-from torchdase._numerics.devices import as_float64, recording
+from torchdase._numerics.devices import as_float64, grad_mode
 from torchdase.kriging.fitting.search import curvature, information, reestimate
 from torchdase.kriging.interop.process import by_output
 from torchdase.kriging.predictor import kriging_mean
 from torchdase.kriging.uncertainty.paths import Paths
-from torchdase.kriging.uncertainty.samples import Ensemble, Versions, aligned, spread_over
+from torchdase.kriging.uncertainty.samples import Ensemble, PredictorSamples, aligned, spread_over
 
 if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging
@@ -64,8 +64,8 @@ def resample(
     return Refits(model, y, noise, simulated)
 
 
-@recording(False)
-def draw_versions(model: Kriging, count: int, rng: np.random.Generator) -> Versions:
+@grad_mode(False)
+def draw_versions(model: Kriging, count: int, rng: np.random.Generator) -> PredictorSamples:
     """Bootstrapped predictors, or without replications posterior paths; of the known shape."""
     shape = model._options.shape
     if model._has_runs and model._inducing is None:
@@ -98,7 +98,7 @@ class Refits(Ensemble):
             y=y.reshape(-1, n),
             noise=None if samples.noise is None else noise.reshape(-1, n),
         )
-        at_start = search.criterion(resamples).evaluate_repeated(x, choice)
+        at_start = search.likelihood(resamples).evaluate_repeated(x, choice)
         if simulated and search.estimator != "loo" and count >= 10 * x.shape[-1]:
             # A smooth simulator's own curvature can be far below that of draws from its model.
             hessian = information(at_start.gradient.view(count, *x.shape), search)
@@ -120,7 +120,7 @@ class Refits(Ensemble):
             part.view(count, *model._members, -1)[kept]
             for part in (found.x, found.coefficients, found.weights)
         )
-        super().__init__(model, Versions(x, coefficients, weights, model._predictor().X))
+        super().__init__(model, PredictorSamples(x, coefficients, weights, model._predictor().X))
         self.kept, self._y = kept, y[kept]
         self.means = model._lower(trend.restore(self._y[..., : len(model._points.counts)]))
         self._conditional_weights: Tensor | None = None

@@ -28,7 +28,7 @@ _LEAST_ACCEPTED = 20
 _CHECKED_POINTS = 256
 
 
-class Versions(NamedTuple):
+class PredictorSamples(NamedTuple):
     """Each is f′β + r′a on the standardised scale, with its own parameters."""
 
     parameters: Tensor  # (B, *members, p), laid out as in `likelihood`
@@ -36,8 +36,8 @@ class Versions(NamedTuple):
     weights: Tensor  # (B, *members, c)
     centres: Tensor  # (..., c, features)
 
-    def take(self, index: Tensor | slice) -> Versions:
-        return Versions(
+    def take(self, index: Tensor | slice) -> PredictorSamples:
+        return PredictorSamples(
             self.parameters[index], self.coefficients[index], self.weights[index], self.centres
         )
 
@@ -50,7 +50,7 @@ def aligned(values: Tensor, ndim: int) -> Tensor:
 class Ensemble:
     """Tensors have the versions first, then the model's members."""
 
-    def __init__(self, model: Kriging, versions: Versions) -> None:
+    def __init__(self, model: Kriging, versions: PredictorSamples) -> None:
         self.model, self.versions, self._original = model, versions, model._predictor()
         self.kept = torch.ones(len(versions.weights), dtype=torch.bool, device=model.device)
 
@@ -111,7 +111,7 @@ class Resampled(Protocol):
 
 
 @dataclass(frozen=True)
-class Shape:
+class ShapeConstraint:
     """What is known of every output."""
 
     signs: list[int]  # for each input: 1 if the output never falls with it, −1 if it never rises
@@ -120,7 +120,7 @@ class Shape:
     n_resamples: int
 
     @classmethod
-    def read(cls, monotone: Any, bounds: Any, count: int, rows: Rows) -> Shape | None:
+    def read(cls, monotone: Any, bounds: Any, count: int, rows: Rows) -> ShapeConstraint | None:
         if monotone is None and bounds is None:
             return None
         if rows.y.ndim > 2:

@@ -27,7 +27,7 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.correlations import FAMILIES, Correlation, Family, Pullback, TunedFamily
-from torchdase.kriging.fitting.likelihood import Criterion, Prior, Samples
+from torchdase.kriging.fitting.likelihood import Likelihood, Prior, Samples
 from torchdase.kriging.fitting.search import Estimate, Search, reestimate
 from torchdase.kriging.predictor import Predictor, factorize, kriging_mean
 
@@ -95,7 +95,7 @@ class BlockFamily(Family):
         ]
 
 
-class _BlockLikelihood(Criterion):
+class _BlockLikelihood(Likelihood):
     overlap: Tensor  # (n, n)
 
     def _tuned(
@@ -123,7 +123,7 @@ class _BlockLikelihood(Criterion):
 class _BlockSearch(Search):
     overlap: Tensor
 
-    def criterion(self, samples: Samples) -> Criterion:
+    def likelihood(self, samples: Samples) -> Likelihood:
         likelihood = _BlockLikelihood(samples, self.families, "reml", True, self.prior)
         likelihood.overlap = self.overlap
         return likelihood
