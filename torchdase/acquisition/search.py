@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, chunks, grad_mode, joined, to_numpy
 from torchdase._numerics.optimize import Evaluation, minimize_batch
 from torchdase.space.region import Box, Region
+from torchdase.space.space import coding
 
 # From points (..., k) in the region's coordinates to values (...).
 Score = Callable[[Tensor], Tensor]
@@ -40,7 +41,7 @@ class Searcher:
     def candidates(self, centres: np.ndarray, count: int) -> np.ndarray:
         """Half spread over the box, and then half near the centres, at all scales."""
         region, box = self.region, self.box
-        if region.space._size <= _SMALL_GRID and region.grid is not None:
+        if coding(region.space).size <= _SMALL_GRID and region.grid is not None:
             return region.grid if box is None else region.grid[box.holds(region.grid)]
         spread = region.sample(count // 2, self.rng, box)
         if len(centres) == 0:
@@ -53,7 +54,7 @@ class Searcher:
         self, score: Score, z: np.ndarray, values: np.ndarray, rounds: int = 15
     ) -> np.ndarray:
         """Better points, found from the best candidates of each half."""
-        if self.region.space._size <= _SMALL_GRID or len(z) == 0:
+        if coding(self.region.space).size <= _SMALL_GRID or len(z) == 0:
             return z[:0]
         halves = np.array_split(np.arange(len(z)), 2)
         starts = z[np.concatenate([half[np.argsort(-values[half])[:_STARTS]] for half in halves])]

@@ -18,7 +18,7 @@ from torchdase.kriging.stochastic import StochasticKriging, kriging_for
 from torchdase.methods.history import BOOKKEEPING
 from torchdase.regression.model import Polynomial
 from torchdase.space.inputs import Categorical, Input, Integer, Real
-from torchdase.space.space import Space, SpaceLike
+from torchdase.space.space import Space, SpaceLike, coding
 
 _LABELS = {"run", "id", "index", "seed", "rep", *BOOKKEEPING}
 DESIGNS = (
@@ -85,7 +85,7 @@ def make_design(
         return designs.sobol(space, runs or 10 * len(space), seed=seed)
     if kind == "latin_hypercube":
         n = 10 * len(space) if runs is None else runs
-        plain = n > 1000 or Space(space)._dependent
+        plain = n > 1000 or coding(Space(space)).dependent
         return designs.latin_hypercube(space, n, criterion=None if plain else "maximin", seed=seed)
     if kind == "fractional_factorial":
         return designs.fractional_factorial(space, n=runs, resolution=resolution)

@@ -17,7 +17,7 @@ from torchdase.designs import aliasing, quality
 from torchdase.errors import InputError, check_choice, check_count, listing
 from torchdase.results import Result
 from torchdase.space.inputs import Categorical
-from torchdase.space.space import Space, SpaceLike, as_space
+from torchdase.space.space import Space, SpaceLike, as_space, coding
 
 Factors = int | SpaceLike
 
@@ -47,8 +47,8 @@ def from_coded(name: str, space: Space, coded: np.ndarray) -> Design:
                 f"{label!r} has {len(item.levels)} levels, but this design gives each input "
                 f"{len(np.unique(column))}. Use full_factorial or orthogonal_array."
             )
-    X = space._from_coded(coded)
-    exact = space._to_coded(X)
+    X = coding(space).from_coded(coded)
+    exact = coding(space).to_coded(X)
     return Design(name, space, X, np.where(np.abs(exact - coded) < 1e-9, coded, exact) + 0.0)
 
 
@@ -81,7 +81,9 @@ class Design(Result):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         values = (
-            self.space._frame(self._X).to_numpy() if any(self.space._inputs.levels) else self._X
+            coding(self.space).frame(self._X).to_numpy()
+            if any(coding(self.space).inputs.levels)
+            else self._X
         )
         return np.array(values, dtype=dtype)
 
@@ -89,7 +91,7 @@ class Design(Result):
         return (
             pd.DataFrame(self.coded, columns=self.space.names)
             if coded
-            else self.space._frame(self._X)
+            else coding(self.space).frame(self._X)
         )
 
     def _heading(self) -> str:
@@ -101,9 +103,13 @@ class Design(Result):
 
     def _followed_by(self, name: str, signed: np.ndarray) -> Design:
         coded = (signed + 1) / 2 if self._filling else signed + 0.0
-        X = self.space._from_unit(coded) if self._filling else self.space._from_coded(coded)
+        X = (
+            coding(self.space).from_unit(coded)
+            if self._filling
+            else coding(self.space).from_coded(coded)
+        )
         if not self._filling:
-            exact = self.space._to_coded(X)
+            exact = coding(self.space).to_coded(X)
             coded = np.where(np.abs(exact - coded) < 1e-9, coded, exact)
         return replace(
             self, name=name, _X=np.vstack([self._X, X]), _coded=np.vstack([self._coded, coded])
@@ -125,7 +131,7 @@ class Design(Result):
     def with_center_points(self, n: int = 1) -> Design:
         """These runs, and then n at the centre. Categories take their levels in turn."""
         centre = np.zeros((check_count("n", n, minimum=0), len(self.space)))
-        for j, levels in enumerate(self.space._inputs.levels):
+        for j, levels in enumerate(coding(self.space).inputs.levels):
             if levels:
                 centre[:, j] = np.resize(np.linspace(-1, 1, len(levels)), n)
         return self._followed_by(self.name, centre)
@@ -178,7 +184,7 @@ class Design(Result):
             fitted: The terms that are estimated beside the intercept; by default the main effects.
             omitted: The terms that may bias them; by default the other two-factor interactions.
         """
-        k, levels = len(self.space), self.space._inputs.levels
+        k, levels = len(self.space), coding(self.space).inputs.levels
         many = tuple(own if len(own) > 2 else () for own in levels)
         inputs = Inputs(self.space.names, True, (False,) * k, many)
         values = np.where([bool(own) for own in many], self._X, self._signed)
@@ -194,7 +200,7 @@ def from_table(table: Any, space: SpaceLike | None = None) -> Design:
 
     Without a space, each input's least and greatest value are its ends.
     """
-    inputs = Inputs.infer(table, CPU) if space is None else as_space(space)._inputs
+    inputs = Inputs.infer(table, CPU) if space is None else coding(as_space(space)).inputs
     X = to_numpy(inputs.read(table, CPU, "table"))
     if space is None:
         if constant := [
@@ -209,4 +215,4 @@ def from_table(table: Any, space: SpaceLike | None = None) -> Design:
         ]
         space = dict(zip(inputs.names, items, strict=True)) if inputs.named else items
     space = as_space(space)
-    return Design("Design", space, X, space._to_coded(X).round(12))
+    return Design("Design", space, X, coding(space).to_coded(X).round(12))

@@ -15,7 +15,7 @@ from torchdase.designs.design import Design, Factors, check_size, from_coded, re
 from torchdase.designs.fields import hadamard
 from torchdase.errors import InputError, check_choice, check_count, listing
 from torchdase.space.inputs import Categorical, Integer
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 Levels = int | Sequence[int] | Mapping[str, int]
 
@@ -197,7 +197,9 @@ def crossed(inner: Design, outer: Design) -> Design:
         raise InputError("crossed takes two designs; from_table makes one from a table.")
     items = [*inner.space.values(), *outer.space.values()]
     space = Space(
-        items if not (inner.space._named or outer.space._named) else {**inner.space, **outer.space}
+        items
+        if not (coding(inner.space).named or coding(outer.space).named)
+        else {**inner.space, **outer.space}
     )
     if len(space) < len(items):
         raise InputError(

@@ -13,6 +13,7 @@ from torchdase.designs import exchange
 from torchdase.designs.design import Design, Factors, check_size, read_factors
 from torchdase.errors import InputError, check_choice, check_count
 from torchdase.space.copula import correlation_root, normal_correlation, read_correlation
+from torchdase.space.space import coding
 
 Criterion = Literal["maximin", "minimax", "orthogonal", "uniform"]
 
@@ -51,11 +52,12 @@ def latin_hypercube(
     space, rng = read_factors(factors, 0.0), stream(seed, Purpose.DESIGN)
     check_size(check_count("n", n), len(space))
     unit = random_hypercube(n, len(space), rng, centered)
-    keeps_strata = rank_correlation is None and criterion is None and not space._scenarios
-    if keeps_strata and space._correlation is not None and n > len(space) + 1:
+    keeps_strata = rank_correlation is None and criterion is None and not coding(space).scenarios
+    correlation = coding(space).correlation
+    if keeps_strata and correlation is not None and n > len(space) + 1:
         rank_correlation = np.eye(len(space))
-        rank_correlation[np.ix_(space._uncertain, space._uncertain)] = (
-            6 / np.pi * np.arcsin(space._correlation / 2)
+        rank_correlation[np.ix_(coding(space).uncertain, coding(space).uncertain)] = (
+            6 / np.pi * np.arcsin(correlation / 2)
         )
     if rank_correlation is not None:
         if criterion is not None:
@@ -65,9 +67,9 @@ def latin_hypercube(
         )
     _improve(unit, criterion, rng)
     if rank_correlation is None:
-        unit = space._joined(unit)
+        unit = coding(space).joined(unit)
     name = f"Latin hypercube{f' ({criterion})' if criterion else ''}"
-    return Design(name, space, space._from_unit(unit), unit, True)
+    return Design(name, space, coding(space).from_unit(unit), unit, True)
 
 
 def extend(
@@ -79,7 +81,7 @@ def extend(
     """
     if not isinstance(design, Design):
         raise InputError("design must be a Design; from_table makes one from a table.")
-    old = design._coded if design._filling else design.space._to_unit(design._X)
+    old = design._coded if design._filling else coding(design.space).to_unit(design._X)
     rng = stream(seed, Purpose.DESIGN, len(design))
     total = len(old) + check_count("n", n)
     check_size(total, old.shape[1])
@@ -87,7 +89,7 @@ def extend(
     cells = [rng.permutation(np.setdiff1d(np.arange(total), column))[:n] for column in taken.T]
     unit = np.vstack([old, (np.column_stack(cells) + rng.random((n, old.shape[1]))) / total])
     _improve(unit, criterion, rng, fixed=len(old))
-    X = np.vstack([design._X, design.space._from_unit(unit[len(old) :])])
+    X = np.vstack([design._X, coding(design.space).from_unit(unit[len(old) :])])
     return Design(f"{design.name}, extended", design.space, X, unit, True)
 
 
@@ -96,8 +98,8 @@ def sobol(factors: Factors, n: int, *, scramble: bool = True, seed: int | None =
     space = read_factors(factors, 0.0)
     check_size(check_count("n", n), len(space))
     unit = sobol_points(n, len(space), stream(seed, Purpose.DESIGN) if scramble else None)
-    unit = space._joined(unit)
-    return Design("Sobol sequence", space, space._from_unit(unit), unit, True)
+    unit = coding(space).joined(unit)
+    return Design("Sobol sequence", space, coding(space).from_unit(unit), unit, True)
 
 
 def _correlated(unit: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -34,13 +34,13 @@ from torchdase.kriging.uncertainty.samples import (
 )
 from torchdase.kriging.variants import gradient_enhanced as slopes
 from torchdase.results import Prediction, Summary
-from torchdase.space.space import SpaceLike, space_of
+from torchdase.space.space import SpaceLike, coding, space_of
 
 
 @grad_mode(True)
 def read_rows(X: Any, y: Any, space: SpaceLike | None, device: Device, name: str = "y") -> Rows:
     known = space_of(X, space)
-    return Rows.read(X, y, device, None if known is None else known._inputs, name=name)
+    return Rows.read(X, y, device, None if known is None else coding(known).inputs, name=name)
 
 
 class Kriging(Estimates):

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 # A queued run has been proposed, but not handed out. Neither it nor a cancelled one is shown.
 Status = Literal["queued", "pending", "ok", "failed", "cancelled"]
@@ -42,7 +42,7 @@ def history_frame(runs: Sequence[Run], space: Space) -> pd.DataFrame:
     """A row for each run: inputs, outputs, and then the bookkeeping."""
     index = pd.Index([run.id for run in runs], name="run", dtype=np.int64)
     X = np.array([run.x for run in runs]).reshape(len(runs), len(space))
-    columns = dict(space._frame(X).items())
+    columns = dict(coding(space).frame(X).items())
     for name in _names(run.outputs for run in runs):
         label = name
         while label in columns or label in BOOKKEEPING:

@@ -38,7 +38,7 @@ from torchdase.robust.results import Solution
 from torchdase.robust.routes import IntegratedRoute
 from torchdase.sensitivity.risk import Estimate
 from torchdase.space.region import Region
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 _PATHS, _ENVIRONMENTS, _ANCHORS = 32, 128, 128
 
@@ -124,7 +124,7 @@ class RobustEGO(Method):
             raise InputError(
                 "RobustEGO takes one objective, and its goal says which way: use minimize."
             )
-        if not read_tolerances(self.tolerances, region.space) and not space._uncertain:
+        if not read_tolerances(self.tolerances, region.space) and not coding(space).uncertain:
             raise InputError("RobustEGO needs Uncertain inputs or tolerances. Otherwise use EGO.")
 
     def _goal(self, context: Context) -> Goal:
@@ -142,7 +142,7 @@ class RobustEGO(Method):
         )
 
     def _fit(self, context: Context) -> tuple[Kriging, Data, dict[str, Any]]:
-        box = Region(context.space._box)
+        box = Region(coding(context.space).box)
         names = tuple(dict.fromkeys(context.goal.outputs))
         goal = Objectives(names, (False,) * len(names), {})
         data = Data.read(replace(context, region=box, goal=goal))
@@ -193,12 +193,12 @@ class RobustEGO(Method):
             return Proposal(self._initial(context, size, rng), "initial", context.state)
         model, data, state = self._fit(context)
         goal, success = self._prepared_goal(context, model), None
-        box, failed = Region(space._box), history.X[~history.pending & ~good]
+        box, failed = Region(coding(space).box), history.X[~history.pending & ~good]
         if len(failed):
             success = Success(data, box.encode(failed), box, context.device, rng)
         environment = Environment.build(
             space,
-            read_tolerances(self.tolerances, space._decisions),
+            read_tolerances(self.tolerances, coding(space).decisions),
             _ENVIRONMENTS,
             rng,
             context.random,
@@ -222,9 +222,9 @@ class RobustEGO(Method):
 
     def _initial(self, context: Context, size: int, rng: np.random.Generator) -> np.ndarray:
         space, region = context.space, context.region
-        columns = space._decision_columns
+        columns = coding(space).decision_columns
         decisions = initial_design(_on_decisions(context), size, rng)
-        X = space._draw(sobol_points(size, len(space), rng))
+        X = coding(space).draw(sobol_points(size, len(space), rng))
         if len(decisions) == 0:
             decisions = region.decode(region.sample(size, rng))
         X[:, columns] = np.resize(decisions, (size, len(columns)))
@@ -267,7 +267,7 @@ class RobustEGO(Method):
             *(criterion.runs_at(d, space) for d in (challenger, criterion.incumbent)), strict=True
         )
         X = np.vstack([to_numpy(part) for part in runs])
-        columns = space._decision_columns
+        columns = coding(space).decision_columns
         X[:, columns] = X[:, columns].clip(region._low, region._high)
         values = np.log(np.concatenate([to_numpy(part) for part in merits]) + 1e-300)
         values[~region.allows(X[:, columns])] = -np.inf
@@ -293,7 +293,7 @@ class RobustEGO(Method):
 
 def _on_decisions(context: Context) -> Context:
     """As if the runs had only the inputs that the region has."""
-    history = History(context.history.runs, context.space._decision_columns)
+    history = History(context.history.runs, coding(context.space).decision_columns)
     return replace(context, history=history)
 
 

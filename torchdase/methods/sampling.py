@@ -17,7 +17,7 @@ from torchdase.methods.replay import Interruption, Lab, following, studied_outpu
 from torchdase.sensitivity.indices import BLOCKS, Plan, SobolIndices, analyse
 from torchdase.sensitivity.risk import Risk, Sample, oriented, read_event, subset_levels
 from torchdase.space.region import Region
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 
 class Analysis(Method):
@@ -120,7 +120,7 @@ class RiskSampling(Analysis):
         sign, limit = oriented(read_event(self.above, self.below))
 
         def evaluate(unit: np.ndarray) -> np.ndarray:
-            X = space._draw(unit.round(12))
+            X = coding(space).draw(unit.round(12))
             values = sign * lab.observe(X, 1, "risk", fresh=context.random)[:, 0, 0]
             if np.isnan(values).any():
                 raise Interruption(Stop(FINISHED))

@@ -37,7 +37,7 @@ from torchdase.methods.surrogate.fitting import fit_surrogate, in_original_units
 from torchdase.methods.surrogate.initial import fill
 from torchdase.results import Result
 from torchdase.space.region import Region
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 Criterion = Literal["integrated", "variance", "bootstrap", "jackknife"]
 
@@ -226,12 +226,12 @@ def _sample(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Allowed points from the inputs' distribution, with weights that undo any widening."""
     space, region = context.space, context.region
-    unit, uncertain = sobol_points(size, len(space), rng), space._uncertain
+    unit, uncertain = sobol_points(size, len(space), rng), coding(space).uncertain
     # In many dimensions, less widening keeps the weights from degenerating.
     wider = wider ** min(1, 2 / max(1, len(uncertain))) if wider > 1 else 1
     normals = (wider * ndtri(unit[:, uncertain].clip(1e-12, 1 - 1e-12))).clip(-7, 7)
     unit[:, uncertain] = ndtr(normals)
-    X, weights = space._draw(unit), np.exp(-(normals**2).sum(1) * (1 - wider**-2) / 2)
+    X, weights = coding(space).draw(unit), np.exp(-(normals**2).sum(1) * (1 - wider**-2) / 2)
     if region.constrained:
         X = region.decode(region.sample(size, rng))
         weights = np.ones(len(X))

@@ -17,6 +17,7 @@ from torchdase.kriging.model import Kriging
 from torchdase.plots.style import BLUE, GREY, MOST_ROWS, ORANGE, intervals, name_axis, picture, text
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import Bootstrap, Metamodel
+from torchdase.space.space import coding
 
 Names = str | Sequence[str] | None
 
@@ -37,7 +38,7 @@ def label_inputs(axes: Axes, inputs: Inputs, columns: Sequence[int]) -> None:
 
 @picture.register
 def _design(design: Design, axes: Axes, inputs: Names = None) -> None:
-    columns = chosen_inputs(design.space._inputs, inputs)
+    columns = chosen_inputs(coding(design.space).inputs, inputs)
     points, counts = np.unique(design._X[:, columns], axis=0, return_counts=True)
     x, y = points[:, 0], points[:, 1] if len(columns) > 1 else counts
     axes.scatter(x, y, s=30 * np.sqrt(counts), color=BLUE)
@@ -45,7 +46,7 @@ def _design(design: Design, axes: Axes, inputs: Names = None) -> None:
         axes.annotate(f"×{counts[i]}", (x[i], y[i]), (7, 5), textcoords="offset points", color=GREY)
     axes.set(ylabel="runs", title=text(design._heading()))
     axes.margins(0.1)
-    label_inputs(axes, design.space._inputs, columns)
+    label_inputs(axes, coding(design.space).inputs, columns)
 
 
 @picture.register(Kriging)

@@ -27,6 +27,7 @@ from torchdase.plots.style import (
     text,
 )
 from torchdase.robust.results import Frontier, Solution
+from torchdase.space.space import coding
 
 
 @picture.register
@@ -73,7 +74,7 @@ def _convergence(result: Optimum, axes: Axes) -> None:
 def _path(result: RSMOptimum, axes: Axes, kind: str = "path", inputs: Names = None) -> None:
     check_choice("kind", kind, ["path", "convergence"])
     space = result._context.space
-    columns = chosen_inputs(space._inputs, inputs)
+    columns = chosen_inputs(coding(space).inputs, inputs)
     if kind == "convergence" or len(columns) < 2:
         _convergence(result, axes)
         return
@@ -83,7 +84,7 @@ def _path(result: RSMOptimum, axes: Axes, kind: str = "path", inputs: Names = No
         axes.plot(x, y, "o-", color=BLUE, markersize=4, label=None if search else "path")
         axes.plot(x.iloc[0], y.iloc[0], "s", color=GREEN, label=None if search else "start")
     axes.plot(*result.to_frame().iloc[0, columns], "*", color=RED, markersize=14, label="answer")
-    label_inputs(axes, space._inputs, columns)
+    label_inputs(axes, coding(space).inputs, columns)
     axes.legend()
 
 

@@ -37,7 +37,7 @@ from torchdase.regression.refits import Refits, gradients
 from torchdase.regression.scales import Basis, OutputScale, Transform
 from torchdase.regression.setup import check_rank, choose_terms, read_rows
 from torchdase.results import Prediction, Summary, drawn
-from torchdase.space.space import SpaceLike, space_of
+from torchdase.space.space import SpaceLike, coding, space_of
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class Polynomial:
         chosen = choose_terms(
             rows, blocks is not None, check_count("degree", degree, 0), powers, terms
         )
-        ends = None if known is None else known._levels[:2].tolist()
+        ends = None if known is None else coding(known).levels[:2].tolist()
         count = check_count("n_resamples", n_resamples, minimum=2)
         ranked = input_transform == "rank"
         self._build(

@@ -25,7 +25,7 @@ from torchdase.errors import (
     check_choice,
     listing,
 )
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 
 def read_rows(
@@ -36,7 +36,7 @@ def read_rows(
     if isinstance(blocks, str):
         check_choice("blocks", blocks, list(getattr(X, "columns", ())))
         label, blocks, X = blocks, X[blocks], X.drop(columns=blocks)
-    inputs = Inputs.infer(X, device) if space is None else space._inputs
+    inputs = Inputs.infer(X, device) if space is None else coding(space).inputs
     if log:
         inputs = replace(inputs, logs=tuple(not levels for levels in inputs.levels))
     rows = Rows.read(X, y, device, inputs)

@@ -19,6 +19,7 @@ from torchdase.errors import FitError, InputError, listing
 from torchdase.methods.screening.results import Screening
 from torchdase.methods.surrogate.results import Optimum, ParetoSet, judge
 from torchdase.resampling.bootstrap import Metamodel
+from torchdase.space.space import coding
 from torchdase.study.analyses import sobol
 from torchdase.validation.overview import validate
 
@@ -104,7 +105,7 @@ def _optimum(page: Page, result: Optimum | ParetoSet) -> None:
             "The simulator was run at exactly this setting. A better one may still exist."
         )
     space = context.space
-    z = context.region.encode(space._inputs.read(result.x, context.device).cpu().numpy())[0]
+    z = context.region.encode(coding(space).inputs.read(result.x, context.device).cpu().numpy())[0]
     ends = [
         label
         for label, place in zip(space, z, strict=True)

@@ -16,7 +16,7 @@ from torchdase.kriging.uncertainty.samples import median
 from torchdase.regression.refits import Refits
 from torchdase.resampling.bootstrap import Metamodel
 from torchdase.space.inputs import Categorical
-from torchdase.space.space import Space, SpaceLike, as_space
+from torchdase.space.space import Space, SpaceLike, as_space, coding
 
 
 def space_for(model: Metamodel, space: SpaceLike | None) -> Space:
@@ -32,7 +32,7 @@ def space_for(model: Metamodel, space: SpaceLike | None) -> Space:
         ]
         return Space(dict(zip(inputs.names, items, strict=True)))
     space = as_space(space)
-    by_name = inputs.named and space._named
+    by_name = inputs.named and coding(space).named
     if len(space) != len(inputs.names) or (by_name and set(space) != set(inputs.names)):
         raise InputError(
             f"space has the inputs {listing(space)}, but the model {listing(inputs.names)}."
@@ -45,10 +45,10 @@ def for_model(model: Metamodel, space: Space, X: np.ndarray) -> Tensor:
     inputs = model._inputs
     if (
         inputs.named
-        and space._named
-        and (inputs.names, inputs.levels) != (space.names, space._inputs.levels)
+        and coding(space).named
+        and (inputs.names, inputs.levels) != (space.names, coding(space).inputs.levels)
     ):
-        return model._read_points(space._frame(X))
+        return model._read_points(coding(space).frame(X))
     return model._read_points(as_float64(X, model.device))
 
 

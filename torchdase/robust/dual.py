@@ -43,7 +43,7 @@ from torchdase.robust.responses import Response
 from torchdase.robust.results import DualPrediction, Frontier, Solution
 from torchdase.robust.solver import FEASIBLE, Solver
 from torchdase.space.region import InputConstraint, Region
-from torchdase.space.space import SpaceLike, space_of
+from torchdase.space.space import SpaceLike, coding, space_of
 
 RouteName = Literal["auto", "regression", "two_models", "integrated"]
 Constraints = Sequence[InputConstraint] | None
@@ -96,10 +96,10 @@ class DualResponse:
             raise InputError("DualResponse takes data without batch dimensions.")
         self._rows = rows.with_streams(streams)
         own = "integrated" if metamodel == "kriging" else "regression"
-        suited = own if space._uncertain and weights is None else "two_models"
+        suited = own if coding(space).uncertain and weights is None else "two_models"
         self.route = suited if route == "auto" else route
         if self.route not in (own, "two_models") or (
-            self.route == "regression" and not space._uncertain
+            self.route == "regression" and not coding(space).uncertain
         ):
             raise InputError(
                 "route='regression' needs metamodel='polynomial' and Uncertain inputs, and "
@@ -117,7 +117,7 @@ class DualResponse:
                 "weights are for route='two_models', and need a positive number for each run."
             )
         self._kriging, self._degree = metamodel == "kriging", check_count("degree", degree)
-        self._tolerances = read_tolerances(tolerances, space._decisions)
+        self._tolerances = read_tolerances(tolerances, coding(space).decisions)
         self._size = check_count("n_environments", n_environments, minimum=8)
         self._fitted: routes.Route | None = None
 
@@ -129,17 +129,20 @@ class DualResponse:
             return self._take(routes.RegressionRoute.fit(rows, space, self._degree), seed)
         if self.route == "integrated":
             return self._take(routes.IntegratedRoute.fit(rows, space, seed), seed)
-        columns = space._decision_columns
+        columns = coding(space).decision_columns
         streams = rows.streams
-        if space._uncertain and streams is None:
+        if coding(space).uncertain and streams is None:
             # The runs of one scenario are to the decisions what a common random stream is.
             streams = torch.as_tensor(
-                arrays.distinct_rows(to_numpy(rows.X[:, space._uncertain]))[1], device=rows.y.device
+                arrays.distinct_rows(to_numpy(rows.X[:, coding(space).uncertain]))[1],
+                device=rows.y.device,
             )
-        own = replace(rows, inputs=space._decisions._inputs, X=rows.X[:, columns], streams=streams)
+        own = replace(
+            rows, inputs=coding(space).of_decisions.inputs, X=rows.X[:, columns], streams=streams
+        )
         return self._take(
             routes.TwoModelRoute(
-                own, space._decisions, self._weights, self._kriging, self._degree, seed
+                own, coding(space).decisions, self._weights, self._kriging, self._degree, seed
             ),
             seed,
         )
@@ -147,7 +150,7 @@ class DualResponse:
     @grad_mode(False)
     def _take(self, route: routes.Route, seed: int) -> Self:
         self._fitted, self._seed = route, seed
-        space = self._space._decisions if self.route == "two_models" else self._space
+        space = coding(self._space).decisions if self.route == "two_models" else self._space
         random = self.route != "integrated" or bool(route.model._noise.any())  # type: ignore[union-attr]
         self._environment = Environment.build(
             space, self._tolerances, self._size, stream(seed, Purpose.ENVIRONMENT), random
@@ -172,7 +175,7 @@ class DualResponse:
         )
 
     def _read(self, x: Any) -> Tensor:
-        return self._space._decisions._inputs.read(x, self.model.device, "x")
+        return coding(self._space).of_decisions.inputs.read(x, self.model.device, "x")
 
     @retry_on_oom
     def predict(self, X: Any) -> DualPrediction:
@@ -208,7 +211,10 @@ class DualResponse:
                 "ambiguity must be a td.robust.DivergenceSet, and needs a metamodel of the "
                 "Uncertain inputs (route 'regression' or 'integrated') without tolerances."
             )
-        names, table = [self._space.names[j] for j in self._space._uncertain], ambiguity.scenarios
+        names, table = (
+            [self._space.names[j] for j in coding(self._space).uncertain],
+            ambiguity.scenarios,
+        )
         values = (
             arrays.select_columns("ambiguity", table, names) if ambiguity._named else table
         ).to_numpy()
@@ -228,7 +234,7 @@ class DualResponse:
         region = (
             constraints
             if isinstance(constraints, Region)
-            else Region(self._space._decisions, constraints)
+            else Region(coding(self._space).decisions, constraints)
         )
         by_moments = isinstance(goal, MinMean | MaxMean | MinVariance) and not goal.chances
         rng = stream(self._seed, Purpose.METHOD)
@@ -320,9 +326,9 @@ class DualResponse:
             "" if feasible else goals.shortfalls(goal._evaluate(outputs)[1], feasible is not None)
         )
         mean, std, value = numbers(outputs)[0].tolist()
-        decisions = self._space._decisions
+        decisions = coding(self._space).decisions
         return Solution(
-            decisions._point(to_numpy(d)[0]),
+            coding(decisions).point(to_numpy(d)[0]),
             mean,
             std,
             value,

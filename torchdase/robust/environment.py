@@ -14,8 +14,8 @@ from scipy.special import ndtr, ndtri
 
 from torchdase._numerics.streams import sobol_points
 from torchdase.errors import InputError, check_choice, check_positive
-from torchdase.space.inputs import Real, Uncertain
-from torchdase.space.space import Space
+from torchdase.space.inputs import Real, Uncertain, from_unit
+from torchdase.space.space import Space, coding
 
 # A table with at most this many scenarios is used whole.
 _MAX_SCENARIOS = 5000
@@ -57,15 +57,19 @@ class Environment:
         random: bool,
     ) -> Environment:
         """By quasi-Monte Carlo, or from a table of scenarios itself if it is all there is."""
-        columns, k = space._uncertain, len(space)
+        columns, k = coding(space).uncertain, len(space)
         unit = _matched(sobol_points(size, len(columns) + len(tolerances) + 1, rng))
         whole = np.full((size, k), 0.5)
         whole[:, columns] = unit[:, : len(columns)]
-        values, weights, observation = space._draw(whole)[:, columns], np.full(size, 1 / size), None
-        if len(space._scenarios) == 1:
-            ((table, own),) = space._scenarios.items()
+        values, weights, observation = (
+            coding(space).draw(whole)[:, columns],
+            np.full(size, 1 / size),
+            None,
+        )
+        if len(coding(space).scenarios) == 1:
+            ((table, own),) = coding(space).scenarios.items()
             rows = table.rows(
-                space._joined(whole)[:, own[0]] if len(own) == 1 else whole[:, own[0]]
+                coding(space).joined(whole)[:, own[0]] if len(own) == 1 else whole[:, own[0]]
             )
             if len(own) == len(columns) and len(table.table) <= _MAX_SCENARIOS:
                 repeats = max(1, size // len(table.table)) if tolerances or random else 1
@@ -76,14 +80,14 @@ class Environment:
             observation = rows if table.observed else None
         errors = np.zeros((len(values), k - len(columns)))
         for j, column in zip(tolerances, unit[:, len(columns) :].T, strict=False):
-            errors[:, j] = tolerances[j]._from_unit(column)
+            errors[:, j] = from_unit(tolerances[j], column)
         found = cls(values, errors if tolerances else None, unit[:, -1], weights, observation)
         return found._with_corners(space, tolerances)
 
     def _with_corners(self, space: Space, tolerances: dict[int, Uncertain]) -> Environment:
         """A sample never quite reaches the ends of a bounded distribution."""
         items: list[Any] = [
-            *(space[space.names[j]] for j in space._uncertain),
+            *(space[space.names[j]] for j in coding(space).uncertain),
             *tolerances.values(),
         ]
         ends = [

@@ -12,6 +12,7 @@ from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.robust.goals import Goal, MinVariance
 from torchdase.robust.results import Frontier
 from torchdase.robust.solver import FEASIBLE
+from torchdase.space.space import coding
 
 if TYPE_CHECKING:
     from torchdase.robust.dual import Constraints, DualResponse
@@ -47,7 +48,7 @@ def solve(
         again = solver.resolve(found, bounds, count)
         costs = (again.cost * solver._scale[0]).where(again.violation <= 100 * FEASIBLE, torch.inf)
         solved = free._sign * to_numpy(costs).reshape(count, -1)
-    x = dual._space._decisions._frame(solver.region.decode(to_numpy(found.z)))
+    x = coding(dual._space).of_decisions.frame(solver.region.decode(to_numpy(found.z)))
     feasible = to_numpy(found.violation <= FEASIBLE)
     resampled = dual._environment.corrected(at_x[1:], at_x[0])
     return Frontier(limits, x, at_x[0, :, 0], at_x[0, :, 1], feasible, resampled, solved)

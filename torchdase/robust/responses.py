@@ -20,7 +20,7 @@ from torchdase.kriging.uncertainty.paths import Paths
 from torchdase.regression.model import Polynomial
 from torchdase.robust.environment import Environment
 from torchdase.robust.outcomes import Outcomes, safe_sqrt
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 
 class Response(ABC):
@@ -105,8 +105,8 @@ def _with_noise(
 
 def whole_points(space: Space, d: Tensor, e: Tensor) -> Tensor:
     """Decisions and environments side by side, in the space's order."""
-    decisions = space._decision_columns
-    return torch.cat([d, e], -1)[..., np.argsort([*decisions, *space._uncertain]).tolist()]
+    decisions = coding(space).decision_columns
+    return torch.cat([d, e], -1)[..., np.argsort([*decisions, *coding(space).uncertain]).tolist()]
 
 
 class Regression(Response):
@@ -123,7 +123,7 @@ class Regression(Response):
     ) -> None:
         """`versions` are coefficients (versions, q, m), and `noise` (versions, m) deviations."""
         self._model, self._versions, self._noise, self._space = model, versions, noise, space
-        runs = model._points.X[:, space._uncertain]
+        runs = model._points.X[:, coding(space).uncertain]
         centre, scale = runs.mean(0), runs.std(0)
         # The polynomial at the centre and one step along each input gives c.
         self._probes = centre + torch.cat([torch.zeros_like(scale)[None], scale.diag()])
@@ -180,11 +180,11 @@ class Integrated(Response):
         self._paths, self._space, m = paths, space, model.num_outputs
         sources = model._rows.inputs.feature_sources
         self._is_decision = as_float64(
-            [source not in space._uncertain for source in sources], device
+            [source not in coding(space).uncertain for source in sources], device
         )
         e, first = as_float64(environment.values, device), model._points.X[:1]
-        self._some_environment, self._e = first[:, space._uncertain], e
-        decisions = first[:, space._decision_columns]
+        self._some_environment, self._e = first[:, coding(space).uncertain], e
+        decisions = first[:, coding(space).decision_columns]
         cross = self._correlations(
             whole_points(space, decisions.expand(len(e), -1), e), 1 - self._is_decision
         )

@@ -26,7 +26,7 @@ from torchdase.regression.model import Polynomial
 from torchdase.regression.refits import Refits
 from torchdase.robust import responses
 from torchdase.robust.environment import Environment
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 _SEPARABLE = ("gaussian", "product_matern52", "product_matern32")
 
@@ -43,7 +43,7 @@ class Route(ABC):
 
 def anchors(space: Space, model: Kriging, rng: np.random.Generator) -> Tensor:
     count = min(max(2 * len(model._points.counts), 16 * len(space)), 400)
-    return as_float64(space._draw(sobol_points(count, len(space), rng)), model.device)
+    return as_float64(coding(space).draw(sobol_points(count, len(space), rng)), model.device)
 
 
 @dataclass
@@ -56,7 +56,9 @@ class RegressionRoute(Route):
         """A polynomial in the decisions, plus each uncertain input alone and times a decision."""
         inputs = rows.inputs
         uncertain = [
-            j for j, source in enumerate(inputs.feature_sources) if source in space._uncertain
+            j
+            for j, source in enumerate(inputs.feature_sources)
+            if source in coding(space).uncertain
         ]
         own = all_terms(inputs, set(range(len(inputs.feature_sources))) - set(uncertain), degree)
         terms = [*own, *((*term, j) for j in uncertain for term in own if len(term) <= 1)]

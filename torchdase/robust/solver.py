@@ -17,7 +17,9 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, chunks, grad_mode, joined, to_numpy
 from torchdase._numerics.optimize import Evaluation, minimize_batch
 from torchdase.robust.goals import Limit
+from torchdase.space.inputs import from_unit
 from torchdase.space.region import Region
+from torchdase.space.space import coding
 
 # From decisions (a, k) and their versions to the cost and the limits.
 Judge = Callable[[Tensor, Tensor], tuple[Tensor, list[Limit]]]
@@ -48,7 +50,7 @@ class Solver:
 
     def __post_init__(self) -> None:
         region = self.region
-        listed = region.space._size <= _LISTED
+        listed = coding(region.space).size <= _LISTED
         self._exact = listed and region.grid is not None and len(region.grid) > 0
         self._pool = (
             region.grid
@@ -77,7 +79,7 @@ class Solver:
             if hasattr(item, "levels"):
                 columns.append(column)
             elif isinstance(item.low, int):  # type: ignore[union-attr]
-                columns.append(as_float64(item._from_unit(to_numpy(column)), z.device))
+                columns.append(as_float64(from_unit(item, to_numpy(column)), z.device))
             else:
                 low, high, log = item.low, item.high, item.log  # type: ignore[union-attr]
                 columns.append(low * (high / low) ** column if log else low + column * (high - low))

@@ -15,8 +15,8 @@ from torchdase.resampling.bootstrap import Metamodel
 from torchdase.results import Result
 from torchdase.sensitivity.indices import check_independent
 from torchdase.sensitivity.sources import Source
-from torchdase.space.inputs import Categorical, Input, Real, Uncertain
-from torchdase.space.space import SpaceLike
+from torchdase.space.inputs import Categorical, Input, Real, Uncertain, from_unit, to_unit
+from torchdase.space.space import SpaceLike, coding
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,7 +68,7 @@ def main_effects(
     for j, (name, item) in enumerate(source.space.items()):
         margin = 0.01 * isinstance(item, Uncertain)
         values = np.unique(
-            item._from_unit(np.linspace(margin, 1 - margin, check_count("points", points, 2)))
+            from_unit(item, np.linspace(margin, 1 - margin, check_count("points", points, 2)))
         )
         if isinstance(item, Categorical):
             values = np.arange(len(item.levels), dtype=float)
@@ -88,7 +88,7 @@ def _poincare_weights(item: Input, x: np.ndarray) -> np.ndarray:
         ) ** 2 / np.pi**2
     if isinstance(item, Uncertain) and hasattr(item.distribution, "pdf"):
         # The input as a function of a standard normal, whose constant is 1.
-        normal = ndtri(item._to_unit(x).clip(1e-12, 1 - 1e-12))
+        normal = ndtri(to_unit(item, x).clip(1e-12, 1 - 1e-12))
         return np.exp(-(normal**2)) / (2 * np.pi * item.distribution.pdf(x) ** 2)
     return x * np.nan
 
@@ -114,7 +114,7 @@ def derivative_measures(
     X = source.sample(check_count("n", n, 2))
     names = source.model._inputs.names
     slopes = to_numpy(source.model.gradient(source.points(X))).reshape(n, -1, len(names))[:, column]
-    if source.model._inputs.named and source.space._named:
+    if source.model._inputs.named and coding(source.space).named:
         slopes = slopes[:, [names.index(name) for name in source.space]]
     weights = np.column_stack(
         [_poincare_weights(item, x) for item, x in zip(source.space.values(), X.T, strict=True)]

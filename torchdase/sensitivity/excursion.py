@@ -16,7 +16,7 @@ from torchdase.resampling.bootstrap import Metamodel
 from torchdase.results import Result
 from torchdase.sensitivity.risk import Estimate, Risk, Sample, oriented, read_event, subset_levels
 from torchdase.sensitivity.sources import Source
-from torchdase.space.space import SpaceLike
+from torchdase.space.space import SpaceLike, coding
 
 # The metamodel's uncertainty is measured on this many of the points.
 _DRAWN_POINTS = 2**16
@@ -37,7 +37,7 @@ def metamodel_risk(
     sign, limit = oriented(event)
 
     def evaluate(unit: np.ndarray) -> np.ndarray:
-        return sign * plain(space._draw(unit))[0, :, column]
+        return sign * plain(coding(space).draw(unit))[0, :, column]
 
     unit = sobol_points(check_count("n", n, minimum=20), len(space), rng)
     found = [Sample(unit, evaluate(unit), np.full(n, 1 / n), np.arange(n))]
@@ -46,7 +46,7 @@ def metamodel_risk(
         subset_levels(evaluate, len(space), min(n, 20_000), limit, rng, found)
         some = len(found[-1].values)
     sample = found[-1]
-    X = space._draw(sample.unit[:some])
+    X = coding(space).draw(sample.unit[:some])
     # Half of the anchors go where the event is decided.
     near = (
         np.argsort(np.abs(sample.values[:some] - limit))[: some // 100 + 1]

@@ -21,7 +21,7 @@ from torchdase._data.columns import Outputs
 from torchdase._numerics.streams import Purpose, sobol_points, stream
 from torchdase.errors import InputError, check_choice, check_count, check_level, warn
 from torchdase.results import Result
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 # More blocks would give steadier intervals, but less even samples and so worse estimates.
 BLOCKS = 4
@@ -30,7 +30,7 @@ _MAX_VALUES = 200_000_000
 
 
 def check_independent(space: Space) -> None:
-    if space._dependent:
+    if coding(space).dependent:
         raise InputError(
             "The inputs are dependent, so the output's variance has no unique split into their "
             "parts. Express them through independent inputs, or use td.risk for the distribution."
@@ -94,7 +94,9 @@ class Plan:
             unit = sobol_points(
                 len(pairs[block::BLOCKS]), 2 * k, stream(self.seed, Purpose.DESIGN, block)
             )
-            pairs[block::BLOCKS] = self.space._from_unit(unit.reshape(-1, k, 2).transpose(0, 2, 1))
+            pairs[block::BLOCKS] = coding(self.space).from_unit(
+                unit.reshape(-1, k, 2).transpose(0, 2, 1)
+            )
         return pairs
 
     def points(self, pairs: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from torchdase.errors import check_choice
 from torchdase.resampling.bootstrap import Metamodel, check_metamodel
 from torchdase.resampling.draws import Draws, for_model, space_for
 from torchdase.sensitivity.indices import BLOCKS, Plan
-from torchdase.space.space import SpaceLike
+from torchdase.space.space import SpaceLike, coding
 
 DRAWS = 100
 
@@ -44,7 +44,7 @@ class Source:
         self._draws = Draws(self.model, count, sample, rng)
 
     def sample(self, size: int, key: int = 0) -> np.ndarray:
-        return self.space._draw(
+        return coding(self.space).draw(
             sobol_points(size, len(self.space), stream(self.seed, Purpose.SAMPLE, key))
         )
 

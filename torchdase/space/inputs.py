@@ -160,3 +160,13 @@ class Uncertain:
 
 
 Input = Real | Integer | Categorical | Uncertain
+
+
+def from_unit(item: Input, unit: np.ndarray) -> np.ndarray:
+    """The input's quantiles, with a level as its index."""
+    return item._from_unit(unit)
+
+
+def to_unit(item: Input, values: np.ndarray) -> np.ndarray:
+    """The inverse of `from_unit`."""
+    return item._to_unit(values)

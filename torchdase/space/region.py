@@ -22,7 +22,7 @@ from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, check_choice
 from torchdase.space.inputs import Categorical, Integer, Real
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 # Grids up to this size are listed in full; larger ones are only sampled.
 MAX_LISTED = 200_000
@@ -104,7 +104,7 @@ class Region:
         items = list(space.values())
         self.real = np.array([isinstance(item, Real) for item in items])
         self.integer = np.array([isinstance(item, Integer) for item in items])
-        self.levels = np.array([len(levels) for levels in space._inputs.levels])
+        self.levels = np.array([len(levels) for levels in coding(space).inputs.levels])
         self.box = Box(np.zeros(len(items)), np.where(self.levels, self.levels - 1.0, 1.0))
         self._low = np.array([getattr(item, "low", 0) for item in items], dtype=float)
         self._high = np.array([getattr(item, "high", 0) for item in items]) + self.box.high * (
@@ -118,10 +118,10 @@ class Region:
         self._slack = 1e-12 * np.abs(self._matrix) @ np.maximum(abs(self._low), abs(self._high))
 
     def encode(self, X: np.ndarray) -> np.ndarray:
-        return np.where(self.levels, X, self.space._to_unit(X))
+        return np.where(self.levels, X, coding(self.space).to_unit(X))
 
     def decode(self, z: np.ndarray) -> np.ndarray:
-        return np.where(self.levels, z, self.space._from_unit(z))
+        return np.where(self.levels, z, coding(self.space).from_unit(z))
 
     def allows(self, X: np.ndarray) -> np.ndarray:
         """Which points, in their own units, are inside the space and meet every constraint."""
@@ -134,7 +134,7 @@ class Region:
 
     def read_start(self, start: Any) -> np.ndarray:
         """A user's setting as one allowed point, in its own units."""
-        x = to_numpy(self.space._inputs.read(start, CPU, "start"))
+        x = to_numpy(coding(self.space).inputs.read(start, CPU, "start"))
         if x.shape != (1, len(self.space)):
             raise InputError(f"start must be one point, not {len(x)}.")
         broken = (x[0] < self._low) | (x[0] > self._high)
@@ -164,7 +164,7 @@ class Region:
 
     def margin(self, x: np.ndarray) -> float:
         """The least value of the constraint functions at one point."""
-        point, least = self.space._point(x), math.inf
+        point, least = coding(self.space).point(x), math.inf
         for function in self._functions:
             value = function(point)
             if not isinstance(value, float):
@@ -281,7 +281,7 @@ class Region:
     @cached_property
     def grid(self) -> np.ndarray | None:
         """Every allowed point, if there are few enough to list."""
-        if self.space._size > MAX_LISTED:
+        if coding(self.space).size > MAX_LISTED:
             return None
         axes = (np.arange(low, high + 1) for low, high in zip(self._low, self._high, strict=True))
         X = np.array(list(itertools.product(*axes)))

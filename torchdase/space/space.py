@@ -53,7 +53,12 @@ class Space(Mapping[str, Input]):
             names = [self.names[j] for j in self._uncertain]
             matrix = read_correlation("correlation", correlation, names)
             self._correlation = matrix if np.triu(matrix, 1).any() else None
-            joint = [j for columns in self._scenarios.values() if len(columns) > 1 for j in columns]
+            joint = [
+                j
+                for columns in self._coding.scenarios.values()
+                if len(columns) > 1
+                for j in columns
+            ]
             if (np.abs(matrix[np.isin(self._uncertain, joint)]).sum(1) > 1).any():
                 raise InputError(
                     "Inputs from joint scenarios have their dependence from the table."
@@ -80,97 +85,113 @@ class Space(Mapping[str, Input]):
         cube = to_numpy(arrays.read_numbers("unit", unit, CPU))
         if cube.ndim != 2 or cube.shape[1] != len(self) or not ((cube >= 0) & (cube <= 1)).all():
             raise InputError(f"unit must be a table of {len(self)} columns of numbers from 0 to 1.")
-        return self._frame(self._from_unit(cube))
+        return self._coding.frame(self._coding.from_unit(cube))
 
     def to_unit(self, X: Any) -> np.ndarray:
         """The inverse of `from_unit`."""
-        return self._to_unit(to_numpy(self._inputs.read(X, CPU)))
-
-    # Inside the package, points are float arrays in which a level is its index.
-    @cached_property
-    def _inputs(self) -> Inputs:
-        logs = tuple(getattr(item, "log", False) for item in self.values())
-        levels = tuple(getattr(item, "levels", ()) for item in self.values())
-        return Inputs(self.names, self._named, logs, levels)
+        return self._coding.to_unit(to_numpy(self._coding.inputs.read(X, CPU)))
 
     @cached_property
-    def _decisions(self) -> Space:
+    def _coding(self) -> Coding:
+        return Coding(self)
+
+
+class Coding:
+    """A space's points as float arrays in which a level is its index, as the package has them."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self._items = space, list(space.values())
+        self.named, self.correlation = space._named, space._correlation
+        self.uncertain = space._uncertain
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        logs = tuple(getattr(item, "log", False) for item in self._items)
+        levels = tuple(getattr(item, "levels", ()) for item in self._items)
+        return Inputs(self._space.names, self.named, logs, levels)
+
+    @cached_property
+    def decisions(self) -> Space:
         """The inputs that are not `Uncertain`."""
-        chosen = {name: item for name, item in self.items() if not isinstance(item, Uncertain)}
+        chosen = {
+            name: item for name, item in self._space.items() if not isinstance(item, Uncertain)
+        }
         if not chosen:
             raise InputError("Every input is Uncertain, so there is nothing to choose.")
         space = Space(chosen)
-        space._named = self._named
+        space._named = self.named
         return space
 
-    def _from_unit(self, unit: np.ndarray) -> np.ndarray:
-        return np.stack([item._from_unit(unit[..., j]) for j, item in enumerate(self.values())], -1)
+    @property
+    def of_decisions(self) -> Coding:
+        return self.decisions._coding
 
-    def _to_unit(self, X: np.ndarray) -> np.ndarray:
-        return np.stack([item._to_unit(X[..., j]) for j, item in enumerate(self.values())], -1)
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        return np.stack([item._from_unit(unit[..., j]) for j, item in enumerate(self._items)], -1)
+
+    def to_unit(self, X: np.ndarray) -> np.ndarray:
+        return np.stack([item._to_unit(X[..., j]) for j, item in enumerate(self._items)], -1)
 
     @cached_property
-    def _scenarios(self) -> dict[Scenarios, list[int]]:
+    def scenarios(self) -> dict[Scenarios, list[int]]:
         """The inputs that come from each table of scenarios."""
         found: dict[Scenarios, list[int]] = {}
-        for j, item in enumerate(self.values()):
+        for j, item in enumerate(self._items):
             if isinstance(item, Uncertain) and isinstance(item.distribution, Marginal):
                 found.setdefault(item.distribution.scenarios, []).append(j)
         return found
 
     @property
-    def _dependent(self) -> bool:
-        return self._correlation is not None or any(
-            len(own) > 1 for own in self._scenarios.values()
-        )
+    def dependent(self) -> bool:
+        return self.correlation is not None or any(len(own) > 1 for own in self.scenarios.values())
 
-    def _joined(self, unit: np.ndarray) -> np.ndarray:
+    def joined(self, unit: np.ndarray) -> np.ndarray:
         """Independent uniform numbers, made as dependent as the inputs are."""
-        if not self._dependent:
+        if not self.dependent:
             return unit
-        unit, items = unit.copy(), list(self.values())
-        if self._correlation is not None:
-            normals = ndtri(unit[..., self._uncertain].clip(1e-15, 1 - 1e-15))
-            unit[..., self._uncertain] = ndtr(normals @ correlation_root(self._correlation).T)
-        for scenarios, columns in self._scenarios.items():
+        unit, items = unit.copy(), self._items
+        if self.correlation is not None:
+            normals = ndtri(unit[..., self.uncertain].clip(1e-15, 1 - 1e-15))
+            unit[..., self.uncertain] = ndtr(normals @ correlation_root(self.correlation).T)
+        for scenarios, columns in self.scenarios.items():
             table = scenarios.table[scenarios.rows(unit[..., columns[0]])]
             for j in columns:
                 marginal = items[j].distribution  # type: ignore[union-attr]
                 unit[..., j] = marginal.cdf(table[..., marginal.column])
         return unit
 
-    def _draw(self, unit: np.ndarray) -> np.ndarray:
+    def draw(self, unit: np.ndarray) -> np.ndarray:
         """Points from the inputs' joint distribution, for independent uniform numbers."""
-        return self._from_unit(self._joined(unit))
+        return self.from_unit(self.joined(unit))
 
     @cached_property
-    def _decision_columns(self) -> list[int]:
-        return sorted(set(range(len(self))) - set(self._uncertain))
+    def decision_columns(self) -> list[int]:
+        return sorted(set(range(len(self._items))) - set(self.uncertain))
 
     @cached_property
-    def _box(self) -> Space:
+    def box(self) -> Space:
         """With each `Uncertain` input as the range that holds nearly all of it."""
         tails = np.array([1e-3, 1 - 1e-3])
         ends = {
             name: item._from_unit(tails)
-            for name, item in self.items()
+            for name, item in self._space.items()
             if isinstance(item, Uncertain)
         }
         ranges = {
             name: Real(low, high if high > low else low + abs(low) + 1)
             for name, (low, high) in ends.items()
         }
-        box = Space({**self, **ranges})
-        box._named = self._named
+        box = Space({**self._space, **ranges})
+        box._named = self.named
         return box
 
-    def _from_coded(self, coded: np.ndarray) -> np.ndarray:
+    def from_coded(self, coded: np.ndarray) -> np.ndarray:
         """Coded values are −1 and 1 at an input's ends, and may lie beyond them.
 
         An `Uncertain` input's ends are the quantiles that lie one normal deviation out.
         """
         X = np.empty(coded.shape)
-        for j, item in enumerate(self.values()):
+        for j, item in enumerate(self._items):
             if isinstance(item, Uncertain):
                 X[:, j] = item._from_unit(ndtr(coded[:, j]))
             elif not isinstance(item, Categorical) and (item.low, item.high, item.log) == (
@@ -186,34 +207,34 @@ class Space(Mapping[str, Input]):
         return X
 
     @cached_property
-    def _levels(self) -> np.ndarray:
+    def levels(self) -> np.ndarray:
         """(3, k): each input's low level, its high level, and its centre."""
-        return self._from_coded(np.outer([-1.0, 1.0, 0.0], np.ones(len(self))))
+        return self.from_coded(np.outer([-1.0, 1.0, 0.0], np.ones(len(self._items))))
 
-    def _to_coded(self, X: np.ndarray) -> np.ndarray:
+    def to_coded(self, X: np.ndarray) -> np.ndarray:
         columns = [
             ndtri(item._to_unit(x).clip(1e-12, 1 - 1e-12))
             if isinstance(item, Uncertain)
             else 2 * shrink(x, *_ends(item)) - 1
-            for x, item in zip(X.T, self.values(), strict=True)
+            for x, item in zip(X.T, self._items, strict=True)
         ]
         return np.column_stack(columns)
 
-    def _frame(self, X: np.ndarray) -> pd.DataFrame:
+    def frame(self, X: np.ndarray) -> pd.DataFrame:
         columns: dict[str, Any] = {}
-        for (name, item), column in zip(self.items(), X.T, strict=True):
+        for (name, item), column in zip(self._space.items(), X.T, strict=True):
             if isinstance(item, Categorical):
                 columns[name] = pd.Categorical.from_codes(column.astype(int), list(item.levels))
             else:
                 columns[name] = column.astype(np.int64 if isinstance(item, Integer) else np.float64)
         return pd.DataFrame(columns)
 
-    def _point(self, x: np.ndarray) -> dict[str, Any] | np.ndarray:
+    def point(self, x: np.ndarray) -> dict[str, Any] | np.ndarray:
         """One point as the simulator gets it."""
-        if not self._named:
+        if not self.named:
             return x.copy()
-        point = dict(zip(self.names, x.tolist(), strict=True))
-        for name, item in self.items():
+        point = dict(zip(self._space.names, x.tolist(), strict=True))
+        for name, item in self._space.items():
             if isinstance(item, Categorical):
                 point[name] = item.levels[int(point[name])]
             elif isinstance(item, Integer):
@@ -221,9 +242,14 @@ class Space(Mapping[str, Input]):
         return point
 
     @property
-    def _size(self) -> float:
+    def size(self) -> float:
         """How many distinct points there are."""
-        return math.prod(_count(item) for item in self.values())
+        return math.prod(_count(item) for item in self._items)
+
+
+def coding(space: Space) -> Coding:
+    """It is no member of `Space`, which users see."""
+    return space._coding
 
 
 SpaceLike = Space | Mapping[str, Any] | Sequence[Any] | np.ndarray | Tensor

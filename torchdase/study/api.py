@@ -24,7 +24,7 @@ from torchdase.errors import (
 from torchdase.methods.fixed import FixedDesign
 from torchdase.methods.selection.method import Choice, SelectBest
 from torchdase.space.inputs import Categorical, Integer, Real
-from torchdase.space.space import Limits, Space, SpaceLike, as_space
+from torchdase.space.space import Limits, Space, SpaceLike, as_space, coding
 from torchdase.study.intake import read_inputs
 from torchdase.study.study import Study
 
@@ -181,10 +181,10 @@ def _read_design(design: Any, space: SpaceLike | None, name: str) -> tuple[Space
     width = np.shape(frame)[-1] if np.ndim(frame) == 2 else len(space)
     whole = (
         all(name in frame for name in space)
-        if space._named and hasattr(frame, "columns")
+        if coding(space).named and hasattr(frame, "columns")
         else width == len(space)
     )
-    X = read_inputs(frame, space if whole else space._decisions, name)
+    X = read_inputs(frame, space if whole else coding(space).decisions, name)
     if len(X) == 0:
         raise InputError(f"{name} has no rows.")
     return space, X, whole

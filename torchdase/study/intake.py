@@ -18,7 +18,7 @@ from torchdase.methods.history import BOOKKEEPING, Run
 from torchdase.methods.objectives import Objectives
 from torchdase.simulators.function import UNNAMED, Outcome, read_outcome
 from torchdase.space.inputs import Integer
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 
 def judged(run: Run, outcome: Outcome, goal: Objectives, known: Collection[str]) -> Run:
@@ -93,7 +93,7 @@ def read_told(results: Any, space: Space, goal: Objectives, runs: list[Run]) -> 
     if ids and all(name in results.columns for name in space):
         asked, given = np.array([runs[number].x for number in ids]), read_inputs(results, space)
         # A simulator that is run by hand gets rounded values.
-        moved = np.abs(space._to_unit(given) - space._to_unit(asked)) > 1e-3
+        moved = np.abs(coding(space).to_unit(given) - coding(space).to_unit(asked)) > 1e-3
         moved &= ~np.isclose(given, asked, rtol=1e-5, atol=0)
         if moved.any():
             row, column = np.argwhere(moved)[0]
@@ -119,9 +119,9 @@ def read_ids(labels: list[Any], runs: list[Run]) -> list[int]:
 
 
 def read_inputs(table: Any, space: Space, name: str = "The table") -> np.ndarray:
-    if isinstance(table, pd.DataFrame) and not space._named and table.shape[1] > len(space):
+    if isinstance(table, pd.DataFrame) and not coding(space).named and table.shape[1] > len(space):
         table = table[[label for label in table.columns if label in space]]
-    X = to_numpy(space._inputs.read(table, CPU, name))
+    X = to_numpy(coding(space).inputs.read(table, CPU, name))
     if X.ndim != 2:
         raise InputError(f"{name} must have a row for each run, not shape {X.shape}.")
     for column, (label, item) in zip(X.T, space.items(), strict=True):

@@ -16,7 +16,7 @@ from torchdase.methods.history import History, Run
 from torchdase.methods.method import BUDGET_SPENT, Context, Method, Proposal, Stop, stream_label
 from torchdase.methods.objectives import Objectives
 from torchdase.space.region import Region
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 from torchdase.study.storage.ledger import Ledger, requeued
 
 # Under CRN a stream is a replication's number, so streams that nothing shares start far above.
@@ -132,7 +132,7 @@ class Planner:
         if len(point) == len(self.space):
             return point
         unit = stream(self.seed, Purpose.ENVIRONMENT, label).random(len(self.space))
-        x = self.space._draw(unit)
+        x = coding(self.space).draw(unit)
         x[self.columns] = point
         return tuple(x.tolist())
 

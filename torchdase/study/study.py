@@ -23,7 +23,7 @@ from torchdase.methods.method import BUDGET_SPENT, INTERRUPTED, NOT_STOPPED, Met
 from torchdase.methods.objectives import Objectives
 from torchdase.simulators.function import as_simulator
 from torchdase.space.region import InputConstraint, Region
-from torchdase.space.space import Limits, Space, SpaceLike, as_space
+from torchdase.space.space import Limits, Space, SpaceLike, as_space, coding
 from torchdase.study import intake
 from torchdase.study.execution.loop import Loop
 from torchdase.study.execution.workers import choose_workers
@@ -82,9 +82,10 @@ class Study:
             raise InputError(f"The history needs the name {listing(taken)}; rename that input.")
         random, crn = check_flag("random", random), check_flag("crn", crn)
         goal = method._adapt(Objectives.read(objective, maximize, constraints))
-        chosen = self._space if method._sets_environment else self._space._decisions
+        chosen = self._space if method._sets_environment else coding(self._space).decisions
         region = Region(
-            self._space._decisions if method._optimizes else chosen._box, input_constraints
+            coding(self._space).decisions if method._optimizes else coding(chosen).box,
+            input_constraints,
         )
         method._check(self._space, region, goal)
         today = None if start is None else self._read_start(start, method, region)

@@ -36,7 +36,7 @@ from torchdase.methods.surrogate.estimates import Estimates, estimate_points
 from torchdase.methods.surrogate.failures import usable
 from torchdase.methods.surrogate.initial import initial_design, points_inside, unrun_start
 from torchdase.space.region import Region
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 MAX_BATCH, _MAX_JOINT = 4096, 32
 # Expected improvement must be below the tolerance this many times in a row.
@@ -147,7 +147,9 @@ class EGO(Options, Method):
         """Whether enough different runs have succeeded to fit a model, one of them allowed."""
         good, k = usable(context), len(context.space)
         X, values = context.history.X[good], context.history.values(context.goal.outputs)[good]
-        enough = len(distinct_rows(X)[0]) >= min(self._initial_size(k), k + 1, context.space._size)
+        enough = len(distinct_rows(X)[0]) >= min(
+            self._initial_size(k), k + 1, coding(context.space).size
+        )
         return bool(enough and np.ptp(values, axis=0).any() and context.region.allows(X).any())
 
     def _initial_size(self, k: int) -> int:

@@ -37,6 +37,7 @@ from torchdase.methods.surrogate.fitting import (
     fit_surrogate,
     standard_limits,
 )
+from torchdase.space.space import coding
 
 # A local model has at least this many points for each input.
 _LOCAL_POINTS = 8
@@ -103,7 +104,7 @@ class Step:
     def _moves(self, count: int) -> list[Move]:
         context, options, state, k = self.context, self.options, self.state, self.data.z.shape[1]
         plain = context.random or len(context.goal.objectives) > 1 or options.strategy == "joint"
-        if plain or options.trust_region is False or context.space._size < _LEAST_GRID:
+        if plain or options.trust_region is False or coding(context.space).size < _LEAST_GRID:
             return [Move.GLOBAL] * count
         self._adapt_trust_region()
         cycle = schedule.ALTERNATING

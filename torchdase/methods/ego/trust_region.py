@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchdase.space.region import Box, Region
+from torchdase.space.space import coding
 
 # Half-widths in the region's coordinates. One that falls below the least starts over.
 FIRST_RADIUS, _LEAST_RADIUS, _GREATEST_RADIUS = 0.2, 1e-4, 0.4
@@ -57,7 +58,7 @@ class TrustRegion:
 
 def stretch_by(log_lengthscales: np.ndarray, region: Region) -> np.ndarray:
     """Factors on the radius, which make the box longer in the inputs that matter less."""
-    sources = region.space._inputs.feature_sources
+    sources = coding(region.space).inputs.feature_sources
     logs = np.bincount(sources, log_lengthscales) / np.bincount(sources)
     return np.exp((logs - logs.mean()).clip(-_GREATEST_STRETCH, _GREATEST_STRETCH))
 

@@ -40,7 +40,7 @@ from torchdase.methods.surrogate.results import Optimum
 from torchdase.regression.model import Polynomial
 from torchdase.rsm.kkt import KKTVerdict
 from torchdase.space.region import Region
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,7 +74,7 @@ class RSMOptimum(Optimum):
     @cached_property
     def kkt(self) -> KKTVerdict | None:
         descent = self._descent
-        x = to_numpy(self._context.space._inputs.read(self.x, CPU))[0]
+        x = to_numpy(coding(self._context.space).inputs.read(self.x, CPU))[0]
         return descent.optimality() if (x == descent.decode(descent.z)).all() else None
 
     def __repr__(self) -> str:
@@ -193,7 +193,7 @@ class RSM(Method):
         path = pd.concat(
             [
                 pd.DataFrame([step[:2] for step in steps], columns=["search", "stage"]),
-                context.space._frame(X),
+                coding(context.space).frame(X),
             ],
             axis=1,
         )

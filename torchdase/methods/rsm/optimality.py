@@ -10,15 +10,16 @@ from torchdase.methods.method import Context
 from torchdase.regression.model import Polynomial
 from torchdase.rsm.kkt import KKTVerdict, kkt_test
 from torchdase.space.inputs import Real
+from torchdase.space.space import coding
 
 
 def local_polynomial(
     context: Context, X: np.ndarray, values: np.ndarray, streams: np.ndarray | None, degree: int
 ) -> Polynomial:
     """Of runs at X with those `values` of the goal's outputs, coded in their own area."""
-    inputs = context.space._frame(X)
+    inputs = coding(context.space).frame(X)
     y = pd.DataFrame(dict(zip(context.goal.outputs, values.T, strict=True))).squeeze(axis=1)
-    logs = dict(zip(inputs, context.space._inputs.logs, strict=True))
+    logs = dict(zip(inputs, coding(context.space).inputs.logs, strict=True))
     area = {name: Real(x.min(), x.max(), log=logs[name]) for name, x in inputs.items()}
     return Polynomial(inputs, y, degree, streams=streams, space=area, device=context.device).fit()
 
@@ -40,7 +41,7 @@ def check_optimality(
     try:
         return kkt_test(
             local_polynomial(context, X[points], runs[points, replications], streams, degree),
-            context.space._frame(x[None]),
+            coding(context.space).frame(x[None]),
             objective=goal.objectives[0],
             constraints={**dict(bounds), **goal.constraints},
             maximize=goal.maximized[0],

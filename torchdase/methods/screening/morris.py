@@ -17,7 +17,7 @@ from torchdase.methods.sampling import Analysis
 from torchdase.methods.screening import results
 from torchdase.space.inputs import Categorical, Integer
 from torchdase.space.region import Region
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -92,7 +92,7 @@ class Morris(Analysis):
             start, step = rng.integers(self.levels, size=k), rng.permutation(k)
             level = np.where(np.arange(k + 1)[:, None] > step, (start + half) % self.levels, start)
             coded = np.where(two, np.where(level < half, -1, 1), 2 * level / (self.levels - 1) - 1)
-            paths.append(space._from_coded(coded))
+            paths.append(coding(space).from_coded(coded))
             steps.append(step)
         return np.array(paths), np.array(steps)
 
@@ -114,7 +114,7 @@ class Morris(Analysis):
         changes = np.take_along_axis(
             np.diff(self._observe(context, paths, partial=True), axis=1), steps[..., None], 1
         )
-        moves = (space._to_coded(paths[:, -1]) - space._to_coded(paths[:, 0])) / 2
+        moves = (coding(space).to_coded(paths[:, -1]) - coding(space).to_coded(paths[:, 0])) / 2
         effects = changes / np.where(moves == 0, np.nan, moves)[..., None]
         if not names or (np.isfinite(effects).sum(0) < 2).any():
             raise NotFittedError("Some input has fewer than two effects; more runs must succeed.")

@@ -14,7 +14,7 @@ import scipy.stats
 from torchdase.errors import InputError, StudyWarning, listing, warn
 from torchdase.methods.screening.group_tests import margin, standard_error
 from torchdase.results import Result
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 
 class Group(NamedTuple):
@@ -30,12 +30,14 @@ class Group(NamedTuple):
 
 def levels(space: Space, middle: bool) -> np.ndarray:
     """Each input's low and high level, and if asked its centre."""
-    many = [name for name, own in zip(space, space._inputs.levels, strict=True) if len(own) > 2]
+    many = [
+        name for name, own in zip(space, coding(space).inputs.levels, strict=True) if len(own) > 2
+    ]
     if many:
         raise InputError(
             f"Screening compares two levels, and {listing(many)} has more. Choose two."
         )
-    return space._levels[: 2 + middle]
+    return coding(space).levels[: 2 + middle]
 
 
 def merged(requests: Sequence[np.ndarray]) -> np.ndarray:
@@ -106,7 +108,7 @@ class Shortlist(Result):
     @property
     def fixed(self) -> dict[str, Any]:
         """A central value for each of the other inputs."""
-        centre = self._space._frame(self._space._levels[2:])
+        centre = coding(self._space).frame(coding(self._space).levels[2:])
         kept = set(self._kept())
         return {
             name: value for name, value in centre.to_dict("records")[0].items() if name not in kept

@@ -19,7 +19,7 @@ from torchdase.methods.selection.comparisons import Sample, Standing
 from torchdase.methods.selection.elimination import survivors
 from torchdase.results import Result
 from torchdase.space.region import Region
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 # A budget is spent in about this many rounds.
 _ROUNDS = 20
@@ -167,11 +167,11 @@ class SelectBest(Method):
         sample = Sample.of(values)
         means = dict(zip(goal.outputs, np.where(sample.size, sample.mean, np.nan).T, strict=True))
         numbers = {"runs": made, "contender": contending, "lower": bounds[0], "upper": bounds[1]}
-        table = context.space._frame(self.X)
+        table = coding(context.space).frame(self.X)
         for name, column in [*means.items(), *numbers.items()]:
             table[f"{name}_" if name in table else name] = column
         order = sorted(np.flatnonzero(contending), key=lambda i: (i != best, bounds[1, i]))
-        points = [context.space._point(x) for x in self.X[order]]
+        points = [coding(context.space).point(x) for x in self.X[order]]
         unshown = (name for name, shown in zip(goal.limited, met[best], strict=True) if not shown)
         return Choice(
             points[0],

@@ -17,6 +17,7 @@ from torchdase.methods.surrogate.intervals import Expectation, Mean, TwoValuedMe
 from torchdase.methods.surrogate.links import varies_at_a_point
 from torchdase.methods.surrogate.results import LEVEL, Optimum, ParetoSet, judge
 from torchdase.sensitivity.risk import Estimate
+from torchdase.space.space import coding
 
 CONFIRMATION = "confirmation"
 
@@ -98,7 +99,7 @@ def conclude(
             stop_reason,
             history,
             context,
-            context.space._point(answer.x),
+            coding(context.space).point(answer.x),
             values[context.goal.objectives[0]],
             values,
             answer.feasible,
@@ -118,8 +119,8 @@ def _pareto_set(
     chosen = chosen[nondominated(estimates.means[chosen, : len(goal.objectives)])]
     values = estimates.means[chosen] * goal.signs
     outputs = pd.DataFrame(dict(zip(goal.outputs, values.T, strict=True)))
-    table = pd.concat([context.space._frame(estimates.X[chosen]), outputs], axis=1)
-    points = [*map(context.space._point, estimates.X[chosen])]
+    table = pd.concat([coding(context.space).frame(estimates.X[chosen]), outputs], axis=1)
+    points = [*map(coding(context.space).point, estimates.X[chosen])]
     feasible, values = estimates.is_feasible(chosen[0]), values[:, : len(goal.objectives)]
     return ParetoSet(stop_reason, history, context, points, values, feasible, table)
 

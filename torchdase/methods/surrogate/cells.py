@@ -31,6 +31,7 @@ from torchdase.methods.surrogate.fitting import IndexedLimits, standard_limits
 from torchdase.methods.surrogate.links import Link, Ties, linked_predictor
 from torchdase.methods.surrogate.warps import Warp
 from torchdase.space.region import Region
+from torchdase.space.space import coding
 
 # The links to choose from, as shifts of a warp: none, and one for each tail.
 _LINKS = (0.0, 1.0, -1.0)
@@ -151,7 +152,7 @@ class CellModel:
 
 
 def _rows(region: Region, z: Tensor, blocks: Any, counts: Any) -> Tensor:
-    inputs = replace(region.space._inputs, logs=(False,) * z.shape[-1])
+    inputs = replace(coding(region.space).inputs, logs=(False,) * z.shape[-1])
     extra = np.broadcast_arrays(blocks, 1 / np.asarray(counts), np.empty(len(z)))[:2]
     return torch.cat([inputs.features(z), as_float64(np.transpose(extra), z.device)], -1)
 

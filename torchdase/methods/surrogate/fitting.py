@@ -33,6 +33,7 @@ from torchdase.methods.objectives import Objectives
 from torchdase.methods.surrogate.data import Data
 from torchdase.methods.surrogate.warps import SHIFTS, Logit, Warp
 from torchdase.space.region import Region
+from torchdase.space.space import coding
 
 IndexedLimits = dict[int, tuple[float, float]]
 
@@ -108,7 +109,7 @@ def fit_surrogate(
 ) -> Surrogate:
     """A `local` model measures lengthscales against the data's own extent, not the region's."""
     k, m = data.z.shape[1], data.means.shape[1]
-    inputs = Inputs(region.space.names, False, (False,) * k, region.space._inputs.levels)
+    inputs = Inputs(region.space.names, False, (False,) * k, coding(region.space).inputs.levels)
     z = as_float64(data.z, device)
     features = inputs.features(z)
     offset, factor = torch.zeros_like(features[:1]), torch.ones_like(features[:1])
@@ -201,7 +202,7 @@ def in_original_units(
     surrogate: Surrogate, data: Data, region: Region, outputs: Outputs
 ) -> Kriging:
     """An unwarped surrogate of `data` as a model of the inputs and outputs themselves."""
-    model, inputs = surrogate.model, region.space._inputs
+    model, inputs = surrogate.model, coding(region.space).inputs
     X, y = (as_float64(part, model.device) for part in (data.X, data.means))
     # The coordinates are linear in the features, so two points fix the map.
     ends = as_float64(region.decode(np.array(region.box)), model.device)

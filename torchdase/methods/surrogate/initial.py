@@ -10,6 +10,7 @@ from torchdase.designs.exchange import spread_out
 from torchdase.designs.latin import random_hypercube
 from torchdase.methods.method import Context
 from torchdase.space.region import Region
+from torchdase.space.space import coding
 
 
 def points_inside(context: Context) -> np.ndarray:
@@ -68,7 +69,7 @@ def fill(
         return chosen
     # The farthest of a few candidates each: the farthest of many would all be in corners.
     pool = region.sample(20 * count + 200, rng)
-    if region.space._size <= 100 * (count + len(taken)) and region.grid is not None:
+    if coding(region.space).size <= 100 * (count + len(taken)) and region.grid is not None:
         pool = rng.permutation(region.grid)
     gaps = cdist(pool, np.vstack([taken, chosen])).min(1, initial=np.inf)
     picks: list[int] = []

@@ -20,6 +20,7 @@ from torchdase.methods.history import Run
 from torchdase.methods.method import Stop
 from torchdase.simulators import processes
 from torchdase.simulators.function import Outcome, Task, describe
+from torchdase.space.space import coding
 from torchdase.study.execution.workers import Workers
 from torchdase.study.intake import judged
 from torchdase.study.planner import Planner
@@ -103,7 +104,7 @@ class Loop:
 
     def _start(self, runs: Sequence[Run]) -> None:
         space, seed = self.planner.space, self.planner.seed
-        tasks = [Task(r.id, space._point(np.array(r.x)), r.x, seed, r.stream) for r in runs]
+        tasks = [Task(r.id, coding(space).point(np.array(r.x)), r.x, seed, r.stream) for r in runs]
         try:
             future = self.workers.submit(tasks)
         except RuntimeError as error:
@@ -175,7 +176,7 @@ class Loop:
         first = ledger.runs[failed[0]]
         raise SimulatorError(
             f"All {len(failed)} runs failed. The first, at "
-            f"{self.planner.space._point(np.array(first.x))}: {first.failure}"
+            f"{coding(self.planner.space).point(np.array(first.x))}: {first.failure}"
         )
 
 

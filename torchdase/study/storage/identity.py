@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 
 from torchdase.errors import StorageError, listing
-from torchdase.space.inputs import Input, Uncertain
-from torchdase.space.space import Space
+from torchdase.space.inputs import Input, Uncertain, from_unit
+from torchdase.space.space import Space, coding
 
 
 def describe_space(space: Space) -> dict[str, Any]:
     inputs = {name: _describe(item) for name, item in space.items()}
-    correlation = None if space._correlation is None else space._correlation.round(12).tolist()
-    return {"named": space._named, "inputs": inputs, "correlation": correlation}
+    matrix = coding(space).correlation
+    correlation = None if matrix is None else matrix.round(12).tolist()
+    return {"named": coding(space).named, "inputs": inputs, "correlation": correlation}
 
 
 def _describe(item: Input) -> dict[str, Any]:
     if isinstance(item, Uncertain):
         # A distribution is code, so it is known by its quantiles.
-        quantiles = item._from_unit(np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]))
+        quantiles = from_unit(item, np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]))
         return {"kind": "Uncertain", "quantiles": quantiles.tolist()}
     options = {name: list(v) if isinstance(v, tuple) else v for name, v in asdict(item).items()}
     return {"kind": type(item).__name__, **options}
