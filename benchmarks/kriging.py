@@ -56,7 +56,8 @@ def ato() -> pd.DataFrame:
     """Stochastic Kriging on the assemble-to-order simulator.
 
     The data of Binois and Gramacy: 1,000 sites in 8 inputs with 1 to 10 replications. The error is
-    the RMSE on the means of 1,000 test sites. The peers get torchdase's variance of each mean.
+    the RMSE on the means of 1,000 test sites. The peers get torchdase's variance of each mean,
+    and the product form of the Matérn correlation, which suits these data far better.
     """
     train, test = reference("ato_train.csv"), reference("ato_test.csv").groupby("site").mean()
     inputs = [name for name in train if name.startswith("b")]

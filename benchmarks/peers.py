@@ -12,7 +12,7 @@ import pylibkriging
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel, ProductKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import torchdase as td
@@ -55,7 +55,8 @@ def botorch_model(X: np.ndarray, y: np.ndarray, noise: np.ndarray | None = None)
         warnings.simplefilter("ignore")
         known = None if noise is None else torch.tensor(noise)[:, None]
         # With known noise, the default kernel has no variance to fit, and is too smooth.
-        kernel = None if noise is None else ScaleKernel(MaternKernel(1.5, ard_num_dims=X.shape[1]))
+        factors = (MaternKernel(1.5, active_dims=[j]) for j in range(X.shape[1]))
+        kernel = None if noise is None else ScaleKernel(ProductKernel(*factors))
         model = SingleTaskGP(torch.tensor(X), torch.tensor(y)[:, None], known, covar_module=kernel)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model

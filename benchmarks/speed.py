@@ -97,8 +97,10 @@ def _fit_row(name: str, n: int) -> dict[str, float]:
         "error over libKriging's": error / rmse(fitted.predict(new, False)[0].ravel(), true),
     }
     if n < 1000:
+        call = partial(pylibkriging.Kriging, y, X, "gauss", optim="BFGS3")
         with peers.wide_bounds():
-            thrice, fitted = timed(partial(pylibkriging.Kriging, y, X, "gauss", optim="BFGS3"), 5)
+            wide = timed(call, 5)
+        thrice, fitted = max(timed(call, 5), wide, key=lambda found: found[1].logLikelihood())
         row["against its three starts: times as fast"] = thrice / seconds
         row["and gain"] = float(model.log_likelihood) - fitted.logLikelihood()
         others = {"egobox": peers.fit_egobox, "BoTorch": peers.fit_botorch}
@@ -112,8 +114,8 @@ def fit() -> pd.DataFrame:
 
     torchdase and libKriging use the Gaussian correlation and maximum likelihood, and the others
     their defaults. By default libKriging takes at most 20 steps from one start; torchdase
-    converges from three. libKriging's default bounds on the lengthscales cost it likelihood, so
-    its three starts have 100 times those. The error is the RMSE at 2,000 new points.
+    converges from three. Its three starts get the likelier of its default bounds on the
+    lengthscales and 100 times those. The error is the RMSE at 2,000 new points.
     """
     cases = [(name, n) for n in (80, 400, 1000) for name in ("borehole", "Hartmann 6")]
     return pd.DataFrame({f"{name}, n = {n:,}": _fit_row(name, n) for name, n in cases}).T
