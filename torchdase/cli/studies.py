@@ -127,7 +127,7 @@ def ask(
     task = file.settings.task
     if count is None:
         stepwise = task.kind in ("minimize", "maximize") and task.method == "ego"
-        count = study._planner.method._batch_size if stepwise else sys.maxsize
+        count = study._planner.hooks.batch_size if stepwise else sys.maxsize
     runs = study.pending if pending else study._ask(count, file.settings.budget)
     if runs.empty:
         out = None

@@ -114,3 +114,15 @@ class Method(ABC):
     @abstractmethod
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
         """The result, as far as the runs allow."""
+
+
+class Hooks:
+    """A method as a study calls it. Users see the method itself, so there these are private."""
+
+    def __init__(self, method: Method) -> None:
+        self.method, self.batch_size = method, method._batch_size
+        self.sets_environment, self.optimizes = method._sets_environment, method._optimizes
+        self.needs_budget = method._needs_budget
+        self.prefers_crn, self.adapts_to_crn = method._prefers_crn, method._adapts_to_crn
+        self.adapt, self.check = method._adapt, method._check
+        self.propose, self.conclude = method._propose, method._conclude

@@ -80,12 +80,21 @@ class Function(Simulator):
         return [self.function(task.x, rng=task.rng()) if self.takes_rng else self.function(task.x)]
 
 
-def as_simulator(simulate: Any) -> Simulator:
-    if isinstance(simulate, Simulator):
-        return simulate
-    if not callable(simulate):
-        raise InputError(f"simulate must be a function or a td.Command, not {simulate!r}.")
-    return Function(simulate)
+class Prepared(NamedTuple):
+    simulator: Simulator
+    random: bool
+    shares_streams: bool
+    batch_limit: int
+
+
+def prepare(simulate: Any, space: Space, device: Any, crn: bool, folder: str | None) -> Prepared:
+    """What the user gave as the simulator for one study, and what the study must know of it."""
+    if not isinstance(simulate, Simulator):
+        if not callable(simulate):
+            raise InputError(f"simulate must be a function or a td.Command, not {simulate!r}.")
+        simulate = Function(simulate)
+    own = simulate._prepared(space, device, crn, folder)
+    return Prepared(own, own._random, own._can_share_streams, own._batch_limit)
 
 
 def call(simulator: Simulator, tasks: Sequence[Task]) -> list[Outcome]:

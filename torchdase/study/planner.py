@@ -13,7 +13,7 @@ from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import grad_mode, retry_on_oom
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.methods.history import History, Run
-from torchdase.methods.method import BUDGET_SPENT, Context, Method, Proposal, Stop, stream_label
+from torchdase.methods.method import BUDGET_SPENT, Context, Hooks, Proposal, Stop, stream_label
 from torchdase.methods.objectives import Objectives
 from torchdase.space.region import Region
 from torchdase.space.space import Space, coding
@@ -29,7 +29,7 @@ class Planner:
     chosen: Space  # the inputs that the method sets
     region: Region  # of the decisions among them
     goal: Objectives
-    method: Method
+    hooks: Hooks
     ledger: Ledger
     seed: int
     crn: bool | None  # None leaves it to the method
@@ -47,7 +47,7 @@ class Planner:
             ledger.refresh()
             runs, spent = ledger.snapshot(), len(ledger.calls)
         history, goal = History(runs, self.columns), self.goal
-        if self.method._optimizes and history.ok.any():
+        if self.hooks.optimizes and history.ok.any():
             goal = goal.among(history.output_names)
         random, start = self._is_random(history, goal), ledger.setting("start")
         return Context(
@@ -61,18 +61,18 @@ class Planner:
             iteration,
             budget,
             spent,
-            state if owner == type(self.method).__name__ else {},
+            state if owner == type(self.hooks.method).__name__ else {},
             self.device,
-            None if start is None or not self.method._optimizes else np.array(start),
+            None if start is None or not self.hooks.optimizes else np.array(start),
         )
 
     def _shares_streams(self, random: bool, goal: Objectives) -> bool:
         if self.crn is not None:
             return self.crn
-        if self.method._adapts_to_crn and len(goal.objectives) <= 1:
+        if self.hooks.adapts_to_crn and len(goal.objectives) <= 1:
             # Under ask and tell, the user may or may not take the study's seeds.
             return random and self.ledger.setting("controls_streams", True)
-        return self.method._prefers_crn
+        return self.hooks.prefers_crn
 
     def _is_random(self, history: History, goal: Objectives) -> bool:
         if self.random is not None:
@@ -101,7 +101,7 @@ class Planner:
             if self.ledger.queued:
                 continue
             with grad_mode(False):
-                proposal = retry_on_oom(self.method._propose)(context, count)
+                proposal = retry_on_oom(self.hooks.propose)(context, count)
             if isinstance(proposal, Stop):
                 return proposal
             self._queue(proposal, context.iteration, context.crn)
@@ -126,7 +126,7 @@ class Planner:
                 x = self._with_environment(point, label)
                 runs.append(Run(number, x, replication, label, iteration, proposal.purpose))
             database.write(runs)
-            database.set("step", [iteration + 1, type(self.method).__name__, proposal.state])
+            database.set("step", [iteration + 1, type(self.hooks.method).__name__, proposal.state])
 
     def _with_environment(self, point: tuple[float, ...], label: int) -> tuple[float, ...]:
         if len(point) == len(self.space):

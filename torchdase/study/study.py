@@ -19,9 +19,9 @@ from torchdase._numerics.streams import Purpose, integer_seed, resolve_seed, str
 from torchdase.errors import InputError, StudyWarning, check_count, check_flag, listing, warn
 from torchdase.methods.ego import EGO
 from torchdase.methods.history import BOOKKEEPING, Run, history_frame
-from torchdase.methods.method import BUDGET_SPENT, INTERRUPTED, NOT_STOPPED, Method, Stop
+from torchdase.methods.method import BUDGET_SPENT, INTERRUPTED, NOT_STOPPED, Hooks, Method, Stop
 from torchdase.methods.objectives import Objectives
-from torchdase.simulators.function import as_simulator
+from torchdase.simulators.function import prepare
 from torchdase.space.region import InputConstraint, Region
 from torchdase.space.space import Limits, Space, SpaceLike, as_space, coding
 from torchdase.study import intake
@@ -81,23 +81,24 @@ class Study:
         if taken := [name for name in self._space if name in BOOKKEEPING]:
             raise InputError(f"The history needs the name {listing(taken)}; rename that input.")
         random, crn = check_flag("random", random), check_flag("crn", crn)
-        goal = method._adapt(Objectives.read(objective, maximize, constraints))
-        chosen = self._space if method._sets_environment else coding(self._space).decisions
+        hooks = Hooks(method)
+        goal = hooks.adapt(Objectives.read(objective, maximize, constraints))
+        chosen = self._space if hooks.sets_environment else coding(self._space).decisions
         region = Region(
-            coding(self._space).decisions if method._optimizes else coding(chosen).box,
+            coding(self._space).decisions if hooks.optimizes else coding(chosen).box,
             input_constraints,
         )
-        method._check(self._space, region, goal)
-        today = None if start is None else self._read_start(start, method, region)
+        hooks.check(self._space, region, goal)
+        today = None if start is None else self._read_start(start, hooks, region)
         wanted = {
             "space": identity.describe_space(self._space),
             "objective": list(goal.objectives) or None,
-            "maximize": list(goal.maximized) if method._optimizes else None,
+            "maximize": list(goal.maximized) if hooks.optimizes else None,
             "seed": None if seed is None else resolve_seed(seed),
             "crn": crn,
         }
-        self._ledger, stored = self._open(storage, chosen, wanted, method)
-        if method._optimizes and stored["objective"]:
+        self._ledger, stored = self._open(storage, chosen, wanted, hooks)
+        if hooks.optimizes and stored["objective"]:
             goal = replace(
                 goal, objectives=tuple(stored["objective"]), maximized=tuple(stored["maximize"])
             )
@@ -106,7 +107,7 @@ class Study:
             chosen,
             region,
             goal,
-            method,
+            hooks,
             self._ledger,
             stored["seed"],
             stored["crn"],
@@ -119,10 +120,10 @@ class Study:
             self._ledger.set("start", today.tolist())
 
     @staticmethod
-    def _read_start(start: Any, method: Method, region: Region) -> np.ndarray:
-        if not method._optimizes:
-            raise InputError(f"start is for optimisers, and {type(method).__name__} is none.")
-        if getattr(method, "start", None) is not None:
+    def _read_start(start: Any, hooks: Hooks, region: Region) -> np.ndarray:
+        if not hooks.optimizes:
+            raise InputError(f"start is for optimisers, and {type(hooks.method).__name__} is none.")
+        if getattr(hooks.method, "start", None) is not None:
             raise InputError("Give start either to the study or to its method, not to both.")
         x = region.read_start(start)
         if (fractions := np.flatnonzero(region.integer & (x % 1 != 0))).size:
@@ -133,7 +134,7 @@ class Study:
         return x
 
     def _open(
-        self, storage: PathLike | None, chosen: Space, wanted: dict[str, Any], method: Method
+        self, storage: PathLike | None, chosen: Space, wanted: dict[str, Any], hooks: Hooks
     ) -> tuple[Ledger, dict[str, Any]]:
         database = Database(storage)
         columns = [j for j, name in enumerate(self._space) if name in chosen]
@@ -148,8 +149,8 @@ class Study:
         with ledger.editing():
             stored = database.setting("identity")
             first = wanted | {"seed": resolve_seed(wanted["seed"])}
-            if wanted["crn"] is None and not method._adapts_to_crn:
-                first["crn"] = method._prefers_crn
+            if wanted["crn"] is None and not hooks.adapts_to_crn:
+                first["crn"] = hooks.prefers_crn
             merged = identity.reconcile(stored or first, wanted, ledger.outputs, database.path)
             if merged != stored:
                 database.set("identity", merged)
@@ -199,7 +200,7 @@ class Study:
 
         There are fewer if the method has finished, or needs the pending results first.
         """
-        return self._ask(self._planner.method._batch_size if n is None else n, None)
+        return self._ask(self._planner.hooks.batch_size if n is None else n, None)
 
     def _ask(self, n: int, budget: int | None) -> pd.DataFrame:
         count = check_count("n", n)
@@ -334,28 +335,30 @@ class Study:
             progress: Show a progress bar, on a terminal or in a notebook.
         """
         planner, path = self._planner, self._ledger.database.path
-        if budget is not None or planner.method._needs_budget:
+        if budget is not None or planner.hooks.needs_budget:
             budget = check_count("budget", budget)
         folder = None if path is None else str(path.with_name(f"{path.stem}-runs"))
-        crn = planner.method._prefers_crn if planner.crn is None else planner.crn
-        simulator = as_simulator(simulate)._prepared(self._space, planner.device, crn, folder)
+        crn = planner.hooks.prefers_crn if planner.crn is None else planner.crn
+        simulator, random, shares_streams, batch_limit = prepare(
+            simulate, self._space, planner.device, crn, folder
+        )
         retries = check_count("retries", retries, minimum=0)
         pool = choose_workers(simulator, workers, executor, timeout)
         if asynchronous and pool.size is None:
             raise InputError("asynchronous=True needs workers=, the number that executor has.")
         if (
-            planner.method._optimizes
+            planner.hooks.optimizes
             and not asynchronous
-            and (workers or 1) > planner.method._batch_size
+            and (workers or 1) > planner.hooks.batch_size
         ):
             logger.info("Some workers will idle: raise batch_size, or pass asynchronous=True.")
-        if simulator._random and planner.random is None:
+        if random and planner.random is None:
             self._ledger.set("random", True)
         if planner.crn is None:
             drawn = len(planner.chosen) < len(self._space)
-            controlled = simulator._can_share_streams and (simulator._random or drawn)
+            controlled = shares_streams and (random or drawn)
             self._ledger.set("controls_streams", controlled)
-        loop = Loop(planner, pool, simulator._batch_limit, budget, asynchronous, retries, progress)
+        loop = Loop(planner, pool, batch_limit, budget, asynchronous, retries, progress)
         try:
             try:
                 self._ledger.set("stop_reason", loop.run())
@@ -384,10 +387,10 @@ class Study:
         """The method's conclusion from the runs so far; for an optimiser, the best setting."""
         reason = self._ledger.setting("stop_reason", NOT_STOPPED)
         with grad_mode(False):
-            return self._planner.method._conclude(self._planner.context(), self.history, reason)
+            return self._planner.hooks.conclude(self._planner.context(), self.history, reason)
 
     def __repr__(self) -> str:
         self._ledger.refresh()
         counts = Counter(run.status for run in self._shown())
         runs = ", ".join(f"{count} {status}" for status, count in counts.items()) or "no runs"
-        return f"Study({self._planner.method}, {len(self._space)} inputs, {runs})"
+        return f"Study({self._planner.hooks.method}, {len(self._space)} inputs, {runs})"

@@ -90,7 +90,7 @@ class Loop:
             if not self._ready:
                 if self._flying and not self.asynchronous:
                     return None
-                count, limit = self.planner.method._batch_size, math.inf
+                count, limit = self.planner.hooks.batch_size, math.inf
                 if self.asynchronous:
                     count = limit = size - self._flying
                 taken = self.planner.take(count, limit, self._owner, self.budget, self.retries)
@@ -151,7 +151,7 @@ class Loop:
         if bar.disable:
             return
         goal, notes = self.planner.goal, []
-        for run in runs if self.planner.method._optimizes and len(goal.maximized) == 1 else ():
+        for run in runs if self.planner.hooks.optimizes and len(goal.maximized) == 1 else ():
             name = goal.objectives[0] if goal.objectives else next(iter(run.outputs), "")
             if all(low <= run.number(c) <= high for c, (low, high) in goal.constraints.items()):
                 self._best = min(self._best, goal.signs[0] * run.number(name))
