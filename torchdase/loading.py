@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from gpytorch.kernels import Kernel
 
 from torchdase._files.archive import PathLike, read_archive
 from torchdase._numerics.devices import Device, grad_mode, resolve_device
 from torchdase.errors import StorageError
 from torchdase.kriging import storage
-from torchdase.kriging.interop.modules import TrendFunction
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.stochastic import StochasticKriging
-from torchdase.regression.model import Polynomial
-
-_KINDS = {kind._kind: kind for kind in (Kriging, StochasticKriging)}
+from torchdase.kriging.scaling import TrendFunction
+from torchdase.kriging.stochastic import as_model
+from torchdase.regression import model as polynomial
 
 
 @grad_mode(False)
@@ -25,16 +21,15 @@ def load(
     device: Device = None,
     correlation: Kernel | None = None,
     trend: TrendFunction | None = None,
-) -> Any:
+) -> Kriging | polynomial.Polynomial:
     """Open a model that `save` wrote. Nothing in the file is executed.
 
     A model with its own GPyTorch kernel or trend function needs that again, as `correlation` or
     `trend`; the fitted parameters come from the file.
     """
     header, tensors = read_archive(path)
-    if header["kind"] == Polynomial._kind:
-        return Polynomial._restore(header, tensors, resolve_device(device))
-    if header["kind"] not in _KINDS:
+    if header["kind"] == polynomial.KIND:
+        return polynomial.restore(header, tensors, resolve_device(device))
+    if header["kind"] not in storage.KINDS:
         raise StorageError(f"{path} holds a {header['kind']!r} model. Upgrade torchdase.")
-    kind = _KINDS[header["kind"]]
-    return storage.restore(kind, header, tensors, resolve_device(device), correlation, trend)
+    return as_model(*storage.restore(header, tensors, resolve_device(device), correlation, trend))

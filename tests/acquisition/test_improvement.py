@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import torchdase as td
 from tests.support import close, sample
 from torchdase.acquisition.improvement import log_improvement, log_probability
-from torchdase.acquisition.pool import Moments, Pool
+from torchdase.acquisition.pool import Pool
 
 NEW = torch.tensor(sample(30, seed=2)[0])
 
@@ -74,7 +74,7 @@ def test_rank_one_updates_equal_conditioning_the_model(outputs):
     y = np.column_stack([y, 30 * y**2])[:, :outputs]
     model = td.Kriging(X, y, correlation="matern32", trend="linear").fit().requires_grad_(False)
     values, noise = torch.tensor(y[:3] + 1), torch.full((3, outputs), 0.01, dtype=torch.float64)
-    pool = Pool(Moments(model), NEW, 3)
+    pool = Pool(model.snapshot().state, NEW, 3)
     for i in range(3):
         pool.observe(i, noise[i], values[i])
     expected = model.condition_on_observations(NEW[:3], values, noise).posterior(NEW)

@@ -127,7 +127,7 @@ def test_inducing_points_give_gpytorchs_covariance_and_its_predictor():
         "nugget": 0.01,
     }
     model = td.Kriging(X, y, inducing_points=25, **options).fit()
-    Z = X[model._inducing]
+    Z = X[model.snapshot().state.data.inducing]
 
     def explained(A, B):
         return (
@@ -165,7 +165,7 @@ def test_inducing_points_give_gpytorchs_covariance_and_its_predictor():
 
 
 def test_too_many_points_are_refused_with_the_way_out(monkeypatch):
-    monkeypatch.setattr("torchdase.kriging.fitting.search.MAX_FITTED", 300)
+    monkeypatch.setattr("torchdase.kriging.fitting.multistart.MAX_FITTED", 300)
     X, y = sample(30_000)
     with pytest.raises(InputError, match=r"36 GB.*inducing_points"):
         td.Kriging(X, y)

@@ -56,7 +56,11 @@ def common(n=10, m=6, seed=0, repetitions=1):
 def test_correlated_noise_equals_the_dense_formula():
     X, (y,), streams = common()
     model = td.StochasticKriging(X, y, streams=streams, noise="sample", **FIXED).fit()
-    runs, points, coupling = y.reshape(10, 6), X[::6], model._coupling[0].numpy() + np.eye(10)
+    runs, points, coupling = (
+        y.reshape(10, 6),
+        X[::6],
+        model.snapshot().state.data.noise_correlation[0].numpy() + np.eye(10),
+    )
     # Six runs cannot give ten points a full-rank sample covariance.
     assert np.linalg.eigvalsh(coupling)[0] > 1e-3
     close(coupling.mean(), np.corrcoef(runs).mean())
@@ -77,7 +81,8 @@ def test_the_gradient_with_correlated_noise_equals_differences():
     x = torch.tensor([-1, -0.5, 0.3, -4.0]).double() + 1e-5 * torch.cat(
         [torch.zeros(1, 4), torch.eye(4), -torch.eye(4)]
     )
-    found = Likelihood(model._samples(), model._families, "reml", False).evaluate(x, zero, zero)
+    data = model.snapshot().state.data
+    found = Likelihood(data.samples(), data.families, "reml", False).evaluate(x, zero, zero)
     close(found.gradient[0], (found.value[1:5] - found.value[5:]) / 2e-5, 1e-5)
 
 

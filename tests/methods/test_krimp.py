@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import scipy.stats
+import torch
 
 import torchdase as td
 from tests.support import close
@@ -67,7 +68,7 @@ def test_the_search_on_the_metamodels_is_exact_on_a_small_grid():
     surrogate = fit_surrogate(data, region, context.device, None, **options)
     done = set(map(tuple, data.X))
     X = np.array([(a, b) for a in range(31) for b in range(a, 31) if (a, b) not in done], float)
-    gain, service = surrogate.model.predict(region.encode(X)).mean.numpy().T
+    gain, service = surrogate.model.mean(torch.tensor(region.encode(X))).numpy().T
     gain[[surrogate.warps[1].inverse(value) < 150.5 for value in service]] = -np.inf
     found = region.decode(solve_program(context, surrogate, data, data.z))
     assert found.tolist() == X[gain.argmax()].tolist()

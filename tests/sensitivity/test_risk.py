@@ -72,7 +72,10 @@ def test_paths_have_the_posteriors_moments(noise):
     new = torch.tensor(sample(6, seed=3)[0])
     with torch.no_grad():
         paths = Paths.draw(
-            model, 20_000, torch.tensor(sample(200, seed=1)[0]), np.random.default_rng(0)
+            model.snapshot().state,
+            20_000,
+            torch.tensor(sample(200, seed=1)[0]),
+            np.random.default_rng(0),
         )
     values, prediction = paths(new), model.predict(new)
     close(values[0], prediction.mean, 1e-6)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
@@ -14,8 +13,10 @@ from torch import Tensor
 from torchdase._data import arrays
 from torchdase._data.columns import Inputs, Outputs
 from torchdase._files.archive import group
-from torchdase._numerics.devices import Device, chunks, resolve_device, to_numpy
+from torchdase._numerics.devices import CPU, Device, as_float64, chunks, resolve_device, to_numpy
 from torchdase.errors import InputError, listing
+
+_IN_FILES = {"noise_correlation": "coupling"}
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,8 @@ class Rows:
     noise: Tensor | None = None  # like y: the variance of each row's mean
     streams: Tensor | None = None  # (N,); runs with the same label share their random numbers
     gradients: Tensor | None = None  # (..., N, m, k); NaN where a slope is not known
-    coupling: Tensor | None = (
-        None  # (..., m, N, N): the known noise's correlations, off the diagonal
-    )
+    # (..., m, N, N): between the rows' known noise, with zeros on the diagonal.
+    noise_correlation: Tensor | None = None
 
     @classmethod
     def read(
@@ -68,23 +68,18 @@ class Rows:
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """As part of a model file's header and tensors."""
         header = {"inputs": asdict(self.inputs), "outputs": asdict(self.outputs)}
-        return header, {f"rows.{name}": value for name, value in self.tensors().items()}
+        return header, {f"rows.{_IN_FILES.get(n, n)}": part for n, part in self.tensors().items()}
 
     @classmethod
     def restored(cls, header: dict[str, Any], tensors: dict[str, Tensor]) -> Rows:
         inputs, outputs = Inputs(**_tuples(header["inputs"])), Outputs(**_tuples(header["outputs"]))
-        return cls(inputs, outputs, **group(tensors, "rows."))
-
-    def map(self, function: Callable[[Tensor], Tensor]) -> Rows:
-        changed: dict[str, Any] = {name: function(part) for name, part in self.tensors().items()}
-        return replace(self, **changed)
-
-    def to(self, device: torch.device) -> Rows:
-        return self.map(lambda part: part.to(device))
+        names = {stored: name for name, stored in _IN_FILES.items()}
+        parts = {names.get(name, name): part for name, part in group(tensors, "rows.").items()}
+        return cls(inputs, outputs, **parts)
 
     def extended(self, new: Rows) -> Rows:
         """These rows followed by new runs, or by new means if both have known noise."""
-        counts = variances = noise = streams = gradients = coupling = None
+        counts = variances = noise = streams = gradients = noise_correlation = None
         if self.counts is not None:
             counts = torch.cat([self.counts, self.counts.new_ones(new.y.shape[-2])])
         if self.run_variances is not None:
@@ -104,10 +99,21 @@ class Rows:
             gradients = _stack(self.gradients.flatten(-2), unknown.flatten(-2)).unflatten(
                 -1, (-1, k)
             )
-        if self.coupling is not None:
-            coupling = torch.nn.functional.pad(self.coupling, (0, new.y.shape[-2]) * 2)
+        if self.noise_correlation is not None:
+            noise_correlation = torch.nn.functional.pad(
+                self.noise_correlation, (0, new.y.shape[-2]) * 2
+            )
         return Rows(
-            self.inputs, self.outputs, X, y, counts, variances, noise, streams, gradients, coupling
+            self.inputs,
+            self.outputs,
+            X,
+            y,
+            counts,
+            variances,
+            noise,
+            streams,
+            gradients,
+            noise_correlation,
         )
 
     def with_streams(self, streams: Any) -> Rows:
@@ -125,7 +131,7 @@ class Rows:
         return replace(self, streams=torch.as_tensor(labels.astype(np.int64), device=self.y.device))
 
     def of_outputs(self, index: list[int]) -> Rows:
-        dims = {"y": -1, "run_variances": -1, "noise": -1, "gradients": -2, "coupling": -3}
+        dims = {"y": -1, "run_variances": -1, "noise": -1, "gradients": -2, "noise_correlation": -3}
         chosen = torch.tensor(index, device=self.y.device) % self.y.shape[-1]
         parts: dict[str, Any] = {
             name: part.index_select(dims[name], chosen)
@@ -184,19 +190,32 @@ def pool(rows: Rows) -> Points:
     """Join the rows that are the same point in every batch member."""
     apart = keep_apart(rows)
     first, group = arrays.distinct_rows(to_numpy(rows.X.movedim(-2, 0).flatten(1)))
+    return apart if len(first) == len(group) else _joined(apart, first, group)
+
+
+def pooled(
+    values: np.ndarray, first: np.ndarray, group: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means and sample variances of runs (N, m), in the groups that `distinct_rows` gives."""
     if len(first) == len(group):
-        return apart
-    device = rows.y.device
+        return values, np.zeros_like(values)
+    y = as_float64(values, CPU)
+    points = _joined(Points(y, y, y.new_ones(len(y)), torch.zeros_like(y), y), first, group)
+    return to_numpy(points.means), to_numpy(points.run_variances)
+
+
+def _joined(apart: Points, first: np.ndarray, group: np.ndarray) -> Points:
+    device = apart.means.device
     leader, index = torch.as_tensor(first, device=device), torch.as_tensor(group, device=device)
     weights = apart.counts[:, None]
     counts = sum_by_point(weights, index, len(first))
     # Measuring from each point's first run keeps equal runs exactly equal to their mean.
-    base = rows.y[..., leader, :]
-    offsets = rows.y - base[..., index, :]
+    base = apart.means[..., leader, :]
+    offsets = apart.means - base[..., index, :]
     shift = sum_by_point(weights * offsets, index, len(first)) / counts
     squares = (weights - 1) * apart.run_variances + weights * (offsets - shift[..., index, :]) ** 2
     variances = sum_by_point(squares, index, len(first)) / (counts - 1).clamp_min(1)
-    return Points(rows.X[..., leader, :], base + shift, counts[:, 0], variances, index)
+    return Points(apart.X[..., leader, :], base + shift, counts[:, 0], variances, index)
 
 
 def sum_by_point(values: Tensor, point_of_row: Tensor, n: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -59,6 +60,30 @@ def as_float64(values: Any, device: torch.device) -> Tensor:
 
 def to_numpy(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
+
+
+def map_tensors(item: Value, function: Callable[[Tensor], Tensor]) -> Value:
+    """A copy of nested dataclasses and named tuples, with the function applied to each tensor."""
+    whole: Any = item
+    if isinstance(whole, Tensor):
+        whole = function(whole)
+    elif isinstance(whole, tuple) and hasattr(whole, "_fields"):
+        whole = type(whole)(*(map_tensors(part, function) for part in whole))
+    elif dataclasses.is_dataclass(whole) and not isinstance(whole, type):
+        old = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
+        new = {name: map_tensors(part, function) for name, part in old.items()}
+        if any(new[name] is not old[name] for name in old):
+            whole = dataclasses.replace(whole, **new)
+    return whole
+
+
+def detached(item: Value) -> Value:
+    """Outside autograd, and safe from an optimiser that changes the originals in place."""
+    return map_tensors(item, lambda part: part.detach().clone() if part.requires_grad else part)
+
+
+def on_device(item: Value, device: torch.device) -> Value:
+    return map_tensors(item, lambda part: part.to(device))
 
 
 def _free_bytes(device: torch.device) -> int | None:

@@ -79,15 +79,6 @@ def solve_and_invert(factor: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Ten
     return solved, root.mT @ root, root
 
 
-def orthonormalize(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """The reduced QR decomposition, without LAPACK's cost per member for a single column."""
-    if columns.shape[-1] == 1:
-        norm = torch.linalg.vector_norm(columns, dim=-2, keepdim=True)
-        return columns / norm, norm
-    orthonormal, triangle = torch.linalg.qr(columns)
-    return orthonormal, triangle
-
-
 def dependent_columns(matrix: Tensor) -> list[int]:
     """The columns that are combinations of earlier ones, in any member of the batch."""
     norms = torch.linalg.vector_norm(matrix.detach(), dim=-2, keepdim=True)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -60,3 +63,16 @@ def sobol_points(n: int, k: int, rng: np.random.Generator | None) -> np.ndarray:
     # SciPy warns unless the first draw is a power of two.
     first = engine.random(1 << (n.bit_length() - 1))
     return first if len(first) == n else np.vstack([first, engine.random(n - len(first))])
+
+
+@contextmanager
+def torch_generators(rng: np.random.Generator, device: Any) -> Iterator[None]:
+    """Seed torch's global generators for a user's code that draws from them, and restore them."""
+    import torch
+
+    seed, on_gpu = int(rng.integers(2**63)), device.type == "cuda"
+    with torch.random.fork_rng([device] * on_gpu, device_type="cuda"):
+        torch.default_generator.manual_seed(seed)
+        if on_gpu:
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        yield

@@ -3,6 +3,7 @@
 from torchdase.acquisition.improvement import (
     BootstrapExpectedImprovement,
     LogExpectedImprovement,
+    LogImprovementOnIncumbent,
 )
 from torchdase.acquisition.learning import (
     BootstrapVariance,
@@ -11,13 +12,18 @@ from torchdase.acquisition.learning import (
     Misclassification,
     PredictorVariance,
 )
+from torchdase.acquisition.program import ConstrainedMean
+from torchdase.acquisition.robust import RobustImprovement
 
 __all__ = [
     "BootstrapExpectedImprovement",
     "BootstrapVariance",
+    "ConstrainedMean",
     "IntegratedVariance",
     "JackknifeVariance",
     "LogExpectedImprovement",
+    "LogImprovementOnIncumbent",
     "Misclassification",
     "PredictorVariance",
+    "RobustImprovement",
 ]

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from torchdase._numerics.devices import grad_mode
 from torchdase.errors import InputError
+from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.model import Kriging
+from torchdase.kriging.state import KrigingState
+from torchdase.metamodel.protocol import Metamodel
 from torchdase.resampling.bootstrap import bootstrap
 from torchdase.space.region import read_limits
 
 OutputLimits = Mapping[int, tuple[float | None, float | None]]
+IndexedLimits = dict[int, tuple[float, float]]
 
 # Standard deviations are kept above this share of the output's, where rounding hides them anyway.
 _LEAST_STD = 1e-10
@@ -44,11 +50,11 @@ class _LogImprovement(torch.autograd.Function):
         ctx.save_for_backward(*inputs, output)
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> Tensor:
+    def backward(ctx: Any, upstream: Tensor) -> Tensor:
         z, value = ctx.saved_tensors
         inside, far = z > -1e3, z.clamp_max(-1e3)
         ratio = (torch.special.log_ndtr(z.clamp_min(-1e3)) - value.where(inside, 0)).exp()
-        return slope * torch.where(inside, ratio, -far - 2 / far)
+        return upstream * torch.where(inside, ratio, -far - 2 / far)
 
 
 def log_improvement(z: Tensor) -> Tensor:
@@ -76,10 +82,71 @@ def log_probability(mean: Tensor, std: Tensor, low: float, high: float) -> Tenso
     return upper + (-(lower - upper).clamp_max(-1e-300).expm1()).log()
 
 
-class LogExpectedImprovement(AcquisitionFunction):
-    """The log of the expected improvement, times the probability that the constraints hold.
+def kriging_state(model: Any, user: str) -> KrigingState:
+    fitted = model.snapshot() if isinstance(model, Metamodel) else None
+    if not isinstance(fitted, FittedKriging):
+        raise InputError(f"{user} needs a Kriging model, not a {type(model).__name__}.")
+    return fitted.state
 
-    It maps points (..., 1, k) to values (...).
+
+def read_constraints(constraints: OutputLimits | None, outputs: int) -> IndexedLimits:
+    if not all(index in range(outputs) for index in constraints or {}):
+        raise InputError(f"constraints' keys must be indices of the {outputs} outputs.")
+    return {j: read_limits(f"constraints[{j}]", ends) for j, ends in (constraints or {}).items()}
+
+
+def output_scales(model: Model) -> Tensor | float:
+    """(..., outputs): Kriging's standard deviations of the outputs, and otherwise 1."""
+    if not isinstance(model, Kriging):
+        return 1.0
+    scale = model.mean_module.scale
+    return scale if model.num_outputs > 1 else scale[..., None]
+
+
+def single_points(X: Tensor) -> Tensor:
+    if X.ndim < 2 or X.shape[-2] != 1:
+        raise InputError(f"X must have shape (..., 1, k), not {tuple(X.shape)}.")
+    return X
+
+
+@dataclass(frozen=True, eq=False)
+class Improvement:
+    """`LogExpectedImprovement` of given moments (..., outputs), which is how searches call it."""
+
+    best_f: float | Tensor | None
+    constraints: IndexedLimits
+    noisy: bool = False
+    maximize: bool = True
+    scale: Tensor | float = 1.0
+
+    def std(self, variance: Tensor) -> Tensor:
+        return (variance + (_LEAST_STD * self.scale) ** 2).sqrt()
+
+    def log_feasibility(self, mean: Tensor, std: Tensor) -> Tensor:
+        total = torch.zeros_like(mean[..., 0])
+        for index, limits in self.constraints.items():
+            total = total + log_probability(mean[..., index], std[..., index], *limits)
+        return total
+
+    def __call__(self, mean: Tensor, variance: Tensor, noise: Tensor | None = None) -> Tensor:
+        std = self.std(variance)
+        value = self.log_feasibility(mean, std)
+        if self.best_f is not None:
+            gain, own = mean[..., 0] - self.best_f, std[..., 0]
+            value = value + log_improvement((gain if self.maximize else -gain) / own) + own.log()
+        if noise is not None:
+            # 1 − √(noise / total), written so that it does not cancel, for the best output.
+            total = std.square() + noise
+            taught = std.square() / (total + (total * noise + 1e-300).sqrt())
+            value = value + taught.amax(-1).log()
+        return value
+
+
+class LogExpectedImprovement(AcquisitionFunction):
+    """EGO's criterion: the log of the expected improvement, times the probability of feasibility.
+
+    That is log(s · (φ(z) + zΦ(z))) + Σ log P(low ≤ output ≤ high), with z = (mean − best_f) / s.
+    It maps points (..., 1, k) to values (...). An ensemble's members are averaged.
 
     Args:
         model: A BoTorch model whose first output is the objective.
@@ -104,57 +171,54 @@ class LogExpectedImprovement(AcquisitionFunction):
         if noisy and not isinstance(model, Kriging):
             raise InputError("noisy=True needs a Kriging model, which knows its noise.")
         self.best_f, self.maximize, self.noisy = best_f, maximize, noisy
-        self.constraints = {
-            index: read_limits(f"constraints[{index}]", limits)
-            for index, limits in (constraints or {}).items()
-        }
-        if not all(index in range(model.num_outputs) for index in self.constraints):
-            raise InputError(
-                f"constraints' keys must be indices of the {model.num_outputs} outputs."
-            )
-        scale = model.mean_module.scale if isinstance(model, Kriging) else 1.0
-        self._least_variance = (_LEAST_STD * scale) ** 2
-
-    def _with(self, **changes: Any) -> LogExpectedImprovement:
-        """A new criterion, with other values for some of the arguments."""
-        names = ("model", "best_f", "maximize", "constraints", "noisy")
-        return LogExpectedImprovement(**{name: getattr(self, name) for name in names} | changes)
+        self.constraints = read_constraints(constraints, model.num_outputs)
 
     def forward(self, X: Tensor) -> Tensor:
-        if X.ndim < 2 or X.shape[-2] != 1:
-            raise InputError(f"X must have shape (..., 1, k), not {tuple(X.shape)}.")
-        noise = self.model._future_noise(X)[..., 0, :] if self.noisy else None
-        return self._from_moments(*self._moments(X), noise)
+        mean, variance = self._moments(single_points(X))
+        noise = self.model.snapshot().state.run_variance(X)[..., 0, :] if self.noisy else None
+        options = (self.constraints, self.noisy, self.maximize, output_scales(self.model))
+        value = Improvement(self.best_f, *options)(mean, variance, noise)
+        if is_ensemble(self.model) and value.ndim > X.ndim - 2:
+            return value.logsumexp(-1) - math.log(value.shape[-1])
+        return value
 
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         posterior = self.model.posterior(X)
         return posterior.mean[..., 0, :], posterior.variance[..., 0, :]
 
-    def _std(self, variance: Tensor) -> Tensor:
-        floor = self._least_variance
-        if isinstance(floor, Tensor) and self.model.num_outputs == 1:
-            floor = floor[..., None]
-        return (variance + floor).sqrt()
 
-    def _log_feasibility(self, mean: Tensor, std: Tensor) -> Tensor:
-        total = torch.zeros_like(mean[..., 0])
-        for index, limits in self.constraints.items():
-            total = total + log_probability(mean[..., index], std[..., index], *limits)
-        return total
+class LogImprovementOnIncumbent(LogExpectedImprovement):
+    """EGO's criterion for a random simulator, whose best value so far is itself uncertain.
 
-    def _from_moments(self, mean: Tensor, variance: Tensor, noise: Tensor | None = None) -> Tensor:
-        """The criterion from means, variances and a run's noise, each (..., outputs)."""
-        std = self._std(variance)
-        value = self._log_feasibility(mean, std)
-        if self.best_f is not None:
-            gain, own = mean[..., 0] - self.best_f, std[..., 0]
-            value = value + log_improvement((gain if self.maximize else -gain) / own) + own.log()
-        if noise is not None:
-            # 1 − √(noise / total), written so that it does not cancel, for the best output.
-            total = std.square() + noise
-            taught = std.square() / (total + (total * noise + 1e-300).sqrt())
-            value = value + taught.amax(-1).log()
-        return value
+    It is the log expected improvement of f(x) − f(incumbent) on 0, with that difference's own
+    variance, times the probability of feasibility. It maps points (..., 1, k) to values (...).
+
+    Args:
+        model: A BoTorch model with a normal posterior, whose first output is the objective.
+        incumbent: The point to improve on, (k,).
+        maximize: As for `LogExpectedImprovement`, like `constraints`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        incumbent: Tensor,
+        *,
+        maximize: bool = True,
+        constraints: OutputLimits | None = None,
+    ) -> None:
+        super().__init__(model, 0.0, maximize=maximize, constraints=constraints)
+        self.incumbent = incumbent
+
+    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        pairs = torch.cat([X, self.incumbent.to(X).expand_as(X)], -2)
+        mean, variance = super()._moments(X)
+        joint = self.model.posterior(pairs, output_indices=[0]).distribution
+        gain, covariance = joint.mean[..., :1] - joint.mean[..., 1:], joint.covariance_matrix
+        spread = covariance[..., 0, :1] + covariance[..., 1, 1:] - 2 * covariance[..., 0, 1:]
+        return torch.cat([gain, mean[..., 1:]], -1), torch.cat(
+            [spread.clamp_min(0), variance[..., 1:]], -1
+        )
 
 
 class BootstrapExpectedImprovement(LogExpectedImprovement):

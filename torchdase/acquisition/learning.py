@@ -11,24 +11,22 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from torchdase.acquisition.improvement import log_cdf
-from torchdase.acquisition.pool import Moments
+from torchdase.acquisition.improvement import kriging_state, log_cdf
 from torchdase.kriging.model import Kriging
 from torchdase.resampling.bootstrap import bootstrap
 
 
 class PredictorVariance(AcquisitionFunction):
-    """The Kriging variance."""
+    """The Kriging variance σ²(1 − r′R⁻¹r + u′(F′R⁻¹F)⁻¹u), with u = f − F′R⁻¹r."""
 
     def __init__(self, model: Kriging) -> None:
-        super().__init__(model._snapshot())
-        model = self.model
-        self._moments = Moments(model)
-        self._scale = model._lower(self._moments.scale)[0].square()
+        super().__init__(model)
+        self._state = state = kriging_state(model, type(self).__name__)
+        self._scale = state.data.outputs_last(state.scale)[0].square()
 
     def _variances(self, X: Tensor) -> Tensor:
         """(points, outputs)."""
-        return self._moments(X)[1]
+        return self._state.moments(X)[1]
 
     def forward(self, X: Tensor) -> Tensor:
         return (
@@ -50,49 +48,57 @@ class BootstrapVariance(PredictorVariance):
 class JackknifeVariance(PredictorVariance):
     """The variance of the pseudovalues from leaving out each point that is not on the rim.
 
+    For n such points it is (n − 1)/n · Σ (ŷ₋ᵢ − their mean)², by Kleijnen and van Beers.
     Unlike the Kriging variance it follows the outputs, and is large where they bend.
     """
 
     def __init__(self, model: Kriging) -> None:
         super().__init__(model)
-        model._check_plain("The jackknife")
-        X, predictor = model._points.X, self._moments.predictor
+        state = self._state
+        state.data.check_plain("The jackknife")
+        X, predictor = state.data.points.X, state.predictor
         extreme = ((X.amin(0) == X) | (X.amax(0) == X)).all(-1)
         self._inner = ~extreme if (~extreme).sum() >= 2 else torch.ones_like(extreme)
-        self._errors = (predictor.leave_one_out(True)[0] * self._moments.scale)[..., self._inner]
+        self._errors = (predictor.leave_one_out(True)[0] * state.scale)[..., self._inner]
 
     def _variances(self, X: Tensor) -> Tensor:
         # Leaving out a point moves the predictor by its Kriging weight times its own error.
-        weights = self._moments.predictor.kriging_weights(self._moments.project(X)[1])
+        weights = self._state.kriging_weights(X)
         moves, n = weights[..., self._inner, :] * self._errors[..., None], self._errors.shape[-1]
-        return self.model._lower((n - 1) * moves.var(-2, correction=0))
+        return self._state.data.outputs_last((n - 1) * moves.var(-2, correction=0))
 
 
 class IntegratedVariance(PredictorVariance):
-    """How much runs at a point would lower the Kriging variance, averaged over `points`."""
+    """How much runs at a point would lower the Kriging variance, averaged over `points`.
+
+    This is the reduction in IMSE, or Cohn's ALC: the mean of cov²(x, p) / (var x + noise).
+    """
 
     def __init__(self, model: Kriging, points: Tensor, replications: int = 1) -> None:
         super().__init__(model)
-        self._reference, self._replications = self._moments.project(points), replications
+        self._reference, self._replications = self._state.project(points), replications
 
     def _variances(self, X: Tensor) -> Tensor:
-        model, moments = self.model, self._moments
-        unit, seen = moments.project(X)
-        covariance = moments.covariance(unit, seen, *self._reference)
-        noise = model._future_noise(X) / self._replications
-        spread = moments.of(unit, seen)[1] + noise + moments.least_variance
-        return model._lower(covariance.square().mean(-1)) / spread
+        state = self._state
+        unit, seen = state.project(X)
+        covariance = state.covariance(unit, seen, *self._reference)
+        noise = state.run_variance(X) / self._replications
+        spread = state.moments_of(unit, seen)[1] + noise + state.least_variance
+        return state.data.outputs_last(covariance.square().mean(-1)) / spread
 
 
 class Misclassification(PredictorVariance):
-    """The log probability that the first output is predicted on the wrong side of a threshold."""
+    """The log probability that the first output is predicted on the wrong side of a threshold.
+
+    It is log Φ(−U), for the U = |mean − threshold| / std of Echard's AK-MCS.
+    """
 
     def __init__(self, model: Kriging, threshold: float) -> None:
         super().__init__(model)
         self.threshold = threshold
 
     def forward(self, X: Tensor) -> Tensor:
-        mean, variance = (part[:, 0] for part in self._moments(X.reshape(-1, X.shape[-1])))
+        mean, variance = (part[:, 0] for part in self._state.moments(X.reshape(-1, X.shape[-1])))
         std = (variance + 1e-20 * self._scale[0]).sqrt()
         return (
             log_cdf(-(mean - self.threshold).abs() / std).clamp_max(-math.log(2)).view(X.shape[:-2])

@@ -13,8 +13,9 @@ from torchdase import designs
 from torchdase._files.reading import read_table, with_names
 from torchdase.cli.common import Format, note
 from torchdase.errors import InputError, check_choice, listing
-from torchdase.kriging.model import Kriging, read_rows
+from torchdase.kriging.model import Kriging
 from torchdase.kriging.stochastic import StochasticKriging, kriging_for
+from torchdase.metamodel.observations import read_rows
 from torchdase.methods.history import BOOKKEEPING
 from torchdase.regression.model import Polynomial
 from torchdase.space.inputs import Categorical, Input, Integer, Real

@@ -213,7 +213,7 @@ def robust(
         **td.designs.from_table(X).space,
         **(td.Uncertain.jointly(X[names].drop_duplicates()) if names else {}),
     }
-    dual = td.DualResponse(X, y, model, space=space, streams=streams, device=device).fit(seed)  # type: ignore[arg-type]
+    dual = td.DualResponse(X, y, model, space=space, streams=streams, device=device).fit(seed)
     text = f"Inputs: {', '.join(X)}"
     if target is None and max_std is None:
         frontier = dual.frontier(10, maximize=maximize)

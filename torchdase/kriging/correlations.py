@@ -32,6 +32,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -50,7 +51,10 @@ FamilyName = Literal[
     "cubic",
     "spline",
 ]
+# From this many new points on, their distances come from one matrix product.
 _MANY_POINTS = 256
+# A fit begins a little rougher than the Gaussian, whose matrices are nearly singular.
+_FIRST_POWER = 1.8
 # On some processors torch's exp2 is twice as fast as its exp.
 _LOG2_E = math.log2(math.e)
 # From weights w on the pairs, (members, P), to the gradient of Σ wρ, (members, parameters).
@@ -97,12 +101,13 @@ class Family(ABC):
     name: str
     extra_columns = 0  # that the rows of its system have beyond the features
 
-    def log_prior(self, parameters: Tensor) -> Tensor:
-        return parameters.new_zeros(parameters.shape[:-1])
-
     @abstractmethod
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
         """(..., a, b) from parameters (..., p) and points (..., a, k) and (..., b, k)."""
+
+    def starts(self, levels: np.ndarray, spread: np.ndarray, k: int) -> np.ndarray:
+        """Where a fit begins, for log lengthscales (c, 1) and normal numbers (starts, 1, p)."""
+        return levels + spread
 
     def diagonal(self, parameters: Tensor, A: Tensor) -> Tensor:
         """The correlation of each point with itself, broadcastable to (..., a)."""
@@ -160,23 +165,32 @@ def _weighted_sum(weights: Tensor, distances: Tensor) -> Tensor:
     return weights @ distances if distances.ndim == 2 else (weights[:, None] @ distances)[:, 0]
 
 
-@dataclass(frozen=True)
-class Exponential(TunedFamily):
-    """exp(−Σ h^power / power) for power 1 or 2."""
-
-    name: str
+class _ExponentialOfPower(TunedFamily):
     power: int
-
-    def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
-        if self.power == 2:
-            return _squared_distances(parameters, A, B).mul_(-_LOG2_E / 2).exp2_()
-        return (-_total(gap.abs() for _, gap in _scaled_gaps(parameters, A, B))).exp()
 
     def pairs(self, parameters: Tensor, pairs: Pairs, design: Tensor) -> tuple[Tensor, Pullback]:
         distances = pairs.distances(self.power, design)
         rates = (-self.power * parameters).exp()
         values = _weighted_sum(rates * (-_LOG2_E / self.power), distances).exp2_()
         return values, lambda weights: rates * _weighted_sum(weights * values, distances.mT)
+
+
+class Gaussian(_ExponentialOfPower):
+    """exp(−r²/2), also known as the squared exponential or RBF kernel."""
+
+    name, power = "gaussian", 2
+
+    def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
+        return _squared_distances(parameters, A, B).mul_(-_LOG2_E / 2).exp2_()
+
+
+class Exponential(_ExponentialOfPower):
+    """exp(−Σ h), a product of Ornstein-Uhlenbeck processes."""
+
+    name, power = "exponential", 1
+
+    def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
+        return (-_total(gap.abs() for _, gap in _scaled_gaps(parameters, A, B))).exp()
 
 
 @dataclass(frozen=True)
@@ -189,6 +203,8 @@ class _Matern(TunedFamily):
 
 
 class RadialMatern(_Matern):
+    """m(√(2ν) r), the Matérn correlation of smoothness ν = order/2."""
+
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
         squared = _squared_distances(parameters - math.log(self.order) / 2, A, B)
         if not squared.requires_grad:
@@ -213,10 +229,15 @@ class RadialMatern(_Matern):
 
 
 class ProductMatern(_Matern):
+    """Π m(√(2ν) h), the tensor-product form that DiceKriging has."""
+
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
         shifted = parameters - math.log(self.order) / 2
         gaps = (_magnitude(gap) for _, gap in _scaled_gaps(shifted, A, B))
-        if not torch.is_grad_enabled():
+        if not (
+            shifted.requires_grad
+            or (torch.is_grad_enabled() and (A.requires_grad or B.requires_grad))
+        ):
             # Without a logarithm for each input it is much faster, and in place.
             factors = (self.polynomial(t).mul_(t.mul_(-_LOG2_E).exp2_()) for t in gaps)
             products = (
@@ -253,9 +274,12 @@ class ProductMatern(_Matern):
 
 
 class PowerExponential(TunedFamily):
-    """The k log lengthscales are followed by the k powers."""
+    """exp(−Σ h^power). The k log lengthscales are followed by the k powers."""
 
     name = "power_exponential"
+
+    def starts(self, levels: np.ndarray, spread: np.ndarray, k: int) -> np.ndarray:
+        return np.where(np.arange(2 * k) < k, levels + spread, _FIRST_POWER)
 
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
         log_lengthscales, powers = parameters.chunk(2, -1)
@@ -285,6 +309,10 @@ class Compact(TunedFamily):
     name: str
     far: tuple[float, ...]  # coefficients, from the constant up
     near: tuple[float, ...] = ()
+
+    def starts(self, levels: np.ndarray, spread: np.ndarray, k: int) -> np.ndarray:
+        # Its lengthscale is its whole reach, several times the other families'.
+        return levels + spread + 1.2
 
     def _factors(self, h: Tensor, derivative: bool = False) -> Tensor:
         """m(h), or h · m′(h)."""
@@ -319,8 +347,8 @@ class Compact(TunedFamily):
 FAMILIES: dict[str, TunedFamily] = {
     family.name: family
     for family in (
-        Exponential("gaussian", 2),
-        Exponential("exponential", 1),
+        Gaussian(),
+        Exponential(),
         PowerExponential(),
         RadialMatern("matern32", 3),
         RadialMatern("matern52", 5),

@@ -1,91 +1,110 @@
-"""A Kriging model's parameters, in the user's units."""
+"""A Kriging model's parameters in the user's units, and its summary.
+
+Each is (..., outputs, p), without the outputs if y was a vector, and without p if it is one number.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from torch import Tensor
 
-from torchdase._numerics.devices import grad_mode
+from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import InputError
-from torchdase.kriging.interop.protocol import BoTorchProcess
-from torchdase.results import drawn
+from torchdase.kriging.state import KrigingState
+from torchdase.results import Summary
+
+_ESTIMATORS = {"reml": "restricted likelihood", "ml": "likelihood", "loo": "leave-one-out error"}
 
 
-class Estimates(BoTorchProcess):
-    def _per_output(self, values: Tensor) -> Tensor:
-        """Values (*members, p) as (..., outputs, p), or as (..., p) if y was a vector."""
-        self._check_ready()
-        return self._rows.outputs.shaped(self._lower(values.detach()).mT, -2).clone()
+def per_output(state: KrigingState, values: Tensor) -> Tensor:
+    """From values (*members, p), or (*members)."""
+    data, single = state.data, values.ndim == len(state.data.members)
+    found = data.rows.outputs.shaped(
+        data.outputs_last(values[..., None] if single else values).mT, -2
+    )
+    return (found[..., 0] if single else found).clone()
 
-    @property
-    def input_names(self) -> tuple[str, ...]:
-        return self._rows.inputs.names
 
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        return self._rows.outputs.names
+def correlation(state: KrigingState) -> Any:
+    names = np.array([family.name for family in state.data.options.families])
+    return names[to_numpy(per_output(state, state.choice))].tolist()
 
-    @property
-    def correlation(self) -> Any:
-        """The chosen family's name, or nested lists of names for several outputs or members."""
-        index = self._per_output(self._get_parameters()[1][..., None])[..., 0].tolist()
 
-        def named(item: Any) -> Any:
-            return [*map(named, item)] if isinstance(item, list) else families[item].name
+def lengthscales(state: KrigingState) -> Tensor:
+    factor = state.data.trend.cube.factor[..., 0, :]
+    return per_output(state, state.correlation[..., : factor.shape[-1]].exp() / factor)
 
-        families = self._options.families
-        return named(index)
 
-    @property
-    def lengthscales(self) -> Tensor:
-        """In the inputs' units; infinite for a constant input. A short one has much effect."""
-        scaled = self.covar_module.base_kernel.lengthscale
-        if scaled is None:
-            raise InputError("This kernel has no lengthscales; see model.covar_module.base_kernel.")
-        active = self.covar_module.base_kernel.active_dims
-        factor = self.cube.factor if active is None else self.cube.factor[..., active]
-        return self._per_output((scaled / factor).squeeze(-2))
+def powers(state: KrigingState) -> Tensor:
+    if not state.data.options.has_powers:
+        raise InputError("Only correlation='power_exponential' has powers.")
+    return per_output(state, state.correlation.chunk(2, -1)[1])
 
-    @property
-    def powers(self) -> Tensor:
-        """The powers of a "power_exponential" correlation."""
-        if not self._options.has_powers:
-            raise InputError("Only correlation='power_exponential' has powers.")
-        return self._per_output(self._get_parameters()[0][..., :-2].chunk(2, -1)[1])
 
-    @property
-    def process_variance(self) -> Tensor:
-        return self._per_output(self.covar_module.outputscale[..., None])[..., 0]
+def nugget(state: KrigingState) -> Tensor:
+    total = state.parameters.log_nugget.exp() + state.predictor.factors.jitter
+    return per_output(state, total.masked_fill(total < 1e-40, 0))
 
-    @property
-    @grad_mode(False)
-    def nugget(self) -> Tensor:
-        """The share of the process variance on the diagonal, with what rounding errors needed."""
-        total = self._get_parameters()[0][..., -1].exp() + self._predictor().factors.jitter
-        return self._per_output(total.masked_fill(total < 1e-40, 0)[..., None])[..., 0]
 
-    @property
-    @grad_mode(False)
-    def trend_coefficients(self) -> Tensor:
-        """β in the user's units: the intercept, the inputs, their products, and their squares."""
-        coefficients = self._predictor().factors.coefficients
-        return self._per_output(self.mean_module.in_original_units(coefficients))
+def trend_coefficients(state: KrigingState) -> Tensor:
+    return per_output(
+        state, state.data.trend.in_original_units(state.predictor.factors.coefficients)
+    )
 
-    @property
-    @grad_mode(False)
-    def log_likelihood(self) -> Tensor:
-        """The normal log density of the points' outputs, whichever estimator was used."""
-        predictor = self._predictor()
-        n, squares, half_log_det = predictor.misfit()
-        spread = n * (2 * math.pi * self.covar_module.outputscale).log()
-        value = -(spread + squares / predictor.process_variance) / 2 - half_log_det
-        return self._per_output(value[..., None])[..., 0]
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw the prediction along one or two `inputs`, with the others `at` given values.
+def log_likelihood(state: KrigingState) -> Tensor:
+    """−½[n log 2πσ² + e′K⁻¹e/σ² + log|K|], with e = y − Fβ̂."""
+    n, squares, half_log_det = state.predictor.misfit()
+    spread = n * (2 * math.pi * state.process_variance).log()
+    return per_output(
+        state, -(spread + squares / state.predictor.process_variance) / 2 - half_log_det
+    )
 
-        kind="leave_one_out" draws that check. It returns the matplotlib axes.
-        """
-        return drawn(self, ax, options)
+
+@grad_mode(False)
+def summarize(state: KrigingState, name: str, acceptance_rate: float) -> Summary:
+    data, options = state.data, state.data.options
+    rows: dict[str, Any] = {"correlation": np.reshape(correlation(state), -1).tolist()}
+
+    def add(labels: list[str], values: Tensor) -> None:
+        rows.update(zip(labels, to_numpy(values.reshape(-1, len(labels)).T), strict=True))
+
+    features = data.rows.inputs.feature_names
+    add([f"trend {term}" for term in data.trend.term_names()], trend_coefficients(state))
+    if not options.user_kernel:
+        add([f"lengthscale {feature}" for feature in features], lengthscales(state))
+    if options.has_powers:
+        add([f"power {feature}" for feature in features], powers(state))
+    add(["process variance"], state.process_variance)
+    add(["nugget"], nugget(state))
+    if data.noise.any():
+        add(["average noise of a mean"], data.noise.mean(-1))
+    if options.shape is not None:
+        rows["acceptance rate"] = acceptance_rate
+    add(["log likelihood"], log_likelihood(state))
+    squared = (state.predictor.leave_one_out(True)[0] * state.scale).square().mean(-1)
+    add(["leave-one-out RMSE"], squared.sqrt())
+    add(["leave-one-out R²"], 1 - squared / data.y.var(-1, correction=0))
+
+    members = itertools.product(*map(range, data.rows.y.shape[:-2]), data.rows.outputs.names)
+    labels = [f"{output}{index}" if index else output for *index, output in members]
+    n, counts = len(data.points.counts), data.rows.counts
+    runs = data.rows.y.shape[-2] if counts is None else int(counts.sum())
+    title = (
+        f"{name} on {n} points{f' ({runs} runs)' if runs > n else ''}, "
+        f"fitted by {_ESTIMATORS[options.estimator]}"
+    )
+    notes = {
+        f"of the {options.quantile or 0:g} quantile": options.quantile,
+        f"noise={options.noise!r}": data.noise.any() and data.rows.noise is None,
+        "correlated noise": data.noise_correlation is not None,
+        "with gradients": data.gradients is not None,
+        f"{options.inducing_points} inducing points": data.inducing is not None,
+    }
+    title += "".join(f"; {note}" for note, holds in notes.items() if holds)
+    return Summary(title, pd.DataFrame(rows, index=labels).T)

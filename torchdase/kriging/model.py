@@ -2,51 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, Self
 
 import torch
-from botorch.posteriors import Posterior
-from botorch.posteriors.ensemble import EnsemblePosterior
 from torch import Tensor
 
-from torchdase._data.observations import Points, Rows
+from torchdase._data.observations import Rows
 from torchdase._files.archive import PathLike
-from torchdase._numerics.derivatives import pointwise_gradient
-from torchdase._numerics.devices import Device, as_float64, chunks, grad_mode, joined, retry_on_oom
-from torchdase._numerics.streams import Purpose, stream
-from torchdase.errors import FitError, InputError, check_count
-from torchdase.kriging import diagnostics, storage
-from torchdase.kriging.estimates import Estimates
+from torchdase._numerics.devices import Device, as_float64, grad_mode, retry_on_oom
+from torchdase._numerics.streams import Purpose, resolve_seed, stream
+from torchdase.errors import InputError, check_count
+from torchdase.kriging import diagnostics, estimates, storage
+from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.fitting.likelihood import Estimator
-from torchdase.kriging.fitting.search import MAX_FITTED, Estimate, estimate, reestimate
-from torchdase.kriging.interop.modules import TrendFunction, TrendName
-from torchdase.kriging.interop.process import MAX_POINTS
+from torchdase.kriging.fitting.multistart import N_STARTS
+from torchdase.kriging.interop.posterior import KrigingPosterior
+from torchdase.kriging.interop.trainable import TrainableKriging
 from torchdase.kriging.options import CorrelationChoice, Options, Range, read_families, read_nugget
-from torchdase.kriging.uncertainty import refits
-from torchdase.kriging.uncertainty.intervals import Calibration, KrigingPrediction
-from torchdase.kriging.uncertainty.samples import (
-    Ensemble,
-    PredictorSamples,
-    ShapeConstraint,
-    ShapedPrediction,
-)
-from torchdase.kriging.variants import gradient_enhanced as slopes
-from torchdase.results import Prediction, Summary
-from torchdase.space.space import SpaceLike, coding, space_of
+from torchdase.kriging.scaling import TrendFunction, TrendName
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.training import MAX_POINTS, TrainingSet
+from torchdase.kriging.variants.gradient_enhanced import SMOOTH, read_gradients
+from torchdase.metamodel.observations import read_rows
+from torchdase.metamodel.shapes import ShapeConstraint
+from torchdase.results import Prediction, Summary, drawn
+from torchdase.space.space import SpaceLike
 
 
-@grad_mode(True)
-def read_rows(X: Any, y: Any, space: SpaceLike | None, device: Device, name: str = "y") -> Rows:
-    known = space_of(X, space)
-    return Rows.read(X, y, device, None if known is None else coding(known).inputs, name=name)
-
-
-class Kriging(Estimates):
+class Kriging(TrainableKriging):
     """Ordinary and universal Kriging: y(x) = f(x)′β + M(x), with M a Gaussian process.
 
-    It is a GPyTorch `ExactGP` and a BoTorch `Model`.
+    The predictor is the best linear unbiased one, f(x)′β̂ + r(x)′R⁻¹(y − Fβ̂), where r and R are
+    correlations and β̂ is by generalised least squares. It is a GPyTorch `ExactGP` and a BoTorch
+    `GPyTorchModel`.
 
     Args:
         X: Inputs, (..., n, k). Columns of a DataFrame are matched by name from then on.
@@ -78,8 +68,6 @@ class Kriging(Estimates):
         device: Where to work; by default, where the data are.
     """
 
-    _kind = "kriging"
-
     def __init__(
         self,
         X: Any,
@@ -107,8 +95,8 @@ class Kriging(Estimates):
         features, outputs = rows.inputs.feature_names, rows.outputs.names
         with grad_mode(True):
             if gradients is not None:
-                rows = replace(rows, gradients=slopes.read_gradients(gradients, rows))
-                correlation = slopes.SMOOTH if correlation == "auto" else correlation
+                rows = replace(rows, gradients=read_gradients(gradients, rows))
+                correlation = SMOOTH if correlation == "auto" else correlation
             options = Options(
                 read_families(correlation, len(features), rows.y.device),
                 trend,
@@ -120,127 +108,31 @@ class Kriging(Estimates):
                 None
                 if inducing_points is None
                 else check_count("inducing_points", inducing_points, 2),
-                ShapeConstraint.read(monotone, output_bounds, n_resamples, rows),
+                ShapeConstraint.read(
+                    monotone, output_bounds, n_resamples, rows.inputs, rows.y.shape[:-2]
+                ),
             )
         if gradients is not None and (
-            options.inducing_points or not {f.name for f in options.families} <= set(slopes.SMOOTH)
+            options.inducing_points or not {f.name for f in options.families} <= set(SMOOTH)
         ):
             raise InputError(
                 "gradients need correlation 'gaussian' or 'matern52', and no inducing_points."
             )
-        self._build(rows, self._completed(options))
-        diagnostics.check_trend(self)
-
-    @retry_on_oom
-    def fit(self, seed: int | None = 0, *, n_starts: int = 3) -> Self:
-        """Estimate the parameters that are not fixed, from `n_starts` starts in each family."""
-        if not self._has_own_scaling:
-            self._build(self._rows.to(self.device), self._options, None, self._log_noise)
-            diagnostics.check_trend(self)
-        self._estimate_all(seed, check_count("n_starts", n_starts))
-        with grad_mode(False):
-            diagnostics.check_fit(self, self._converged)
-            if self._options.shape is not None:
-                rng = stream(seed, Purpose.BOOTSTRAP)
-                self._cache["versions"] = refits.draw_versions(
-                    self, self._options.shape.n_resamples, rng
-                )
-        return self
+        self._build(TrainingSet.of(rows, self._completed(options)))
+        self._start()
+        diagnostics.check_trend(self._data)
 
     def _completed(self, options: Options) -> Options:
         return options
 
-    def _estimate_all(self, seed: int | None, n_starts: int) -> None:
-        self._estimate(seed, n_starts)
-
-    @grad_mode(False)
-    def _estimate(self, seed: int | None, n_starts: int) -> Self:
-        return self._take_estimate(
-            estimate(self._samples(), self._search(), n_starts, stream(seed, Purpose.FIT))
-        )
-
-    @grad_mode(False)
-    def _refit(self) -> Self:
-        """A short descent from the present parameters, within the present family."""
-        (x, choice), search = self._get_parameters(), self._search()
-        if self._targets().shape[-1] > MAX_FITTED:
-            return self
-        start = x.reshape(search.lower.shape).clamp(search.lower, search.upper)
-        found = reestimate(self._samples(), search, start, choice.flatten(), None, 1e-2)
-        return self._take_estimate(found)
-
-    def _take_estimate(self, found: Estimate) -> Self:
-        if not found.value.isfinite().all():
-            raise FitError(
-                "No parameters gave a positive definite correlation matrix. Try nugget='fit' or "
-                "another correlation."
-            )
-        x, choice = found.x.view(*self._members, -1).clone(), found.choice.view(self._members)
-        self._converged, self._cache = found.converged, {}
-        self._settle(x, choice)
-        jitter = self._predictor().factors.jitter
-        if jitter.any():
-            # In the likelihood, the jitter also serves GPyTorch's own computations.
-            x[..., -1] = x[..., -1].logaddexp(jitter.log())
-            self._settle(x, choice)
+    @retry_on_oom
+    def fit(self, seed: int | None = 0, *, n_starts: int = N_STARTS) -> Self:
+        """Estimate the parameters that are not fixed, from `n_starts` starts in each family."""
+        self._fit(self._estimator, resolve_seed(seed), check_count("n_starts", n_starts))
         return self
 
-    @property
-    def _has_runs(self) -> bool:
-        """Whether there are replications to resample."""
-        return self._rows.counts is None and bool(
-            self._points.run_variances.any() and self._noise.any()
-        )
-
-    def _resampled_noise(self, drawn: Points) -> Tensor:
-        return self._noise_at_points(drawn, self._rows.inputs)
-
-    def _noise_of_run(self, X: Tensor) -> Tensor:
-        with self._recording_for(X):
-            return self._future_noise(X)
-
-    def _calibration(self) -> Calibration:
-        """It is made when first needed, and again when the data or the parameters have changed."""
-        with grad_mode(False):
-            self._predictor()
-        if self._cache.get("calibrated") is not self._memo.result:
-            self._cache |= {"calibrated": self._memo.result, "calibration": Calibration(self)}
-        return self._cache["calibration"]
-
-    def _ensemble(self) -> Ensemble | None:
-        """The accepted versions of a model with a known shape."""
-        shape = self._options.shape
-        if shape is None:
-            return None
-        if "versions" not in self._cache:
-            self._cache["versions"] = refits.draw_versions(
-                self, shape.n_resamples, stream(0, Purpose.BOOTSTRAP)
-            )
-        return Ensemble(
-            self, PredictorSamples(*(part.to(self.device) for part in self._cache["versions"]))
-        )
-
-    @property
-    def acceptance_rate(self) -> float:
-        """The share of the resamples that have the known shape."""
-        ensemble, shape = self._ensemble(), self._options.shape
-        return 1.0 if ensemble is None or shape is None else len(ensemble.kept) / shape.n_resamples
-
-    def posterior(
-        self,
-        X: Any,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: Any = None,
-    ) -> Posterior:
-        """BoTorch's joint distribution at points (..., q, k). With a known shape, an ensemble."""
-        if (ensemble := self._ensemble()) is None:
-            return super().posterior(X, output_indices, observation_noise, posterior_transform)
-        if observation_noise is not False:
-            raise InputError("A model with a known shape has no posterior with observation_noise.")
-        values = ensemble.predictions(self._read_points(X), False).movedim(0, -3)
-        found = EnsemblePosterior(values if output_indices is None else values[..., output_indices])
-        return found if posterior_transform is None else posterior_transform(found, X=X)
+    def _for(self, X: Any) -> FittedKriging:
+        return self._tracked(self.training or (isinstance(X, Tensor) and X.requires_grad))
 
     @retry_on_oom
     def predict(self, X: Any) -> Prediction:
@@ -248,50 +140,12 @@ class Kriging(Estimates):
 
         Autograd records if X or the training data require gradients, or after `train()`.
         """
-        with self._recording_for(X):
-            predictor, points = self._predictor(), self._read_points(X)
-            if (ensemble := self._ensemble()) is not None:
-                return ShapedPrediction.of(ensemble, points)
-
-            def moments(part: Tensor) -> Tensor:
-                unit, projection = self._project(predictor, part)
-                return torch.stack([projection.mean, predictor.variance(unit, projection)])
-
-            mean, variance = joined(map(moments, self._chunks_of(points)), points.shape[-2], -1)
-            found = self._prediction(mean, variance)
-            return KrigingPrediction(
-                found.mean,
-                found.variance,
-                found._outputs,
-                self,
-                points,
-                _noise=lambda: self._noise_of_run(points),
-            )
+        return self._for(X).predict(X)
 
     @retry_on_oom
     def gradient(self, X: Any) -> Tensor:
         """The predictor's gradient: shaped as a prediction, and then one value for each input."""
-        with self._recording_for(X):
-            predictor, trend = self._predictor(), self.mean_module
-
-            if (ensemble := self._ensemble()) is not None:
-                points = self._read_points(X)
-                middle = ensemble.predictions(points, False).median(0, keepdim=True).indices
-                return self._rows.outputs.shaped(
-                    ensemble.predictions(points, True).take_along_dim(middle[..., None], 0)[0], -2
-                )
-
-            def mean(points: Tensor) -> Tensor:
-                return trend.restore(predictor.mean(self.cube(points), trend.basis(points)))
-
-            def at(part: Tensor) -> Tensor:
-                batch = torch.broadcast_shapes(part.shape[:-2], self._members)
-                return pointwise_gradient(mean, part.expand(*batch, -1, -1))
-
-            points = self._read_points(X)
-            parts = map(at, self._chunks_of(points, self.cube.factor.shape[-1]))
-            gradient = self._lower_gradient(joined(parts, points.shape[-2], -2))
-            return self._rows.outputs.shaped(gradient, -2)
+        return self._for(X).gradient(X)
 
     def leave_one_out(self, *, refit_trend: bool = True) -> Prediction:
         """Each distinct point predicted from the others, in closed form with the same parameters.
@@ -299,91 +153,117 @@ class Kriging(Estimates):
         Points are in the order of their first rows. With `refit_trend=False`, the means keep the
         trend of all the data, as DiceKriging's do.
         """
-        with self._recording_for(None):
-            predictor = self._predictor()
-            errors, variance = predictor.leave_one_out(refit_trend)
-            noise = self.likelihood.noise / self.mean_module.scale[..., None].square()
-            noise = noise + (predictor.process_variance * predictor.factors.jitter)[..., None]
-            observed = self.mean_module.standardize(self.train_targets)
-            return self._prediction(observed - errors, (variance - noise).clamp_min(0))
+        return self._for(None).leave_one_out(refit_trend)
 
     def sample(self, X: Any, n_samples: int = 1, *, seed: int | None = 0) -> Tensor:
         """Joint draws from the posterior: `n_samples` of them, each shaped like a prediction."""
-        shape = torch.Size([check_count("n_samples", n_samples)])
-        with self._recording_for(X):
-            points = self._read_points(X)
-            if points.shape[-2] > MAX_POINTS:
-                raise InputError(f"X has too many points to sample jointly; use {MAX_POINTS:,}.")
-            if (ensemble := self._ensemble()) is not None:
-                picks = stream(seed, Purpose.SAMPLE).integers(len(ensemble.kept), size=n_samples)
-                return self._rows.outputs.shaped(
-                    ensemble.predictions(points, False)[picks.tolist()]
-                )
-            posterior = self.posterior(points)
-            normals = stream(seed, Purpose.SAMPLE).standard_normal(shape + posterior.mean.shape)
-            draws = posterior.rsample_from_base_samples(shape, as_float64(normals, self.device))
-            return self._rows.outputs.shaped(draws)
+        shape, fitted = torch.Size([check_count("n_samples", n_samples)]), self._for(X)
+        points, rng = fitted.observations.read(X), stream(seed, Purpose.SAMPLE)
+        if points.shape[-2] > MAX_POINTS:
+            raise InputError(f"X has too many points to sample jointly; use {MAX_POINTS:,}.")
+        if (ensemble := fitted.ensemble) is not None:
+            picks = rng.integers(len(ensemble.kept), size=n_samples).tolist()
+            return fitted.observations.outputs.shaped(ensemble.predictions(points, False)[picks])
+        posterior = KrigingPosterior.at(fitted.state, points, None, False)
+        normals = as_float64(rng.standard_normal(shape + posterior.mean.shape), self.device)
+        return fitted.observations.outputs.shaped(
+            posterior.rsample_from_base_samples(shape, normals)
+        )
 
     def add(self, X: Any, y: Any, *, gradients: Any = None) -> Self:
         """A new model with these runs too, and the same parameters. `fit` estimates them anew."""
         new = self._read_new(X, y)
         if gradients is not None:
-            if self._slopes is None:
+            if self._data.gradients is None:
                 raise InputError("This model has no gradients; build a new one with them.")
-            new = replace(new, gradients=slopes.read_gradients(gradients, new))
+            new = replace(new, gradients=read_gradients(gradients, new))
         return self._add(new)
-
-    def _read_new(self, X: Any, y: Any) -> Rows:
-        with grad_mode(True):
-            return Rows.read(X, y, self.device, self._rows.inputs, self._rows.outputs)
 
     @grad_mode(True)
     def _add(self, new: Rows) -> Self:
-        self._check_ready()
-        old = self._rows.to(self.device)
-        diagnostics.check_ignored_inputs(self, new.X)
-        if old.noise is not None:
-            with grad_mode(False):
-                noise = self._future_noise(new.X) - self._lower(self.likelihood.second_noise)
+        state = self._with_data()
+        diagnostics.check_ignored_inputs(state.data, new.X)
+        if state.data.rows.noise is not None:
+            noise = (state.run_variance(new.X) - state.nugget_variance).detach()
             new = replace(new, noise=noise.clamp_min(0).expand_as(new.y))
-        return self._like(old.extended(new))
+        return self._of(state.like(state.data.rows.extended(new)))
 
-    def _recording_for(self, X: Any) -> Any:
-        tensors = [X, self.train_inputs[0], self.train_targets, self._noise]
-        wanted = any(isinstance(item, Tensor) and item.requires_grad for item in tensors)
-        return grad_mode(torch.is_grad_enabled() and (wanted or self.training))
+    @property
+    def _state(self) -> KrigingState:
+        return self.snapshot().state
 
-    def _chunks_of(self, X: Tensor, weight: int = 1) -> Iterator[Tensor]:
-        """Points with a dimension for the outputs, a bounded number at a time."""
-        X = self._lift(X)
-        members = torch.broadcast_shapes(X.shape[:-2], self._members).numel()
-        # Very few points at a time would leave a large model's solves bound by memory.
-        each = members * min(self.train_targets.shape[-1], 1024) * weight
-        return (X[..., part, :] for part in chunks(X.shape[-2], each, self.device))
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return self._data.rows.inputs.names
 
-    def _shaped(self, values: Tensor) -> Tensor:
-        """Values (*members, a), shaped like y."""
-        return self._rows.outputs.shaped(self._lower(values))
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return self._data.rows.outputs.names
 
-    def _lower_gradient(self, values: Tensor) -> Tensor:
-        """Values (*members, a, k) as (..., a, outputs, k)."""
-        return values.transpose(-3, -2) if self.num_outputs > 1 else values.unsqueeze(-2)
+    @property
+    def correlation(self) -> Any:
+        """The chosen family's name, or nested lists of names for several outputs or members."""
+        return estimates.correlation(self._state)
 
-    def _prediction(self, mean: Tensor, variance: Tensor) -> Prediction:
-        trend = self.mean_module
-        variance = trend.scale[..., None].square() * variance
-        outputs = self._rows.outputs
-        return Prediction(self._shaped(trend.restore(mean)), self._shaped(variance), outputs)
+    @property
+    def lengthscales(self) -> Tensor:
+        """In the inputs' units; infinite for a constant input. A short one has much effect."""
+        state, kernel = self._state, self._covariance().base
+        if not state.data.options.user_kernel:
+            return estimates.lengthscales(state)
+        if kernel.lengthscale is None:
+            raise InputError("This kernel has no lengthscales; see model.covar_module.")
+        factor = self.cube.factor[
+            ..., slice(None) if kernel.active_dims is None else kernel.active_dims
+        ]
+        return estimates.per_output(state, (kernel.lengthscale.detach() / factor).squeeze(-2))
+
+    @property
+    def powers(self) -> Tensor:
+        """The powers of a "power_exponential" correlation."""
+        return estimates.powers(self._state)
+
+    @property
+    def process_variance(self) -> Tensor:
+        state = self._state
+        return estimates.per_output(state, state.process_variance)
+
+    @property
+    def nugget(self) -> Tensor:
+        """The share of the process variance on the diagonal, with what rounding errors needed."""
+        return estimates.nugget(self._state)
+
+    @property
+    def trend_coefficients(self) -> Tensor:
+        """β in the user's units: the intercept, the inputs, their products, and their squares."""
+        return estimates.trend_coefficients(self._state)
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """The normal log density of the points' outputs, whichever estimator was used."""
+        return estimates.log_likelihood(self._state)
+
+    @property
+    def acceptance_rate(self) -> float:
+        """The share of the resamples that have the known shape."""
+        return self.snapshot().acceptance_rate if self._data.options.shape else 1.0
 
     def summary(self) -> Summary:
         """The parameters and the leave-one-out accuracy, as a printable table."""
-        return diagnostics.summarize(self)
+        return estimates.summarize(self.snapshot().state, type(self).__name__, self.acceptance_rate)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the prediction along one or two `inputs`, with the others `at` given values.
+
+        kind="leave_one_out" draws that check. It returns the matplotlib axes.
+        """
+        return drawn(self, ax, options)
 
     def save(self, path: PathLike) -> None:
         """Write the data, options and parameters to one file, for `torchdase.load`."""
-        storage.save(self, self._kind, path)
+        storage.save(self.snapshot(), path)
 
     def __repr__(self) -> str:
-        n, k = self._points.X.shape[-2:]
-        state = "fitted" if self._is_ready else "not fitted"
+        n, k = self._data.points.X.shape[-2:]
+        state = "fitted" if self._is_trained else "not fitted"
         return f"{type(self).__name__}({n} points, {k} inputs, {self.num_outputs} outputs, {state})"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -20,9 +20,11 @@ from torchdase.errors import InputError, check_choice, listing
 from torchdase.kriging.correlations import AUTO, FAMILIES, Family, FamilyName
 from torchdase.kriging.fitting.likelihood import Estimator
 from torchdase.kriging.fitting.search import Search
-from torchdase.kriging.interop.modules import TREND_DEGREES, TrendFunction, TrendName
+from torchdase.kriging.interop.settings import UserSettings
 from torchdase.kriging.interop.user_kernel import UserKernel
-from torchdase.kriging.uncertainty.samples import ShapeConstraint
+from torchdase.kriging.parameters import Parameters
+from torchdase.kriging.scaling import TREND_DEGREES, TrendFunction, TrendName
+from torchdase.metamodel.shapes import ShapeConstraint
 
 CorrelationChoice: TypeAlias = Literal["auto"] | FamilyName | Sequence[FamilyName] | Kernel
 
@@ -128,7 +130,9 @@ class Options:
     nugget: Range | None
     inducing_points: int | None = None
     shape: ShapeConstraint | None = None
+    settings: UserSettings | None = None  # what was done to the GPyTorch modules
     # These are for a random simulator.
+    random: bool = False
     noise: str = "sample"
     crn: bool = False
     quantile: float | None = None
@@ -139,15 +143,8 @@ class Options:
     ) -> Options:
         """Ordinary Kriging with nothing fixed."""
         free = [Range(np.full(count, np.nan), np.full(count, np.nan)) for count in (k, k, outputs)]
-        return cls(
-            tuple(FAMILIES[name] for name in families),
-            "constant",
-            "reml",
-            free[0],
-            free[1],
-            free[2],
-            nugget,
-        )
+        chosen, (lengthscales, powers, variance) = tuple(map(FAMILIES.__getitem__, families)), free
+        return cls(chosen, "constant", "reml", lengthscales, powers, variance, nugget)
 
     def __post_init__(self) -> None:
         if not callable(self.trend):
@@ -175,39 +172,41 @@ class Options:
     def fits_nugget(self) -> bool:
         return self.nugget is not None and not (self.nugget.low == self.nugget.high).all()
 
-    def search(self, input_factor: Tensor, output_scale: Tensor, noisy: bool) -> Search:
+    def of_outputs(self, index: list[int]) -> Options:
+        variance = Range(self.process_variance.low[index], self.process_variance.high[index])
+        settings = self.settings and self.settings.of_outputs(index)
+        return replace(self, process_variance=variance, settings=settings)
+
+    def search(self, input_factor: Tensor, output_scale: Tensor, profiled: bool) -> Search:
         """The box for inputs multiplied by (S, k) and outputs divided by (S, outputs)."""
-        ones = torch.ones_like(input_factor[:, :1])
-        profiled = not noisy and self.process_variance.is_default
-        boxes: list[Sequence[Tensor]] = []
+        ones = torch.ones_like(input_factor[:, 0])
         if self.user_kernel:
-            boxes.append([end.to(ones) * ones for end in self.user_kernel.bounds()])
+            correlation = [end.to(ones) * ones[:, None] for end in self.user_kernel.bounds()]
         else:
-            ignored = input_factor == 0
             ends = self.lengthscales.limits(input_factor, LENGTHSCALE_RANGE)
-            boxes.append([end.masked_fill(ignored, 1).log() for end in ends])
-            if self.has_powers:
-                boxes.append(self.powers.limits(torch.ones_like(input_factor), POWER_RANGE))
-        per_output = self.process_variance.limits(output_scale**-2, VARIANCE_RANGE)
-        variance = [end.log().reshape(-1, 1) for end in per_output]
-        boxes.append([0 * ones] * 2 if profiled else variance)
-        if self.nugget is None:
-            boxes.append([NO_NUGGET * ones] * 2)
-        else:
-            boxes.append([end.log() for end in self.nugget.limits(ones, NUGGET_RANGE)])
-        lower, upper = (torch.cat(ends, -1) for ends in zip(*boxes, strict=True))
+            correlation = [end.masked_fill(input_factor == 0, 1).log() for end in ends]
+        if self.has_powers:
+            ends = self.powers.limits(torch.ones_like(input_factor), POWER_RANGE)
+            correlation = [torch.cat(pair, -1) for pair in zip(correlation, ends, strict=True)]
+        ends = self.process_variance.limits(output_scale**-2, VARIANCE_RANGE)
+        variance = [0 * ones if profiled else end.log().flatten() for end in ends]
+        nugget = [NO_NUGGET * ones] * 2
+        if self.nugget is not None:
+            nugget = [end.log() for end in self.nugget.limits(ones, NUGGET_RANGE)]
+        lower, upper = map(Parameters.packed, map(Parameters, correlation, variance, nugget))
         return Search(self.families, self.estimator, profiled, lower, upper)
 
     def initial(self, search: Search) -> Tensor:
         """Parameters (S, p) for a model that GPyTorch's optimisers will train from scratch."""
         k, x = len(self.lengthscales.low), torch.zeros_like(search.lower)
+        named = Parameters.of(x)
         if self.user_kernel:
-            x[:, :-2] = self.user_kernel.initial
+            named.correlation[:] = self.user_kernel.initial
         else:
-            x[:, :k], x[:, k:-2] = math.log(0.3 * math.sqrt(k)), 1.8
-        x[:, -1] = math.log(1e-2)
-        x = x.clamp(search.lower, search.upper)
+            named.correlation[:, :k], named.correlation[:, k:] = math.log(0.3 * math.sqrt(k)), 1.8
+        named.log_nugget[:] = math.log(1e-2)
+        x.clamp_(search.lower, search.upper)
         if self.nugget is None:
             # GPyTorch's own jitter is in the output's units, and may be too small or too large.
-            x[:, -1] = math.log(1e-8)
+            named.log_nugget[:] = math.log(1e-8)
         return x

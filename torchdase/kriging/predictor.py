@@ -17,8 +17,9 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics import linalg
+from torchdase._numerics.least_squares import LeastSquares
 from torchdase.kriging.correlations import Correlation
-from torchdase.kriging.fitting.likelihood import MIN_VARIANCE
+from torchdase.kriging.parameters import MIN_VARIANCE
 
 
 class Factors(NamedTuple):
@@ -28,6 +29,10 @@ class Factors(NamedTuple):
     coefficients: Tensor  # β, (..., q)
     weights: Tensor  # a, (..., n)
     jitter: Tensor  # (...), what had to be added to K's diagonal
+
+    @property
+    def trend(self) -> LeastSquares:
+        return LeastSquares(self.orthonormal, self.triangle)
 
 
 def factorize(
@@ -47,19 +52,17 @@ def factorize(
     cholesky, jitter = linalg.safe_cholesky(matrix, margin=1e3 * bare.to(y.dtype))
     right = torch.cat([basis.expand(*y.shape, -1), y[..., None]], -1)
     whitened = linalg.solve_lower(cholesky, right)
-    orthonormal, triangle = linalg.orthonormalize(whitened[..., :-1])
-    return _solved(cholesky, orthonormal, triangle, whitened[..., -1:], jitter)[0]
+    return solved(cholesky, LeastSquares.of(whitened[..., :-1]), whitened[..., -1:], jitter)[0]
 
 
-def _solved(
-    cholesky: Tensor, orthonormal: Tensor, triangle: Tensor, whitened: Tensor, jitter: Tensor
+def solved(
+    cholesky: Tensor, trend: LeastSquares, whitened: Tensor, jitter: Tensor
 ) -> tuple[Factors, Tensor]:
     """The factors for the column L⁻¹y, and the residual L⁻¹(y − Fβ)."""
-    projected = orthonormal.mT @ whitened
-    coefficients = torch.linalg.solve_triangular(triangle, projected, upper=True)[..., 0]
-    residual = whitened - orthonormal @ projected
+    projected, residual = trend.split(whitened)
+    coefficients = trend.coefficients(projected)[..., 0]
     weights = linalg.solve_transposed(cholesky, residual)[..., 0]
-    return Factors(cholesky, orthonormal, triangle, coefficients, weights, jitter), residual
+    return Factors(cholesky, *trend, coefficients, weights, jitter), residual
 
 
 def kriging_mean(cross: Tensor, basis: Tensor, coefficients: Tensor, weights: Tensor) -> Tensor:
@@ -95,7 +98,7 @@ class Predictor:
         """The predictor of other outputs (..., n) at the same points, with σ² estimated anew."""
         old = self.factors
         whitened = linalg.solve_lower(old.cholesky, y[..., None])
-        factors, residual = _solved(*old[:3], whitened, old.jitter)
+        factors, residual = solved(old.cholesky, old.trend, whitened, old.jitter)
         freedom = max(1, y.shape[-1] - old.triangle.shape[-1])
         variance = (residual.square().sum((-2, -1)) / freedom).clamp_min(MIN_VARIANCE)
         return replace(self, process_variance=variance, factors=factors)

@@ -11,23 +11,24 @@ import torch
 from torch import Tensor
 
 from torchdase._data import arrays, observations, replications
-from torchdase._data.columns import Inputs
-from torchdase._data.observations import Points, Rows
+from torchdase._data.observations import Rows
 from torchdase._numerics.devices import grad_mode, resolve_device, to_numpy
 from torchdase.errors import InputError, check_choice, check_count, check_flag, check_probability
 from torchdase.kriging.allocation import allocate
-from torchdase.kriging.interop.modules import UnitCube
-from torchdase.kriging.model import Kriging, read_rows
-from torchdase.kriging.options import Options, read_nugget
-from torchdase.kriging.uncertainty.samples import spread_over
-from torchdase.kriging.variants import heteroscedastic as noise_models
+from torchdase.kriging.model import Kriging
+from torchdase.kriging.options import Options
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.uncertainty.samples import PredictorSamples
+from torchdase.kriging.variants import heteroscedastic
 from torchdase.kriging.variants.heteroscedastic import Noise
-
-_SCORING_STEPS = 3
+from torchdase.metamodel.observations import read_rows
 
 
 class StochasticKriging(Kriging):
     """Kriging on the points' averages, each with the noise of its own replications.
+
+    This is Ankenman, Nelson and Staum's predictor: Kriging's, with the averages' covariance σ²R + Σ
+    in place of σ²R, where Σ holds each point's variance over its number of runs.
 
     Repeated rows of X are replications.
 
@@ -44,8 +45,6 @@ class StochasticKriging(Kriging):
         quantile: Model this quantile of the output, not its mean.
         **options: As for `Kriging`.
     """
-
-    _kind = "stochastic_kriging"
 
     def __init__(
         self,
@@ -99,39 +98,18 @@ class StochasticKriging(Kriging):
             noise = (
                 "sample"
                 if rows.noise is not None
-                else noise_models.suited_to(points, bool(quantile))
+                else heteroscedastic.suited_to(points, bool(quantile))
             )
-        self.__dict__["_chosen"] = {"noise": noise, "crn": bool(crn), "quantile": quantile}
+        self.__dict__["_chosen"] = {
+            "random": True,
+            "noise": noise,
+            "crn": bool(crn),
+            "quantile": quantile,
+        }
         super().__init__(rows, None, **options)
 
     def _completed(self, options: Options) -> Options:
         return replace(options, **self.__dict__.pop("_chosen"))
-
-    def _estimate_all(self, seed: int | None, n_starts: int) -> None:
-        rows, options = self._rows.to(self.device), self._options
-        if options.noise == "sample" or rows.noise is not None:
-            self._estimate(seed, n_starts)
-            return
-        with grad_mode(False):
-            if options.noise == "kriging" or (self._points.counts > 1).sum() >= 3:
-                log_noise = noise_models.from_sample_variances(self, seed)
-            else:
-                constant = self._from_rows(rows, replace(options, nugget=read_nugget("fit", None)))
-                log_noise = noise_models.scoring_step(
-                    constant._estimate(seed, n_starts), None, seed
-                )
-        self._build(rows, options, None, log_noise)
-        self._estimate(seed, n_starts)
-        for step in range(_SCORING_STEPS * (options.noise == "joint")):
-            with grad_mode(False):
-                log_noise = noise_models.scoring_step(self, log_noise if step else None, seed)
-            self._build(rows, options, self._state(), log_noise)
-            self._refit()
-
-    def _resampled_noise(self, drawn: Points) -> Tensor:
-        if self._log_noise is None:
-            return super()._resampled_noise(drawn)
-        return noise_models.resampled(self, drawn.run_variances)
 
     def allocate(self, n: int, X: Any = None) -> pd.DataFrame:
         """Share further runs among the points, so that the average variance falls most.
@@ -143,14 +121,18 @@ class StochasticKriging(Kriging):
         Returns:
             The distinct points, with a column `runs` that says how many more each gets.
         """
-        self._check_plain("allocate")
-        if self.batch_shape or not self._noise.any():
+        state = self.snapshot().state
+        data = state.data
+        data.check_plain("allocate")
+        if self.batch_shape or not data.noise.any():
             raise InputError("allocate needs replicated runs with noise, and no batch dimensions.")
         points = (
-            spread_over(self, 512, np.random.default_rng(0)) if X is None else self._read_points(X)
+            data.observations.spread(512, np.random.default_rng(0))
+            if X is None
+            else data.observations.read(X)
         )
-        added = allocate(self, check_count("n", n), points.flatten(0, -2))
-        return self._rows.inputs.frame(to_numpy(self._points.X)).assign(runs=added)
+        added = allocate(state, check_count("n", n), points.flatten(0, -2))
+        return data.rows.inputs.frame(to_numpy(data.points.X)).assign(runs=added)
 
     @classmethod
     def from_replications(cls, X: Any, runs: Any, **options: Any) -> Self:
@@ -211,26 +193,14 @@ class StochasticKriging(Kriging):
     def add(self, X: Any, y: Any, *, streams: Any = None) -> Self:  # type: ignore[override]
         """A new model with these runs too, at old or new points, and the same parameters."""
         new = self._read_new(X, y)
-        if (streams is None) != (self._rows.streams is None):
+        if (streams is None) != (self._data.rows.streams is None):
             raise InputError("Give streams for both the old and the new runs, or for neither.")
         return self._add(new.with_streams(streams))
 
-    def _distinct_points(self, rows: Rows, options: Options) -> Points:
-        points = observations.pool(rows)
-        if options.quantile is None:
-            return points
-        variances = (
-            replications.quantile_variances(rows, points, options.quantile) * points.counts[:, None]
-        )
-        return replace(
-            points,
-            means=replications.quantiles(rows, points, options.quantile),
-            run_variances=variances,
-        )
 
-    def _noise_at_points(self, points: Points, inputs: Inputs) -> Tensor:
-        unit = UnitCube.around(inputs, points.X)(points.X)
-        return observations.filled_variances(points, unit) / points.counts[:, None]
+def as_model(state: KrigingState, accepted: PredictorSamples | None = None) -> Kriging:
+    """The GPyTorch module of a state."""
+    return (StochasticKriging if state.data.options.random else Kriging)._of(state, accepted)
 
 
 def kriging_for(rows: Rows, random: bool | None = None, **options: Any) -> Kriging:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
-from typing import Any, TypeVar
+import copy
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,27 +13,37 @@ from torch import Tensor
 
 from torchdase._data.observations import Rows
 from torchdase._files.archive import PathLike, group, write_archive
-from torchdase.errors import InputError
-from torchdase.kriging.interop.modules import TrendFunction
-from torchdase.kriging.interop.process import Process, State
+from torchdase._numerics.devices import on_device
+from torchdase.errors import InputError, warn
+from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.options import Options, Range, read_families
-from torchdase.kriging.uncertainty.samples import PredictorSamples, ShapeConstraint
+from torchdase.kriging.scaling import TrendFunction
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.uncertainty.samples import PredictorSamples
+from torchdase.metamodel.shapes import ShapeConstraint
 
-AnyProcess = TypeVar("AnyProcess", bound=Process)
-
+KINDS = DETERMINISTIC, RANDOM = "kriging", "stochastic_kriging"
 _PLAIN = ("inducing_points", "noise", "crn", "quantile")
 _RANGES = ("lengthscales", "powers", "process_variance", "nugget")
 
 
-def save(model: Process, kind: str, path: PathLike) -> None:
-    write_archive(path, *_contents(model, kind))
+def save(fitted: FittedKriging, path: PathLike) -> None:
+    (header, tensors), settings = _contents(fitted.state), fitted.state.data.options.settings
+    if (ensemble := fitted.ensemble) is not None:
+        tensors |= {f"versions.{name}": own for name, own in ensemble.predictors._asdict().items()}
+    if settings is not None and (settings.modules.is_built_in or settings.sets_scale):
+        warn(
+            "The file has this model's predictions, but not the priors, constraints and frozen "
+            "parameters of its modules. Set them again before another fit or a bootstrap."
+        )
+    write_archive(path, header, tensors)
 
 
-def _contents(model: Process, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    rows, options = model._rows, model._options
+def _contents(state: KrigingState) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    rows, options = state.data.rows, state.data.options
     header, tensors = rows.stored()
     header |= {
-        "kind": kind,
+        "kind": RANDOM if options.random else DETERMINISTIC,
         "families": [family.name for family in options.families],
         "user_kernel": options.user_kernel is not None,
         "trend": None if callable(options.trend) else options.trend,
@@ -40,31 +51,32 @@ def _contents(model: Process, kind: str) -> tuple[dict[str, Any], dict[str, Tens
         "options": {name: getattr(options, name) for name in _PLAIN},
         "shape": options.shape and asdict(options.shape),
         "log_noise": None,
+        "real_points": state.real_points,
     }
-    if model._log_noise is not None:
-        header["log_noise"], own = _contents(model._log_noise, "kriging")
+    if state.noise_model is not None:
+        header["log_noise"], own = _contents(state.noise_model)
         tensors |= {f"log_noise.{name}": value for name, value in own.items()}
-    if (ensemble := model._ensemble()) is not None:
+    if options.user_kernel:
         tensors |= {
-            f"versions.{name}": value for name, value in ensemble.versions._asdict().items()
+            f"kernel.{name}": own for name, own in options.user_kernel.kernel.named_buffers()
         }
-    tensors |= {f"state.{name}": value for name, value in model._state()._asdict().items()}
+    tensors |= {f"state.{name}": value for name, value in state.stored().items()}
     for name in _RANGES:
         if limits := getattr(options, name):
             tensors[f"limits.{name}"] = torch.from_numpy(np.stack([limits.low, limits.high]))
     if options.user_kernel or callable(options.trend):
-        tensors["check"] = _fingerprint(model)
+        tensors["check"] = _fingerprint(state)
     return header, tensors
 
 
 def restore(
-    kind: type[AnyProcess],
     header: dict[str, Any],
     tensors: dict[str, Tensor],
     device: torch.device,
     correlation: Kernel | None,
     trend: TrendFunction | None,
-) -> AnyProcess:
+) -> tuple[KrigingState, PredictorSamples | None]:
+    """The state, and the accepted resamples of a known shape."""
     for name, needed, given in [
         ("correlation", header["user_kernel"], correlation),
         ("trend", header["trend"] is None, trend),
@@ -77,12 +89,12 @@ def restore(
         if given is not None and not needed:
             raise InputError(f"This model's {name} is in the file; leave out {name}=.")
 
-    rows = Rows.restored(header, tensors).to(device)
+    rows = on_device(Rows.restored(header, tensors), device)
     limits: dict[str, Any] = {
         name: Range(*tensors[key].numpy()) if (key := f"limits.{name}") in tensors else None
         for name in _RANGES
     }
-    chosen = header["families"] if correlation is None else correlation
+    chosen = header["families"] if correlation is None else _with_buffers(correlation, tensors)
     families = read_families(chosen, len(rows.inputs.feature_names), device)
     options = Options(
         families,
@@ -91,28 +103,41 @@ def restore(
         **limits,
         **header["options"],
         shape=header["shape"] and ShapeConstraint(**header["shape"]),
+        random=header["kind"] == RANDOM,
     )
-    state = State(**{name: part.to(device) for name, part in group(tensors, "state.").items()})
+    stored = {name: part.to(device) for name, part in group(tensors, "state.").items()}
     mismatch = InputError("correlation or trend is not the one that this model was saved with.")
-    if options.user_kernel and len(options.user_kernel.initial) + 2 != state.parameters.shape[-2]:
+    if (
+        options.user_kernel
+        and len(options.user_kernel.initial) + 2 != stored["parameters"].shape[-2]
+    ):
         raise mismatch
-    log_noise = None
+    noise_model = None
     if header["log_noise"] is not None:
-        log_noise = restore(
-            kind, header["log_noise"], group(tensors, "log_noise."), device, None, None
-        ).requires_grad_(False)
-    model = kind._from_rows(rows, options, state, log_noise)
-    if header["shape"]:
-        model._cache["versions"] = PredictorSamples(**group(tensors, "versions."))
+        noise_model = restore(
+            header["log_noise"], group(tensors, "log_noise."), device, None, None
+        )[0]
+    state = KrigingState.restored(rows, options, stored, noise_model)
+    state = replace(state, real_points=header.get("real_points"))
     if "check" in tensors:
-        now, then = _fingerprint(model).cpu(), tensors["check"]
+        now, then = _fingerprint(state).cpu(), tensors["check"]
         if now.shape != then.shape or not torch.allclose(now, then, rtol=1e-6, atol=1e-9):
             raise mismatch
-    return model
+    accepted = header["shape"] and PredictorSamples(**group(tensors, "versions."))
+    return state, on_device(accepted, device)
 
 
-def _fingerprint(model: Process) -> Tensor:
+def _with_buffers(kernel: Kernel, tensors: dict[str, Tensor]) -> Kernel:
+    """A copy with what its layers had learnt beside their parameters, where that fits."""
+    kernel, stored = copy.deepcopy(kernel).double(), group(tensors, "kernel.")
+    for name, buffer in kernel.named_buffers():
+        if name in stored and stored[name].shape == buffer.shape:
+            buffer.copy_(stored[name])
+    return kernel
+
+
+def _fingerprint(state: KrigingState) -> Tensor:
     """Values of the user's own code, by which to know it again."""
-    predictor, basis = model._predictor(), model._design()[1]
+    predictor, basis = state.predictor, state.data.design()[1]
     cross = predictor.correlation.matrix(predictor.X[..., :2, :], predictor.X)
     return torch.cat([cross.flatten(), basis.flatten()]).detach()

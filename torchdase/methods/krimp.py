@@ -16,9 +16,9 @@ from torchdase._data.arrays import distinct_rows
 from torchdase._data.observations import Rows, pool
 from torchdase._data.replications import resample_runs
 from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase.acquisition.program import constrained_mean
 from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError, check_count, check_positive, check_probability
-from torchdase.kriging.model import Kriging
 from torchdase.methods.method import CONVERGED, EXHAUSTED, WAITING, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.surrogate import answer
@@ -31,6 +31,7 @@ from torchdase.space.region import Region
 from torchdase.space.space import Space
 
 POINT_LIMIT = "point limit reached"
+# Of the runs, for the variance of the leave-one-out errors.
 _RESAMPLES = 200
 # A best point that outlasts this many solutions is replicated in full. Under common random numbers
 # that corrects the means of all the others too.
@@ -49,8 +50,8 @@ class KrIMP(Method):
 
     After a pilot design, it replicates every point to a precision, fits Kriging to each output,
     and cross-validates. If a model is rejected, the next point is halfway between the worst one and
-    its neighbour. Otherwise it is the models' best point that has not been simulated. It uses
-    common random numbers unless the study says otherwise.
+    its neighbour. Otherwise it is the best point by `td.acquisition.ConstrainedMean` that has not
+    been simulated. It uses common random numbers unless the study says otherwise.
 
     Args:
         initial_points: The size of the pilot design; by default 5 + 2k.
@@ -208,7 +209,7 @@ def _rejected_point(
     numbers, plus the part that Kriging expects between points even without noise.
     """
     model = surrogate.model
-    errors, expected = _leave_one_out(model)
+    errors, expected = map(to_numpy, model.leave_one_out())
     # Leaving out a point on the design's rim would ask Kriging to extrapolate. If all lie there,
     # as with inputs of two values, all are tested: the expected error allows for that too.
     numeric = data.z[:, (context.region.levels == 0) & (np.ptp(data.z, axis=0) > 0)]
@@ -219,17 +220,19 @@ def _rejected_point(
         rows = Rows.read(
             context.history.X[good],
             context.history.values(context.goal.outputs)[good],
-            model.device,
+            context.device,
         )
-        streams = as_float64(context.history.column("stream")[good], model.device).long()
+        streams = as_float64(context.history.column("stream")[good], context.device).long()
         rows = Rows(rows.inputs, rows.outputs, rows.X, rows.y, streams=streams)
         points = pool(rows)
         drawn = resample_runs(rows, points, _RESAMPLES, context.crn, context.rng(3)).means
         shifts = to_numpy(drawn - points.means) / np.array(
             [warp.spread for warp in surrogate.warps]
         )
-        weights = _error_weights(model)
-        noise = np.einsum("mij,jm->im", weights**2, to_numpy(model._lower(model._noise)))
+        weights = model.leave_one_out_weights()
+        noise = np.einsum(
+            "mij,jm->im", weights**2, to_numpy(model.data.outputs_last(model.data.noise))
+        )
         resampled = np.einsum("mij,bjm->bim", weights, shifts).var(0)
         variance = (expected - noise).clip(0) + resampled
         freedom = np.maximum(data.counts - 1, 1)[:, None]
@@ -238,19 +241,6 @@ def _rejected_point(
     return (
         int(p_values.argmin()) if p_values.min() < alpha / (inner.sum() * errors.shape[1]) else None
     )
-
-
-def _leave_one_out(model: Kriging) -> tuple[np.ndarray, np.ndarray]:
-    errors, variance = model._predictor().leave_one_out(True)
-    scale = model.mean_module.scale[..., None]
-    return to_numpy(model._lower(scale * errors)), to_numpy(model._lower(scale**2 * variance))
-
-
-def _error_weights(model: Kriging) -> np.ndarray:
-    """(outputs, n, n): the leave-one-out errors as linear functions of the points' outputs."""
-    precision = to_numpy(model._predictor().precision())
-    precision = precision.reshape(-1, *precision.shape[-2:])
-    return precision / np.einsum("mii->mi", precision)[..., None]
 
 
 def _midpoint(region: Region, z: np.ndarray, worst: int, taken: np.ndarray) -> np.ndarray | None:
@@ -273,7 +263,7 @@ def solve_program(
         context.region,
         standard_limits(surrogate.warps, context.goal),
     )
-    predictor, searcher = model._predictor(), Searcher(region, context.rng(2), context.device)
+    searcher = Searcher(region, context.rng(2), context.device)
 
     best = data.ranking()[0]
     errors = np.sqrt(data.variances[best] / data.counts[best] + data.shared[best])
@@ -283,14 +273,9 @@ def solve_program(
         limits[j] = (low + margin, high - margin)
 
     def score(z: Tensor) -> Tensor:
-        lifted = model._lift(z.detach())
-        mean = model._lower(predictor.mean(model.cube(lifted), model.mean_module.basis(lifted)))
-        excess = 0 * mean[:, 0]
-        for j, ends in limits.items():
-            excess += (mean[:, j] - mean[:, j].clamp(*ends)).abs()
-        return mean[:, 0].where(excess == 0, -1e6 * (1 + excess))
+        return constrained_mean(model.mean(z), limits)
 
-    z, cost = region.grid, model.train_targets.numel()
+    z, cost = region.grid, model.data.noise.numel()
     if z is None:
         z = searcher.candidates(data.z[data.ranking()[:5]], 20_000)
         z = np.vstack([z, searcher.climb(score, z, searcher.values(score, z, cost))])

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
-from torch import Tensor
 
 from torchdase._data.columns import Outputs
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.streams import sobol_points
-from torchdase.acquisition.pool import Moments
-from torchdase.acquisition.robust import RobustImprovement
 from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError, NotFittedError, check_count
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.uncertainty.paths import Paths
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.stochastic import as_model
 from torchdase.methods.history import History
 from torchdase.methods.method import EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
@@ -29,18 +27,14 @@ from torchdase.methods.surrogate.data import Data, succeeded
 from torchdase.methods.surrogate.failures import Success
 from torchdase.methods.surrogate.fitting import SEPARABLE, fit_surrogate, in_original_units
 from torchdase.methods.surrogate.initial import initial_design, unrun_start
-from torchdase.robust.dual import DualResponse
+from torchdase.robust.dual import DualResponse, prepared
 from torchdase.robust.environment import Environment, read_tolerances
 from torchdase.robust.goals import Chance, Goal, MinMean, check_goal
-from torchdase.robust.outcomes import Outcomes
-from torchdase.robust.responses import Integrated, whole_points
-from torchdase.robust.results import Solution
-from torchdase.robust.routes import IntegratedRoute
+from torchdase.robust.improvement import ENVIRONMENTS, PathImprovement
+from torchdase.robust.results import Solution, gains
 from torchdase.sensitivity.risk import Estimate
 from torchdase.space.region import Region
 from torchdase.space.space import Space, coding
-
-_PATHS, _ENVIRONMENTS, _ANCHORS = 32, 128, 128
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,17 +53,13 @@ class RobustOptimum(Solution):
     stop_reason: str
     history: pd.DataFrame
     dual: DualResponse
-    _start: Solution | None
-    _sign: int  # −1 if the goal's value is maximised
+    _gains: tuple[float, Callable[[], np.ndarray]] | None
 
     @cached_property
     def improvement(self) -> Estimate | None:
-        if self._start is None:
+        if self._gains is None:
             return None
-        # Both are evaluated on the same resamples.
-        gains = self._sign * (self._start._samples() - self._samples())[:, 2]
-        lower, upper = np.quantile(gains, [0.05, 0.95]).tolist()
-        return Estimate(self._sign * (self._start.value - self.value), lower, upper)
+        return Estimate(self._gains[0], *np.quantile(self._gains[1](), [0.05, 0.95]).tolist())
 
     @property
     def model(self) -> Kriging:
@@ -83,9 +73,9 @@ class RobustOptimum(Solution):
 class RobustEGO(Method):
     """Optimise a goal of `td.robust`, choosing for each run both decision and environment.
 
-    One Kriging model covers all inputs. The decision is the one with the greatest expected
-    improvement of the goal, and the environment the one that says most about it there. The study's
-    `constraints` apply to the outputs' means.
+    One Kriging model covers all inputs. The decision is the one with the greatest
+    `td.acquisition.RobustImprovement`, and the environment the one that says most about the goal
+    there. The study's `constraints` apply to the outputs' means.
 
     Args:
         goal: What to optimise; by default the least mean.
@@ -141,7 +131,7 @@ class RobustEGO(Method):
             self.goal, output=context.goal.objectives[0], chances=(*self.goal.chances, *means)
         )
 
-    def _fit(self, context: Context) -> tuple[Kriging, Data, dict[str, Any]]:
+    def _fit(self, context: Context) -> tuple[KrigingState, Data, dict[str, Any]]:
         box = Region(coding(context.space).box)
         names = tuple(dict.fromkeys(context.goal.outputs))
         goal = Objectives(names, (False,) * len(names), {})
@@ -161,24 +151,9 @@ class RobustEGO(Method):
             {"model": surrogate.memory},
         )
 
-    def _dual(self, context: Context, model: Kriging, size: int = 512) -> DualResponse:
-        y = pd.DataFrame(to_numpy(model._rows.y), columns=model.output_names).squeeze(axis=1)
-        dual = DualResponse(
-            model._rows.X,
-            y,
-            space=context.space,
-            route="integrated",
-            tolerances=self.tolerances,
-            n_environments=size,
-        )
-        return dual._take(IntegratedRoute(model, context.space), context.seed)
-
-    def _prepared_goal(self, context: Context, model: Kriging) -> Goal:
-        def at_best(other: Goal) -> Outcomes:
-            dual = self._dual(context, model, _ENVIRONMENTS)
-            return dual._at_best(other, dual._estimate, dual._estimate, context.region)  # type: ignore[arg-type]
-
-        return self._goal(context)._prepared(at_best)
+    def _dual(self, context: Context, state: KrigingState, size: int = 512) -> DualResponse:
+        options: dict[str, Any] = {"tolerances": self.tolerances, "n_environments": size}
+        return DualResponse(as_model(state), context.space, **options).fit(context.seed)
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
         space, history, rng = context.space, context.history, context.rng()
@@ -192,14 +167,18 @@ class RobustEGO(Method):
             size = count * max(1, math.ceil((wanted - len(history)) / count))
             return Proposal(self._initial(context, size, rng), "initial", context.state)
         model, data, state = self._fit(context)
-        goal, success = self._prepared_goal(context, model), None
+        dual, names = (
+            partial(self._dual, context, model, ENVIRONMENTS),
+            model.data.rows.outputs.names,
+        )
+        goal, success = prepared(self._goal(context), names, dual, context.region), None
         box, failed = Region(coding(space).box), history.X[~history.pending & ~good]
         if len(failed):
             success = Success(data, box.encode(failed), box, context.device, rng)
         environment = Environment.build(
             space,
             read_tolerances(self.tolerances, coding(space).decisions),
-            _ENVIRONMENTS,
+            ENVIRONMENTS,
             rng,
             context.random,
         )
@@ -233,7 +212,7 @@ class RobustEGO(Method):
     def _candidates(
         self,
         context: Context,
-        model: Kriging,
+        model: KrigingState,
         goal: Goal,
         environment: Environment,
         centres: np.ndarray,
@@ -247,28 +226,13 @@ class RobustEGO(Method):
             [centres, searcher.candidates(centres, 600 if environment.errors is None else 100)]
         )
         decisions = searcher.tensor(region.decode(z))
-        # The paths need to be right where the search is, so half the anchors are near the centres.
-        index = rng.integers(len(decisions), size=_ANCHORS)
-        scenarios = searcher.tensor(
-            environment.values[rng.integers(len(environment.values), size=_ANCHORS)]
-        )
-        paths = Paths.draw(
-            model, _PATHS, whole_points(space, decisions[index.tolist()], scenarios), rng
-        )
-        response = Integrated(paths, space, environment, environment.weights[None])
-        criterion = RobustImprovement(model, response, goal, decisions)
-        cost = max(_PATHS * _ENVIRONMENTS, response.cost(True))
-
-        def score(points: Tensor) -> Tensor:
-            return criterion(points[:, None])
-
-        challenger = decisions[int(searcher.values(score, to_numpy(decisions), cost).argmax())]
-        runs, merits = zip(
-            *(criterion.runs_at(d, space) for d in (challenger, criterion.incumbent)), strict=True
-        )
+        criterion = PathImprovement(model, space, goal, environment, decisions, rng)
+        best = int(searcher.values(criterion, to_numpy(decisions), criterion.cost).argmax())
+        challenger = decisions[best]
+        runs, merits = zip(*map(criterion.runs_at, (challenger, criterion.incumbent)), strict=True)
         X = np.vstack([to_numpy(part) for part in runs])
         columns = coding(space).decision_columns
-        X[:, columns] = X[:, columns].clip(region._low, region._high)
+        X[:, columns] = X[:, columns].clip(region.low, region.high)
         values = np.log(np.concatenate([to_numpy(part) for part in merits]) + 1e-300)
         values[~region.allows(X[:, columns])] = -np.inf
         return (
@@ -282,13 +246,14 @@ class RobustEGO(Method):
             raise NotFittedError("Fewer than three runs have succeeded, so there is no result yet.")
         dual = self._dual(context, self._fit(context)[0])
         found = dual.solve(self._goal(context), input_constraints=context.region)  # type: ignore[arg-type]
-        goal, start = self._goal(context), None
+        goal, gained = self._goal(context), None
         if context.start is not None:
             start = dual.evaluate(context.start, goal)
-            worse = goal._sign * (found.value - start.value) > 0 or not found.feasible
+            worse = gains(goal, found, start)[0] < 0 or not found.feasible
             found = start if worse and start.feasible else found
+            gained = gains(goal, found, start)
         shared = (getattr(found, item.name) for item in fields(found))
-        return RobustOptimum(*shared, stop_reason, history, dual, start, goal._sign)  # type: ignore[call-arg]
+        return RobustOptimum(*shared, stop_reason, history, dual, gained)  # type: ignore[call-arg]
 
 
 def _on_decisions(context: Context) -> Context:
@@ -297,8 +262,8 @@ def _on_decisions(context: Context) -> Context:
     return replace(context, history=history)
 
 
-def _believing(model: Kriging, X: np.ndarray) -> Kriging:
+def _believing(model: KrigingState, X: np.ndarray) -> KrigingState:
     if len(X) == 0:
         return model
-    points = as_float64(X, model.device)
-    return model.condition_on_observations(points, Moments(model)(points)[0])
+    points = as_float64(X, model.data.device)
+    return model.conditioned(points, model.moments(points)[0])

@@ -17,7 +17,7 @@ from torchdase._data.columns import Outputs
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.streams import sobol_points
 from torchdase.acquisition import learning
-from torchdase.acquisition.pool import Moments, Pool
+from torchdase.acquisition.pool import Pool
 from torchdase.acquisition.search import Searcher
 from torchdase.errors import (
     InputError,
@@ -27,20 +27,23 @@ from torchdase.errors import (
     check_positive,
     listing,
 )
+from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.model import Kriging
+from torchdase.kriging.state import KrigingState
 from torchdase.methods.method import CONVERGED, EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import studied_outputs
 from torchdase.methods.surrogate.data import Data, model_of_runs, succeeded
 from torchdase.methods.surrogate.failures import Success
 from torchdase.methods.surrogate.fitting import fit_surrogate, in_original_units
-from torchdase.methods.surrogate.initial import fill
+from torchdase.methods.surrogate.initial import initial_design
 from torchdase.results import Result
 from torchdase.space.region import Region
 from torchdase.space.space import Space, coding
 
 Criterion = Literal["integrated", "variance", "bootstrap", "jackknife"]
 
+# The points to choose from, those that the variance is averaged over, and those for a threshold.
 _CANDIDATES, _REFERENCE, _BOUNDARY_CANDIDATES = 1024, 512, 8192
 # Failures lie in the tails, so uncertain inputs are drawn this much wider, and weighted back.
 _WIDER = 2.0
@@ -128,7 +131,7 @@ class SequentialDesign(Method):
         good, wanted = succeeded(context), self.initial_points or max(5, min(3 * k + 2, k + 20))
         data = Data.read(context) if good.any() else None
         if len(taken) < wanted or data is None or len(data) < min(wanted, k + 2):
-            X = region.decode(fill(region, taken, max(count, wanted - len(taken)), rng))
+            X = initial_design(context, max(count, wanted - len(taken)), rng)
             return Proposal(X.repeat(runs, 0), "initial") if len(X) else Stop(EXHAUSTED)
         names = context.goal.outputs
         if self.threshold is not None and len(names) > 1:
@@ -141,9 +144,9 @@ class SequentialDesign(Method):
         )
         model = in_original_units(surrogate, data, region, Outputs(names, len(names) == 1))
         X, merit, error = self._candidates(context, model, data, rng)
-        quiet = context.state.get("quiet", 0) + 1 if error < (self.tolerance or 0) else 0
+        below_tolerance = context.state.get("quiet", 0) + 1 if error < (self.tolerance or 0) else 0
         # One small error can be luck.
-        if quiet >= 2:
+        if below_tolerance >= 2:
             return Stop(CONVERGED)
         failed, z = history.X[~history.pending & ~good], region.encode(X)
         if len(failed):
@@ -155,11 +158,11 @@ class SequentialDesign(Method):
         picks = _spread(
             model, X, merit, np.vstack([waiting[distinct_rows(waiting)[0]], failed]), count, runs
         )
-        state = {"model": surrogate.memory, "quiet": quiet}
+        state = {"model": surrogate.memory, "quiet": below_tolerance}
         return Proposal(X[picks].repeat(runs, 0), "search", state) if picks else Stop(EXHAUSTED)
 
     def _candidates(
-        self, context: Context, model: Kriging, data: Data, rng: np.random.Generator
+        self, context: Context, state: KrigingState, data: Data, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Points, the log of their merit, and the error that the tolerance is about."""
         searcher = Searcher(context.region, rng, context.device)
@@ -171,6 +174,7 @@ class SequentialDesign(Method):
             _WIDER if boundary else 1.0,
         )
         criterion: Any
+        model: Any = FittedKriging(state)
         if self.threshold is not None:
             criterion = learning.Misclassification(model, self.threshold)
         elif self.criterion == "integrated":
@@ -195,8 +199,8 @@ class SequentialDesign(Method):
 
         values = searcher.values(score, X, max(len(data), _REFERENCE))
         if self.threshold is None:
-            return X, np.log(values.clip(1e-300)), relative_error(model)
-        mean, variance = (to_numpy(part[:, 0]) for part in Moments(model)(searcher.tensor(X)))
+            return X, np.log(values.clip(1e-300)), relative_error(state)
+        mean, variance = (to_numpy(part[:, 0]) for part in state.moments(searcher.tensor(X)))
         share = weights @ (mean > self.threshold)
         error = weights @ np.exp(values) / max(min(share, 1 - share), 1e-300)
         # Doubt counts for more where inputs are likely, and where a run settles a wide area.
@@ -207,7 +211,7 @@ class SequentialDesign(Method):
         if len(np.unique(context.history.X[succeeded(context)], axis=0)) < 3:
             raise NotFittedError("Fewer than three points have a result, so there is no model yet.")
         model = model_of_runs(context)
-        return Exploration(model, relative_error(model), stop_reason, history)
+        return Exploration(model, relative_error(model.snapshot().state), stop_reason, history)
 
 
 def _on_outputs(context: Context) -> Context:
@@ -215,9 +219,8 @@ def _on_outputs(context: Context) -> Context:
     return replace(context, goal=Objectives(names, (False,) * len(names), {}))
 
 
-def relative_error(model: Kriging) -> float:
-    means = model._points.means
-    errors = model.leave_one_out().mean.reshape(means.shape) - means
+def relative_error(state: KrigingState) -> float:
+    means, errors = state.data.points.means, state.leave_one_out()[0]
     return float((errors.square().mean(0) / means.var(0, correction=0)).nan_to_num(0).sqrt().max())
 
 
@@ -239,14 +242,19 @@ def _sample(
 
 
 def _spread(
-    model: Kriging, X: np.ndarray, merit: np.ndarray, imagined: np.ndarray, count: int, runs: int
+    model: KrigingState,
+    X: np.ndarray,
+    merit: np.ndarray,
+    imagined: np.ndarray,
+    count: int,
+    runs: int,
 ) -> list[int]:
     """The best points, each discounted by the share of its variance that earlier ones remove."""
     if count == 1 and len(imagined) == 0:
         return [int(merit.argmax())] * bool(np.isfinite(merit.max()))
-    points = as_float64(np.vstack([X, imagined]), model.device)
-    pool = Pool(Moments(model), points, count + len(imagined))
-    noise = model._future_noise(points).expand(len(points), -1) / runs
+    points = as_float64(np.vstack([X, imagined]), model.data.device)
+    pool = Pool(model, points, count + len(imagined))
+    noise = model.run_variance(points).expand(len(points), -1) / runs
     before, picks = pool.variance[: len(X)] + 1e-300, list[int]()
     for index in range(len(X), len(points)):
         pool.observe(index, noise[index])

@@ -13,10 +13,9 @@ from torchdase._data.columns import Inputs
 from torchdase._numerics.devices import to_numpy
 from torchdase.designs.design import Design
 from torchdase.errors import InputError, check_choice
-from torchdase.kriging.model import Kriging
+from torchdase.metamodel.protocol import FittedModel, Metamodel
 from torchdase.plots.style import BLUE, GREY, MOST_ROWS, ORANGE, intervals, name_axis, picture, text
-from torchdase.regression.model import Polynomial
-from torchdase.resampling.bootstrap import Bootstrap, Metamodel
+from torchdase.resampling.bootstrap import Bootstrap
 from torchdase.space.space import coding
 
 Names = str | Sequence[str] | None
@@ -49,8 +48,7 @@ def _design(design: Design, axes: Axes, inputs: Names = None) -> None:
     label_inputs(axes, coding(design.space).inputs, columns)
 
 
-@picture.register(Kriging)
-@picture.register(Polynomial)
+@picture.register(Metamodel)
 def _model(
     model: Metamodel,
     axes: Axes,
@@ -59,37 +57,36 @@ def _model(
     at: Mapping[str, Any] | None = None,
     output: str | None = None,
 ) -> None:
-    check_choice(
-        "kind", kind, ["prediction", "leave_one_out", *["effects"] * isinstance(model, Polynomial)]
-    )
-    output = model.output_names[0] if output is None else output
-    check_choice("output", output, model.output_names)
-    if model.batch_shape:
+    fitted, effects = model.snapshot(), getattr(model, "effects", None)
+    own = fitted.observations
+    check_choice("kind", kind, ["prediction", "leave_one_out", *["effects"] * bool(effects)])
+    output = own.outputs.names[0] if output is None else output
+    check_choice("output", output, own.outputs.names)
+    if own.batch_shape:
         raise InputError("A model with batch dimensions cannot be plotted; fit one member alone.")
     if kind == "leave_one_out":
-        _leave_one_out(model, axes, output)
-    elif isinstance(model, Polynomial) and kind == "effects":
-        table = model.effects(coded=True)
+        _leave_one_out(fitted, axes, output)
+    elif effects and kind == "effects":
+        table = effects(coded=True)
         table = (table.loc[output] if table.index.nlevels > 1 else table).drop("intercept")
         intervals(axes, table.loc[table["estimate"].abs().nlargest(MOST_ROWS).index], "estimate")
         axes.axvline(0, color=GREY, linewidth=0.8)
         axes.set(xlabel="coded coefficient, with 90% interval", title=f"Effects on {text(output)}")
     else:
-        _prediction(model, axes, chosen_inputs(model._inputs, inputs), at or {}, output)
+        _prediction(fitted, axes, chosen_inputs(own.inputs, inputs), at or {}, output)
 
 
-def _column(model: Metamodel, values: Any, output: str) -> np.ndarray:
-    return to_numpy(values).reshape(len(values), -1)[:, model.output_names.index(output)]
+def _column(model: FittedModel, values: Any, output: str) -> np.ndarray:
+    return to_numpy(values).reshape(len(values), -1)[
+        :, model.observations.outputs.names.index(output)
+    ]
 
 
-def _observed(model: Metamodel, output: str) -> np.ndarray:
-    means = model._points.means
-    return _column(
-        model, model._scale.restore(means) if isinstance(model, Polynomial) else means, output
-    )
+def _observed(model: FittedModel, output: str) -> np.ndarray:
+    return _column(model, model.observations.responses(), output)
 
 
-def _leave_one_out(model: Metamodel, axes: Axes, output: str) -> None:
+def _leave_one_out(model: FittedModel, axes: Axes, output: str) -> None:
     found, observed = model.leave_one_out(), _observed(model, output)
     mean, lower, upper = (
         _column(model, part, output) for part in (found.mean, *found.interval(0.9))
@@ -105,15 +102,15 @@ def _leave_one_out(model: Metamodel, axes: Axes, output: str) -> None:
 
 
 def _prediction(
-    model: Metamodel, axes: Axes, columns: list[int], at: Mapping[str, Any], output: str
+    model: FittedModel, axes: Axes, columns: list[int], at: Mapping[str, Any], output: str
 ) -> None:
     """Along one input or over two; the others are at their medians, or as `at` says."""
-    inputs = model._inputs
-    X = to_numpy(model._points.X)[:, : len(inputs.names)]
+    inputs = model.observations.inputs
+    X = to_numpy(model.observations.X)
     for name in at:
         check_choice("A key of at", name, inputs.names)
     middle = inputs.frame(np.quantile(X, [0.5], axis=0, method="lower")).assign(**at)
-    centre, ranges = to_numpy(model._read_points(middle))[0], []
+    centre, ranges = to_numpy(model.observations.read(middle))[0], []
     steps = 200 if len(columns) == 1 else 50
     for j in columns:
         spaced, seen = np.geomspace if inputs.logs[j] else np.linspace, np.unique(X[:, j])

@@ -19,6 +19,7 @@ from torchdase._data import replications
 from torchdase._data.observations import Points, Rows, sum_by_point
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase._numerics.least_squares import LeastSquares
 from torchdase.errors import InputError
 
 Inference = Literal[
@@ -61,10 +62,10 @@ class Fit(NamedTuple):
 
 
 def operator(F: Tensor, weights: Tensor) -> Tensor:
-    """A for weighted least squares, with weights (..., m, n)."""
+    """A = (F′WF)⁻¹F′W of weighted least squares, with weights (..., m, n)."""
     root = weights.sqrt()
-    Q, R = torch.linalg.qr(F[..., None, :, :] * root[..., None])
-    return torch.linalg.solve_triangular(R, Q.mT * root[..., None, :], upper=True)
+    fit = LeastSquares.of(F[..., None, :, :] * root[..., None])
+    return fit.coefficients(fit.orthonormal.mT * root[..., None, :])
 
 
 def apply(A: Tensor, means: Tensor) -> Tensor:
@@ -105,8 +106,7 @@ def estimate(kind: str, F: Tensor, rows: Rows, points: Points, crn: bool) -> Fit
     left = as_float64(rows.y.shape[-2] - q, F.device)
     if kind in ("classic", "bootstrap"):
         spread = residual_variance(rows, points, F @ beta, q).sqrt()
-        triangle = torch.linalg.qr(F * counts.sqrt()[:, None])[1]
-        inverse = torch.linalg.solve_triangular(triangle, linalg.identity(triangle), upper=True)
+        inverse = LeastSquares.of(F * counts.sqrt()[:, None]).covariance_root()
         return Fit(beta, A, spread[..., None, None] * inverse[..., None, :, :], left)
     if kind == "replications":
         return Fit(beta, A, A @ replications.stream_errors(rows, points), least - 1)
@@ -129,7 +129,7 @@ def estimate(kind: str, F: Tensor, rows: Rows, points: Points, crn: bool) -> Fit
 def _by_runs(
     kind: str, F: Tensor, A: Tensor, beta: Tensor, rows: Rows, points: Points, left: Tensor
 ) -> Fit:
-    """From how β moves when each run is deleted: MacKinnon and White's HC3, or its jackknife."""
+    """MacKinnon and White's HC3, A diag(e²/(1 − h)²) A′, or the jackknife, which centres it."""
     index, size = points.point_of_row, rows.y.shape[-2]
     weights = (A / points.counts)[..., index]
     rest = 1 - leverages(F[..., index, :], weights)
@@ -141,7 +141,10 @@ def _by_runs(
 
 
 def _weighted(F: Tensor, points: Points) -> Fit:
-    """The plug-in covariance is too small, so Meier's correction for estimated weights is added."""
+    """Estimated weighted least squares, with weights 1/s².
+
+    The plug-in covariance is too small, so each s² gets Meier's factor 1 + 4(1 − h)/(runs − 1).
+    """
     variances = points.run_variances / points.counts[:, None]
     A, freedom = operator(F, 1 / variances.mT), points.counts - 1
     inflated = variances * (1 + 4 * (1 - leverages(F, A)) / freedom[:, None])
@@ -149,7 +152,7 @@ def _weighted(F: Tensor, points: Points) -> Fit:
 
 
 def _jackknife(F: Tensor, rows: Rows, points: Points, weighted: bool, crn: bool) -> Fit:
-    """Pseudovalues from deleting the r-th run of every point, for all r in one batch."""
+    """Tukey's pseudovalues mβ − (m − 1)β₋ᵣ, from deleting the r-th of every point's m runs."""
     runs = replications.complete_table(rows, points, crn, "The jackknife").movedim(-2, 0)
     m, mean = len(runs), points.means
     means = mean + (mean - runs) / (m - 1)
@@ -165,7 +168,10 @@ def _jackknife(F: Tensor, rows: Rows, points: Points, weighted: bool, crn: bool)
 
 
 def _generalized(F: Tensor, rows: Rows, points: Points) -> Fit:
-    """With Rao's covariance, which allows for the estimation of the weights."""
+    """Estimated generalised least squares, A = (F′S⁻¹F)⁻¹F′S⁻¹.
+
+    Rao's covariance allows for the estimation of S: (F′S⁻¹F)⁻¹(m − 1 + e′S⁻¹e)/(m − 1 − n + q).
+    """
     m = replications.complete_table(rows, points, True, "inference='gls'").shape[-2]
     (n, q) = F.shape[-2:]
     errors = replications.stream_errors(rows, points)
@@ -176,9 +182,9 @@ def _generalized(F: Tensor, rows: Rows, points: Points) -> Fit:
             "The points' outputs are perfectly correlated. Use inference='replications'."
         )
     whitening = torch.linalg.solve_triangular(factor, linalg.identity(factor), upper=False)
-    Q, R = torch.linalg.qr(whitening @ F[..., None, :, :])
-    inverse = torch.linalg.solve_triangular(R, linalg.identity(R), upper=True)
-    A = inverse @ Q.mT @ whitening
+    fit = LeastSquares.of(whitening @ F[..., None, :, :])
+    inverse = fit.covariance_root()
+    A = inverse @ fit.orthonormal.mT @ whitening
     beta = solve(F, A, points.means)
     misfit = (
         (whitening @ (points.means - F @ beta).mT[..., None]).square().sum((-2, -1), keepdim=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict
 from typing import Any, Self, get_args
 
 import pandas as pd
@@ -11,18 +11,18 @@ import torch
 from torch import Tensor
 
 from torchdase._data import observations, replications
-from torchdase._data.columns import Inputs
 from torchdase._data.observations import Rows
+from torchdase._data.scales import Transform
 from torchdase._files.archive import PathLike, write_archive
 from torchdase._numerics.devices import (
     Device,
-    chunks,
+    detached,
     grad_mode,
-    joined,
+    on_device,
     resolve_device,
     retry_on_oom,
 )
-from torchdase._numerics.streams import Purpose, resolve_seed, stream
+from torchdase._numerics.streams import resolve_seed
 from torchdase.errors import (
     InputError,
     NotFittedError,
@@ -31,32 +31,22 @@ from torchdase.errors import (
     check_flag,
     check_probability,
 )
-from torchdase.regression import inference, reports, selection
-from torchdase.regression.inference import Fit, Inference
-from torchdase.regression.refits import Refits, gradients
-from torchdase.regression.scales import Basis, OutputScale, Transform
-from torchdase.regression.setup import check_rank, choose_terms, read_rows
+from torchdase.regression import reports, selection
+from torchdase.regression.design import Design, Options
+from torchdase.regression.fitted import FittedPolynomial
+from torchdase.regression.inference import Inference
+from torchdase.regression.setup import choose_terms, read_rows
 from torchdase.results import Prediction, Summary, drawn
 from torchdase.space.space import SpaceLike, coding, space_of
 
-
-@dataclass(frozen=True)
-class Options:
-    """With the rows, all that defines a model. Each can be written as JSON."""
-
-    terms: Sequence[Sequence[int]]
-    ends: Sequence[Sequence[float]] | None  # where the first inputs are coded −1 and 1
-    blocked: bool  # whether the rows' last input is the block
-    transform: Transform | None
-    ranked_inputs: bool
-    inference: str
-    crn: bool
-    quantile: float | None
-    n_resamples: int
+KIND = "polynomial"
 
 
 class Polynomial:
     """Least squares regression, with tests and intervals that suit simulation output.
+
+    The coefficients are β̂ = (F′WF)⁻¹F′Wȳ, for the terms F at the distinct points and their means ȳ.
+    W holds the numbers of runs, unless `inference` estimates other weights.
 
     Args:
         X: Inputs, (..., runs, k), or a design. Repeated rows are replications.
@@ -80,7 +70,7 @@ class Polynomial:
         device: Where to work; by default, where the data are.
     """
 
-    _kind = "polynomial"
+    _found: FittedPolynomial | None
 
     @grad_mode(True)
     def __init__(
@@ -134,177 +124,67 @@ class Polynomial:
         ends = None if known is None else coding(known).levels[:2].tolist()
         count = check_count("n_resamples", n_resamples, minimum=2)
         ranked = input_transform == "rank"
-        self._build(
-            rows,
-            Options(
-                chosen, ends, blocks is not None, transform, ranked, inference, crn, quantile, count
-            ),
-        )
+        blocked = blocks is not None
+        options = Options(chosen, ends, blocked, transform, ranked, inference, crn, quantile, count)
+        self._design, self._found = Design.of(rows, options), None
 
     @classmethod
-    def _from_rows(cls, rows: Rows, options: Options) -> Self:
+    def _of(cls, fitted: FittedPolynomial) -> Self:
         model = cls.__new__(cls)
-        model._build(rows, options)
+        model._design, model._found = fitted.design, fitted
         return model
-
-    def _build(self, rows: Rows, options: Options) -> None:
-        self._given, self._options, self._seed = rows, options, 0
-        self._scale = OutputScale(options.transform, rows.y, rows.outputs.names)
-        self._rows = replace(rows, y=self._scale(rows.y))
-        self._points = observations.pool(self._rows)
-        if options.quantile is not None:
-            means = replications.quantiles(self._rows, self._points, options.quantile)
-            self._points = replace(self._points, means=means)
-        basis = Basis.around(rows.inputs, rows.X, options.ranked_inputs, options.ends)
-        self._basis = basis.with_terms([tuple(term) for term in options.terms])
-        self._F = self._basis(self._points.X)
-        self._found: Fit | None = None
-        self._resampled: Tensor | None = None
-        check_rank(self._F, self._basis.names)
 
     @retry_on_oom
     def fit(self, seed: int | None = 0) -> Self:
         """Estimate the coefficients. The seed matters only where inference is by bootstrap."""
-        options, self._seed = self._options, resolve_seed(seed)
-        self._found = inference.estimate(
-            options.inference, self._F, self._rows, self._points, options.crn
-        )
-        if options.inference == "bootstrap":
-            with grad_mode(False):
-                method = "replications" if self._replicated else "residuals"
-                rng = stream(self._seed, Purpose.BOOTSTRAP)
-                drawn = Refits(self, options.n_resamples, method, options.crn, rng).coefficients
-                root = (drawn - drawn.mean(0)).mT.movedim(0, -1) / (len(drawn) - 1) ** 0.5
-                root = torch.linalg.qr(root.mT, mode="r")[1].mT
-            freedom = self._points.counts.min() - 1 if options.crn else self._found.freedom
-            self._found, self._resampled = self._found._replace(root=root, freedom=freedom), drawn
+        self._found = FittedPolynomial(self._design, resolve_seed(seed))
         return self
 
     @property
-    def _fit(self) -> Fit:
+    def _fitted(self) -> FittedPolynomial:
         if self._found is None:
             raise NotFittedError("This Polynomial is not fitted yet; call .fit().")
         return self._found
 
-    @property
-    def _crn(self) -> bool:
-        return self._options.crn
-
-    @property
-    def _replicated(self) -> bool:
-        return bool(self._points.counts.min() > 1 and self._points.run_variances.any())
-
-    @property
-    def _inputs(self) -> Inputs:
-        """Without the block."""
-        inputs, k = self._rows.inputs, len(self._rows.inputs.names) - self._options.blocked
-        return Inputs(inputs.names[:k], inputs.named, inputs.logs[:k], inputs.levels[:k])
-
-    def _with(self, rows: Rows, **changes: Any) -> Self:
-        self._fit  # noqa: B018
-        return self._from_rows(rows, replace(self._options, **changes)).fit(self._seed)
-
-    def _snapshot(self) -> Self:
-        return self._with(self._given.map(lambda part: part.detach().clone()))
-
-    def _read_points(self, X: Any) -> Tensor:
-        return self._inputs.read(X, self.device, batch=self.batch_shape)
-
-    def _terms_at(self, X: Tensor) -> Tensor:
-        return self._basis(torch.cat([X, 0 * X[..., :1]], -1) if self._options.blocked else X)
+    def snapshot(self) -> FittedPolynomial:
+        """The model as it is now, outside autograd. Later changes to the model leave it alone."""
+        fitted, design = self._fitted, self._design
+        if not any(part.requires_grad for part in design.given.tensors().values()):
+            return fitted
+        return FittedPolynomial(Design.of(detached(design.given), design.options), fitted.seed)
 
     @retry_on_oom
     def predict(self, X: Any) -> Prediction:
         """The fitted polynomial and its variance at points (..., a, k), shaped like y."""
-        fit, points = self._fit, self._read_points(X)
-
-        def moments(part: slice) -> Tensor:
-            F = self._terms_at(points[..., part, :])
-            return torch.stack([F @ fit.coefficients, *fit.variance_and_freedom(F)])
-
-        each = (
-            fit.root.numel() // fit.root.shape[-2] + points.shape[:-2].numel() * fit.root.shape[-2]
-        )
-        parts = map(moments, chunks(points.shape[-2], each, self.device))
-        found = self._prediction(*joined(parts, points.shape[-2], -2))
-        return replace(found, _noise=lambda: self._noise_of_run(points))
-
-    def _noise_of_run(self, X: Tensor) -> Tensor:
-        """(..., a, m): pooled from the points nearby, on the output's own scale."""
-        points, k = self._points, X.shape[-1]
-        variances = self._noise_of_means() * points.counts[:, None]
-        low, high = points.X[..., :k].aminmax(dim=-2, keepdim=True)
-        near, known = (
-            (part - low) / (high - low).clamp_min(1e-300) for part in (X, points.X[..., :k])
-        )
-        std = observations.borrow_variances(near, known, variances, points.counts).sqrt()
-        centre = self._terms_at(X) @ self._fit.coefficients
-        return (
-            (self._scale.restore(centre + std) - self._scale.restore(centre - std)) / 2
-        ).square()
-
-    def _prediction(self, centre: Tensor, variance: Tensor, freedom: Tensor) -> Prediction:
-        outputs, restore, error = self._rows.outputs, self._scale.restore, variance.sqrt()
-        if self._scale.kind == "log":
-            variance = variance * (2 * centre).exp()
-        elif self._scale.kind == "rank":
-            variance = ((restore(centre + error) - restore(centre - error)) / 2).square()
-        mean, variance = outputs.shaped(restore(centre)), outputs.shaped(variance)
-        return reports.StudentPrediction(mean, variance, outputs, centre, error, freedom, restore)
+        return self._fitted.predict(X)
 
     def gradient(self, X: Any) -> Tensor:
         """The predictor's gradient: shaped as a prediction, and then one value for each input."""
-        points = self._read_points(X)
-        points = points.expand(*torch.broadcast_shapes(points.shape[:-2], self.batch_shape), -1, -1)
-        return self._rows.outputs.shaped(gradients(self, self._fit.coefficients, points), -2)
+        return self._fitted.gradient(X)
 
     def leave_one_out(self) -> Prediction:
         """Each distinct point predicted from the others; NaN where those are too few."""
-        F, fit, points = self._F, self._fit, self._points
-        own = inference.leverages(F, fit.operator)
-        rest = (1 - own).masked_fill(own > 1 - 1e-10, torch.nan)
-        fitted = F @ inference.apply(fit.operator, points.means)
-        if self._options.crn and self._replicated:
-            errors = replications.stream_errors(self._rows, points)
-            others = F[..., None, :, :] @ (fit.operator @ errors) - own.mT[..., None] * errors
-            variance = others.square().sum(-1).mT
-        else:
-            noise = self._noise_of_means()
-            spread = fit.operator * noise.sqrt().mT[..., None, :]
-            whole = (F[..., None, :, :] @ (spread @ spread.mT) * F[..., None, :, :]).sum(-1).mT
-            variance = (whole - own.square() * noise).clamp_min(0)
-        mean = points.means - (points.means - fitted) / rest
-        return self._prediction(mean, variance / rest.square(), fit.variance_and_freedom(F)[1])
-
-    def _noise_of_means(self) -> Tensor:
-        """(..., n, m): from each point's own runs, or else under white noise."""
-        points, F = self._points, self._F
-        if self.inference != "classic" and self._replicated:
-            return points.run_variances / points.counts[:, None]
-        variance = inference.residual_variance(
-            self._rows, points, F @ self._fit.coefficients, F.shape[-1]
-        )
-        return variance[..., None, :] / points.counts[:, None]
+        return self._fitted.leave_one_out()
 
     @property
     def coefficients(self) -> pd.Series:
         """By term, in the inputs' own units; with a column for each output if there are several."""
-        return reports.by_term(self, reports.original_coefficients(self))
+        return reports.by_term(self._fitted, reports.original_coefficients(self._fitted))
 
     @property
     def coded_coefficients(self) -> pd.Series:
         """The same for inputs from −1 to 1, where their sizes can be compared."""
-        return reports.by_term(self, self._fit.coefficients)
+        return reports.by_term(self._fitted, self._fitted.fit.coefficients)
 
     @property
     def covariance(self) -> Tensor:
         """Of `coefficients`: (terms, terms), after any batch dimensions and one for the outputs."""
-        root = self._basis.to_original()[..., None, :, :] @ self._fit.root
-        return self._rows.outputs.shaped(root @ root.mT, -3)
+        root = self._design.basis.to_original()[..., None, :, :] @ self._fitted.fit.root
+        return self._design.given.outputs.shaped(root @ root.mT, -3)
 
     def effects(self, level: float = 0.9, *, coded: bool = False) -> pd.DataFrame:
         """Each coefficient with its standard error, a test for zero, and a confidence interval."""
-        return reports.effects(self, level, coded)
+        return reports.effects(self._fitted, level, coded)
 
     def eliminate(self, alpha: float = 0.1) -> Self:
         """A new model without the terms that are not significant, dropped from the weakest up.
@@ -312,7 +192,7 @@ class Polynomial:
         A term stays while a higher one contains it, or while it is significant for any output. The
         levels of a categorical input go together. The tests that remain are too optimistic.
         """
-        return selection.backward(self, check_probability("alpha", alpha))
+        return self._of(selection.backward(self._fitted, check_probability("alpha", alpha)))
 
     def stepwise(self, degree: int = 2, alpha: float = 0.1) -> Self:
         """A new model with the significant terms up to `degree` added, from the strongest down.
@@ -320,13 +200,12 @@ class Polynomial:
         A term is tried once the model has all the terms that it contains. The tests that result
         are too optimistic.
         """
-        return selection.forward(
-            self, check_count("degree", degree), check_probability("alpha", alpha)
-        )
+        degree, alpha = check_count("degree", degree), check_probability("alpha", alpha)
+        return self._of(selection.forward(self._fitted, degree, alpha))
 
     def summary(self, level: float = 0.9) -> Summary:
         """The coefficients with their tests and intervals, and how those were made."""
-        return reports.summarize(self, level)
+        return reports.summarize(self._fitted, level)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the prediction along one or two `inputs`, with the others `at` given values.
@@ -338,42 +217,38 @@ class Polynomial:
 
     def save(self, path: PathLike) -> None:
         """Write the data and options to one file, for `torchdase.load`."""
-        self._fit  # noqa: B018
-        header, tensors = self._given.stored()
-        write_archive(
-            path,
-            header | {"kind": self._kind, "seed": self._seed, "options": asdict(self._options)},
-            tensors,
-        )
-
-    @classmethod
-    def _restore(
-        cls, header: dict[str, Any], tensors: dict[str, Tensor], device: torch.device
-    ) -> Self:
-        rows = Rows.restored(header, tensors).to(device)
-        return cls._from_rows(rows, Options(**header["options"])).fit(header["seed"])
+        header, tensors = self._design.given.stored()
+        own = {"kind": KIND, "seed": self._fitted.seed, "options": asdict(self._design.options)}
+        write_archive(path, header | own, tensors)
 
     @property
     def inference(self) -> str:
         """The method of inference that is used."""
-        return self._options.inference
+        return self._design.options.inference
 
     @property
     def input_names(self) -> tuple[str, ...]:
-        return self._inputs.names
+        return self._design.observations.inputs.names
 
     @property
     def output_names(self) -> tuple[str, ...]:
-        return self._rows.outputs.names
+        return self._design.given.outputs.names
 
     @property
     def batch_shape(self) -> torch.Size:
-        return self._rows.y.shape[:-2]
+        return self._design.given.y.shape[:-2]
 
     @property
     def device(self) -> torch.device:
-        return self._rows.y.device
+        return self._design.given.y.device
 
     def __repr__(self) -> str:
-        n, q = self._F.shape[-2:]
+        n, q = self._design.F.shape[-2:]
         return f"Polynomial({q} terms, {n} points, {'not ' * (self._found is None)}fitted)"
+
+
+def restore(header: dict[str, Any], tensors: dict[str, Tensor], device: torch.device) -> Polynomial:
+    design = Design.of(
+        on_device(Rows.restored(header, tensors), device), Options(**header["options"])
+    )
+    return Polynomial._of(FittedPolynomial(design, header["seed"]))

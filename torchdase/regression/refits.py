@@ -2,32 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdase._data import replications
 from torchdase._data.observations import sum_by_point
-from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import as_float64, chunks, joined
 from torchdase.errors import InputError
+from torchdase.metamodel.protocol import Refits
 from torchdase.regression import inference
+from torchdase.regression.design import Design
+from torchdase.regression.inference import Fit
 
-if TYPE_CHECKING:
-    from torchdase.regression.model import Polynomial
 
-
-class Refits:
+class PolynomialRefits(Refits):
     """`method` is "replications", "residuals" or "parametric"."""
 
     def __init__(
-        self, model: Polynomial, count: int, method: str, crn: bool, rng: np.random.Generator
+        self, design: Design, fit: Fit, count: int, method: str, crn: bool, rng: np.random.Generator
     ) -> None:
-        self.model = model
-        fit, rows, points, F = model._fit, model._rows, model._points, model._F
-        quantile, weighted = model._options.quantile, model.inference.endswith("ewls")
+        self.design, self.method, self.crn = design, method, crn
+        rows, points, F = design.observations.rows, design.observations.points, design.F
+        quantile, weighted = design.options.quantile, design.options.inference.endswith("ewls")
         if quantile is not None and method != "replications":
             raise InputError("A quantile can be bootstrapped only with method='replications'.")
 
@@ -41,7 +38,9 @@ class Refits:
             elif method == "residuals":
                 means = inference.resampled_residuals(F, fit, rows, points, size, rng)
             elif method == "parametric":
-                means = F @ fit.coefficients + _normal_errors(model, size, crn, rng, scale_rng)
+                means = F @ fit.coefficients + _normal_errors(
+                    design, fit, size, crn, rng, scale_rng
+                )
             else:
                 drawn = replications.resample_runs(rows, points, size, crn, rng, weighted)
                 means = drawn.means
@@ -55,45 +54,30 @@ class Refits:
         self.coefficients, self.means = both.split([F.shape[-1], F.shape[-2]], -2)
         self.kept = torch.ones(count, dtype=torch.bool, device=F.device)
 
-    def keep(self, good: Tensor) -> None:
-        self.kept, self.coefficients, self.means = good, self.coefficients[good], self.means[good]
-
     def parameters(self) -> dict[str, Tensor]:
-        """Each coefficient as (B, ..., m), in the user's units."""
-        basis = self.model._basis
+        basis = self.design.basis
         return dict(
             zip(basis.names, (basis.to_original() @ self.coefficients).unbind(-2), strict=True)
         )
 
-    def predictions(self, X: Tensor, slopes: bool) -> Tensor:
-        """Each refit's predictor (B, ..., a, m), or its gradient (B, ..., a, m, k)."""
-        model, beta = self.model, self.coefficients
-        batch = torch.broadcast_shapes(X.shape[:-2], model.batch_shape)
+    def predictions(self, X: Tensor, gradient: bool) -> Tensor:
+        design, beta = self.design, self.coefficients
+        batch = torch.broadcast_shapes(X.shape[:-2], design.observations.batch_shape)
         beta = beta.reshape(len(beta), *[1] * (len(batch) + 3 - beta.ndim), *beta.shape[1:])
-        if not slopes:
-            return model._scale.restore(model._terms_at(X) @ beta)
+        if not gradient:
+            return design.values(beta, X)
 
         def of_resamples(part: slice) -> Tensor:
             points = X.expand(part.stop - part.start, *batch, -1, -1)
-            return gradients(model, beta[part], points)
+            return design.gradients(beta[part], points)
 
         each = batch.numel() * X.shape[-2] * beta.shape[-2]
         return joined(map(of_resamples, chunks(len(beta), each, X.device)), len(beta))
 
 
-def gradients(model: Polynomial, beta: Tensor, X: Tensor) -> Tensor:
-    """(..., a, m, k), for points that have the whole batch shape."""
-
-    def of_output(j: int) -> Tensor:
-        return pointwise_gradient(
-            lambda x: model._scale.restore(model._terms_at(x) @ beta)[..., j], X
-        )
-
-    return torch.stack([of_output(j) for j in range(beta.shape[-1])], -2)
-
-
 def _normal_errors(
-    model: Polynomial,
+    design: Design,
+    fit: Fit,
     count: int,
     crn: bool,
     rng: np.random.Generator,
@@ -103,13 +87,13 @@ def _normal_errors(
 
     Each resample is scaled as Student's t is, since that covariance is itself uncertain.
     """
-    rows, points, F = model._rows, model._points, model._F
+    rows, points, F = design.observations.rows, design.observations.points, design.F
     index, counts, size = points.point_of_row, points.counts[:, None], rows.y.shape[-2]
-    if model.inference == "classic" or counts.min() < 2:
+    if design.options.inference == "classic" or counts.min() < 2:
         freedom = size - F.shape[-1]
         if freedom == 0:
             raise InputError("There are as many terms as runs, so the noise cannot be estimated.")
-        residuals = rows.y - (F @ model._fit.coefficients)[..., index, :]
+        residuals = rows.y - (F @ fit.coefficients)[..., index, :]
         root = torch.linalg.qr(residuals, mode="r")[1] / freedom**0.5
         normals = rng.standard_normal((count, *points.means.shape[:-1], root.shape[-2]))
         errors = as_float64(normals, F.device) @ root / counts.sqrt()

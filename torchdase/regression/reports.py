@@ -1,11 +1,8 @@
-"""A polynomial's coefficients and predictions as users see them."""
+"""A polynomial's coefficients as users see them."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,66 +13,55 @@ from torchdase._numerics.devices import as_float64, grad_mode, to_numpy
 from torchdase._numerics.linalg import identity
 from torchdase.errors import check_level
 from torchdase.regression import inference
-from torchdase.results import Prediction, Summary, percentiles
-
-if TYPE_CHECKING:
-    from torchdase.regression.model import Polynomial
+from torchdase.regression.fitted import FittedPolynomial
+from torchdase.results import Summary, percentiles
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class StudentPrediction(Prediction):
-    """Intervals use Student's t on the scale of the fit, and are then transformed back."""
-
-    _centre: Tensor  # (..., a, m), like the next two
-    _error: Tensor
-    _freedom: Tensor
-    _restore: Callable[[Tensor], Tensor]
-
-    def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
-        freedom, index = np.unique(to_numpy(self._freedom), return_inverse=True)
-        t = scipy.stats.t.isf(tail, freedom)[index].reshape(self._error.shape)
-        half_width = as_float64(t, self._error.device) * self._error
-        lower, upper = (
-            self._outputs.shaped(self._restore(self._centre + side * half_width))
-            for side in (-1, 1)
-        )
-        return lower, upper
-
-
-def member_labels(model: Polynomial) -> list[str]:
-    members = itertools.product(*map(range, model.batch_shape), model.output_names)
+def member_labels(model: FittedPolynomial) -> list[str]:
+    members = itertools.product(
+        *map(range, model.observations.batch_shape), model.observations.outputs.names
+    )
     return [f"{name}{index}" if index else str(name) for *index, name in members]
 
 
-def by_term(model: Polynomial, values: Tensor | np.ndarray) -> pd.Series | pd.DataFrame:
+def by_term(model: FittedPolynomial, values: Tensor | np.ndarray) -> pd.Series | pd.DataFrame:
     """Values (..., q, m) as a Series by term, or with a column for each output and member."""
     array = to_numpy(values) if isinstance(values, Tensor) else values
-    terms = pd.Index(model._basis.names, name="term")
+    terms = pd.Index(model.design.basis.names, name="term")
     table = pd.DataFrame(
         np.moveaxis(array, -2, 0).reshape(len(terms), -1), terms, member_labels(model)
     )
-    return table.iloc[:, 0] if model._rows.outputs.flat and not model.batch_shape else table
+    return (
+        table.iloc[:, 0]
+        if model.observations.rows.outputs.flat and not model.observations.batch_shape
+        else table
+    )
 
 
 @grad_mode(False)
-def original_coefficients(model: Polynomial) -> np.ndarray:
+def original_coefficients(model: FittedPolynomial) -> np.ndarray:
     """Refined against the data in their own units, where that can gain digits."""
-    basis, fit, means = model._basis, model._fit, to_numpy(model._points.means)
+    basis, fit, means = model.design.basis, model.fit, to_numpy(model.observations.points.means)
     change = basis.to_original()
     beta = to_numpy(change @ fit.coefficients)
-    features = to_numpy(basis.features(model._points.X)).astype(np.longdouble)
+    features = to_numpy(basis.features(model.observations.points.X)).astype(np.longdouble)
     F = np.stack([features[..., list(term)].prod(-1) for term in basis.terms], -1)
     rounding = np.finfo(np.longdouble).eps * (np.abs(F) @ np.abs(beta)).max()
-    if model.inference == "jackknifed_ewls" or not rounding < 1e-15 * np.abs(means).max():
+    if (
+        model.design.options.inference == "jackknifed_ewls"
+        or not rounding < 1e-15 * np.abs(means).max()
+    ):
         return beta
-    residuals = as_float64(means - F @ beta, model.device)
+    residuals = as_float64(means - F @ beta, model.observations.device)
     return beta + to_numpy(change @ inference.apply(fit.operator, residuals))
 
 
 @grad_mode(False)
-def effects(model: Polynomial, level: float, coded: bool) -> pd.DataFrame:
-    fit, tail = model._fit, check_level(level)
-    change = identity(fit.root[..., 0].flatten(0, -2)) if coded else model._basis.to_original()
+def effects(model: FittedPolynomial, level: float, coded: bool) -> pd.DataFrame:
+    fit, tail = model.fit, check_level(level)
+    change = (
+        identity(fit.root[..., 0].flatten(0, -2)) if coded else model.design.basis.to_original()
+    )
     estimates = to_numpy(fit.coefficients) if coded else original_coefficients(model)
     variance, freedom = map(to_numpy, fit.variance_and_freedom(change))
     errors = np.sqrt(variance)
@@ -85,8 +71,8 @@ def effects(model: Polynomial, level: float, coded: bool) -> pd.DataFrame:
     p_values = 2 * scipy.stats.t.sf(np.abs(t), freedom)
     lower = estimates - half_width
     upper = estimates + half_width
-    if model._resampled is not None:
-        samples = change @ model._resampled
+    if model.resampled is not None:
+        samples = change @ model.resampled
         lower, upper = to_numpy(percentiles(samples, tail))
         rarer = to_numpy((samples <= 0).sum(0).minimum((samples >= 0).sum(0)))
         p_values = np.minimum(1, 2 * (rarer + 1) / (len(samples) + 1))
@@ -103,9 +89,13 @@ def effects(model: Polynomial, level: float, coded: bool) -> pd.DataFrame:
 
 
 @grad_mode(False)
-def summarize(model: Polynomial, level: float) -> Summary:
-    points, options, (n, q) = model._points, model._options, model._F.shape[-2:]
-    runs = model._rows.y.shape[-2]
+def summarize(model: FittedPolynomial, level: float) -> Summary:
+    points, options, (n, q) = (
+        model.observations.points,
+        model.design.options,
+        model.design.F.shape[-2:],
+    )
+    runs = model.observations.rows.y.shape[-2]
     response = "y" if options.quantile is None else f"the {options.quantile:g} quantile of y"
     response = f"{options.transform}({response})" if options.transform else response
     lines = [
@@ -115,9 +105,9 @@ def summarize(model: Polynomial, level: float) -> Summary:
         lines.append("There are as many terms as runs, so tests and intervals are undefined.")
     else:
         lines.append(
-            f"Inference by {inference.DESCRIPTIONS[model.inference]}; {level:.0%} intervals"
+            f"Inference by {inference.DESCRIPTIONS[model.design.options.inference]}; {level:.0%} intervals"
         )
-    residuals = points.means - model._F @ model._fit.coefficients
+    residuals = points.means - model.design.F @ model.fit.coefficients
     spread = points.means.var(-2, correction=0)
     r_squared = to_numpy(1 - residuals.square().mean(-2) / spread).ravel()[:8]
     lines.append(f"R² of the points' means: {', '.join(f'{value:.4f}' for value in r_squared)}")

@@ -3,33 +3,29 @@
 from __future__ import annotations
 
 import contextlib
-from typing import TYPE_CHECKING, TypeVar
 
 import pandas as pd
 
 from torchdase._data.terms import Term
 from torchdase.errors import InputError
+from torchdase.regression.fitted import FittedPolynomial
+from torchdase.regression.reports import effects
 from torchdase.regression.setup import choose_terms
 
-if TYPE_CHECKING:
-    from torchdase.regression.model import Polynomial
 
-Model = TypeVar("Model", bound="Polynomial")
-
-
-def _effect(model: Polynomial, term: Term) -> Term:
+def _effect(model: FittedPolynomial, term: Term) -> Term:
     """The inputs that a term's features come from."""
-    return tuple(model._rows.inputs.feature_sources[j] for j in term)
+    return tuple(model.observations.rows.inputs.feature_sources[j] for j in term)
 
 
 def _parents(effect: Term) -> set[Term]:
     return {effect[:i] + effect[i + 1 :] for i in range(len(effect))}
 
 
-def _p_values(model: Polynomial) -> dict[Term, float]:
+def _p_values(model: FittedPolynomial) -> dict[Term, float]:
     """For each effect, the least over the outputs and, by Bonferroni's rule, over its levels."""
-    terms, groups = model._basis.terms, dict[Term, list[float]]()
-    least = model.effects(coded=True)["p_value"].to_numpy().reshape(-1, len(terms)).min(0)
+    terms, groups = model.design.basis.terms, dict[Term, list[float]]()
+    least = effects(model, 0.9, coded=True)["p_value"].to_numpy().reshape(-1, len(terms)).min(0)
     if pd.isna(least).all():
         raise InputError("There are as many terms as runs, so none can be tested.")
     for term, p_value in zip(terms, least, strict=True):
@@ -37,8 +33,8 @@ def _p_values(model: Polynomial) -> dict[Term, float]:
     return {effect: min(own) * len(own) for effect, own in groups.items()}
 
 
-def backward(model: Model, alpha: float) -> Model:
-    block = (len(model.input_names),)
+def backward(model: FittedPolynomial, alpha: float) -> FittedPolynomial:
+    block = (len(model.observations.inputs.names),)
     while True:
         p_values = _p_values(model)
         needed = {(), block}.union(*map(_parents, p_values))
@@ -46,22 +42,24 @@ def backward(model: Model, alpha: float) -> Model:
         if not weak:
             return model
         weakest = max(weak, key=weak.__getitem__)
-        kept = [term for term in model._basis.terms if _effect(model, term) != weakest]
-        model = model._with(model._given, terms=kept)
+        kept = [term for term in model.design.basis.terms if _effect(model, term) != weakest]
+        model = model.with_terms(kept)
 
 
-def forward(model: Model, degree: int, alpha: float) -> Model:
+def forward(model: FittedPolynomial, degree: int, alpha: float) -> FittedPolynomial:
     offered: dict[Term, list[Term]] = {}
-    for term in choose_terms(model._rows, model._options.blocked, degree, True, None):
+    for term in choose_terms(
+        model.observations.rows, model.design.options.blocked, degree, True, None
+    ):
         offered.setdefault(_effect(model, term), []).append(term)
     while True:
-        terms, tried = model._basis.terms, list[tuple[float, Model]]()
+        terms, tried = model.design.basis.terms, list[tuple[float, FittedPolynomial]]()
         present = {_effect(model, term) for term in terms}
         for effect, own in offered.items():
             if effect not in present and _parents(effect) <= present:
                 # The design may not be able to tell this effect from the others.
                 with contextlib.suppress(InputError):
-                    larger = model._with(model._given, terms=[*terms, *own])
+                    larger = model.with_terms([*terms, *own])
                     tried.append((_p_values(larger)[effect], larger))
         significant = [pair for pair in tried if pair[0] < alpha]
         if not significant:

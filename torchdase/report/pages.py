@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 
 from torchdase._files.archive import PathLike, write_atomically
 from torchdase.errors import FitError, InputError, listing
+from torchdase.metamodel.protocol import Metamodel
 from torchdase.methods.screening.results import Screening
 from torchdase.methods.surrogate.results import Optimum, ParetoSet, judge
-from torchdase.resampling.bootstrap import Metamodel
 from torchdase.space.space import coding
 from torchdase.study.analyses import sobol
 from torchdase.validation.overview import validate
@@ -171,7 +171,7 @@ def _screening(page: Page, result: Screening) -> None:
     page.draw("Groups of inputs were split for as long as they mattered.", result)
 
 
-def _accuracy(page: Page, model: Metamodel) -> None:
+def _accuracy(page: Page, model: Any) -> None:
     report = validate(model)
     for name, column in report.to_frame().iloc[:, :_MOST_OUTPUTS].items():
         share = column["leave-one-out R²"]
@@ -192,9 +192,9 @@ def _accuracy(page: Page, model: Metamodel) -> None:
 
 
 def _metamodel(page: Page, model: Metamodel) -> None:
-    indices = sobol(model, n=2048)
+    indices, own = sobol(model, n=2048), model.snapshot().observations
     totals = (
-        indices.total.to_frame(model.output_names[0])
+        indices.total.to_frame(own.outputs.names[0])
         if isinstance(indices.total, pd.Series)
         else indices.total
     )
@@ -202,13 +202,13 @@ def _metamodel(page: Page, model: Metamodel) -> None:
         totals.sort_values(totals.columns[0], ascending=False).round(3).add_prefix("share in ")
     )
     page.trust.append(
-        f"The model was fitted to {model._rows.y.shape[-2]:,} runs, with "
-        f"{listing(model.input_names, 30)} as inputs. The shares are for inputs that vary evenly "
+        f"The model was fitted to {own.rows.y.shape[-2]:,} runs, with "
+        f"{listing(own.inputs.names, 30)} as inputs. The shares are for inputs that vary evenly "
         "and independently over the runs' range; they include interactions, and can add up to "
         "more than 1."
     )
     _accuracy(page, model)
-    for name in model.output_names[:_MOST_OUTPUTS]:
+    for name in own.outputs.names[:_MOST_OUTPUTS]:
         shares = totals[name].sort_values(ascending=False)
         if shares.isna().all():
             page.answer.append(f"{name} does not vary.")

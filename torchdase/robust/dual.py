@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any, Literal, Self, get_args
@@ -10,14 +10,17 @@ from typing import Any, Literal, Self, get_args
 import numpy as np
 import pandas as pd
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from torchdase._data import arrays
+from torchdase._data.observations import Rows
 from torchdase._numerics.devices import (
     CPU,
     Device,
     as_float64,
     chunks,
+    detached,
     grad_mode,
     joined,
     retry_on_oom,
@@ -33,7 +36,9 @@ from torchdase.errors import (
     check_count,
     warn,
 )
-from torchdase.kriging.model import read_rows
+from torchdase.kriging.interop.external import fitted_over
+from torchdase.metamodel.observations import read_rows
+from torchdase.metamodel.protocol import Metamodel
 from torchdase.robust import frontiers, goals, routes
 from torchdase.robust.divergence import DivergenceSet, WorstOutcomes
 from torchdase.robust.environment import Environment, read_tolerances
@@ -56,8 +61,9 @@ class DualResponse:
 
     Args:
         X: Inputs, (runs, k), or a design. Without `Uncertain` inputs, repeats give the spread.
+            Or a fitted metamodel or BoTorch model of all inputs, followed by their space.
         y: Outputs, (runs,) or (runs, outputs).
-        metamodel: "polynomial" or "kriging".
+        metamodel: "polynomial" or "kriging"; or a fitted model, as for X.
         space: The decisions' bounds, and the distributions of `Uncertain` inputs. By default it is
             the design's, or else the range of X.
         route: "regression" is one polynomial that is linear in the environment. "integrated" is
@@ -76,8 +82,8 @@ class DualResponse:
     def __init__(
         self,
         X: Any,
-        y: Any,
-        metamodel: Literal["polynomial", "kriging"] = "kriging",
+        y: Any = None,
+        metamodel: Literal["polynomial", "kriging"] | Metamodel | Model = "kriging",
         *,
         space: SpaceLike | None = None,
         route: RouteName = "auto",
@@ -88,10 +94,26 @@ class DualResponse:
         n_environments: int = 512,
         device: Device = None,
     ) -> None:
-        check_choice("metamodel", metamodel, ["polynomial", "kriging"])
         check_choice("route", route, get_args(RouteName))
+        self._given: routes.Route | None = None
+        if isinstance(X, Metamodel | Model):
+            metamodel, X, space = X, None, y if space is None else space
+        if isinstance(metamodel, Metamodel | Model):
+            if (
+                (space := space_of(X, space)) is None
+                or route not in ("auto", "integrated")
+                or weights is not None
+            ):
+                raise InputError(
+                    "A fitted model needs its space, and takes only the integrated route."
+                )
+            self._given = routes.given_route(metamodel, space)
+            runs = fitted_over(metamodel, space).observations
+            X, metamodel = Rows(runs.inputs, runs.outputs, runs.X, runs.points.means), "kriging"
+            route, streams = "integrated", None
+        check_choice("metamodel", metamodel, ["polynomial", "kriging"])
         self._space = space = space_of(X, space) or from_table(X).space
-        self._rows = rows = read_rows(X, y, space, device).map(Tensor.detach)
+        rows = X if isinstance(X, Rows) else detached(read_rows(X, y, space, device))
         if rows.y.ndim > 2:
             raise InputError("DualResponse takes data without batch dimensions.")
         self._rows = rows.with_streams(streams)
@@ -125,6 +147,8 @@ class DualResponse:
     def fit(self, seed: int | None = 0) -> Self:
         """Fit the metamodels. The seed also fixes the environment's points and the resamples."""
         seed, rows, space = resolve_seed(seed), self._rows, self._space
+        if self._given is not None:
+            return self._take(self._given, seed)
         if self.route == "regression":
             return self._take(routes.RegressionRoute.fit(rows, space, self._degree), seed)
         if self.route == "integrated":
@@ -151,9 +175,8 @@ class DualResponse:
     def _take(self, route: routes.Route, seed: int) -> Self:
         self._fitted, self._seed = route, seed
         space = coding(self._space).decisions if self.route == "two_models" else self._space
-        random = self.route != "integrated" or bool(route.model._noise.any())  # type: ignore[union-attr]
         self._environment = Environment.build(
-            space, self._tolerances, self._size, stream(seed, Purpose.ENVIRONMENT), random
+            space, self._tolerances, self._size, stream(seed, Purpose.ENVIRONMENT), route.random
         )
         self._estimate = self._response(0)
         return self
@@ -175,7 +198,7 @@ class DualResponse:
         )
 
     def _read(self, x: Any) -> Tensor:
-        return coding(self._space).of_decisions.inputs.read(x, self.model.device, "x")
+        return coding(self._space).of_decisions.inputs.read(x, self._rows.y.device, "x")
 
     @retry_on_oom
     def predict(self, X: Any) -> DualPrediction:
@@ -385,13 +408,40 @@ class DualResponse:
         count = check_count("n_resamples", n_resamples, minimum=0)
         free = self._named((MaxMean if maximize else MinMean)(output=output, chances=chances))
         if max_std is None:
-            limits = frontiers.even_limits(self, free, check_count("n", n, 2), input_constraints)
+            limits = self._even_limits(free, check_count("n", n, 2), input_constraints)
         else:
             limits = np.sort(to_numpy(arrays.read_numbers("max_std", max_std, CPU)).ravel())
             if len(limits) == 0 or not np.isfinite(limits).all():
                 raise InputError("max_std must be a list of finite limits.")
-        return frontiers.solve(self, free, limits, input_constraints, count)
+        response = self._under(None, count)[1]
+        solver = self._solver(replace(free, max_std=1.0), response, response, input_constraints)  # type: ignore[call-arg]
+        return frontiers.solve(solver, response, free._sign, limits, count)
+
+    def _even_limits(self, free: Goal, n: int, constraints: Constraints) -> np.ndarray:
+        """From the least deviation that can be had to that of the best mean."""
+        goals, response = (
+            (MinVariance(output=free.output, chances=free.chances), free),
+            self._estimate,
+        )
+        least, most = (
+            float(self._at_best(own, response, response, constraints).std) for own in goals
+        )
+        # The very least deviation is met at one point only, which leaves a solver no room.
+        return np.linspace(least + 1e-4 * (most - least), most, n)
 
     def __repr__(self) -> str:
         state = "not fitted" if self._fitted is None else "fitted"
-        return f"DualResponse({self.route}, {len(self._rows.y)} runs, {state})"
+        source = type(self._given.model).__name__ if self._given else f"{len(self._rows.y)} runs"
+        return f"DualResponse({self.route}, {source}, {state})"
+
+
+def prepared(
+    goal: Goal, outputs: Sequence[str], dual: Callable[[], DualResponse], constraints: Any
+) -> Goal:
+    """The goal ready to evaluate. Some must first learn the frontier's ends from a fitted `dual`."""
+
+    def at_best(other: Goal) -> Outcomes:
+        own = dual()
+        return own._at_best(other, own._estimate, own._estimate, constraints)
+
+    return goals.check_goal(goal)._named(outputs)._prepared(at_best)

@@ -1,7 +1,6 @@
-"""The outputs as functions of the decisions and the environment, along each of three routes.
+"""The outputs as functions of the decisions and the environment, along each route.
 
-Every route has one form: output = c(decision) · u(environment). Mean and variance then come from
-the moments of u, which are computed once. Version 0 is the estimate, and the others are resamples.
+Version 0 is the estimate, and the others are resamples.
 """
 
 from __future__ import annotations
@@ -17,7 +16,8 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.uncertainty.paths import Paths
-from torchdase.regression.model import Polynomial
+from torchdase.metamodel.protocol import Draws
+from torchdase.regression.fitted import FittedPolynomial
 from torchdase.robust.environment import Environment
 from torchdase.robust.outcomes import Outcomes, safe_sqrt
 from torchdase.space.space import Space, coding
@@ -29,14 +29,41 @@ class Response(ABC):
         names: tuple[str, ...],
         environment: Environment,
         weights: np.ndarray,
+        device: torch.device,
+    ) -> None:
+        self.names, self.environment, self.device = names, environment, device
+        self._weights = as_float64(weights, device)
+        self._errors = (
+            None if environment.errors is None else as_float64(environment.errors, device)
+        )
+
+    width = 64  # the size of the arrays that one point needs
+
+    @abstractmethod
+    def cost(self, distribution: bool) -> int:
+        """The same for one decision: for its whole distribution, or only its moments."""
+
+    @abstractmethod
+    def __call__(self, d: Tensor, version: Tensor | None = None) -> dict[str, Outcomes]:
+        """At decisions (a, k), each for its own version."""
+
+    def _from_values(self, values: Tensor, weights: Tensor) -> dict[str, Outcomes]:
+        return {name: Outcomes(values[..., j].clone, weights) for j, name in enumerate(self.names)}
+
+
+class _Factored(Response):
+    """output = c(decision) · u(environment), so the moments of u are computed only once."""
+
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        environment: Environment,
+        weights: np.ndarray,
         features: list[Tensor],
     ) -> None:
         """`features` are u, (S, r), for each output. Its last column is the simulator's noise."""
-        self.names, self.device, self._features = names, features[0].device, features
-        self.environment, self._weights = environment, as_float64(weights, self.device)
-        self._errors = (
-            None if environment.errors is None else as_float64(environment.errors, self.device)
-        )
+        super().__init__(names, environment, weights, features[0].device)
+        self._features = features
         self._means, self._roots = [], []
         for u in features:
             mean = self._weights @ u[:, :-1]
@@ -48,8 +75,6 @@ class Response(ABC):
     def _coefficients(self, d: Tensor, version: Tensor) -> list[Tensor]:
         """c, (decisions, r), for each output."""
 
-    width = 64  # the size of the arrays that one decision needs
-
     def cost(self, distribution: bool) -> int:
         size, r = self._features[0].shape
         if self._errors is not None:
@@ -57,7 +82,6 @@ class Response(ABC):
         return max(self.width, size * distribution, r * r * (len(self._weights) > 1))
 
     def __call__(self, d: Tensor, version: Tensor | None = None) -> dict[str, Outcomes]:
-        """At decisions (a, k), each for its own version."""
         version = (
             torch.zeros(len(d), dtype=torch.long, device=d.device) if version is None else version
         )
@@ -72,9 +96,6 @@ class Response(ABC):
         parts = self._coefficients(d.flatten(0, 1), version.repeat_interleave(d.shape[1]))
         pairs = zip(parts, self._features, strict=True)
         return torch.stack([(c.unflatten(0, d.shape[:2]) * u).sum(-1) for c, u in pairs], -1)
-
-    def _from_values(self, values: Tensor, weights: Tensor) -> dict[str, Outcomes]:
-        return {name: Outcomes(values[..., j].clone, weights) for j, name in enumerate(self.names)}
 
     def _from_coefficients(self, coefficients: list[Tensor], own: Tensor) -> dict[str, Outcomes]:
         found, weights = {}, self._weights[own]
@@ -109,12 +130,12 @@ def whole_points(space: Space, d: Tensor, e: Tensor) -> Tensor:
     return torch.cat([d, e], -1)[..., np.argsort([*decisions, *coding(space).uncertain]).tolist()]
 
 
-class Regression(Response):
+class Regression(_Factored):
     """A polynomial that is linear in the environment: u = (1, e), and c = (level, gradient)."""
 
     def __init__(
         self,
-        model: Polynomial,
+        model: FittedPolynomial,
         versions: Tensor,
         noise: Tensor,
         space: Space,
@@ -123,16 +144,15 @@ class Regression(Response):
     ) -> None:
         """`versions` are coefficients (versions, q, m), and `noise` (versions, m) deviations."""
         self._model, self._versions, self._noise, self._space = model, versions, noise, space
-        runs = model._points.X[:, coding(space).uncertain]
+        device, names = model.observations.device, model.observations.outputs.names
+        runs = model.observations.X[:, coding(space).uncertain]
         centre, scale = runs.mean(0), runs.std(0)
         # The polynomial at the centre and one step along each input gives c.
         self._probes = centre + torch.cat([torch.zeros_like(scale)[None], scale.diag()])
-        coded = (as_float64(environment.values, model.device) - centre) / scale
-        u = _with_noise(
-            torch.nn.functional.pad(coded, (1, 0), value=1.0), environment, model.device
-        )
+        coded = (as_float64(environment.values, device) - centre) / scale
+        u = _with_noise(torch.nn.functional.pad(coded, (1, 0), value=1.0), environment, device)
         self.width = versions[0].numel() * len(self._probes)
-        super().__init__(model.output_names, environment, weights, [u] * len(model.output_names))
+        super().__init__(names, environment, weights, [u] * len(names))
 
     def _coefficients(self, d: Tensor, version: Tensor) -> list[Tensor]:
         X = whole_points(
@@ -140,7 +160,7 @@ class Regression(Response):
             d[:, None].expand(-1, len(self._probes), -1),
             self._probes.expand(len(d), -1, -1),
         )
-        values = self._model._terms_at(X) @ self._versions[version]
+        values = self._model.design.terms_at(X) @ self._versions[version]
         return list(
             torch.cat(
                 [values[:, :1], values[:, 1:] - values[:, :1], self._noise[version, None]], 1
@@ -148,7 +168,7 @@ class Regression(Response):
         )
 
 
-class TwoModels(Response):
+class TwoModels(_Factored):
     """Mean and standard deviation each have a metamodel: u = (1, standardised residual)."""
 
     def __init__(
@@ -169,20 +189,26 @@ class TwoModels(Response):
         return list(torch.stack([mean, std.clamp_min(0)], -1).unbind(1))
 
 
-class Integrated(Response):
+class Integrated(_Factored):
     """One Kriging model whose correlation is a product: that in the decisions goes into c, and
     that in the environment, compressed to its rank, into u."""
 
     def __init__(
-        self, paths: Paths, space: Space, environment: Environment, weights: np.ndarray
+        self,
+        paths: Paths,
+        space: Space,
+        environment: Environment,
+        weights: np.ndarray,
+        noise: Tensor | None = None,
     ) -> None:
-        model, device = paths.model, paths.model.device
-        self._paths, self._space, m = paths, space, model.num_outputs
-        sources = model._rows.inputs.feature_sources
+        """`noise` (m,) is the deviation of a run, if the paths' own model does not know it."""
+        data, device = paths.state.data, paths.state.data.device
+        self._paths, self._space, m = paths, space, data.num_outputs
+        sources = data.rows.inputs.feature_sources
         self._is_decision = as_float64(
             [source not in coding(space).uncertain for source in sources], device
         )
-        e, first = as_float64(environment.values, device), model._points.X[:1]
+        e, first = as_float64(environment.values, device), data.points.X[:1]
         self._some_environment, self._e = first[:, coding(space).uncertain], e
         decisions = first[:, coding(space).decision_columns]
         cross = self._correlations(
@@ -198,24 +224,25 @@ class Integrated(Response):
                     torch.nn.functional.pad(left[:, :rank], (1, 0), value=1.0), environment, device
                 )
             )
-        known = model._lower(model._noise) * model._points.counts[:, None]
-        self._noise = (known.mean(0) + model._lower(model.likelihood.second_noise)[0]).sqrt()
+        known = data.outputs_last(data.noise) * data.points.counts[:, None]
+        self._noise = (known.mean(0) + paths.state.nugget_variance[0]).sqrt()
+        self._noise = self._noise if noise is None else noise
         self.width = m * cross.shape[-1]
-        super().__init__(model.output_names, environment, weights, features)
+        super().__init__(data.rows.outputs.names, environment, weights, features)
 
     def _correlations(self, X: Tensor, mask: Tensor) -> Tensor:
         """(m, points, centres), in the features that the mask keeps."""
         paths = self._paths
         if not mask.any():
-            return X.new_ones(paths.model.num_outputs, len(X), paths.centres.shape[-2])
-        unit = paths.model.cube(paths.model._lift(X))
+            return X.new_ones(paths.state.data.num_outputs, len(X), paths.centres.shape[-2])
+        unit = paths.state.data.trend.cube(paths.state.data.add_output_dim(X))
         cross = paths.correlation.restricted(mask.nonzero()[:, 0].tolist()).matrix(
             unit[..., mask > 0], paths.centres[..., mask > 0]
         )
         return cross.reshape(-1, *cross.shape[-2:])
 
     def _coefficients(self, d: Tensor, version: Tensor) -> list[Tensor]:
-        paths, trend = self._paths, self._paths.model.mean_module
+        paths, trend = self._paths, self._paths.state.data.trend
         X = whole_points(self._space, d, self._some_environment.expand(len(d), -1))
         cross, m = self._correlations(X, self._is_decision), len(self.names)
         weights = paths.weights[version].reshape(len(d), m, -1)
@@ -243,7 +270,7 @@ class Integrated(Response):
 
     def on_draws(self, d: Tensor) -> dict[str, Outcomes]:
         """Every decision on every drawn path, (paths · a), with correlations computed only once."""
-        paths, trend, m = self._paths, self._paths.model.mean_module, len(self.names)
+        paths, trend, m = self._paths, self._paths.state.data.trend, len(self.names)
         if self._errors is not None:
             X = whole_points(self._space, d[:, None] + self._errors, self._e.expand(len(d), -1, -1))
             values = paths(X.flatten(0, 1))[1:].reshape(-1, len(self._e), m)
@@ -262,3 +289,42 @@ class Integrated(Response):
             torch.cat([levels[:, j, None], parts[j], noise[:, j, None]], -1) for j in range(m)
         ]
         return self._from_coefficients(coefficients, levels.new_zeros(1, dtype=torch.long))
+
+
+class Direct(Response):
+    """Any metamodel, evaluated at every point of the environment.
+
+    For hundreds of resamples that would be too slow, so these come from an `Integrated` response.
+    """
+
+    def __init__(
+        self,
+        predictor: Draws,
+        names: tuple[str, ...],
+        noise: Tensor,
+        space: Space,
+        environment: Environment,
+        resampled: Integrated | None,
+    ) -> None:
+        normals = _with_noise(np.ones((len(environment.values), 1)), environment, noise.device)
+        super().__init__(names, environment, environment.weights[None], noise.device)
+        self._predictor, self._space, self._resampled = predictor, space, resampled
+        self._noise, self._e = normals[:, 1:] * noise, as_float64(environment.values, noise.device)
+
+    def cost(self, distribution: bool) -> int:
+        return self._resampled.cost(True) if self._resampled else len(self._e) * self.width
+
+    def _estimate(self, d: Tensor) -> Tensor:
+        """(a, S, m)."""
+        d = d[:, None].expand(-1, len(self._e), -1) + (0 if self._errors is None else self._errors)
+        X = whole_points(self._space, d, self._e.expand(len(d), -1, -1))
+        return self._predictor(X.flatten(0, 1))[0].unflatten(0, d.shape[:2]) + self._noise
+
+    def __call__(self, d: Tensor, version: Tensor | None = None) -> dict[str, Outcomes]:
+        if self._resampled is None or version is None or not version.any():
+            return self._from_values(self._estimate(d), self._weights)
+        found, exact = list(self._resampled(d, version).values()), version == 0
+        values = torch.stack([own.values for own in found], -1)
+        if exact.any():
+            values = values.index_put((exact,), self._estimate(d[exact]))
+        return self._from_values(values, found[0].weights)

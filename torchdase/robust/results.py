@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchdase._data.columns import Outputs
 from torchdase.errors import check_level, check_probability
 from torchdase.results import Result, long_table
+from torchdase.robust.goals import Goal
 from torchdase.space.space import Space
 
 
@@ -132,3 +134,11 @@ class Frontier(Result):
 
     def _heading(self) -> str:
         return "Frontier of mean against standard deviation, with 90% regions"
+
+
+def gains(goal: Goal, found: Solution, start: Solution) -> tuple[float, Callable[[], np.ndarray]]:
+    """How much better the goal's value is than at `start`, and the same on each resample."""
+    sign = goal._sign
+    return sign * (
+        start.value - found.value
+    ), lambda: sign * (start._samples() - found._samples())[:, 2]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,27 +13,35 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchdase._data import replications
-from torchdase._data.columns import Outputs
+from torchdase._data.columns import Inputs, Outputs
 from torchdase._data.observations import Rows, pool, sum_by_point
 from torchdase._data.terms import all_terms, term_name
 from torchdase._numerics.devices import as_float64, chunks, to_numpy
 from torchdase._numerics.streams import sobol_points
 from torchdase.errors import InputError
+from torchdase.kriging.fitted import FittedKriging
+from torchdase.kriging.interop.external import fitted_over
 from torchdase.kriging.model import Kriging
+from torchdase.kriging.state import KrigingState
 from torchdase.kriging.stochastic import StochasticKriging, kriging_for
 from torchdase.kriging.uncertainty.paths import Paths
+from torchdase.metamodel.protocol import FittedModel, Metamodel
+from torchdase.metamodel.spaces import space_for
 from torchdase.regression import inference
 from torchdase.regression.model import Polynomial
-from torchdase.regression.refits import Refits
 from torchdase.robust import responses
 from torchdase.robust.environment import Environment
 from torchdase.space.space import Space, coding
 
-_SEPARABLE = ("gaussian", "product_matern52", "product_matern32")
+# These are products over the inputs, so the environment can be integrated out on its own.
+SEPARABLE = ("gaussian", "product_matern52", "product_matern32")
+# Resampled functions are exact at no more points than this.
+_MOST_ANCHORS = 400
 
 
 class Route(ABC):
-    model: Kriging | Polynomial
+    model: Any  # for the user, whose changes to it leave the route alone
+    random = True  # whether the simulator's own noise is part of the outputs' spread
 
     @abstractmethod
     def response(
@@ -41,9 +50,9 @@ class Route(ABC):
         """With `count` resamples."""
 
 
-def anchors(space: Space, model: Kriging, rng: np.random.Generator) -> Tensor:
-    count = min(max(2 * len(model._points.counts), 16 * len(space)), 400)
-    return as_float64(coding(space).draw(sobol_points(count, len(space), rng)), model.device)
+def anchors(space: Space, state: KrigingState, rng: np.random.Generator) -> Tensor:
+    count = min(max(2 * len(state.data.points.counts), 16 * len(space)), _MOST_ANCHORS)
+    return as_float64(coding(space).draw(sobol_points(count, len(space), rng)), state.data.device)
 
 
 @dataclass
@@ -71,16 +80,12 @@ class RegressionRoute(Route):
     def response(
         self, environment: Environment, count: int, rng: np.random.Generator
     ) -> responses.Response:
-        model = self.model
-        versions, freedom = model._fit.coefficients[None], len(model._rows.y) - model._F.shape[-1]
-        variance = inference.residual_variance(
-            model._rows, model._points, model._F @ versions[0], model._F.shape[-1]
+        model = self.model.snapshot()
+        versions, variance = model.drawn_coefficients(count, rng), model.residual_variance()
+        freedom = len(model.observations.rows.y) - model.design.F.shape[-1]
+        ratios = as_float64(
+            [1, *(freedom / rng.chisquare(max(freedom, 1), count))], variance.device
         )
-        if count:
-            versions = torch.cat(
-                [versions, Refits(model, count, "parametric", model._options.crn, rng).coefficients]
-            )
-        ratios = as_float64([1, *(freedom / rng.chisquare(max(freedom, 1), count))], model.device)
         noise = (variance.nan_to_num(0) * ratios[:, None]).sqrt()
         return responses.Regression(
             model,
@@ -92,22 +97,74 @@ class RegressionRoute(Route):
         )
 
 
-@dataclass
 class IntegratedRoute(Route):
-    model: Kriging
-    space: Space
+    def __init__(self, model: Any, space: Space) -> None:
+        self.model, self.space, self._state = model, space, model.snapshot().state
+        self.random = bool(self._state.data.noise.any())
 
     @classmethod
     def fit(cls, rows: Rows, space: Space, seed: int) -> IntegratedRoute:
-        return cls(kriging_for(rows, correlation=_SEPARABLE).fit(seed), space)
+        return cls(kriging_for(rows, correlation=SEPARABLE).fit(seed), space)
 
     def response(
         self, environment: Environment, count: int, rng: np.random.Generator
     ) -> responses.Response:
-        paths = Paths.draw(self.model, count, anchors(self.space, self.model, rng), rng)
+        paths = Paths.draw(self._state, count, anchors(self.space, self._state, rng), rng)
         return responses.Integrated(
             paths, self.space, environment, environment.resampled_weights(count, rng)
         )
+
+
+def is_separable(state: KrigingState, space: Space) -> bool:
+    """Whether the integrated route can take this model of the space."""
+    data, used = state.data, state.predictor.correlation.families
+    plain = data.options.trend == "constant" and not (data.options.shape or data.gradients)
+    return plain and _has_inputs(data.rows.inputs, space) and all(f.name in SEPARABLE for f in used)
+
+
+def _has_inputs(inputs: Inputs, space: Space) -> bool:
+    own = coding(space).inputs
+    return inputs.levels == own.levels and (
+        inputs.names == own.names or not (inputs.named and own.named)
+    )
+
+
+def given_route(model: Any, space: Space) -> Route:
+    """For a model that the user has fitted."""
+    fitted = fitted_over(model, space)
+    space_for(fitted.observations, space)
+    if isinstance(fitted, FittedKriging) and is_separable(fitted.state, space):
+        return IntegratedRoute(model, space)
+    if not _has_inputs(fitted.observations.inputs, space):
+        raise InputError("space must have the model's inputs and their levels in the same order.")
+    return DirectRoute(model, fitted, space)
+
+
+class DirectRoute(Route):
+    """The integrated route for any model. Its resamples are interpolated by separable Kriging."""
+
+    def __init__(self, model: Any, fitted: FittedModel, space: Space) -> None:
+        self.model, self._fitted, self.space = model, fitted, space
+
+    def response(
+        self, environment: Environment, count: int, rng: np.random.Generator
+    ) -> responses.Response:
+        fitted, space, own = self._fitted, self.space, self._fitted.observations
+
+        def sample(size: int) -> Tensor:
+            return as_float64(coding(space).draw(sobol_points(size, len(space), rng)), own.device)
+
+        X, resampled = sample(_MOST_ANCHORS), None
+        noise = fitted.predict(X).noise_variance.reshape(len(X), -1).mean(0).nan_to_num(0).sqrt()
+        if count:
+            values = fitted.draws(count, sample, rng)(X)
+            # A model may have fewer draws than were asked for.
+            values = values[[0, *np.resize(range(1, len(values)) or [0], count).tolist()]]
+            paths = Paths.through(Rows(own.inputs, own.outputs, X, values[0]), values, SEPARABLE)
+            weights = environment.resampled_weights(count, rng)
+            resampled = responses.Integrated(paths, space, environment, weights, noise)
+        predictor = fitted.draws(0, sample, rng)
+        return responses.Direct(predictor, own.outputs.names, noise, space, environment, resampled)
 
 
 def _as_table(values: Tensor, outputs: Outputs) -> pd.DataFrame:
@@ -128,7 +185,7 @@ class TwoModelRoute(Route):
     ) -> None:
         """`rows` have only the decisions as inputs; `weights` are the runs' probabilities."""
         self._rows, self._decisions, self._points = rows, decisions, pool(rows)
-        points, self._weights = self._points, weights
+        points, self._weights, self._kriging = self._points, weights, kriging
         if points.counts.min() < 2:
             raise InputError(
                 "A standard deviation needs two or more runs at every decision. Replicate, cross "
@@ -139,24 +196,26 @@ class TwoModelRoute(Route):
         )
         self._observed = self._statistics(torch.ones_like(rows.y[:, :1]))
         names = [f"{kind} {name}" for kind in ("mean", "std") for name in rows.outputs.names]
-        outputs = Outputs(tuple(names), False)
-        if not kriging:
-            self.model = Polynomial(
+        self.model = self._fit(Outputs(tuple(names), False), degree, seed)
+        self._fitted = self.model.snapshot()
+
+    def _fit(self, outputs: Outputs, degree: int, seed: int) -> Metamodel:
+        rows, points, weights, decisions = self._rows, self._points, self._weights, self._decisions
+        if not self._kriging:
+            return Polynomial(
                 points.X, _as_table(self._observed, outputs), degree, space=decisions
             ).fit()
-            return
         table = Rows(rows.inputs, outputs, points.X, self._observed)
         if self._crn or weights is not None:
             # An error that all points share is no noise to smooth away.
-            self.model = Kriging(table, None, nugget="fit").fit(seed)
-            return
+            return Kriging(table, None, nugget="fit").fit(seed)
         # Each variance is pooled with the average, so that a lucky zero is not taken for exact.
         counts = points.counts[:, None]
         variances = ((counts - 1) * points.run_variances + 2 * points.run_variances.mean(0)) / (
             counts + 1
         )
         noise = torch.cat([variances / counts, variances / (2 * counts - 2)], -1)
-        self.model = StochasticKriging(replace(table, noise=noise), None).fit(seed)
+        return StochasticKriging(replace(table, noise=noise), None).fit(seed)
 
     def _statistics(self, times: Tensor) -> Tensor:
         """(..., n, 2m), when each run counts `times` (..., runs, 1)."""
@@ -173,7 +232,7 @@ class TwoModelRoute(Route):
 
     def _shifts(self, count: int, rng: np.random.Generator) -> Tensor:
         """(count, n, 2m): how the points' statistics move when the runs are resampled."""
-        if self._weights is not None or (isinstance(self.model, Kriging) and not self._crn):
+        if self._weights is not None or (self._kriging and not self._crn):
             # Weighted scenarios are no sample, and stochastic Kriging knows its own noise.
             return self._observed.new_zeros(count, *self._observed.shape)
         rows, parts = self._rows, []
@@ -189,20 +248,21 @@ class TwoModelRoute(Route):
     def response(
         self, environment: Environment, count: int, rng: np.random.Generator
     ) -> responses.Response:
-        model, shifts = self.model, self._shifts(count, rng) if count else None
-        if isinstance(model, Kriging):
-            paths = Paths.draw(model, count, anchors(self._decisions, model, rng), rng, shifts)
+        model, shifts = self._fitted, self._shifts(count, rng) if count else None
+        if self._kriging:
+            state = model.state
+            paths = Paths.draw(state, count, anchors(self._decisions, state, rng), rng, shifts)
             predict, width = paths.__call__, paths.weights[0].numel()
         else:
-            versions = model._fit.coefficients[None]
+            versions = model.fit.coefficients[None]
             if shifts is not None:
                 versions = torch.cat(
-                    [versions, versions + inference.apply(model._fit.operator, shifts)]
+                    [versions, versions + inference.apply(model.fit.operator, shifts)]
                 )
             width = versions[0].numel()
 
             def predict(X: Tensor, path: Tensor | None = None) -> Tensor:
-                return (model._terms_at(X)[..., None] * versions[path]).sum(1)
+                return (model.design.terms_at(X)[..., None] * versions[path]).sum(1)
 
         return responses.TwoModels(
             predict, width, self._rows.outputs.names, self._shape(environment), environment

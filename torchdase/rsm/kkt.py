@@ -81,14 +81,14 @@ def kkt_test(
     }
     free = [name for name in getattr(model, "output_names", ()) if name not in limits]
     surface = Surface(model, objective or (free[0] if len(free) == 1 else None))
-    model, share = surface.model, check_probability("alpha", alpha) / 3
-    point, outputs = model._read_points(x), model.output_names
+    observations, share = surface.model.observations, check_probability("alpha", alpha) / 3
+    point, outputs = observations.read(x), model.output_names
     if point.shape[:-1] != (1,):
         raise InputError("x must be one point.")
     boot = bootstrap(model, n_resamples, method="parametric", seed=seed).gradient(point)
     shape = (-1, len(outputs), len(surface.names))
     # Coded gradients, with the estimate first and its resamples after it.
-    stretch = np.where(model._inputs.logs, to_numpy(point)[0], 1) / surface.slope
+    stretch = np.where(observations.inputs.logs, to_numpy(point)[0], 1) / surface.slope
     gradients = (
         np.concatenate([to_numpy(part).reshape(shape) for part in (boot.mean, boot.samples)])
         * stretch
@@ -108,7 +108,7 @@ def _binding(
     share: float,
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """The inward normals of the constraints that may bind, and the names of those that fail."""
-    model, outputs = surface.model, surface.model.output_names
+    model, outputs = surface.model, surface.model.observations.outputs.names
     low, high = (
         to_numpy(end).ravel()
         for end in model.predict(point).interval(1 - share / max(1, len(limits)))

@@ -11,9 +11,18 @@ import pandas as pd
 import scipy.stats
 
 from torchdase._numerics.devices import grad_mode, to_numpy
-from torchdase.errors import InputError, check_choice, check_level, check_probability, listing
+from torchdase._numerics.streams import Purpose, stream
+from torchdase.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_level,
+    check_probability,
+    listing,
+)
+from torchdase.metamodel.protocol import Resampling, snapshot_of
+from torchdase.regression.fitted import FittedPolynomial
 from torchdase.regression.model import Polynomial
-from torchdase.resampling.bootstrap import bootstrap
 from torchdase.results import Result
 from torchdase.rsm.steps import adapted_descent, least_on_sphere
 
@@ -22,28 +31,33 @@ class Surface:
     """One output of a polynomial in numeric inputs, of degree at most two."""
 
     def __init__(self, model: Polynomial, output: str | None) -> None:
-        if not isinstance(model, Polynomial) or model.batch_shape or model._options.ranked_inputs:
+        fitted = snapshot_of(model)
+        if (
+            not isinstance(fitted, FittedPolynomial)
+            or model.batch_shape
+            or fitted.design.options.ranked_inputs
+        ):
             raise InputError(
                 "model must be a Polynomial without batch dimensions or ranked inputs."
             )
-        self.model = model._snapshot()
+        self.model, basis = fitted, fitted.design.basis
         self.names = list(model.input_names)
         k = len(model.input_names)
-        if any(model._inputs.levels) or max(map(len, model._basis.terms)) > 2:
+        if any(fitted.observations.inputs.levels) or max(map(len, basis.terms)) > 2:
             raise InputError("model must be of degree one or two, in numeric inputs.")
         if output is None and len(model.output_names) > 1:
             raise InputError(f"The outputs are {listing(model.output_names)}; name one as output=.")
         check_choice("output", output or model.output_names[0], model.output_names)
         self.column = model.output_names.index(output) if output else 0
-        self.slope, self.shift = to_numpy(model._basis.slope)[:k], to_numpy(model._basis.shift)[:k]
-        self.coefficients = to_numpy(model._fit.coefficients)[:, self.column]
+        self.slope, self.shift = to_numpy(basis.slope)[:k], to_numpy(basis.shift)[:k]
+        self.coefficients = to_numpy(fitted.fit.coefficients)[:, self.column]
 
     def parts(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """b and B of b′x + x′Bx, for coefficients (..., q)."""
         k, batch = len(self.names), coefficients.shape[:-1]
         slopes, curvature = np.zeros((*batch, k)), np.zeros((*batch, k, k))
         for term, value in zip(
-            self.model._basis.terms, np.moveaxis(coefficients, -1, 0), strict=True
+            self.model.design.basis.terms, np.moveaxis(coefficients, -1, 0), strict=True
         ):
             if len(term) == 1 and term[0] < k:
                 slopes[..., term[0]] = value
@@ -53,14 +67,15 @@ class Surface:
 
     def resampled(self, count: int, seed: int | None) -> np.ndarray:
         """Coded coefficients (count, q); none if the data leave nothing to resample."""
-        if len(self.model._rows.y) == len(self.coefficients):
+        if len(self.model.observations.rows.y) == len(self.coefficients):
             return np.empty((0, len(self.coefficients)))
-        refits: Any = bootstrap(self.model, count, seed=seed)._refits
+        asked = Resampling(check_count("n_resamples", count, minimum=2))
+        refits: Any = self.model.refits(asked, stream(seed, Purpose.BOOTSTRAP))
         return to_numpy(refits.coefficients)[..., self.column]
 
     def original(self, coded: np.ndarray) -> np.ndarray:
         features = (coded - self.shift) / self.slope
-        logs = np.array(self.model._inputs.logs)
+        logs = np.array(self.model.observations.inputs.logs)
         return np.where(logs, np.exp((features * logs).clip(-700, 700)), features)
 
     def table(self, coded: np.ndarray, index: pd.Index) -> pd.DataFrame:
@@ -160,7 +175,7 @@ def steepest_descent(
         raise InputError("The model has no slope at its centre, so there is no direction.")
     start, vectors, step = np.zeros(len(surface.names)), -slopes, np.inf
     if adapted:
-        terms, fit = model._basis.terms, surface.model._fit
+        terms, fit = surface.model.design.basis.terms, surface.model.fit
         wanted = [(), *((j,) for j in range(len(start)))]
         if max(map(len, terms)) > 1 or not set(wanted) <= set(terms):
             raise InputError("adapted=True needs a first-order model with every input.")
@@ -169,7 +184,10 @@ def steepest_descent(
         t = scipy.stats.t.isf(check_probability("alpha", alpha), float(fit.freedom.sum()))
         if not np.isfinite(root).all() or np.linalg.matrix_rank(root[1:]) < len(start):
             # The noise is unknown, but the design's own shape still holds.
-            root, t = to_numpy(fit.operator[0, rows] / surface.model._points.counts.sqrt()), 0.0
+            root, t = (
+                to_numpy(fit.operator[0, rows] / surface.model.observations.points.counts.sqrt()),
+                0.0,
+            )
         start, direction, size = adapted_descent(root @ root.T, slopes[0], t)
         vectors = -np.linalg.solve(root[1:] @ root[1:].T, slopes.T).T
         step = size * np.linalg.norm(direction)
@@ -218,7 +236,7 @@ class Canonical(Result):
 
 def _second_order(model: Polynomial, output: str | None) -> Surface:
     surface = Surface(model, output)
-    if max(map(len, model._basis.terms)) < 2:
+    if max(map(len, surface.model.design.basis.terms)) < 2:
         raise InputError("model must have second-order terms; fit it with degree=2.")
     return surface
 
@@ -234,7 +252,7 @@ def canonical_analysis(
     )
     coded = -(np.linalg.pinv(curvature, rtol=1e-9, hermitian=True) @ slopes[..., None])[..., 0] / 2
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(curvature))
-    X, runs = surface.original(coded), to_numpy(model._points.X)[:, : len(surface.names)]
+    X, runs = surface.original(coded), to_numpy(surface.model.observations.X)
     kind: Any = "minimum" if values[0, -1] > 0 else "maximum" if values[0, 0] < 0 else "saddle"
     if np.abs(values[0]).min() < 0.01 * np.abs(values[0]).max():
         kind = "ridge"

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import check_count, check_level
-from torchdase.resampling.bootstrap import Metamodel
+from torchdase.metamodel.protocol import Metamodel
 from torchdase.results import Result
 from torchdase.sensitivity.indices import check_independent
 from torchdase.sensitivity.sources import Source
@@ -112,17 +112,19 @@ def derivative_measures(
     check_independent(source.space)
     column = source.column(output)
     X = source.sample(check_count("n", n, 2))
-    names = source.model._inputs.names
-    slopes = to_numpy(source.model.gradient(source.points(X))).reshape(n, -1, len(names))[:, column]
-    if source.model._inputs.named and coding(source.space).named:
-        slopes = slopes[:, [names.index(name) for name in source.space]]
+    names = source.observations.inputs.names
+    gradients = to_numpy(source.model.gradient(source.points(X))).reshape(n, -1, len(names))[
+        :, column
+    ]
+    if source.observations.inputs.named and coding(source.space).named:
+        gradients = gradients[:, [names.index(name) for name in source.space]]
     weights = np.column_stack(
         [_poincare_weights(item, x) for item, x in zip(source.space.values(), X.T, strict=True)]
     )
     columns = {
-        "mean": slopes.mean(0),
-        "mean_absolute": np.abs(slopes).mean(0),
-        "mean_square": (slopes**2).mean(0),
-        "total_bound": (weights * slopes**2).mean(0) / (source(X)[0, :, column].var() or np.nan),
+        "mean": gradients.mean(0),
+        "mean_absolute": np.abs(gradients).mean(0),
+        "mean_square": (gradients**2).mean(0),
+        "total_bound": (weights * gradients**2).mean(0) / (source(X)[0, :, column].var() or np.nan),
     }
     return pd.DataFrame(columns, list(source.space))

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase._numerics.streams import Purpose, sobol_points, stream
 from torchdase.errors import InputError, check_count, check_probability
-from torchdase.resampling.bootstrap import Metamodel
+from torchdase.metamodel.protocol import FittedModel, Metamodel
 from torchdase.results import Result
 from torchdase.sensitivity.risk import Estimate, Risk, Sample, oriented, read_event, subset_levels
 from torchdase.sensitivity.sources import Source
@@ -86,7 +86,7 @@ class ExcursionSet(Result):
     volume: Estimate
     misclassified: float
     cutoff: float
-    _model: Metamodel
+    _model: FittedModel
     _column: int
     _event: dict[str, float]
 
@@ -103,14 +103,14 @@ class ExcursionSet(Result):
 
     def _heading(self) -> str:
         ((side, value),) = self._event.items()
-        return f"Where {self._model.output_names[self._column]} is {side} {value:g}"
+        return f"Where {self._model.observations.outputs.names[self._column]} is {side} {value:g}"
 
 
 @grad_mode(False)
-def _membership(model: Metamodel, column: int, event: dict[str, float], X: Any) -> np.ndarray:
+def _membership(model: FittedModel, column: int, event: dict[str, float], X: Any) -> np.ndarray:
     prediction, ((side, limit),) = model.predict(X), event.items()
     mean, std = (
-        to_numpy(part if model._rows.outputs.flat else part[..., column])
+        to_numpy(part if model.observations.outputs.flat else part[..., column])
         for part in (prediction.mean, prediction.std)
     )
     return ndtr((mean - limit) * (1 if side == "above" else -1) / std.clip(1e-150))

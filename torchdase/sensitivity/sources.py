@@ -8,11 +8,13 @@ import torch
 from torchdase._numerics.devices import chunks, grad_mode, retry_on_oom, to_numpy
 from torchdase._numerics.streams import Purpose, resolve_seed, sobol_points, stream
 from torchdase.errors import check_choice
-from torchdase.resampling.bootstrap import Metamodel, check_metamodel
-from torchdase.resampling.draws import Draws, for_model, space_for
+from torchdase.kriging.interop.external import fitted_over
+from torchdase.metamodel.protocol import Metamodel
+from torchdase.metamodel.spaces import for_model, space_for
 from torchdase.sensitivity.indices import BLOCKS, Plan
 from torchdase.space.space import SpaceLike, coding
 
+# So many plausible versions of a metamodel give an analysis its intervals.
 DRAWS = 100
 
 
@@ -29,8 +31,9 @@ class Source:
         anchors: np.ndarray | None = None,
     ) -> None:
         """The versions are most faithful near `anchors`; by default, where inputs mostly are."""
-        self.model, self.seed = check_metamodel(model)._snapshot(), resolve_seed(seed)
-        self.space, self.outputs = space_for(self.model, space), self.model._rows.outputs
+        self.model, self.seed = fitted_over(model, space), resolve_seed(seed)
+        self.observations = own = self.model.observations
+        self.space, self.outputs = space_for(own, space), own.outputs
         rng = stream(self.seed, Purpose.SAMPLE)
 
         def sample(size: int) -> torch.Tensor:
@@ -41,7 +44,7 @@ class Source:
             )
             return self.points(X)
 
-        self._draws = Draws(self.model, count, sample, rng)
+        self._draws = self.model.draws(count, sample, rng)
 
     def sample(self, size: int, key: int = 0) -> np.ndarray:
         return coding(self.space).draw(
@@ -49,7 +52,7 @@ class Source:
         )
 
     def points(self, X: np.ndarray) -> torch.Tensor:
-        return for_model(self.model, self.space, X)
+        return for_model(self.observations, self.space, X)
 
     def column(self, output: str | None) -> int:
         names = self.outputs.names
@@ -64,7 +67,7 @@ class Source:
 
     def parts(self, count: int, points_each: int = 1) -> list[slice]:
         each = points_each * (1 + self._draws.count) * len(self.outputs.names)
-        return list(chunks(count, max(1, each // 4), self.model.device))
+        return list(chunks(count, max(1, each // 4), self.observations.device))
 
     def block_sums(self, plan: Plan) -> np.ndarray:
         """(blocks, versions, outputs, statistics)."""

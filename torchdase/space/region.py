@@ -106,16 +106,16 @@ class Region:
         self.integer = np.array([isinstance(item, Integer) for item in items])
         self.levels = np.array([len(levels) for levels in coding(space).inputs.levels])
         self.box = Box(np.zeros(len(items)), np.where(self.levels, self.levels - 1.0, 1.0))
-        self._low = np.array([getattr(item, "low", 0) for item in items], dtype=float)
-        self._high = np.array([getattr(item, "high", 0) for item in items]) + self.box.high * (
+        self.low = np.array([getattr(item, "low", 0) for item in items], dtype=float)
+        self.high = np.array([getattr(item, "high", 0) for item in items]) + self.box.high * (
             self.levels > 0
         )
         # The step between an integer's values, in the coordinates.
-        self.notch = self.integer / (self._high - self._low + 1)
+        self.notch = self.integer / (self.high - self.low + 1)
         rows = [item._row(space) for item in constraints if isinstance(item, LinearConstraint)]
         table = np.array(rows, dtype=float).reshape(-1, len(items) + 2)
         self._matrix, self._least, self._most = table[:, :-2], table[:, -2], table[:, -1]
-        self._slack = 1e-12 * np.abs(self._matrix) @ np.maximum(abs(self._low), abs(self._high))
+        self._slack = 1e-12 * np.abs(self._matrix) @ np.maximum(abs(self.low), abs(self.high))
 
     def encode(self, X: np.ndarray) -> np.ndarray:
         return np.where(self.levels, X, coding(self.space).to_unit(X))
@@ -127,7 +127,7 @@ class Region:
         """Which points, in their own units, are inside the space and meet every constraint."""
         sums = X @ self._matrix.T
         good = ((sums >= self._least - self._slack) & (sums <= self._most + self._slack)).all(-1)
-        good &= ((self._low <= X) & (self._high >= X)).all(-1)
+        good &= ((self.low <= X) & (self.high >= X)).all(-1)
         if self._functions:
             good[good] = [self.margin(x) >= 0 for x in X[good]]
         return good
@@ -137,7 +137,7 @@ class Region:
         x = to_numpy(coding(self.space).inputs.read(start, CPU, "start"))
         if x.shape != (1, len(self.space)):
             raise InputError(f"start must be one point, not {len(x)}.")
-        broken = (x[0] < self._low) | (x[0] > self._high)
+        broken = (x[0] < self.low) | (x[0] > self.high)
         if broken.any():
             name = self.space.names[broken.argmax()]
             raise InputError(
@@ -154,8 +154,8 @@ class Region:
 
     def slacks(self, z: np.ndarray) -> np.ndarray:
         """How well points (..., k) meet each constraint, with integers left unrounded."""
-        x = np.where(self.integer, self._low - 0.5 + z / self.notch.clip(1e-300), self.decode(z))
-        sums, sizes = x @ self._matrix.T, np.abs(self._matrix) @ (self._high - self._low)
+        x = np.where(self.integer, self.low - 0.5 + z / self.notch.clip(1e-300), self.decode(z))
+        sums, sizes = x @ self._matrix.T, np.abs(self._matrix) @ (self.high - self.low)
         margins = np.full((*x.shape[:-1], 1), np.inf)
         if self._functions:
             margins = np.apply_along_axis(self.margin, -1, x)[..., None]
@@ -191,7 +191,7 @@ class Region:
 
     def project(self, X: np.ndarray, movable: np.ndarray) -> np.ndarray:
         """Least-norm moves onto the broken constraints; an input that meets a bound stays there."""
-        X, free = X.copy(), np.tile(movable * (self._high - self._low) ** 2, (len(X), 1))
+        X, free = X.copy(), np.tile(movable * (self.high - self.low) ** 2, (len(X), 1))
         active = np.tile(self._least == self._most, (len(X), 1))
         todo = np.arange(len(X))
         for _ in range(_PROJECTION_ROUNDS):
@@ -209,7 +209,7 @@ class Region:
             weighted = rows * free[todo, None]
             multipliers = np.linalg.pinv(weighted @ rows.mT, hermitian=True) @ gaps[..., None]
             moved = X[todo] + (weighted * multipliers).sum(1)
-            X[todo] = moved.clip(self._low, self._high)
+            X[todo] = moved.clip(self.low, self.high)
             free[todo] *= X[todo] == moved
             todo = todo[np.abs(multipliers).any((1, 2))]
         return X
@@ -219,7 +219,7 @@ class Region:
         X, carried = X.copy(), np.zeros(len(X))
         for j in np.flatnonzero(self.integer):
             wanted = X[:, j] + carried * self._matrix[:, j].any()
-            rounded = np.round(wanted).clip(self._low[j], self._high[j])
+            rounded = np.round(wanted).clip(self.low[j], self.high[j])
             carried, X[:, j] = carried + X[:, j] - rounded, rounded
         return X
 
@@ -283,7 +283,7 @@ class Region:
         """Every allowed point, if there are few enough to list."""
         if coding(self.space).size > MAX_LISTED:
             return None
-        axes = (np.arange(low, high + 1) for low, high in zip(self._low, self._high, strict=True))
+        axes = (np.arange(low, high + 1) for low, high in zip(self.low, self.high, strict=True))
         X = np.array(list(itertools.product(*axes)))
         return self.encode(X[self.allows(X)])
 
@@ -304,8 +304,8 @@ class Region:
         return found[rng.permutation(len(found))[:1000]]
 
     def _solve_linear(self, rng: np.random.Generator) -> np.ndarray:
-        rows, bounds = _Rows(self._matrix, self._least, self._most), Bounds(self._low, self._high)
-        costs = rng.normal(size=(20, len(self.space))) / (self._high - self._low)
+        rows, bounds = _Rows(self._matrix, self._least, self._most), Bounds(self.low, self.high)
+        costs = rng.normal(size=(20, len(self.space))) / (self.high - self.low)
         solved = (milp(c, constraints=rows, bounds=bounds, integrality=~self.real).x for c in costs)
         X = np.array([x for x in solved if x is not None]).reshape(-1, len(self.space))
         return self.repair(self.encode(np.where(self.real, X, X.round())))

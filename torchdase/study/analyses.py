@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from botorch.models.model import Model
 
 from torchdase._data.arrays import select_columns
 from torchdase.errors import InputError, check_choice, check_count
-from torchdase.kriging.model import read_rows
 from torchdase.kriging.stochastic import kriging_for
+from torchdase.metamodel.observations import read_rows
+from torchdase.metamodel.protocol import Metamodel
 from torchdase.methods.history import BOOKKEEPING
 from torchdase.methods.method import Method
 from torchdase.methods.sampling import RiskSampling, SobolSampling
@@ -20,7 +22,6 @@ from torchdase.methods.screening.bifurcation import Bifurcation, PerOutput
 from torchdase.methods.screening.morris import ElementaryEffects, Morris
 from torchdase.methods.screening.results import Screening
 from torchdase.methods.sequential import Exploration, SequentialDesign
-from torchdase.resampling.bootstrap import Metamodel
 from torchdase.sensitivity.excursion import metamodel_risk
 from torchdase.sensitivity.indices import Plan, SobolIndices, analyse
 from torchdase.sensitivity.risk import Risk, read_event
@@ -108,11 +109,11 @@ def _as_model(
     source: Any, space: SpaceLike | None, output: Names, options: dict[str, Any]
 ) -> Metamodel | None:
     """None for a simulator. A table of runs is never taken for a special sample."""
-    if not isinstance(source, Metamodel | pd.DataFrame | tuple):
+    if not isinstance(source, Metamodel | Model | pd.DataFrame | tuple):
         return None
     for name in options:
         check_choice("For a metamodel, an option", name, ["seed", "device"])
-    if isinstance(source, Metamodel):
+    if isinstance(source, Metamodel | Model):
         return source
     if isinstance(source, pd.DataFrame):
         columns = [name for name in source if name not in BOOKKEEPING]
@@ -146,8 +147,8 @@ def sobol(
     """The share of the output's variance that each input causes.
 
     Args:
-        source: A simulator; a fitted metamodel; or runs, as a DataFrame or a pair (X, y), to which
-            Kriging is fitted.
+        source: A simulator; a fitted metamodel; any BoTorch model of the space's inputs; or runs,
+            as a DataFrame or a pair (X, y), to which Kriging is fitted.
         space: The inputs, which must be independent. Those that are not `Uncertain` are spread
             evenly. For a metamodel it is by default the range of its runs.
         n: The base samples. A simulator runs n (k + 2) times, or n (2k + 2) for `second_order`.

@@ -11,8 +11,8 @@ from torchdase._data.observations import Rows, pool
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError, check_count
-from torchdase.kriging.model import Kriging
-from torchdase.resampling.bootstrap import Metamodel, bootstrap
+from torchdase.metamodel.protocol import Metamodel
+from torchdase.resampling.bootstrap import bootstrap
 from torchdase.validation.view import View
 
 
@@ -26,16 +26,8 @@ def measures(observed: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarra
 def _on_own_points(
     view: View, observed: np.ndarray, fitted: np.ndarray, left_out: np.ndarray
 ) -> dict[str, np.ndarray]:
-    model, n = view.model, len(view.means)
+    n, left = len(view.means), view.residual_freedom
     own, crossed = measures(observed, fitted), measures(observed, left_out)
-    if isinstance(model, Kriging):
-        # A smoother has as many parameters as the trace of its hat matrix.
-        variances = (
-            model._predictor().leave_one_out(True)[1] * model.mean_module.scale[..., None].square()
-        )
-        left = to_numpy(model.likelihood.noise / variances).sum(-1).reshape(-1)
-    else:
-        left = np.array(n - model._F.shape[-1])
     adjusted = 1 - (1 - own["R²"]) * (n - 1) / np.where(left > 0.5, left, np.nan)
     return {
         "R²": own["R²"],
@@ -51,8 +43,8 @@ def _on_own_points(
 def read_new(view: View, X: Any, y: Any) -> Rows:
     if X is None or y is None:
         raise InputError("New scenarios need both X and y.")
-    model = view.model
-    return Rows.read(X, y, model.device, model._inputs, model._rows.outputs)
+    own = view.observations
+    return Rows.read(X, y, own.device, own.inputs, own.outputs)
 
 
 @grad_mode(False)
@@ -84,17 +76,15 @@ def bootstrap_accuracy(
     """
     view, count = View(model), check_count("n_resamples", n_resamples, minimum=2)
     n = len(view.means)
-    if isinstance(view.model, Kriging) and not view.has_runs:
+    if view.smoother.process and not view.has_runs:
         picks = stream(seed, Purpose.BOOTSTRAP).integers(n, size=(count, n))
         parts = [part[picks] for part in (view.observed, view.fitted, view.left_out)]
     else:
         means = to_numpy(bootstrap(view.model, count, seed=seed).resamples).reshape(count, n, -1)
-        errors = np.einsum("mij,bjm->bim", view.error_weights, means, optimize=True)
-        if isinstance(view.model, Kriging):
-            own = np.einsum("mij,jm->im", view.error_weights, view.means)
-            fitted = means - errors * (view.means - view.fitted) / own
-        else:
-            fitted = np.einsum("mij,bjm->bim", view.hat, means, optimize=True)
+        errors = np.einsum("mij,bjm->bim", view.leave_one_out_weights, means, optimize=True)
+        process, shares = view.smoother.process, view.smoother.residual_shares
+        shares = shares if process is None else (view.means - view.fitted) / process.errors
+        fitted = means - np.nan_to_num(errors) * shares
         parts = [view.original(part) for part in (means, fitted, means - errors)]
     index = pd.MultiIndex.from_product(
         [range(count), view.rows.outputs.names], names=["resample", "output"]

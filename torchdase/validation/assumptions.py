@@ -9,7 +9,7 @@ import scipy.stats
 
 from torchdase._numerics.devices import grad_mode
 from torchdase.errors import InputError
-from torchdase.resampling.bootstrap import Metamodel
+from torchdase.metamodel.protocol import Metamodel
 from torchdase.validation.misfit import studentized_errors
 from torchdase.validation.view import Verdict, View
 

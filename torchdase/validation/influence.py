@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
+
 import numpy as np
 import pandas as pd
 import torch
@@ -9,10 +11,11 @@ from torch import Tensor
 
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import grad_mode, to_numpy
-from torchdase.kriging.model import Kriging
+from torchdase.errors import InputError
+from torchdase.kriging.fitted import FittedKriging
+from torchdase.metamodel.protocol import FittedModel, Metamodel
 from torchdase.regression import inference
-from torchdase.regression.model import Polynomial
-from torchdase.resampling.bootstrap import Metamodel
+from torchdase.regression.fitted import FittedPolynomial
 from torchdase.validation.view import View
 
 
@@ -24,15 +27,7 @@ def influence(model: Metamodel) -> pd.DataFrame:
     they are those of the trend's generalised least squares, with a row for each distinct point.
     """
     view = View(model)
-    model = view.model
-    if isinstance(model, Polynomial):
-        names = model._basis.names
-        label = "run"
-        (leverage, standardized, A, errors) = _least_squares(model)
-    else:
-        names = model.mean_module.term_names()
-        label = "point"
-        (leverage, standardized, A, errors) = _trend(model)
+    label, names, (leverage, standardized, A, errors) = _deletions(view.model)
     n, q = standardized.shape[-1], len(names)
     odds = leverage / (1 - leverage)
     # The noise as it is estimated without the run, over its estimate with it.
@@ -50,34 +45,49 @@ def influence(model: Metamodel) -> pd.DataFrame:
     return table.droplevel("output") if view.rows.outputs.flat else table
 
 
-def _least_squares(model: Polynomial) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Leverages, standardised residuals, the estimator in standard errors, deleted residuals."""
-    F, y = model._F[model._points.point_of_row], model._rows.y
+Deletions = tuple[str, list[str], tuple[Tensor, Tensor, Tensor, Tensor]]
+
+
+@singledispatch
+def _deletions(model: FittedModel) -> Deletions:
+    """What is deleted, and the terms.
+
+    Then leverages, standardised residuals, the estimator in standard errors, and deleted residuals.
+    """
+    raise InputError(f"influence is about coefficients, and a {model.name} has none.")
+
+
+@_deletions.register
+def _least_squares(model: FittedPolynomial) -> Deletions:
+    F, y = model.design.F[model.observations.points.point_of_row], model.observations.rows.y
     A = inference.operator(F, torch.ones_like(y.T[:1]))
     leverage, residuals = inference.leverages(F, A).T, (y - F @ inference.solve(F, A, y)).T
     rest = (1 - leverage).masked_fill(leverage > 1 - 1e-10, torch.nan)
     residuals = (
         residuals / (residuals.square().sum(-1, keepdim=True) / (len(y) - F.shape[-1])).sqrt()
     )
-    original = model._basis.to_original() @ A
+    original = model.design.basis.to_original() @ A
     scaled = original / torch.linalg.vector_norm(original, dim=-1, keepdim=True)
-    return leverage, residuals / rest.sqrt(), scaled, residuals / rest
+    return (
+        "run",
+        model.design.basis.names,
+        (leverage, residuals / rest.sqrt(), scaled, residuals / rest),
+    )
 
 
-def _trend(model: Kriging) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The same for Kriging."""
-    model._check_plain("influence")
-    predictor, trend = model._predictor(), model.mean_module
+@_deletions.register
+def _trend(model: FittedKriging) -> Deletions:
+    model.state.data.check_plain("influence")
+    predictor, trend = model.state.predictor, model.state.data.trend
     factors = predictor.factors
     errors, variance = predictor.leave_one_out(True)
     spread = linalg.solve_transposed(factors.cholesky, factors.orthonormal)
     explained, precision = spread.square().sum(-1), predictor.process_variance[..., None] / variance
-    inverse = torch.linalg.solve_triangular(
-        factors.triangle, linalg.identity(factors.triangle), upper=True
-    )
+    inverse = factors.trend.covariance_root()
     # The map to the user's units is affine, with the columns in a leading dimension.
     columns = inverse.movedim(-1, 0)
     root = (trend.in_original_units(columns) - trend.in_original_units(0 * columns)).movedim(0, -1)
     scaled = root / torch.linalg.vector_norm(root, dim=-1, keepdim=True) @ spread.mT
     size = predictor.process_variance.sqrt()[..., None]
-    return explained / (explained + precision), errors / variance.sqrt(), scaled, errors / size
+    leverage = explained / (explained + precision)
+    return "point", trend.term_names(), (leverage, errors / variance.sqrt(), scaled, errors / size)

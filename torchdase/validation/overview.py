@@ -11,8 +11,7 @@ import pandas as pd
 
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import InputError, check_probability, listing
-from torchdase.regression.model import Polynomial
-from torchdase.resampling.bootstrap import Metamodel
+from torchdase.metamodel.protocol import Metamodel, snapshot_of
 from torchdase.results import Summary
 from torchdase.validation.accuracy import accuracy, measures
 from torchdase.validation.assumptions import equal_variance_test, normality_test
@@ -65,7 +64,7 @@ def compare(
         seed: Reproduces the folds.
     """
     if not isinstance(models, Mapping):
-        models = {f"{i}: {_describe(model)}": model for i, model in enumerate(models)}
+        models = {f"{i}: {snapshot_of(model).name}": model for i, model in enumerate(models)}
     views = {name: View(model) for name, model in models.items()}
     if not views:
         raise InputError("models is empty.")
@@ -84,8 +83,3 @@ def compare(
         ["output", "cross-validated RMSE"]
     )
     return table.droplevel("output") if first.shape[1] == 1 else table.swaplevel()
-
-
-def _describe(model: Any) -> str:
-    terms = f" with {model._F.shape[-1]} terms" if isinstance(model, Polynomial) else ""
-    return type(model).__name__ + terms

@@ -1,4 +1,4 @@
-"""Either kind of metamodel as the linear smoother that it is for given parameters."""
+"""A metamodel as the linear smoother that it is for given parameters."""
 
 from __future__ import annotations
 
@@ -12,12 +12,8 @@ import pandas as pd
 from torchdase._data import replications
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import InputError, check_probability
-from torchdase.kriging.model import Kriging
-from torchdase.regression.model import Polynomial
-from torchdase.resampling.bootstrap import Metamodel, check_metamodel
+from torchdase.metamodel.protocol import Metamodel, snapshot_of
 from torchdase.results import Result
-
-_MAX_POINTS = 10_000
 
 
 class View:
@@ -25,42 +21,23 @@ class View:
 
     @grad_mode(False)
     def __init__(self, model: Metamodel) -> None:
-        self.model: Any = check_metamodel(model)._snapshot()
-        if model.batch_shape:
+        self.model = snapshot_of(model)
+        self.observations = own = self.model.observations
+        if own.batch_shape:
             raise InputError("Validation takes a model without batch dimensions.")
-        self.rows, self.points = self.model._rows, self.model._points
+        self.rows, self.points, self.smoother = own.rows, own.points, self.model.smoother
         self.means, self.counts = to_numpy(self.points.means), to_numpy(self.points.counts)
-        self.variances = to_numpy(self.points.run_variances)
-        self.replicated = bool(self.counts.min() > 1 and self.variances.any())
-        self.has_runs = self.rows.counts is None and bool(self.variances.any())
-        if isinstance(model, Polynomial):
-            self.crn = model._crn and self.replicated
-        else:
-            self.crn = self.has_runs and replications.has_common_random_numbers(
-                self.rows, self.points
-            )
+        self.variances, self.fitted = to_numpy(self.points.run_variances), self.smoother.fitted
+        self.replicated, self.has_runs, self.crn = own.replicated, own.has_runs, self.smoother.crn
 
     def original(self, values: np.ndarray) -> np.ndarray:
         """In the outputs' own units."""
-        if isinstance(self.model, Kriging):
-            return values
-        return to_numpy(self.model._scale.restore(self.points.means.new_tensor(values)))
+        return to_numpy(self.observations.restore(self.points.means.new_tensor(values)))
 
     @cached_property
     def observed(self) -> np.ndarray:
         """Each point's response in the output's own units."""
-        model = self.model
-        if isinstance(model, Kriging) or model._options.quantile is not None:
-            return self.original(self.means)
-        runs = pd.DataFrame(to_numpy(model._given.y))
-        return runs.groupby(to_numpy(self.points.point_of_row)).mean().to_numpy()
-
-    @cached_property
-    def fitted(self) -> np.ndarray:
-        model = self.model
-        if isinstance(model, Polynomial):
-            return to_numpy(model._F @ model._fit.coefficients)
-        return to_numpy(model.predict(self.points.X).mean).reshape(self.means.shape)
+        return to_numpy(self.observations.responses())
 
     @cached_property
     def left_out(self) -> np.ndarray:
@@ -68,24 +45,13 @@ class View:
         return to_numpy(self.model.leave_one_out().mean).reshape(self.means.shape)
 
     @cached_property
-    def hat(self) -> np.ndarray:
-        """(m, n, n) for a polynomial: the fitted values as linear functions of the means."""
-        if len(self.means) > _MAX_POINTS:
-            raise InputError(f"This test takes at most {_MAX_POINTS:,} replicated points.")
-        hat = to_numpy(self.model._F @ self.model._fit.operator)
-        return np.broadcast_to(hat, (self.means.shape[1], *hat.shape[1:]))
+    def leave_one_out_weights(self) -> np.ndarray:
+        return self.smoother.leave_one_out_weights()
 
     @cached_property
-    def error_weights(self) -> np.ndarray:
-        """(m, n, n): the leave-one-out errors as linear functions of the means."""
-        n = len(self.means)
-        if isinstance(self.model, Polynomial):
-            rows, least = np.eye(n) - self.hat, 1e-10
-        else:
-            self.model._check_plain("This check")
-            rows, least = to_numpy(self.model._predictor().precision()).reshape(-1, n, n), 0
-        own = np.einsum("mii->mi", rows)[..., None]
-        return rows / np.where(own > least, own, np.nan)
+    def residual_freedom(self) -> np.ndarray:
+        """(m,): the points, less the trace of the hat matrix, which counts the parameters."""
+        return self.smoother.residual_shares.sum(0).round(8)
 
     @cached_property
     def noise_root(self) -> np.ndarray:

@@ -8,14 +8,14 @@
     a   (n,)    Py
     W   (n, n)  twice the criterion's derivative with respect to K
 
-A member's parameters are the correlation's, then log σ², then log nugget. The trend is always
-profiled out, and σ² too where there is no known noise. With W in hand, all the derivatives are
-one more product, so autograd never goes through the Cholesky factor.
+A row of x holds a member's `Parameters`. The trend is always profiled out, and σ² too where there
+is no known noise. With W in hand, all the derivatives are one more product, so autograd never goes
+through the Cholesky factor.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -25,6 +25,7 @@ from torch import Tensor
 
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import chunks, grad_mode
+from torchdase._numerics.least_squares import LeastSquares
 from torchdase._numerics.optimize import Evaluation
 from torchdase.kriging.correlations import (
     Compact,
@@ -35,11 +36,12 @@ from torchdase.kriging.correlations import (
     Pullback,
     TunedFamily,
 )
+from torchdase.kriging.parameters import MIN_VARIANCE, Parameters
 
 Estimator = Literal["reml", "ml", "loo"]
-
-# Outputs that the trend explains exactly leave no variance, and its logarithm must stay finite.
-MIN_VARIANCE = 1e-24
+# From parameters and their samples to those that the user's constraints leave, and minus the log of
+# the user's priors there. Autograd must be able to follow it.
+Adjustment = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -51,14 +53,24 @@ class Samples:
     design: Tensor  # (S,), an index into the designs
     y: Tensor  # (S, n)
     noise: Tensor | None  # (S, n), known variances
-    coupling: Tensor | None = None  # (C, n, n): the noise's correlations, for the samples in turn
+    noise_correlation: Tensor | None = None  # (C, n, n), for the samples in turn
+
+    @classmethod
+    def ordinary(cls, X: Tensor, y: Tensor, noise: Tensor | None = None) -> Samples:
+        """On the one design X (n, k), with a constant trend."""
+        design = torch.zeros(len(y), dtype=torch.long, device=y.device)
+        return cls(X[None], torch.ones_like(X[None, :, :1]), design, y, noise)
 
     def shared_noise(self, sample: Tensor) -> Tensor:
         """The noise's covariance off the diagonal."""
         assert self.noise is not None
-        assert self.coupling is not None
+        assert self.noise_correlation is not None
         std = self.noise[sample].sqrt()
-        return std[:, :, None] * self.coupling[sample % len(self.coupling)] * std[:, None]
+        return (
+            std[:, :, None]
+            * self.noise_correlation[sample % len(self.noise_correlation)]
+            * std[:, None]
+        )
 
     def on_designs(self, values: Tensor, design: Tensor) -> Tensor:
         """Each member's slice of `values`, left to broadcast if there is one design."""
@@ -77,8 +89,7 @@ class Prior(NamedTuple):
 
 class _Solution(NamedTuple):
     factor: Tensor
-    orthonormal: Tensor
-    triangle: Tensor
+    trend: LeastSquares
     projected: Tensor  # Q′L⁻¹y, as a column
     residual: Tensor  # L⁻¹(y − Fβ), as a column
     failed: Tensor
@@ -92,7 +103,7 @@ class _Solution(NamedTuple):
         return self.root.mT @ columns
 
 
-class _Slopes(NamedTuple):
+class _Derivatives(NamedTuple):
     weights: Tensor  # W
     by_variance: Tensor  # the derivative in log σ² while K is held fixed
     resolution: Tensor
@@ -101,12 +112,12 @@ class _Slopes(NamedTuple):
 class _Score(NamedTuple):
     value: Tensor
     variance: Tensor  # σ²
-    slopes: _Slopes | None = None
+    derivatives: _Derivatives | None = None
 
 
 class Solved(NamedTuple):
     value: Tensor  # infinite where the factorisation failed
-    variance: Tensor
+    x: Tensor  # as adjusted, and with a profiled σ² filled in
     coefficients: Tensor  # β
     weights: Tensor  # a
 
@@ -124,9 +135,10 @@ class Likelihood:
         estimator: Estimator,
         profiled: bool,
         prior: Prior | None = None,
+        adjust: Adjustment | None = None,
     ) -> None:
         self.samples, self.families, self.prior = samples, families, prior
-        self.estimator, self.profiled = estimator, profiled
+        self.estimator, self.profiled, self.adjust = estimator, profiled, adjust
         self.jitter = linalg.rounding_jitter(samples.y.shape[-1])
 
     @cached_property
@@ -142,7 +154,7 @@ class Likelihood:
         """Every sample, with the rows of x taken in turn. Any order of families will do."""
         sample = torch.arange(len(self.samples.y), device=x.device)
         tuned = isinstance(self.families[0], TunedFamily) and self.estimator != "loo"
-        if len(x) == 1 and self.samples.noise is None and tuned:
+        if len(x) == 1 and self.samples.noise is None and tuned and self.adjust is None:
             # The samples share K, so one factorisation serves a whole chunk.
             parts = [self._evaluate(x, sample[i], choice) for i in self._chunks(len(sample))]
             return Evaluation(*map(_join, zip(*parts, strict=True)))
@@ -162,48 +174,68 @@ class Likelihood:
         return list(chunks(count, n * n * (1 if lean else k), self.samples.X.device))
 
     def _evaluate(self, x: Tensor, sample: Tensor, choice: Tensor) -> Evaluation:
-        score, _, pullback = self._score(x, sample, choice, True)
-        assert score.slopes is not None
-        weights, by_variance, resolution = score.slopes
+        if self.adjust is None:
+            return self._evaluate_as_given(x, sample, choice)
+        with grad_mode(True):
+            leaf = x.clone().requires_grad_()
+            adjusted, penalty = self.adjust(leaf, sample)
+        found = self._evaluate_as_given(adjusted.detach(), sample, choice)
+        with grad_mode(True):
+            total = (adjusted * found.gradient).sum() + penalty.sum()
+            gradient = torch.autograd.grad(total, leaf)[0]
+        return Evaluation(found.value + penalty.detach(), gradient, found.resolution)
+
+    def _evaluate_as_given(self, x: Tensor, sample: Tensor, choice: Tensor) -> Evaluation:
+        named = Parameters.of(x)
+        score, _, pullback = self._score(named, sample, choice, True)
+        assert score.derivatives is not None
+        weights, by_variance, resolution = score.derivatives
         diagonal = weights.diagonal(dim1=-2, dim2=-1)
         if self.samples.noise is not None:
             noise = (diagonal * self.samples.noise[sample]).sum(-1)
-            if self.samples.coupling is not None:
+            if self.samples.noise_correlation is not None:
                 noise = noise + (weights * self.samples.shared_noise(sample)).sum((-2, -1))
             by_variance = by_variance - noise / (2 * score.variance)
-        by_nugget = diagonal.sum(-1) * x[:, -1].exp() / 2
-        gradient = torch.cat([pullback(weights), by_variance[:, None], by_nugget[:, None]], -1)
+        by_nugget = diagonal.sum(-1) * named.log_nugget.exp() / 2
+        value, gradient = (
+            score.value,
+            Parameters(pullback(weights), by_variance, by_nugget).packed(),
+        )
         if self.prior is not None:
+            value = value + self.prior.penalty(x)
             gradient = gradient + self.prior.precision * (x - self.prior.mean)
-        return Evaluation(score.value, gradient, resolution.expand_as(score.value))
+        return Evaluation(value, gradient, resolution.expand_as(value))
 
     def _solve(self, x: Tensor, sample: Tensor, choice: Tensor) -> Solved:
-        score, solution, _ = self._score(x, sample, choice, False)
-        trend = torch.linalg.solve_triangular(solution.triangle, solution.projected, upper=True)
-        weights = linalg.solve_transposed(solution.factor, solution.residual)
-        value = score.value.nan_to_num(torch.inf, torch.inf)
-        return Solved(value, score.variance, trend[..., 0], weights[..., 0])
+        x, penalty = (x, 0) if self.adjust is None else self.adjust(x, sample)
+        if self.prior is not None:
+            penalty = penalty + self.prior.penalty(x)
+        named = Parameters.of(x)
+        score, solution, _ = self._score(named, sample, choice, False)
+        return Solved(
+            (score.value + penalty).nan_to_num(torch.inf, torch.inf),
+            named._replace(log_variance=score.variance.log()).packed(),
+            solution.trend.coefficients(solution.projected)[..., 0],
+            linalg.solve_transposed(solution.factor, solution.residual)[..., 0],
+        )
 
     def _score(
-        self, x: Tensor, sample: Tensor, choice: Tensor, derivative: bool
+        self, x: Parameters, sample: Tensor, choice: Tensor, derivative: bool
     ) -> tuple[_Score, _Solution, Pullback]:
         samples = self.samples
-        design = samples.design.index_select(0, sample[: len(x)])
-        variance = None if self.profiled else x[:, -2].exp()
-        added = x[:, -1:].exp() + self.jitter
+        design = samples.design.index_select(0, sample[: len(x.correlation)])
+        variance = None if self.profiled else x.log_variance.exp()
+        added = x.log_nugget[:, None].exp() + self.jitter
         if samples.noise is not None:
-            added = added + samples.noise[sample] / x[:, -2:-1].exp()
-        family = self.families[0]
-        penalty: Tensor | None
-        if not isinstance(family, TunedFamily):
-            X = samples.on_designs(samples.X, design)
-            correlation = Correlation(self.families, choice, x[:, :-2])
-            matrix, pullback, penalty = _general(correlation.pruned(), X, added, derivative)
+            added = added + samples.noise[sample] / x.log_variance[:, None].exp()
+        if isinstance(self.families[0], TunedFamily):
+            matrix, pullback = self._tuned(x.correlation, design, choice, added)
         else:
-            matrix, pullback = self._tuned(x[:, :-2], design, choice, added)
-            penalty = None if self.prior is None else self.prior.penalty(x)
-        if samples.coupling is not None:
-            matrix += samples.shared_noise(sample) / x[:, -2, None, None].exp()
+            X = samples.on_designs(samples.X, design)
+            correlation = Correlation(self.families, choice, x.correlation).pruned()
+            matrix, pullback = _general(correlation, X, added, derivative)
+        if samples.noise_correlation is not None:
+            matrix += samples.shared_noise(sample) / x.log_variance[:, None, None].exp()
         solution = _factorize(
             matrix,
             samples.on_designs(samples.basis, design),
@@ -216,8 +248,7 @@ class Likelihood:
             score = _leave_one_out(solution, variance, derivative)
         else:
             score = _likelihood(solution, variance, self.estimator == "reml", derivative)
-        value = score.value if penalty is None else score.value + penalty
-        value = value.masked_fill(solution.failed, torch.inf)
+        value = score.value.masked_fill(solution.failed, torch.inf)
         return score._replace(value=value), solution, pullback
 
     def _tuned(
@@ -250,22 +281,20 @@ def _join(parts: Sequence[Tensor]) -> Tensor:
 
 def _general(
     correlation: Correlation, X: Tensor, added: Tensor, derivative: bool
-) -> tuple[Tensor, Pullback, Tensor]:
-    """K, its pullback by autograd, and minus the log of the kernel's priors."""
+) -> tuple[Tensor, Pullback]:
+    """K, and its pullback by autograd."""
     with grad_mode(derivative):
         leaf = correlation.parameters.clone().requires_grad_(derivative)
         matrix = replace(correlation, parameters=leaf).matrix(X, X)
-        penalty = -correlation.families[0].log_prior(leaf)
 
     def pullback(weights: Tensor) -> Tensor:
         if not matrix.requires_grad:
             return torch.zeros_like(leaf)
         with grad_mode(True):
-            total = (matrix * weights).sum() / 2 + penalty.sum()
-            return torch.autograd.grad(total, leaf)[0]
+            return torch.autograd.grad((matrix * weights).sum() / 2, leaf)[0]
 
     diagonal = torch.diag_embed(added.expand(-1, X.shape[-2]))
-    return matrix.detach() + diagonal, pullback, penalty.detach()
+    return matrix.detach() + diagonal, pullback
 
 
 def _factorize(matrix: Tensor, basis: Tensor, y: Tensor, invert: bool) -> _Solution:
@@ -278,11 +307,9 @@ def _factorize(matrix: Tensor, basis: Tensor, y: Tensor, invert: bool) -> _Solut
         whitened, inverse, root = linalg.solve_and_invert(factor, right)
     else:
         whitened, inverse, root = linalg.solve_lower(factor, right), None, None
-    orthonormal, triangle = linalg.orthonormalize(whitened[..., :-1])
-    outputs = whitened[..., -1:]
-    projected = (orthonormal * outputs).sum(-2, keepdim=True)
-    residual = outputs - (orthonormal * projected).sum(-1, keepdim=True)
-    return _Solution(factor, orthonormal, triangle, projected.mT, residual, failed, inverse, root)
+    trend = LeastSquares.of(whitened[..., :-1])
+    projected, residual = trend.split(whitened[..., -1:], many=True)
+    return _Solution(factor, trend, projected, residual, failed, inverse, root)
 
 
 def _inverse(solution: _Solution) -> tuple[Tensor, Tensor]:
@@ -295,8 +322,13 @@ def _inverse(solution: _Solution) -> tuple[Tensor, Tensor]:
 def _likelihood(
     solution: _Solution, variance: Tensor | None, restricted: bool, derivative: bool
 ) -> _Score:
-    """Minus the log likelihood, or the restricted one, without its constant."""
-    n, q = solution.orthonormal.shape[-2:]
+    """Negative log likelihood up to a constant, (members,).
+
+        ½[ν log σ² + e′K⁻¹e/σ² + log|K|],   e = y − Fβ̂
+
+    ML has ν = n. REML has ν = n − q, and adds ½ log|F′K⁻¹F|. A profiled σ² is e′K⁻¹e/ν.
+    """
+    n, q = solution.trend.orthonormal.shape[-2:]
     freedom = n - q if restricted else n
     squares = solution.residual.square().sum((-2, -1))
     if variance is None:
@@ -304,27 +336,27 @@ def _likelihood(
     misfit = squares / variance
     value = (freedom * variance.log() + misfit) / 2 + linalg.log_diagonal_sum(solution.factor)
     if restricted:
-        value = value + linalg.log_diagonal_sum(solution.triangle)
+        value = value + linalg.log_diagonal_sum(solution.trend.triangle)
     if not derivative:
         return _Score(value, variance)
     columns = solution.residual * variance.rsqrt()[:, None, None]
     if restricted:
-        columns = torch.cat([solution.orthonormal, columns], -1)
+        columns = torch.cat([solution.trend.orthonormal, columns], -1)
     columns = solution.unwhitened(columns)
     inverse, resolution = _inverse(solution)
     weights = inverse.expand(len(columns), -1, -1).contiguous()
     weights.baddbmm_(columns, columns.mT, alpha=-1)
-    return _Score(value, variance, _Slopes(weights, (freedom - misfit) / 2, resolution))
+    return _Score(value, variance, _Derivatives(weights, (freedom - misfit) / 2, resolution))
 
 
 def _leave_one_out(solution: _Solution, variance: Tensor | None, derivative: bool) -> _Score:
-    """n/2 times the log of the squared leave-one-out errors.
+    """Cross-validation by Dubrule's errors eᵢ = aᵢ/Pᵢᵢ, (members,): (n/2) log Σ eᵢ².
 
-    Those errors hardly depend on σ². Where it is not profiled, the criterion is therefore minus
-    the log density of each output given the others.
+    Those errors hardly depend on σ². Where it is not profiled, the criterion is therefore Geisser's
+    negative log predictive density, ½ Σ [Pᵢᵢeᵢ²/σ² + log(σ²/Pᵢᵢ)].
     """
     n = solution.factor.shape[-1]
-    columns = torch.cat([solution.orthonormal, solution.residual], -1)
+    columns = torch.cat([solution.trend.orthonormal, solution.residual], -1)
     columns = solution.unwhitened(columns)
     trend, a = columns[..., :-1], columns[..., -1]
     inverse, resolution = _inverse(solution)
@@ -345,4 +377,4 @@ def _leave_one_out(solution: _Solution, variance: Tensor | None, derivative: boo
         return _Score(value, variance)
     outer = (precision @ by_a[..., None]) * a[:, None]
     weights = -(outer + outer.mT + 2 * (precision * by_diagonal[:, None]) @ precision)
-    return _Score(value, variance, _Slopes(weights, (n - misfit / variance) / 2, resolution))
+    return _Score(value, variance, _Derivatives(weights, (n - misfit / variance) / 2, resolution))

@@ -2,13 +2,29 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator.operators import BlockDiagLinearOperator, LinearOperator
+from linear_operator.operators import (
+    BlockDiagLinearOperator,
+    DenseLinearOperator,
+    DiagLinearOperator,
+    KernelLinearOperator,
+    LinearOperator,
+    MatmulLinearOperator,
+)
 from torch import Tensor
 
 from torchdase._numerics.linalg import safe_cholesky
+from torchdase.kriging.correlations import Correlation, Family
+from torchdase.kriging.predictor import Projection
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.training import by_output
+
+# A posterior over more points than this leaves its covariance matrix unevaluated.
+_DENSE_POINTS = 1024
 
 
 class KrigingPosterior(GPyTorchPosterior):
@@ -28,6 +44,29 @@ class KrigingPosterior(GPyTorchPosterior):
             blocks = BlockDiagLinearOperator(covariance)
             super().__init__(MultitaskMultivariateNormal(mean, blocks, interleaved=False))
         self._marginal, self._covariance, self._scale = variance, covariance, scale
+
+    @classmethod
+    def at(
+        cls, state: KrigingState, X: Tensor, outputs: list[int] | None, noise: bool | Tensor
+    ) -> KrigingPosterior:
+        """Of some `outputs` or all. `noise` adds that of a run, or the given variances."""
+        unit, seen = state.project(X)
+        (mean, variance), scale = state.moments_of(unit, seen), state.process_variance
+        covariance = _covariance(state, unit, seen)
+        added = state.run_variance(X) if noise is True else noise
+        if outputs is not None and state.data.num_outputs > 1:
+            if isinstance(added, Tensor) and (noise is True or added.shape[-1] > len(outputs)):
+                added = added[..., outputs]
+            member = outputs[0] if len(outputs) == 1 else torch.tensor(outputs, device=X.device)
+            mean, variance, scale = mean[..., outputs], variance[..., outputs], scale[..., member]
+            covariance = covariance[..., member, :, :]
+        if isinstance(added, Tensor):
+            added = added.to(variance).expand_as(variance)
+            variance, covariance = (
+                variance + added,
+                covariance + DiagLinearOperator(by_output(added)),
+            )
+        return cls(mean, variance, covariance, scale)
 
     @property
     def variance(self) -> Tensor:
@@ -50,3 +89,33 @@ class KrigingPosterior(GPyTorchPosterior):
         shape, mean = torch.Size([1] if sample_shape is None else sample_shape), self.mean
         normals = torch.randn(shape + mean.shape, dtype=mean.dtype, device=mean.device)
         return self.rsample_from_base_samples(shape, normals)
+
+
+def _covariance(state: KrigingState, unit: Tensor, seen: Projection) -> LinearOperator:
+    if unit.shape[-2] <= _DENSE_POINTS:
+        return DenseLinearOperator(state.covariance(unit, seen, unit, seen))
+    correlation, variance = state.predictor.correlation, state.process_variance[..., None, None]
+    left = torch.cat([-seen.explained, seen.trend], -2).mT
+    right = variance * torch.cat([seen.explained, seen.trend], -2)
+    unit = unit.expand(*left.shape[:-1], -1)
+    # As arguments, the parameters are indexed together with the points.
+    prior = KernelLinearOperator(
+        unit,
+        unit,
+        partial(_prior, correlation.families),
+        variance=variance,
+        choice=correlation.choice[..., None, None].to(unit),
+        parameters=correlation.parameters[..., None, :],
+    )
+    return prior + MatmulLinearOperator(left, right)
+
+
+def _prior(
+    families: tuple[Family, ...],
+    A: Tensor,
+    B: Tensor,
+    variance: Tensor,
+    choice: Tensor,
+    parameters: Tensor,
+) -> Tensor:
+    return variance * Correlation(families, choice[..., 0, 0], parameters[..., 0, :]).matrix(A, B)

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import TypeVar
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchdase._numerics.devices import to_numpy
 from torchdase.errors import InputError
 from torchdase.kriging.correlations import Family
+
+AnyModule = TypeVar("AnyModule", bound=torch.nn.Module)
 
 # How far the search may move a raw parameter that the kernel itself leaves unbounded.
 _RAW_RANGE = 30.0
@@ -23,26 +28,34 @@ class _Evaluator(torch.nn.Module):
         super().__init__()
         self.kernel = kernel
 
-    def forward(self, batch: torch.Size, A: Tensor | None, B: Tensor | None) -> Tensor | float:
-        _set_batch_shape(self.kernel, batch)
-        if A is None:
-            return sum(
-                prior.log_prob(value(module)).reshape(*batch, -1).sum(-1)
-                for _, module, prior, value, _ in self.kernel.named_priors()
-            )
+    def forward(self, batch: torch.Size, A: Tensor, B: Tensor | None) -> Tensor:
+        set_batch_shape(self.kernel, batch)
         return self.kernel(A, diag=True) if B is None else self.kernel(A, B).to_dense()
 
 
-def _set_batch_shape(kernel: Kernel, batch: torch.Size) -> None:
-    for module in kernel.modules():
+def set_batch_shape(whole: torch.nn.Module, batch: torch.Size) -> None:
+    for module in whole.modules():
         if isinstance(module, Kernel):
             module.batch_shape = batch
 
 
-class UserKernel(Family):
-    """The parameters are the kernel's raw ones, flattened and joined."""
+def train_without_dropout(kernel: Kernel) -> Kernel:
+    """Layers then scale by the points that they are given, and the likelihood is not random."""
+    for module in kernel.train().modules():
+        if "Dropout" in type(module).__name__:
+            module.eval()
+    return kernel
 
-    def __init__(self, kernel: Kernel, k: int, device: torch.device) -> None:
+
+class UserKernel(Family):
+    """A copy of a kernel without a batch shape, in evaluation mode unless it is for `training`.
+
+    The parameters are the kernel's raw ones, flattened and joined.
+    """
+
+    def __init__(
+        self, kernel: Kernel, k: int, device: torch.device, training: bool = False
+    ) -> None:
         if kernel.batch_shape:
             raise InputError(
                 f"correlation has batch_shape {tuple(kernel.batch_shape)}. Pass a kernel without "
@@ -51,8 +64,8 @@ class UserKernel(Family):
         self.name = type(kernel).__name__
         self.kernel = copy.deepcopy(kernel).to(device=device, dtype=torch.float64)
         self.initial = flatten_parameters(self.kernel, torch.Size(), device).detach()
-        self._evaluator = _Evaluator(copy.deepcopy(self.kernel))
-        self._shapes = {name: value.shape for name, value in self._evaluator.named_parameters()}
+        own = copy.deepcopy(self.kernel)
+        self._evaluator = _Evaluator(train_without_dropout(own) if training else own.eval())
         self._batchable = True
         self._batchable = self._check(k)
 
@@ -71,27 +84,17 @@ class UserKernel(Family):
             return False
         return together.shape == singly.shape and torch.allclose(together, singly)
 
-    def _call(self, parameters: Tensor, A: Tensor | None, B: Tensor | None) -> Tensor:
-        batch = parameters.shape[:-1]
-        points = [item for item in (A, B) if item is not None]
-        full = torch.broadcast_shapes(batch, *(item.shape[:-2] for item in points))
+    def _call(self, parameters: Tensor, A: Tensor, B: Tensor | None) -> Tensor:
+        shapes = (item.shape[:-2] for item in (A, B) if item is not None)
+        full = torch.broadcast_shapes(parameters.shape[:-1], *shapes)
+        parameters, A = parameters.expand(*full, -1), A.expand(*full, -1, -1)
+        B = None if B is None else B.expand(*full, -1, -1)
         if full and not self._batchable:
             # A hand-written kernel may ignore GPyTorch's batch convention.
-            members = zip(
-                parameters.expand(*full, -1),
-                *(_unbound(item, full) for item in (A, B)),
-                strict=True,
-            )
+            members = zip(parameters, A, [None] * len(A) if B is None else B, strict=True)
             return torch.stack([self._call(*member) for member in members])
-        A, B = (None if item is None else item.expand(*full, -1, -1) for item in (A, B))
-        sizes = [shape.numel() for shape in self._shapes.values()]
-        parts = parameters.expand(*full, -1).split(sizes, -1) if sizes else ()
-        values = {
-            name: part.reshape((*full, *shape))
-            for (name, shape), part in zip(self._shapes.items(), parts, strict=True)
-        }
-        result = torch.func.functional_call(self._evaluator.to(parameters), values, (full, A, B))
-        return result if isinstance(result, Tensor) else parameters.new_zeros(full)
+        evaluator = self._evaluator.to(parameters)
+        return torch.func.functional_call(evaluator, by_name(evaluator, parameters), (full, A, B))
 
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
         return self._call(parameters, A, B)
@@ -99,16 +102,14 @@ class UserKernel(Family):
     def diagonal(self, parameters: Tensor, A: Tensor) -> Tensor:
         return self._call(parameters, A, None)
 
-    def log_prior(self, parameters: Tensor) -> Tensor:
-        return self._call(parameters, None, None)
+    def starts(self, levels: np.ndarray, spread: np.ndarray, k: int) -> np.ndarray:
+        return to_numpy(self.initial) + np.linspace(-2, 1, len(levels))[:, None] + spread
 
     def bounds(self) -> tuple[Tensor, Tensor]:
-        """Where the search may go: frozen parameters stay, and plain constraints hold."""
+        """Where the search may go. Constraints without a transform hold only through these."""
         lower, upper = [self.initial[:0]], [self.initial[:0]]
         for _, parameter, constraint in self.kernel.named_parameters_and_constraints():
-            value = parameter.detach()
-            reach = _RAW_RANGE if parameter.requires_grad else 0.0
-            low, high = value - reach, value + reach
+            low, high = parameter.detach() - _RAW_RANGE, parameter.detach() + _RAW_RANGE
             if constraint is not None and not constraint.enforced:
                 low = low.maximum(constraint.lower_bound)
                 high = high.minimum(constraint.upper_bound)
@@ -116,22 +117,24 @@ class UserKernel(Family):
             upper.append(high.flatten())
         return torch.cat(lower), torch.cat(upper)
 
-    def module(self, batch: torch.Size) -> Kernel:
-        """A copy of the kernel with its own parameters for each batch member."""
+    def check_batch(self, batch: torch.Size) -> None:
         if batch and not self._batchable:
             raise InputError(
                 f"correlation {self.name} does not follow GPyTorch's batch_shape convention, so it "
                 "takes one output and no batch dimensions. Fit a model for each output."
             )
-        kernel = copy.deepcopy(self.kernel)
-        _set_batch_shape(kernel, batch)
-        for parameter in kernel.parameters():
-            parameter.data = parameter.data.expand((*batch, *parameter.shape)).clone()
-        return kernel
 
 
-def _unbound(points: Tensor | None, batch: torch.Size) -> Iterator[Tensor | None]:
-    return iter([None] * batch[0] if points is None else points.expand(*batch, -1, -1))
+def rebatched(
+    module: AnyModule, batch: torch.Size, change: Callable[[Tensor], Tensor]
+) -> AnyModule:
+    """A copy for another batch shape, to which `change` takes each parameter."""
+    module = copy.deepcopy(module)
+    set_batch_shape(module, batch)
+    choices = (part for name, part in module.named_buffers() if name.split(".")[-1] == "choice")
+    for tensor in (*module.parameters(), *choices):
+        tensor.data, tensor.grad = change(tensor.data).clone(), None
+    return module
 
 
 def flatten_parameters(kernel: Kernel, batch: torch.Size, device: torch.device) -> Tensor:
@@ -140,9 +143,9 @@ def flatten_parameters(kernel: Kernel, batch: torch.Size, device: torch.device) 
     return torch.cat([empty, *(value.reshape(*batch, -1) for value in kernel.parameters())], -1)
 
 
-def assign_parameters(kernel: Kernel, values: Tensor) -> None:
-    """The inverse of `flatten_parameters`."""
-    for parameter in kernel.parameters():
-        size = parameter.numel() // values.shape[:-1].numel()
-        parameter.copy_(values[..., :size].reshape(parameter.shape))
-        values = values[..., size:]
+def by_name(module: torch.nn.Module, values: Tensor, dims: int = 0) -> dict[str, Tensor]:
+    """The inverse of `flatten_parameters`, for a module whose own have `dims` batch dimensions."""
+    shapes = {name: value.shape[dims:] for name, value in module.named_parameters()}
+    parts = values.split([shape.numel() for shape in shapes.values()], -1) if shapes else ()
+    pairs = zip(shapes.items(), parts, strict=True)
+    return {name: part.reshape((*values.shape[:-1], *shape)) for (name, shape), part in pairs}

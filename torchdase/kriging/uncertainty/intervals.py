@@ -10,27 +10,26 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.stats
 import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import as_float64, grad_mode, joined
-from torchdase.kriging.correlations import Correlation
-from torchdase.kriging.fitting.search import curvature, reestimate
-from torchdase.kriging.predictor import Predictor, factorize
+from torchdase._numerics.devices import as_float64, grad_mode
+from torchdase.kriging.fitting.search import Search, curvature
+from torchdase.kriging.fitting.warm_start import WarmStart
+from torchdase.kriging.state import KrigingState
 from torchdase.results import Prediction
 
-if TYPE_CHECKING:
-    from torchdase.kriging.model import Kriging
-
+# Of the parameters, in each family.
 _DRAWS = 8
 # No family is the true one, so the likelihood's verdict between them is softened this much.
 _TEMPERATURE = 5.0
 # The scale starts from 1 with the weight of this many points.
 _PRIOR_POINTS = 5
+# Student's t gets one degree of freedom for so many points.
 _POINTS_PER_FREEDOM = 4
 # With more rows than this the parameters are known well enough, and only the scale is set.
 _MAX_AVERAGED = 400
@@ -40,22 +39,26 @@ class Calibration:
     """Holds (draws, *members) parameter sets with their weights, and the resulting scale."""
 
     @grad_mode(False)
-    def __init__(self, model: Kriging) -> None:
-        self.model, search = model, model._search()
+    def __init__(self, state: KrigingState) -> None:
+        self._data, search = state.data, state.data.search()
         self._draws: tuple[Tensor, Tensor, Tensor] | None = None
-        errors, variances = model._predictor().leave_one_out(True)
+        errors, variances = state.predictor.leave_one_out(True)
         n = errors.shape[-1]
         known = bool((search.lower == search.upper).all()) and not search.profiled
-        if not known and model._inducing is None and model._targets().shape[-1] <= _MAX_AVERAGED:
-            self._draws = self._draw()
+        if (
+            not known
+            and state.data.inducing is None
+            and state.data.targets().shape[-1] <= _MAX_AVERAGED
+        ):
+            self._draws = self._draw(state, search)
             errors, variances = self._leave_one_out()
         size = (errors.abs() / variances.sqrt()).nan_to_num(0, 0).mean(-1) * math.sqrt(math.pi / 2)
         self.scale = size.clamp_min(1e-3) ** (0 if known else n / (n + _PRIOR_POINTS))
         self.freedom = math.inf if known else max(3.0, n / _POINTS_PER_FREEDOM)
 
-    def _draw(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _draw(self, state: KrigingState, search: Search) -> tuple[Tensor, Tensor, Tensor]:
         """Laplace's approximation around each family's best parameters."""
-        model, samples, search = self.model, self.model._samples(), self.model._search()
+        samples = state.data.samples()
         families, (count, p) = len(search.families), search.lower.shape
         noise = None if samples.noise is None else samples.noise.repeat(families, 1)
         samples = replace(
@@ -64,18 +67,14 @@ class Calibration:
             y=samples.y.repeat(families, 1),
             noise=noise,
         )
-        search = replace(
-            search, lower=search.lower.repeat(families, 1), upper=search.upper.repeat(families, 1)
-        )
-        sample = torch.arange(families * count, device=model.device)
-        start = model._get_parameters()[0].reshape(count, p).repeat(families, 1)
-        best = reestimate(
-            samples, search, start.clamp(search.lower, search.upper), sample // count, None, 1e-3
-        )
+        search = search.repeated(families)
+        sample = torch.arange(families * count, device=state.data.device)
+        start = state.parameters.packed().reshape(count, p).repeat(families, 1)
+        best = WarmStart(start, sample // count, 1e-3).estimate(samples, search)
         centre = best.x.clamp(search.lower, search.upper)
         root = torch.linalg.cholesky(curvature(samples, search, centre, best.choice))
         normals = as_float64(
-            np.random.default_rng(0).standard_normal((p, _DRAWS // 2)), model.device
+            np.random.default_rng(0).standard_normal((p, _DRAWS // 2)), state.data.device
         )
         moves = torch.linalg.solve_triangular(
             root.mT, torch.cat([normals, -normals], 1), upper=True
@@ -87,7 +86,6 @@ class Calibration:
         )
         sample = sample.repeat_interleave(_DRAWS)
         solved = search.likelihood(samples).solve(x, sample, sample // count)
-        x[:, -2] = solved.variance.log()
         # Where the approximation strays into implausible parameters, they count for little.
         free = (search.lower < search.upper).sum(-1, keepdim=True)
         excess = (
@@ -102,31 +100,23 @@ class Calibration:
             return (
                 values.reshape(families, count, _DRAWS, -1)
                 .transpose(1, 2)
-                .reshape(-1, *model._members, values.shape[-1])
+                .reshape(-1, *state.data.members, values.shape[-1])
             )
 
-        x = by_draw(x)
+        x = by_draw(solved.x)
         choice = by_draw(sample[:, None] // count)
         weights = by_draw(weights[..., None])
         return x.nan_to_num(0), choice[..., 0], weights[..., 0].where(weights[..., 0] > 1e-3, 0)
 
-    def _predictors(self) -> Iterator[tuple[Predictor, Tensor]]:
+    def _states(self) -> Iterator[tuple[KrigingState, Tensor]]:
         assert self._draws is not None
-        model, (unit, basis), y = self.model, self.model._design(), self.model._targets()
         for x, choice, weights in zip(*self._draws, strict=True):
             if weights.any():
-                correlation = Correlation(model._families, choice, x[..., :-2]).pruned()
-                factors = factorize(correlation, unit, basis, y, *model._added(x))
-                yield (
-                    model._as_predictor(correlation, unit, x[..., -2].exp(), factors),
-                    weights[..., None],
-                )
+                yield KrigingState.of(self._data, x, choice), weights[..., None]
 
     def _leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Without a point, the draws that it had favoured lose their advantage."""
-        found = [
-            (*predictor.leave_one_out(True), weights) for predictor, weights in self._predictors()
-        ]
+        found = [(*own.predictor.leave_one_out(True), weights) for own, weights in self._states()]
         errors, variances, weights = map(torch.stack, zip(*found, strict=True))
         surprise = (errors.square() / variances + variances.log()) / 2
         typical = surprise.where(weights > 0, torch.nan).nanmedian(0).values
@@ -141,47 +131,43 @@ class Calibration:
     @grad_mode(False)
     def std(self, X: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         """(..., a, m): the scale of the errors at points whose textbook moments are given."""
-        model, trend = self.model, self.model.mean_module
+        last = self._data.outputs_last
         if self._draws is not None:
             total, weight = torch.zeros_like(variance), 0 * variance
-            for predictor, weights in self._predictors():
-
-                def moments(part: Tensor, predictor: Predictor = predictor) -> Tensor:
-                    unit, seen = model._project(predictor, part)
-                    return torch.stack(
-                        [
-                            trend.restore(seen.mean),
-                            trend.scale[..., None].square() * predictor.variance(unit, seen),
-                        ]
-                    )
-
-                own, spread = map(
-                    model._lower, joined(map(moments, model._chunks_of(X)), X.shape[-2], -1)
-                )
-                total += (model._lower(weights) * (spread + (own - mean).square())).nan_to_num(0)
-                weight += model._lower(weights)
+            for state, weights in self._states():
+                own, spread = state.chunked_moments(X)
+                total += (last(weights) * (spread + (own - mean).square())).nan_to_num(0)
+                weight += last(weights)
             variance = total / weight
-        return model._lower(self.scale[..., None]) * variance.sqrt()
+        return last(self.scale[..., None]) * variance.sqrt()
 
-    def inflation(self, X: Tensor) -> Tensor:
+    def inflation(self, X: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         """(*members): how much wider than the textbook's the 90% intervals typically are at X."""
-        prediction, shape = self.model.predict(X), (len(X), -1)
-        mean, variance = prediction.mean.reshape(shape), prediction.variance.reshape(shape)
         ratio = (self.std(X, mean, variance).mean(0) / variance.sqrt().mean(0)).nan_to_num(1, 1)
-        return ratio.reshape(self.model._members) * float(
+        return ratio.reshape(self._data.members) * float(
             scipy.stats.t.isf(0.05, self.freedom) / scipy.stats.norm.isf(0.05)
         )
+
+
+_CALIBRATIONS: WeakKeyDictionary[KrigingState, Calibration] = WeakKeyDictionary()
+
+
+def calibration_of(state: KrigingState) -> Calibration:
+    """It is made when first needed, and kept for as long as the state is."""
+    if state not in _CALIBRATIONS:
+        _CALIBRATIONS[state] = Calibration(state)
+    return _CALIBRATIONS[state]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class KrigingPrediction(Prediction):
     """`mean` and `variance` are the textbook's; `interval` allows for more."""
 
-    _model: Kriging
+    _state: KrigingState
     _X: Tensor
 
     def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
-        calibration = self._model._calibration()
+        calibration = calibration_of(self._state)
         moments = (self.mean.detach(), self.variance.detach())
         mean, variance = (part[..., None] if self._outputs.flat else part for part in moments)
         std = self._outputs.shaped(calibration.std(self._X.detach(), mean, variance))

@@ -6,21 +6,24 @@ between them. Unlike a draw at given points, it can be optimised and integrated.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdase._data.observations import Rows
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.correlations import Correlation
-from torchdase.kriging.interop.process import by_output
+from torchdase.kriging.fitting.fit import fit
+from torchdase.kriging.fitting.multistart import Multistart
+from torchdase.kriging.options import Options, read_nugget
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.training import TrainingSet, by_output
+from torchdase.kriging.uncertainty.intervals import calibration_of
 from torchdase.kriging.uncertainty.samples import PredictorSamples
-
-if TYPE_CHECKING:
-    from torchdase.kriging.model import Kriging
 
 # Posterior variances below this share of the process variance are rounding error.
 _NOISE_FLOOR = 1e-13
@@ -33,7 +36,7 @@ class Paths:
     The members are the model's outputs, if it has several. Path 0 is the predictor itself.
     """
 
-    model: Kriging
+    state: KrigingState
     correlation: Correlation
     centres: Tensor  # (*members, c, features), scaled
     weights: Tensor  # (paths, *members, c)
@@ -42,7 +45,7 @@ class Paths:
     @classmethod
     def draw(
         cls,
-        model: Kriging,
+        state: KrigingState,
         count: int = 0,
         anchors: Tensor | None = None,
         rng: np.random.Generator | None = None,
@@ -53,45 +56,65 @@ class Paths:
 
         If `calibrated`, the draws spread as widely as the model's own intervals.
         """
-        predictor, trend = model._predictor(), model.mean_module
+        predictor, trend = state.predictor, state.data.trend
         factors, centres = predictor.factors, predictor.X
         weights, coefficients = factors.weights[..., None], factors.coefficients[..., None]
         if count and anchors is not None and rng is not None:
-            unit, seen = model._project(predictor, model._lift(anchors))
+            unit, seen = state.project(anchors)
             variance = predictor.process_variance[..., None, None]
             values, vectors = torch.linalg.eigh(
                 predictor.covariance(unit, seen, unit, seen) / variance
             )
             scales = values.clamp_min(_NOISE_FLOOR).rsqrt() * (values > _NOISE_FLOOR)
-            normals = as_float64(rng.standard_normal((*values.shape, count)), model.device)
+            normals = as_float64(rng.standard_normal((*values.shape, count)), state.data.device)
             at_anchors = variance.sqrt() * (vectors * scales[..., None, :]) @ normals
             if calibrated:
-                at_anchors = at_anchors * model._calibration().inflation(anchors)[..., None, None]
+                inflation = calibration_of(state).inflation(
+                    anchors, *state.chunked_moments(anchors)
+                )
+                at_anchors = at_anchors * inflation[..., None, None]
             of_trend = seen.trend @ at_anchors
             whitened = -seen.explained @ at_anchors - factors.orthonormal @ of_trend
             if shifts is not None:
                 moved = by_output(shifts).movedim(0, -1) / trend.scale[..., None, None]
-                moved = linalg.solve_lower(factors.cholesky, moved)
-                projected = factors.orthonormal.mT @ moved
-                whitened = whitened + moved - factors.orthonormal @ projected
-                of_trend = of_trend + projected
+                projected, residual = factors.trend.split(
+                    linalg.solve_lower(factors.cholesky, moved)
+                )
+                whitened, of_trend = whitened + residual, of_trend + projected
             changes = torch.cat(
                 [linalg.solve_transposed(factors.cholesky, whitened), at_anchors], -2
             )
             weights = torch.nn.functional.pad(weights, (0, 0, 0, len(anchors))) + _after_zero(
                 changes
             )
-            coefficients = coefficients + _after_zero(
-                torch.linalg.solve_triangular(factors.triangle, of_trend, upper=True)
-            )
+            coefficients = coefficients + _after_zero(factors.trend.coefficients(of_trend))
             padded = torch.nn.functional.pad(unit, (0, centres.shape[-1] - unit.shape[-1]))
             centres = torch.cat([centres, padded], -2)
         parts = (part.movedim(-1, 0).contiguous() for part in (weights, coefficients))
-        return cls(model, predictor.correlation, centres, *parts)
+        return cls(state, predictor.correlation, centres, *parts)
 
-    def versions(self) -> PredictorSamples:
+    @classmethod
+    def through(cls, like: Rows, values: Tensor, families: Sequence[str]) -> Paths:
+        """One for each set of values (paths, n, m), with the parameters that suit the rows `like`."""
+        k, m = len(like.inputs.feature_names), len(like.outputs.names)
+        options = Options.plain(families, k, m, read_nugget("fit", None))
+        state = fit(TrainingSet.of(like, options), Multistart(1, np.random.default_rng(0)))[0]
+        predictor, y = state.predictor, state.data.trend.standardize(by_output(values))
+        factors = predictor.factors
+        projected, residual = factors.trend.split(
+            linalg.solve_lower(factors.cholesky, y.movedim(0, -1))
+        )
+        parts = (
+            linalg.solve_transposed(factors.cholesky, residual),
+            factors.trend.coefficients(projected),
+        )
+        return cls(
+            state, predictor.correlation, predictor.X, *(own.movedim(-1, 0) for own in parts)
+        )
+
+    def predictors(self) -> PredictorSamples:
         """The draws alone."""
-        x = self.model._get_parameters()[0].detach()
+        x = self.state.parameters.packed()
         return PredictorSamples(
             x.expand(len(self.weights) - 1, *x.shape),
             self.coefficients[1:],
@@ -101,9 +124,9 @@ class Paths:
 
     def __call__(self, X: Tensor, path: Tensor | None = None) -> Tensor:
         """All paths at the points (a, k), as (paths, a, m); or each point's own path, as (a, m)."""
-        model, lifted = self.model, self.model._lift(X)
-        cross = self.correlation.matrix(model.cube(lifted), self.centres)
-        basis = model.mean_module.basis(lifted)
+        state, lifted = self.state, self.state.data.add_output_dim(X)
+        cross = self.correlation.matrix(state.data.trend.cube(lifted), self.centres)
+        basis = state.data.trend.basis(lifted)
         if path is None:
             values = (
                 cross @ self.weights.movedim(0, -1) + basis @ self.coefficients.movedim(0, -1)
@@ -113,7 +136,7 @@ class Paths:
                 part[path].movedim(0, -2) for part in (self.weights, self.coefficients)
             )
             values = (cross * weights).sum(-1) + (basis * coefficients).sum(-1)
-        return model._lower(model.mean_module.restore(values))
+        return state.data.outputs_last(state.data.trend.restore(values))
 
 
 def _after_zero(columns: Tensor) -> Tensor:

@@ -6,91 +6,134 @@ Tensors have the resamples first, then the model's members. Inside, outputs are 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
+import scipy.special
 import torch
 from torch import Tensor
 
 from torchdase._data import replications
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, grad_mode
-from torchdase.kriging.fitting.search import curvature, information, reestimate
-from torchdase.kriging.interop.process import by_output
+from torchdase.errors import FitError, InputError, warn
+from torchdase.kriging.fitting.search import curvature, information
+from torchdase.kriging.fitting.warm_start import WarmStart
 from torchdase.kriging.predictor import kriging_mean
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.training import by_output, sample_noise
 from torchdase.kriging.uncertainty.paths import Paths
-from torchdase.kriging.uncertainty.samples import Ensemble, PredictorSamples, aligned, spread_over
-
-if TYPE_CHECKING:
-    from torchdase.kriging.model import Kriging
+from torchdase.kriging.uncertainty.samples import Ensemble, PredictorSamples, aligned
+from torchdase.kriging.variants import heteroscedastic
+from torchdase.metamodel.protocol import Resampling
 
 # A resample's log likelihood varies by whole units, so this is far below the sampling error.
 _TOLERANCE = 1e-2
 # The half-width of the difference that stands for the process's slope, as a share of the range.
 _STEP = 1e-3
+# Posterior paths are exact at so many points, and their resamples are shown at so many runs.
+_ANCHORS, _SHOWN_POINTS = 256, 1000
 
 
-def simulate(model: Kriging, count: int, rng: np.random.Generator) -> Tensor:
+def bootstrap(state: KrigingState, asked: Resampling, rng: np.random.Generator) -> Ensemble:
+    data, (count, method, crn, shape) = state.data, asked
+    if shape is not None:
+        raise InputError("Give monotone and output_bounds to the Kriging model itself.")
+    if method == "residuals":
+        raise InputError("method='residuals' is for a Polynomial; use 'conditional'.")
+    if data.options.shape is not None or data.inducing is not None:
+        if method != "auto" or crn is not None:
+            raise InputError("A model with a shape or inducing points takes only method='auto'.")
+        drawn = Ensemble(state, draw_predictors(state, count, rng))
+        drawn.means = drawn.predictions(data.points.X[..., :_SHOWN_POINTS, :], False)
+        drawn.method = "accepted" if data.options.shape else "posterior"
+        return drawn
+    if method == "auto":
+        method = "replications" if data.has_runs else "conditional"
+    if (method == "replications" and not data.has_runs) or (crn and method != "replications"):
+        raise InputError(
+            "method='replications' and crn=True go together with a StochasticKriging model that "
+            "has replicated points whose runs differ. Otherwise use method='conditional'."
+        )
+    refits = (
+        _resample(state, count, crn, rng)
+        if method == "replications"
+        else _Simulated(state, count, rng)
+    )
+    refits.method, refits.normal_intervals, kept = method, method == "parametric", len(refits.means)
+    if kept < 2:
+        raise FitError(f"Only {kept} of {count} resamples could be fitted. Check model.summary().")
+    if kept < count:
+        warn(f"{count - kept} of {count} resamples could not be fitted, and are left out.")
+    return refits
+
+
+@grad_mode(False)
+def draw_predictors(state: KrigingState, count: int, rng: np.random.Generator) -> PredictorSamples:
+    """Bootstrapped predictors, or without replications posterior paths; of the known shape."""
+    shape, observations = state.data.options.shape, state.data.observations
+    if state.data.has_runs and state.data.inducing is None:
+        drawn = _resample(state, count, None, rng).predictors
+    else:
+        anchors = observations.spread(_ANCHORS, rng)
+        drawn = Paths.draw(state, count, anchors, rng, calibrated=shape is None).predictors()
+    if shape is None:
+        return drawn
+    return drawn.take(shape.holds(Ensemble(state, drawn).predictions, observations, rng))
+
+
+def simulate(state: KrigingState, count: int, rng: np.random.Generator) -> Tensor:
     """Standardised targets (B, *members, rows) drawn from the fitted process."""
-    predictor, basis = model._predictor(), model._design()[1]
+    predictor, basis = state.predictor, state.data.design()[1]
     factors = predictor.factors
-    normals = as_float64(rng.standard_normal((count, *factors.weights.shape)), model.device)
+    normals = as_float64(rng.standard_normal((count, *factors.weights.shape)), basis.device)
     draws = (factors.cholesky @ normals.movedim(0, -1)).movedim(-1, 0)
     trend = (basis @ factors.coefficients[..., None]).squeeze(-1)
     return trend + predictor.process_variance.sqrt()[..., None] * draws
 
 
-def resample(
-    model: Kriging, count: int, simulated: bool, crn: bool, rng: np.random.Generator
-) -> Refits:
-    """Refits to draws from the fitted process, or else to resampled replications."""
-    rows, points, quantile = model._rows, model._points, model._options.quantile
-    noise = model._lower(model._noise)
-    if simulated:
-        drawn, y = replications.redraw_variances(points, count, rng), simulate(model, count, rng)
-    else:
-        drawn = replications.resample_runs(rows, points, count, crn, rng)
-        if quantile is not None:
-            drawn = replace(
-                points,
-                means=replications.resample_quantiles(rows, points, count, crn, quantile, rng),
-            )
-        # A single run cannot be resampled, so it gets normal noise of the variance it borrowed.
-        normals = as_float64(rng.standard_normal(drawn.means.shape), model.device)
-        means = drawn.means + (points.counts == 1)[:, None] * noise.sqrt() * normals
-        y = model.mean_module.standardize(by_output(means))
-    if rows.noise is None and quantile is None:
-        noise = model._resampled_noise(drawn)
-    return Refits(model, y, noise, simulated)
+def _resample(
+    state: KrigingState, count: int, crn: bool | None, rng: np.random.Generator
+) -> _Refits:
+    """The distribution-free bootstrap, of each point's runs or of whole streams."""
+    data = state.data
+    rows, points, quantile = data.rows, data.points, data.options.quantile
+    crn = replications.has_common_random_numbers(rows, points) if crn is None else crn
+    drawn = replications.resample_runs(rows, points, count, crn, rng)
+    means = drawn.means
+    if quantile is not None:
+        means = replications.resample_quantiles(rows, points, count, crn, quantile, rng)
+    # A single run cannot be resampled, so it gets normal noise of the variance it borrowed.
+    normals = as_float64(rng.standard_normal(means.shape), data.device)
+    means = means + (points.counts == 1)[:, None] * data.outputs_last(data.noise).sqrt() * normals
+    refits = _Refits(state, data.trend.standardize(by_output(means)), drawn.run_variances, False)
+    refits.crn = crn
+    return refits
 
 
-@grad_mode(False)
-def draw_versions(model: Kriging, count: int, rng: np.random.Generator) -> PredictorSamples:
-    """Bootstrapped predictors, or without replications posterior paths; of the known shape."""
-    shape = model._options.shape
-    if model._has_runs and model._inducing is None:
-        crn = replications.has_common_random_numbers(model._rows, model._points)
-        drawn = resample(model, count, False, crn, rng).versions
-    else:
-        anchors = spread_over(model, 256, rng)
-        drawn = Paths.draw(model, count, anchors, rng, calibrated=shape is None).versions()
-    return drawn if shape is None else drawn.take(shape.holds(Ensemble(model, drawn), rng))
+def _noise_for(state: KrigingState, run_variances: Tensor) -> Tensor:
+    """(B, *members, n): the means' noise, as the model would take it from these variances."""
+    data, options = state.data, state.data.options
+    if data.rows.noise is not None or options.quantile is not None or not options.random:
+        return data.noise
+    if state.noise_model is not None:
+        return by_output(heteroscedastic.resampled(data, state.noise_model, run_variances))
+    return by_output(sample_noise(replace(data.points, run_variances=run_variances), data.rows))
 
 
-class Refits(Ensemble):
-    """Fits standardised targets (B, *members, rows) in one batch; `noise` is that of the means.
+class _Refits(Ensemble):
+    """Fits standardised targets (B, *members, rows) in one batch.
 
     Every search starts from the model's own parameters and curvature, and keeps its family.
-    `simulated` says that the targets were drawn from the model.
     """
 
-    def __init__(self, model: Kriging, y: Tensor, noise: Tensor, simulated: bool) -> None:
-        trend, count, n = model.mean_module, len(y), y.shape[-1]
-        samples, search = model._samples(), model._search()
-        x, choice = (part.detach() for part in model._get_parameters())
-        x, choice = x.reshape(-1, x.shape[-1]).clamp(search.lower, search.upper), choice.flatten()
-
-        noise = by_output(noise) / trend.scale[..., None].square()
+    def __init__(
+        self, state: KrigingState, y: Tensor, run_variances: Tensor, simulated: bool
+    ) -> None:
+        data, count, n = state.data, len(y), y.shape[-1]
+        samples, search, choice = data.samples(), data.search(), state.choice.flatten()
+        x = state.parameters.packed().view_as(search.lower).clamp(search.lower, search.upper)
+        noise = _noise_for(state, run_variances) / state.scale.square()
         noise = torch.nn.functional.pad(noise, (0, n - noise.shape[-1])).expand_as(y)
         resamples = replace(
             samples,
@@ -104,79 +147,83 @@ class Refits(Ensemble):
             hessian = information(at_start.gradient.view(count, *x.shape), search)
         else:
             hessian = curvature(samples, search, x, choice)
-        lower, upper = search.lower.repeat(count, 1), search.upper.repeat(count, 1)
-        found = reestimate(
-            resamples,
-            replace(search, lower=lower, upper=upper),
-            x.repeat(count, 1),
-            choice.repeat(count),
-            hessian.repeat(count, 1, 1),
-            _TOLERANCE,
-            at_start,
-        )
+        x, choice, hessian = x.repeat(count, 1), choice.repeat(count), hessian.repeat(count, 1, 1)
+        start = WarmStart(x, choice, _TOLERANCE, hessian, at_start)
+        found = start.estimate(resamples, search.repeated(count))
         worked = found.converged & (found.value + found.weights.sum(-1)).isfinite()
         kept = worked.view(count, -1).all(-1)
         x, coefficients, weights = (
-            part.view(count, *model._members, -1)[kept]
+            part.view(count, *data.members, -1)[kept]
             for part in (found.x, found.coefficients, found.weights)
         )
-        super().__init__(model, PredictorSamples(x, coefficients, weights, model._predictor().X))
+        super().__init__(state, PredictorSamples(x, coefficients, weights, state.predictor.X))
         self.kept, self._y = kept, y[kept]
-        self.means = model._lower(trend.restore(self._y[..., : len(model._points.counts)]))
-        self._conditional_weights: Tensor | None = None
+        self.means = data.outputs_last(data.trend.restore(self._y[..., : len(data.points.counts)]))
 
-    def errors(self, X: Tensor, slopes: bool) -> tuple[Tensor, Tensor]:
-        """For simulated outputs: the mean and variance of the process minus each refit.
 
-        Given the simulated outputs, the process at X is normal, so it need not be drawn.
-        """
-        original = self._original
-        if self._conditional_weights is None:
-            factors, basis = original.factors, self.model._design()[1]
-            centred = self._y - (basis @ factors.coefficients[..., None]).squeeze(-1)
-            whitened = linalg.solve_lower(factors.cholesky, centred.movedim(0, -1))
-            weights = linalg.solve_transposed(factors.cholesky, whitened)
-            self._conditional_weights = weights.movedim(-1, 0)
-        known = self._conditional_weights
+class _Simulated(_Refits):
+    """Den Hertog, Kleijnen and Siem's parametric bootstrap, of outputs drawn from the process."""
+
+    def __init__(self, state: KrigingState, count: int, rng: np.random.Generator) -> None:
+        variances = replications.redraw_variances(state.data.points, count, rng).run_variances
+        super().__init__(state, simulate(state, count, rng), variances, True)
+        # Evenly spread quantiles in random order add less noise than independent draws.
+        quantiles = scipy.special.ndtri((rng.permutation(len(self._y)) + 0.5) / len(self._y))
+        self._normals = as_float64(quantiles, state.data.device)
+
+    @cached_property
+    def _known_weights(self) -> Tensor:
+        """Those of the process's mean given the simulated outputs, with known parameters."""
+        factors, basis = self.state.predictor.factors, self.state.data.design()[1]
+        centred = self._y - (basis @ factors.coefficients[..., None]).squeeze(-1)
+        whitened = linalg.solve_lower(factors.cholesky, centred.movedim(0, -1))
+        return linalg.solve_transposed(factors.cholesky, whitened).movedim(-1, 0)
+
+    def samples(self, X: Tensor, centre: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        """The centre plus the process minus each refit. Given its outputs the process is normal."""
+        original, trend = self.state.predictor, self.state.data.trend
 
         def error(points: Tensor, part: slice) -> Tensor:
-            cross = original.correlation.matrix(self.model.cube(points), original.X)
-            basis = self.model.mean_module.basis(points)
-            weights = aligned(known[part], points.ndim - 1)
-            process = kriging_mean(cross, basis, original.factors.coefficients, weights)
+            cross = original.correlation.matrix(trend.cube(points), original.X)
+            weights = aligned(self._known_weights[part], points.ndim - 1)
+            process = kriging_mean(
+                cross, trend.basis(points), original.factors.coefficients, weights
+            )
             return process - self._standardized(points, part)
 
-        variance = self._slope_variance(X) if slopes else self._variance(X)
-        return self._evaluate(error, X, slopes, 0), variance
+        errors = self._evaluate(error, X, gradient, 0)
+        left = self._gradient_variance(X) if gradient else self._variance(X)
+        normals = self._normals.view(-1, *[1] * left.ndim)
+        return centre + errors + normals * left.sqrt(), errors.square().mean(0) + left
 
     def _variance(self, X: Tensor) -> Tensor:
         """The process's variance (..., a, m) given the outputs, with known parameters."""
-        model, original = self.model, self._original
-        unit = model.cube(model._lift(X))
-        left = original.correlation.diagonal(unit) - self._explained(unit).square().sum(-2)
-        return model._lower(model.covar_module.outputscale[..., None] * left.clamp_min(0))
+        state, data = self.state, self.state.data
+        unit = data.trend.cube(data.add_output_dim(X))
+        left = state.predictor.correlation.diagonal(unit) - self._explained(unit).square().sum(-2)
+        return data.outputs_last(state.process_variance[..., None] * left.clamp_min(0))
 
-    def _slope_variance(self, X: Tensor) -> Tensor:
-        """The same for the process's slopes, (..., a, m, k).
+    def _gradient_variance(self, X: Tensor) -> Tensor:
+        """The same for the process's gradient, (..., a, m, k).
 
-        They are central differences, which also exist for a process that has no derivative.
+        It is by central differences, which also exist for a process that has no derivative.
         """
-        model, correlation = self.model, self._original.correlation
-        X, training = model._lift(X), model._lift(model._points.X)
+        data, correlation = self.state.data, self.state.predictor.correlation
+        X, training = data.add_output_dim(X), data.add_output_dim(data.points.X)
         steps = _STEP * (training.amax(-2, keepdim=True) - training.amin(-2, keepdim=True))
-        inputs, columns = model._rows.inputs, []
+        inputs, cube, columns = data.rows.inputs, data.trend.cube, []
         for j, direction in enumerate(linalg.identity(X)):
             step = (_STEP * X if inputs.logs[j] else steps)[..., j, None] * (not inputs.levels[j])
-            ahead, behind = model.cube(X + step * direction), model.cube(X - step * direction)
+            ahead, behind = cube(X + step * direction), cube(X - step * direction)
             prior = correlation.diagonal(ahead) + correlation.diagonal(behind)
             prior = prior - 2 * correlation.paired(ahead, behind)
             left = prior - (self._explained(ahead) - self._explained(behind)).square().sum(-2)
             left = left.clamp_min(linalg.EPSILON) / (2 * step[..., 0]).square()
             columns.append(left.masked_fill(step[..., 0] == 0, 0))
-        variance = model.covar_module.outputscale[..., None, None] * torch.stack(columns, -1)
-        return model._lower_gradient(variance)
+        variance = self.state.process_variance[..., None, None] * torch.stack(columns, -1)
+        return data.gradients_by_output(variance)
 
     def _explained(self, unit: Tensor) -> Tensor:
-        original = self._original
+        original = self.state.predictor
         cross = original.correlation.matrix(unit, original.X)
         return linalg.solve_lower(original.factors.cholesky, cross.mT)

@@ -28,7 +28,9 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.correlations import FAMILIES, Correlation, Family, Pullback, TunedFamily
 from torchdase.kriging.fitting.likelihood import Likelihood, Prior, Samples
-from torchdase.kriging.fitting.search import Estimate, Search, reestimate
+from torchdase.kriging.fitting.search import Estimate, Search
+from torchdase.kriging.fitting.warm_start import WarmStart
+from torchdase.kriging.parameters import Parameters
 from torchdase.kriging.predictor import Predictor, factorize, kriging_mean
 
 _MATERN = FAMILIES["matern52"]
@@ -41,12 +43,15 @@ _LOG_VARIANCES = {"offset": (-2, 3), "smooth": (-1.5, 1.5), "white": (-4, 3), "n
 _LOG_VARIANCE_BOUNDS, _LOG_ABSENT = (-16.0, 6.0), -100.0
 # For an output with many ties, which would otherwise drive it to 0.
 _LEAST_LOG_WHITE = -2.0
+# The fixed parameters of a flag's logit.
 _LOGIT_LENGTHSCALE, _LOGIT_VARIANCE = 0.5, 25.0
+# On the diagonal, for cells that the model cannot tell apart.
 _JITTER = 1e-9
+# In log likelihood. The next step's fit goes on from here.
 _TOLERANCE = 0.1
 
 
-class Parameters(NamedTuple):
+class BlockParameters(NamedTuple):
     """Each has the members' shape, and the first also a dimension for the features."""
 
     log_lengthscales: Tensor
@@ -56,7 +61,7 @@ class Parameters(NamedTuple):
     nugget: Tensor
 
     @classmethod
-    def unpacked(cls, x: Tensor) -> Parameters:
+    def unpacked(cls, x: Tensor) -> BlockParameters:
         """From a common log lengthscale, each feature's deviation, and four log variances."""
         return cls(x[..., :1] + x[..., 1:-4], *x[..., -4:].exp().unbind(-1))
 
@@ -84,13 +89,13 @@ class BlockFamily(Family):
     extra_columns = 2
 
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
-        named = Parameters.unpacked(parameters)
+        named = BlockParameters.unpacked(parameters)
         correlation = _MATERN.matrix(named.log_lengthscales, A[..., :-2], B[..., :-2])
         return named.covariance(correlation, _overlap(A, B))
 
     def diagonal(self, parameters: Tensor, A: Tensor) -> Tensor:
         overlap = A[..., None, :, -1]
-        return Parameters.unpacked(parameters).covariance(torch.ones_like(overlap), overlap)[
+        return BlockParameters.unpacked(parameters).covariance(torch.ones_like(overlap), overlap)[
             ..., 0, :
         ]
 
@@ -101,7 +106,7 @@ class _BlockLikelihood(Likelihood):
     def _tuned(
         self, parameters: Tensor, design: Tensor, choice: Tensor, added: Tensor
     ) -> tuple[Tensor, Pullback]:
-        named, overlap = Parameters.unpacked(parameters), self.overlap
+        named, overlap = BlockParameters.unpacked(parameters), self.overlap
         pairs, by_lengthscales = _MATERN.pairs(named.log_lengthscales, self.pairs, design)
         correlation = self.pairs.unpack(pairs)
         correlation.diagonal(dim1=-2, dim2=-1).fill_(1)
@@ -167,12 +172,11 @@ def estimate_blocks(
     search = _BlockSearch(
         (_MATERN,), "reml", True, lower, upper, prior, overlap=_overlap(rows, rows)
     )
-    choice = torch.zeros(members, dtype=torch.long, device=y.device)
-    X = rows[None, :, :-2]
-    samples = Samples(X, torch.ones_like(X[..., :1]), choice, y, None)
+    samples = Samples.ordinary(rows[:, :-2], y)
     curvature = as_float64([n / 4, *[n / k] * k, 1, 2, 2, 0.5, 1, 1], y.device) + prior.precision
     hessian = curvature.diag().expand(members, -1, -1)
-    return reestimate(samples, search, starts, choice, hessian, _TOLERANCE, max_rounds=max_rounds)
+    start = WarmStart(starts, samples.design, _TOLERANCE, hessian, max_rounds=max_rounds)
+    return start.estimate(samples, search)
 
 
 def logit_parameters(features: int, device: torch.device) -> Tensor:
@@ -185,9 +189,10 @@ def logit_parameters(features: int, device: torch.device) -> Tensor:
 
 def block_predictor(rows: Tensor, y: Tensor, x: Tensor, noise: Tensor) -> Predictor:
     """For outputs y (members, n) with further known `noise`, and x from `estimate_blocks`."""
-    choice, variance = torch.zeros(len(y), dtype=torch.long, device=y.device), x[:, -2].exp()
-    correlation = Correlation((BlockFamily(),), choice, x[:, :-2])
-    added = x[:, -1:].exp() + noise / variance[:, None]
+    choice, named = torch.zeros(len(y), dtype=torch.long, device=y.device), Parameters.of(x)
+    correlation = Correlation((BlockFamily(),), choice, named.correlation)
+    variance = named.log_variance.exp()
+    added = named.log_nugget[:, None].exp() + noise / variance[:, None]
     factors = factorize(correlation, rows, torch.ones_like(rows[:, :1]), y, added)
     return Predictor(correlation, rows, variance, factors)
 

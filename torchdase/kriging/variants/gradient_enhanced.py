@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,14 @@ import torch
 from torch import Tensor
 
 from torchdase._data import arrays
-from torchdase._data.observations import Rows
+from torchdase._data.observations import Points, Rows
 from torchdase._numerics import linalg
 from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import to_numpy
 from torchdase.errors import InputError
 from torchdase.kriging.correlations import FAMILIES, Family
 from torchdase.kriging.predictor import Predictor
-
-if TYPE_CHECKING:
-    from torchdase.kriging.interop.process import Process
+from torchdase.kriging.scaling import Trend
 
 SMOOTH = ("matern52", "gaussian")
 
@@ -50,7 +48,7 @@ def read_gradients(given: Any, rows: Rows) -> Tensor:
 
 
 @dataclass(frozen=True)
-class WithSlopes(Family):
+class WithGradients(Family):
     """A radial family ρ(s) of the squared distance s, with its derivatives between slopes."""
 
     name: str
@@ -91,34 +89,38 @@ def _split(rows: Tensor, k: int) -> tuple[Tensor, Tensor]:
     )
 
 
-class Slopes:
-    """The slopes at a model's distinct points that all its members know."""
+@dataclass(frozen=True, eq=False)
+class ObservedGradients:
+    """The partial derivatives at a model's distinct points that all its members know."""
 
-    def __init__(self, model: Process, gradients: Tensor) -> None:
-        first = np.unique(to_numpy(model._points.point_of_row), return_index=True)[1].tolist()
-        self.gradients, self._model = gradients[..., first, :, :], [model]
-        n, _, k = self.gradients.shape[-3:]
-        known = self.gradients.isfinite().transpose(-3, -2).reshape(-1, n, k).all(0)
-        self.point, self.input = (known & (model.cube.factor.reshape(-1, k) > 0).all(0)).nonzero().T
-        # For each point, its rows in the system; −1 where a slope is missing.
-        self.rows = self.point.new_full((n, 1 + k), -1)
-        self.rows[:, 0] = torch.arange(n, device=known.device)
-        self.rows[self.point, 1 + self.input] = n + torch.arange(
-            len(self.point), device=known.device
-        )
+    values: Tensor  # (..., n, m, k)
+    point: Tensor  # for each derivative
+    input: Tensor
+    rows: Tensor  # (n, 1 + k): each point's rows in the system; −1 where a derivative is missing
 
-    def _stretch(self, X: Tensor) -> Tensor:
-        """dx/du for each input at each point."""
-        cube = self._model[0].cube
-        return X.where(torch.tensor(cube.inputs.logs, device=X.device), 1) / cube.factor.where(
-            cube.factor > 0, 1
-        )
+    @classmethod
+    def of(cls, gradients: Tensor, points: Points, trend: Trend) -> ObservedGradients:
+        first = np.unique(to_numpy(points.point_of_row), return_index=True)[1].tolist()
+        values = gradients[..., first, :, :]
+        n, _, k = values.shape[-3:]
+        known = values.isfinite().transpose(-3, -2).reshape(-1, n, k).all(0)
+        point, column = (known & (trend.cube.factor.reshape(-1, k) > 0).all(0)).nonzero().T
+        rows = point.new_full((n, 1 + k), -1)
+        rows[:, 0] = torch.arange(n, device=known.device)
+        rows[point, 1 + column] = n + torch.arange(len(point), device=known.device)
+        return cls(values, point, column, rows)
 
-    def design(self, X: Tensor, unit: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
-        trend, kinds = self._model[0].mean_module, torch.cat([0 * self.rows[:, 0], 1 + self.input])
+    def _scaled(self, gradients: Tensor, X: Tensor, trend: Trend) -> Tensor:
+        """The known ones among gradients (..., n, k), per unit of the scaled inputs."""
+        logs, factor = torch.tensor(trend.cube.inputs.logs, device=X.device), trend.cube.factor
+        stretch = X.where(logs, 1) / factor.where(factor > 0, 1)
+        return (gradients * stretch)[..., self.point, self.input]
+
+    def design(self, X: Tensor, unit: Tensor, basis: Tensor, trend: Trend) -> tuple[Tensor, Tensor]:
+        kinds = torch.cat([0 * self.rows[:, 0], 1 + self.input])
         unit = torch.cat([unit, unit[..., self.point, :]], -2)
         unit = torch.cat([unit, kinds[:, None].to(unit).expand(*unit.shape[:-1], 1)], -1)
-        slopes = basis.new_zeros(*basis.shape[:-2], len(self.point), basis.shape[-1])
+        derivatives = basis.new_zeros(*basis.shape[:-2], len(self.point), basis.shape[-1])
         if trend.terms != [()]:
             X = X.expand(*basis.shape[:-1], -1)
 
@@ -126,23 +128,17 @@ class Slopes:
                 return trend.basis(x)[..., j] + 0 * x[..., 0]
 
             columns = (pointwise_gradient(partial(term, j), X) for j in range(basis.shape[-1]))
-            slopes = torch.stack(
-                [(column * self._stretch(X))[..., self.point, self.input] for column in columns], -1
-            )
-        return unit, torch.cat([basis, slopes], -2)
+            derivatives = torch.stack([self._scaled(own, X, trend) for own in columns], -1)
+        return unit, torch.cat([basis, derivatives], -2)
 
-    def targets(self, X: Tensor) -> Tensor:
-        """(*members, slopes), standardised and per unit of the scaled inputs."""
-        model = self._model[0]
-        gradients = self.gradients.to(X.device).transpose(-3, -2)
-        gradients = gradients if model.num_outputs > 1 else gradients.squeeze(-3)
-        return (gradients * self._stretch(X))[
-            ..., self.point, self.input
-        ] / model.mean_module.scale[..., None]
+    def targets(self, X: Tensor, trend: Trend) -> Tensor:
+        """(*members, derivatives), standardised."""
+        values = self.values.transpose(-3, -2).squeeze(-3)
+        return self._scaled(values, X, trend) / trend.scale[..., None]
 
 
 @dataclass(frozen=True)
-class SlopePredictor(Predictor):
+class GradientPredictor(Predictor):
     rows: Tensor
 
     def leave_one_out(self, refit_trend: bool) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,8 @@
 
 The outputs' covariance is V′V + Λ: V = L⁻¹R(Z, X) is what the inducing points Z explain, and the
 diagonal Λ is all the rest. Given the data, Z is then known as if it had been observed with
-correlated noise, so the exact predictor serves for new points.
+correlated noise, so the exact predictor serves for new points. This is Snelson and Ghahramani's
+fully independent training conditional (FITC).
 """
 
 from __future__ import annotations
@@ -16,8 +17,9 @@ from torch import Tensor
 
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, chunks, joined
+from torchdase._numerics.least_squares import LeastSquares
 from torchdase.kriging.correlations import Correlation
-from torchdase.kriging.predictor import Factors, Predictor
+from torchdase.kriging.predictor import Predictor, solved
 
 # The least diagonal term, as a share of the process variance. Less would only amplify rounding.
 _FLOOR = 1e-10
@@ -70,20 +72,10 @@ def factorize(
     inner = torch.linalg.cholesky(eye + upper.mT @ upper)
     cholesky = root @ torch.linalg.solve_triangular(upper.mT, inner, upper=False)
     observed = linalg.solve_lower(inner, torch.linalg.solve_triangular(upper, moments, upper=True))
-    orthonormal, triangle = linalg.orthonormalize(observed[..., :-1])
-    projected = orthonormal.mT @ observed[..., -1:]
-    coefficients = torch.linalg.solve_triangular(triangle, projected, upper=True)
-    weights = linalg.solve_transposed(cholesky, observed[..., -1:] - orthonormal @ projected)
-    factors = Factors(
-        cholesky,
-        orthonormal,
-        triangle,
-        coefficients[..., 0],
-        weights[..., 0],
-        y.new_zeros(y.shape[:-1]),
-    )
-
-    latent, whole = root.mT @ weights, torch.linalg.cholesky(eye + gram)
+    trend, jitter = LeastSquares.of(observed[..., :-1]), y.new_zeros(y.shape[:-1])
+    factors = solved(cholesky, trend, observed[..., -1:], jitter)[0]
+    coefficients = factors.coefficients[..., None]
+    latent, whole = root.mT @ factors.weights[..., None], torch.linalg.cholesky(eye + gram)
 
     def residuals(part: slice) -> Tensor:
         V, columns, rest = whitened(part)

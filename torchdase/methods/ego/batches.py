@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -16,20 +16,22 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchdase._numerics.devices import to_numpy
-from torchdase.acquisition.improvement import LogExpectedImprovement
-from torchdase.acquisition.pool import Moments, Pool
+from torchdase.acquisition.improvement import Improvement
+from torchdase.acquisition.pool import Pool
 from torchdase.acquisition.search import Score, Searcher
-from torchdase.kriging.model import Kriging
+from torchdase.kriging.state import KrigingState
 from torchdase.methods.ego.options import Strategy
+from torchdase.methods.ego.users_model import SearchModel, UsersModel
 from torchdase.methods.surrogate.failures import Success
 
 # From a model, the runs that it only imagines, and the gain to improve on, to a score.
-AcquisitionFactory = Callable[[Kriging, np.ndarray, float | None], Score]
+AcquisitionFactory = Callable[[SearchModel, np.ndarray, float | None], Score]
 
 # How close a new run may come to a finished one, and to one whose result is still unknown.
 _APART_FROM_DONE, _APART_FROM_PENDING = 1e-7, 1e-3
 # Under noise, a point is replicated unless a new one promises this much more, in logs.
 _REPLICATION_BONUS = 0.2
+# Thompson sampling draws jointly at no more candidates than this.
 _THOMPSON_POOL = 3000
 
 
@@ -47,7 +49,8 @@ class Batch:
 
     def extend(
         self,
-        criterion: LogExpectedImprovement,
+        real: SearchModel,
+        criterion: Improvement,
         factory: AcquisitionFactory | None,
         searcher: Searcher,
         centres: np.ndarray,
@@ -57,63 +60,64 @@ class Batch:
 
         They go by the factory's criterion if there is one. Returns the first pick's score.
         """
-        real, start, first_score = criterion.model, len(self.picks), -math.inf
+        start, first_score = len(self.picks), -math.inf
         lying = self.strategy == "liar" and criterion.best_f is not None
         lie = float(criterion.best_f) if lying else None  # type: ignore[arg-type]
         while (made := len(self.picks) - start) < count:
             size = count if self.strategy == "thompson" else min(count - made, max(1, 3 * made))
-            size = 1 if factory else min(size, count - made)
+            size = 1 if factory or isinstance(real, UsersModel) else min(size, count - made)
             imagined = np.vstack([self.pending, *self.picks])
-            criterion = self._conditioned(criterion, real, searcher, imagined, lie)
+            model, criterion = self._conditioned(real, criterion, searcher, imagined, lie)
             near = np.vstack([centres, centres, *self.picks[start:][-len(centres) or None :]])
-            score = self._score(criterion, factory, imagined)
-            z, bonus, values = self._candidates(criterion, score, searcher, near, imagined, size)
+            score = self._score(model, criterion, factory, imagined)
+            z, bonus, values = self._candidates(model, score, searcher, near, imagined, size)
             if len(z) == 0:
                 break
             first_score = first_score if made else float(values.max())
             if size == 1 and self.strategy != "thompson":
                 self.picks.append(z[(values + bonus).argmax()])
             else:
-                criterion = self._pick(criterion, searcher, z, bonus, values, size, lie)
+                assert isinstance(model, KrigingState)
+                criterion = self._pick(model, criterion, searcher, z, bonus, values, size, lie)
             if len(self.picks) - start == made:
                 break
         return first_score
 
     def _conditioned(
         self,
-        criterion: LogExpectedImprovement,
-        model: Kriging,
+        model: SearchModel,
+        criterion: Improvement,
         searcher: Searcher,
         imagined: np.ndarray,
         lie: float | None,
-    ) -> LogExpectedImprovement:
-        """The criterion once `model` has seen the imagined runs.
+    ) -> tuple[SearchModel, Improvement]:
+        """The model and the criterion once they have seen the imagined runs.
 
         Failed runs count as seen too, or their variance would keep calling the search back.
         """
         z = searcher.tensor(np.vstack([imagined, self.failed]))
         if len(z) == 0:
-            return criterion
-        mean, variance = Moments(model)(z)
+            return model, criterion
+        mean, variance = model.moments(z)
         if lie is not None:
             mean[: len(imagined), 0] = lie
         inside = (
             np.ones(len(imagined), bool) if searcher.box is None else searcher.box.holds(imagined)
         )
         index = torch.as_tensor(np.flatnonzero(inside), device=z.device)
-        conditioned = model.condition_on_observations(z, mean, self._noise(model, z))
-        return _with_best(criterion, mean[index], variance[index])._with(model=conditioned)
+        conditioned = model.conditioned(z, mean, self._noise(model, z))
+        return conditioned, _with_best(criterion, mean[index], variance[index])
 
-    def _noise(self, model: Kriging, z: Tensor) -> Tensor:
-        return model._future_noise(z).expand(len(z), -1) / max(1, self.replications)
+    def _noise(self, model: SearchModel, z: Tensor) -> Tensor:
+        return model.run_variance(z).expand(len(z), -1) / max(1, self.replications)
 
     def _score(
         self,
-        criterion: LogExpectedImprovement,
+        model: SearchModel,
+        criterion: Improvement,
         factory: AcquisitionFactory | None,
         imagined: np.ndarray,
     ) -> Score:
-        model, moments = criterion.model, Moments(criterion.model)
         other = factory and factory(model, imagined, criterion.best_f)  # type: ignore[arg-type]
 
         def score(z: Tensor) -> Tensor:
@@ -121,15 +125,15 @@ class Batch:
                 value = other(z)
             else:
                 noise = self._noise(model, z) if criterion.noisy else None
-                value = criterion._from_moments(*moments(z), noise)
+                value = criterion(*model.moments(z), noise)
             return value if self.success is None else value + self.success(z)
 
-        score.differentiable = not other  # type: ignore[attr-defined]
+        score.differentiable = not other and isinstance(model, KrigingState)  # type: ignore[attr-defined]
         return score
 
     def _candidates(
         self,
-        criterion: LogExpectedImprovement,
+        model: SearchModel,
         score: Score,
         searcher: Searcher,
         centres: np.ndarray,
@@ -140,7 +144,7 @@ class Batch:
         count = min(1000 + 40 * centres.shape[1] + 12 * size, 10_000)
         thompson = self.strategy == "thompson"
         z = searcher.candidates(centres, min(count, _THOMPSON_POOL) if thompson else count)
-        cost = max(256, criterion.model.train_targets.numel())
+        cost = max(256, model.data.noise.numel()) if isinstance(model, KrigingState) else 1024
         values = searcher.values(score, z, cost)
         if not thompson:
             z, values = self._with_peaks(score, searcher, z, values, size, cost)
@@ -199,14 +203,15 @@ class Batch:
 
     def _pick(
         self,
-        criterion: LogExpectedImprovement,
+        model: KrigingState,
+        criterion: Improvement,
         searcher: Searcher,
         candidates: np.ndarray,
         bonus: np.ndarray,
         scores: np.ndarray,
         size: int,
         lie: float | None,
-    ) -> LogExpectedImprovement:
+    ) -> Improvement:
         """Make a wave's picks. Returns the criterion with the best value that they lead to."""
         if self.strategy == "thompson" and len(candidates) > _THOMPSON_POOL:
             kept = np.argsort(-scores)[:_THOMPSON_POOL]
@@ -214,19 +219,17 @@ class Batch:
         z, extra = searcher.tensor(candidates), searcher.tensor(bonus)
         if self.success is not None:
             extra = extra + self.success(z)
-        pool = Pool(Moments(criterion.model), z, size)
-        noise, draws = self._noise(criterion.model, z), None
+        pool = Pool(model, z, size)
+        noise, draws = self._noise(model, z), None
         if self.strategy == "thompson":
             normals = searcher.rng.standard_normal((size, *pool.mean.shape))
             draws = pool.sample(torch.as_tensor(normals, device=z.device))
         for turn in range(size):
             if draws is None:
-                values = criterion._from_moments(
-                    pool.mean, pool.variance, noise if criterion.noisy else None
-                )
+                values = criterion(pool.mean, pool.variance, noise if criterion.noisy else None)
             else:
                 # With no variance left, feasibility is a steep penalty on the draw's violation.
-                feasible = criterion._log_feasibility(draws[turn], torch.full_like(pool.mean, 1e-3))
+                feasible = criterion.log_feasibility(draws[turn], torch.full_like(pool.mean, 1e-3))
                 values = draws[turn, :, 0] + feasible
             best, index = (values + extra).nan_to_num(-torch.inf, neginf=-torch.inf).max(0)
             if best == -torch.inf:
@@ -246,13 +249,11 @@ class Batch:
         return criterion
 
 
-def _with_best(
-    criterion: LogExpectedImprovement, mean: Tensor, variance: Tensor
-) -> LogExpectedImprovement:
+def _with_best(criterion: Improvement, mean: Tensor, variance: Tensor) -> Improvement:
     """An imagined run that is probably feasible is the one to improve on, if it is better."""
-    likely = criterion._log_feasibility(mean, criterion._std(variance)) > math.log(0.5)
+    likely = criterion.log_feasibility(mean, criterion.std(variance)) > math.log(0.5)
     if not likely.any():
         return criterion
     best = float(mean[likely, 0].max())
     better = criterion.best_f is None or best > criterion.best_f
-    return criterion._with(best_f=best) if better else criterion
+    return replace(criterion, best_f=best) if better else criterion

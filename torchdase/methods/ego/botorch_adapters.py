@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction, qLogExpectedImprovement
+from botorch.acquisition import AcquisitionFunction, qKnowledgeGradient, qLogExpectedImprovement
 from botorch.acquisition.multi_objective.analytic import ExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.sampling import MCSampler
@@ -18,14 +18,20 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, to_numpy
-from torchdase.acquisition.improvement import BootstrapExpectedImprovement, LogExpectedImprovement
-from torchdase.acquisition.pool import Moments
+from torchdase.acquisition.improvement import (
+    BootstrapExpectedImprovement,
+    Improvement,
+    IndexedLimits,
+)
 from torchdase.acquisition.search import Score, Searcher, ascend
 from torchdase.errors import InputError
-from torchdase.kriging.model import Kriging
 from torchdase.methods.ego.batches import AcquisitionFactory
+from torchdase.methods.ego.options import Options
+from torchdase.methods.ego.users_model import SearchModel, botorch_model, points_of
 from torchdase.methods.surrogate.data import nondominated
-from torchdase.methods.surrogate.fitting import IndexedLimits
+
+# The knowledge gradient looks for a fantasy's maximum among so many of the best runs.
+_KNOWN_MAXIMA = 24
 
 
 class _Sampler(MCSampler):
@@ -46,32 +52,66 @@ class _Sampler(MCSampler):
         )
 
 
-def _feasibility(model: Kriging, limits: IndexedLimits) -> Score:
-    criterion, moments = LogExpectedImprovement(model, None, constraints=limits), Moments(model)
-    return lambda z: criterion._from_moments(*moments(z))
+def _feasibility(model: SearchModel, limits: IndexedLimits) -> Score:
+    return lambda z: Improvement(None, limits)(*model.moments(z))
 
 
-def from_factory(
+def factory_for(
+    options: Options, limits: IndexedLimits, noisy: bool, rng: np.random.Generator
+) -> AcquisitionFactory | None:
+    """Of the criterion that takes the place of expected improvement, if one does."""
+    if options.acquisition == "ei":
+        return None
+    seed = int(rng.integers(2**31))
+    if isinstance(options.acquisition, str):
+        return _bootstrapped(limits, noisy, seed)
+    return _from_factory(options.acquisition, limits, seed)
+
+
+def _knowledge_gradient(criterion: qKnowledgeGradient, runs: Tensor) -> Score:
+    """Its fantasies' maxima are sought among the best runs and the new point, as in Scott's KGCP.
+
+    A fantasy's mean is linear in its draw, so no model has to be conditioned for each candidate.
+    """
+    model = criterion.model
+    if criterion.objective is not None or criterion.posterior_transform is not None:
+        raise InputError("EGO's qKnowledgeGradient takes no objective or posterior_transform.")
+    best = runs[model.posterior(runs).mean[:, 0].argsort(descending=True)[:_KNOWN_MAXIMA]]
+
+    def score(z: Tensor) -> Tensor:
+        run = model.posterior(z[:, None], observation_noise=True)
+        surprises = ((criterion.sampler(run) - run.mean) / run.variance.clamp_min(1e-20))[..., 0]
+        joint = model.posterior(
+            torch.cat([z[:, None], best.expand(len(z), -1, -1)], 1)
+        ).distribution
+        return (joint.mean + surprises * joint.covariance_matrix[:, 0]).amax(-1).mean(0)
+
+    return score
+
+
+def _from_factory(
     factory: Callable[..., AcquisitionFunction], limits: IndexedLimits, seed: int
 ) -> AcquisitionFactory:
     """The factory gets the objective's model, and what it names of the usual arguments."""
     wanted = inspect.signature(factory).parameters
 
-    def build(model: Kriging, imagined: np.ndarray, best: float | None) -> Score:
+    def build(model: SearchModel, imagined: np.ndarray, best: float | None) -> Score:
         feasibility = _feasibility(model, limits)
         if best is None:
             return feasibility
         offered = {
-            "best_f": model.train_targets.new_tensor(best),
-            "X_baseline": model._points.X,
+            "best_f": points_of(model).new_tensor(best),
+            "X_baseline": points_of(model),
             "sampler": _Sampler(seed),
             # Both draw from torch's global generator, or need BoTorch's own samplers.
             "prune_baseline": False,
             "cache_root": False,
         }
+        if "num_fantasies" in wanted:
+            del offered["sampler"]
         bound = getattr(factory, "keywords", {})
         options = {name: v for name, v in offered.items() if name in wanted and name not in bound}
-        objective = model.subset_output([0]) if limits else model
+        objective = botorch_model(model).subset_output([0]) if limits else botorch_model(model)
         try:
             inspect.signature(factory).bind(objective, **options)
         except TypeError as error:
@@ -80,18 +120,25 @@ def from_factory(
                 "the rest with functools.partial."
             ) from error
         criterion = factory(objective, **options)
+
+        def score(z: Tensor) -> Tensor:
+            return criterion(z[:, None])
+
+        own: Score = score
+        if isinstance(criterion, qKnowledgeGradient):
+            own = _knowledge_gradient(criterion, points_of(model))
         if not limits:
-            return lambda z: criterion(z[:, None])
+            return own
         # A criterion of unknown scale cannot be weighted, so it is confined to likely points.
-        return lambda z: criterion(z[:, None]) + 1e3 * (feasibility(z) - math.log(0.5)).clamp_max(0)
+        return lambda z: own(z) + 1e3 * (feasibility(z) - math.log(0.5)).clamp_max(0)
 
     return build
 
 
-def bootstrapped(limits: IndexedLimits, noisy: bool, seed: int) -> AcquisitionFactory:
-    def build(model: Kriging, imagined: np.ndarray, best: float | None) -> Score:
+def _bootstrapped(limits: IndexedLimits, noisy: bool, seed: int) -> AcquisitionFactory:
+    def build(model: SearchModel, imagined: np.ndarray, best: float | None) -> Score:
         criterion = BootstrapExpectedImprovement(
-            model, best, constraints=limits, noisy=noisy, seed=seed
+            botorch_model(model), best, constraints=limits, noisy=noisy, seed=seed
         )
         return lambda z: criterion(z[:, None])
 
@@ -101,21 +148,22 @@ def bootstrapped(limits: IndexedLimits, noisy: bool, seed: int) -> AcquisitionFa
 def hypervolume(objectives: int, limits: IndexedLimits, allowed: np.ndarray) -> AcquisitionFactory:
     """The log expected gain in hypervolume. `allowed` marks the real runs inside the region."""
 
-    def build(model: Kriging, imagined: np.ndarray, best: float | None) -> Score:
-        feasibility, z = _feasibility(model, limits), model._points.X
+    def build(model: SearchModel, imagined: np.ndarray, best: float | None) -> Score:
+        feasibility, z = _feasibility(model, limits), points_of(model)
         counted = np.zeros(len(z), bool)
         counted[: len(allowed) + len(imagined)] = np.append(allowed, np.ones(len(imagined)))
         counted &= to_numpy(feasibility(z)) > math.log(0.5)
         if not counted.any():
             return feasibility
-        gains = to_numpy(Moments(model)(z)[0])[counted, :objectives]
+        gains = to_numpy(model.moments(z)[0])[counted, :objectives]
         front = gains[nondominated(-gains)]
         # A little beyond the front's worst corner, so that its ends are worth extending.
         reference = as_float64(
             front.min(0) - np.maximum(0.25 * np.ptp(front, axis=0), 0.1), z.device
         )
         cells = FastNondominatedPartitioning(reference, as_float64(front, z.device))
-        subset = model.subset_output(list(range(objectives))) if limits else model
+        whole = botorch_model(model)
+        subset = whole.subset_output(list(range(objectives))) if limits else whole
         criterion = ExpectedHypervolumeImprovement(subset, reference.tolist(), cells)
         return lambda z: (criterion(z[:, None]).clamp_min(0) + 1e-100).log() + feasibility(z)
 
@@ -123,13 +171,14 @@ def hypervolume(objectives: int, limits: IndexedLimits, allowed: np.ndarray) -> 
 
 
 def improve_jointly(
-    improvement: LogExpectedImprovement,
+    state: SearchModel,
+    improvement: Improvement,
     searcher: Searcher,
     z: np.ndarray,
     pending: np.ndarray,
 ) -> np.ndarray:
     """Move a whole batch uphill on BoTorch's qLogEI. It stays as it is if that breaks a rule."""
-    model, best, limits = improvement.model, improvement.best_f, improvement.constraints
+    model, best, limits = botorch_model(state), improvement.best_f, improvement.constraints
 
     def excess(index: int, end: float, sign: int) -> Callable[[Tensor], Tensor]:
         return lambda samples: sign * (samples[..., index] - end)
@@ -142,7 +191,7 @@ def improve_jointly(
     ]
     criterion = qLogExpectedImprovement(
         model,
-        model.train_targets.new_tensor(best),
+        points_of(state).new_tensor(best),
         sampler=_Sampler(int(searcher.rng.integers(2**31))),
         objective=GenericMCObjective(lambda samples, X: samples[..., 0]),
         X_pending=searcher.tensor(pending) if len(pending) else None,
@@ -159,7 +208,7 @@ def improve_jointly(
         lambda points: criterion(points.view(-1, *z.shape)), start, lower, upper, rounds=50
     )
     moved = region.repair(to_numpy(found).reshape(z.shape))
-    others = np.vstack([to_numpy(model._points.X), pending])
+    others = np.vstack([to_numpy(points_of(state)), pending])
     fresh = len(np.unique(np.vstack([others, moved]).round(6), axis=0)) - len(
         np.unique(others.round(6), axis=0)
     )

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from torchdase._data.arrays import distinct_rows
+from torchdase._numerics.streams import torch_generators
 from torchdase.errors import InputError, check_choice, check_count, check_flag, check_positive
 from torchdase.methods.ego import selection
 from torchdase.methods.ego.basins import Basins
@@ -38,6 +40,7 @@ from torchdase.methods.surrogate.initial import initial_design, points_inside, u
 from torchdase.space.region import Region
 from torchdase.space.space import Space, coding
 
+# The most points in a step, and in one that is optimised jointly.
 MAX_BATCH, _MAX_JOINT = 4096, 32
 # Expected improvement must be below the tolerance this many times in a row.
 _STEPS_BELOW_TOLERANCE = 3
@@ -48,8 +51,8 @@ class EGO(Options, Method):
     """Simulate where a Kriging model expects the most improvement.
 
     A random simulator is searched in blocks of common random numbers, with a final selection among
-    the contenders. With several objectives or another `acquisition` or `strategy`, it gets the
-    weaker global search on stochastic Kriging.
+    the contenders. With several objectives, a "joint" batch or your own `model`, it gets a weaker
+    global search.
 
     Args:
         batch_size: The points in each step, which can be simulated at the same time. For a random
@@ -71,6 +74,10 @@ class EGO(Options, Method):
         confirmation: For a random simulator, how many runs at the end of the budget estimate the
             optimum's value afresh. By default a tenth of the budget, from 3 to 30. A `start` gets
             as many again, and the default is then a fifteenth.
+        model: A function `(X, Y, Yvar)` that gives a fitted BoTorch model, in place of Kriging. X is
+            scaled to the unit cube, with a level as its index. Y has a standardised column for each
+            objective, where more is better, and then for each constrained output. Yvar has the
+            variances of Y for a random simulator, and is otherwise None.
     """
 
     def __post_init__(self) -> None:
@@ -84,6 +91,12 @@ class EGO(Options, Method):
             check_choice("acquisition", self.acquisition, ["ei", "bootstrap_ei"])
         if self.acquisition != "ei" and self.strategy in ("thompson", "joint"):
             raise InputError(f"strategy={self.strategy!r} has its own criterion; drop acquisition.")
+        if self.model is not None and (
+            not callable(self.model) or hasattr(self.model, "posterior")
+        ):
+            raise InputError("model must be a function (X, Y, Yvar), as each step needs a new fit.")
+        if self.model and (self.strategy == "thompson" or self.acquisition == "bootstrap_ei"):
+            raise InputError("'thompson' and 'bootstrap_ei' need Kriging; leave out model.")
         if self.initial_points is not None:
             check_count("initial_points", self.initial_points, minimum=2)
         if self.tolerance is not None:
@@ -116,10 +129,10 @@ class EGO(Options, Method):
 
     @property
     def _adapts_to_crn(self) -> bool:
-        return self.acquisition == "ei" and self.strategy == "believer"
+        return self.strategy != "joint" and self.model is None
 
     def _searches_in_blocks(self, context: Context) -> bool:
-        """Whether the search for random simulators serves. Other criteria need a BoTorch model."""
+        """Whether the search for random simulators serves."""
         return context.random and self._adapts_to_crn and len(context.goal.objectives) <= 1
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
@@ -131,17 +144,28 @@ class EGO(Options, Method):
         if room <= 0 or state.steps_below_tolerance >= _STEPS_BELOW_TOLERANCE:
             ending = answer.confirm(context, reserve, lambda: self._estimate(context).best_point())
             return ending or Stop(CONVERGED)
-        following = self._initial(context, state, points) or (
-            self._in_blocks(context, state, count, room)
-            if self._searches_in_blocks(context)
-            else self._by_criterion(context, state, points)
-        )
+        with self._for_botorch(context):
+            following = self._initial(context, state, points) or (
+                self._in_blocks(context, state, count, room)
+                if self._searches_in_blocks(context)
+                else self._by_criterion(context, state, points)
+            )
         if isinstance(following, Stop):
             return following
         if len(following.X) == 0:
             return Stop(EXHAUSTED)
         following = replace(following, state=state.stored())
         return following.first(room) if reserve else following
+
+    @contextmanager
+    def _for_botorch(self, context: Context) -> Iterator[None]:
+        """Its code makes some tensors on the default device, and draws from torch's generators."""
+        own = self.acquisition == "ei" and self._adapts_to_crn and len(context.goal.objectives) <= 1
+        if own:
+            yield
+            return
+        with context.device, torch_generators(context.rng(4), context.device):
+            yield
 
     def _is_informed(self, context: Context) -> bool:
         """Whether enough different runs have succeeded to fit a model, one of them allowed."""
@@ -192,10 +216,7 @@ class EGO(Options, Method):
 
     def _by_criterion(self, context: Context, state: SearchState, points: int) -> Proposal:
         step = Step(self, context, Data.read(context, usable(context)), state)
-        own = self.acquisition == "ei" and self.strategy != "joint"
-        # BoTorch makes some tensors on the default device.
-        with nullcontext() if own and len(context.goal.objectives) == 1 else context.device:
-            X = exact_points(context, step.choose(points))
+        X = exact_points(context, step.choose(points))
         self._note(state, step.expected_improvement)
         return Proposal(X.repeat(self.replications if context.random else 1, 0), "search")
 

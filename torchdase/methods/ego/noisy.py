@@ -14,8 +14,11 @@ import torch
 
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import to_numpy
-from torchdase.methods.ego import schedule
+from torchdase.acquisition.improvement import Improvement
+from torchdase.acquisition.search import Searcher
+from torchdase.methods.ego import botorch_adapters, schedule
 from torchdase.methods.ego.basins import Basins
+from torchdase.methods.ego.batches import Batch
 from torchdase.methods.ego.candidates import Candidates
 from torchdase.methods.ego.information import block_is_spent, most_informative
 from torchdase.methods.ego.options import Options
@@ -37,9 +40,11 @@ _MOST_POINTS = 192
 _RUNS_A_REPLICATION = 250
 # Global moves stop at this share of the search, since a new basin could no longer be refined.
 _LAST_GLOBAL = 0.8
+# Of so many candidates, the most promising are the targets; the runs come from a shortlist.
 _CANDIDATES, _TARGETS, _SHORTLIST = 600, 50, 80
 # Global moves stay this far inside the bounds, where they would otherwise spend most runs.
 _MARGIN = 0.03
+# Only the latest pending cells are allowed for.
 _MOST_PENDING = 256
 
 
@@ -168,7 +173,7 @@ class NoisyStep:
         z = z[distinct_rows(z)[0]]
         found = model.compare(z, challenger)
         # Until something is feasible, there is nothing to improve on.
-        likely = found.log_feasibility.max() > math.log(0.5)
+        likely = bool(found.log_feasibility.max() > math.log(0.5))
         merit = found.log_feasibility + likely * found.log_improvement + candidates.log_success(z)
         order = to_numpy(merit).argsort()[::-1]
         targets = z[order[:_TARGETS]]
@@ -181,12 +186,44 @@ class NoisyStep:
         if self._needs_streams(model, np.vstack([challenger, targets]), renew):
             self._open_block()
         total = len(self.picks) + count
+        if self.options.acquisition != "ei" or self.options.strategy != "believer":
+            self._pick_by_criterion(model, centre, box, count, renew, likely)
+            return float(merit.max().exp())
         self._pick(model, challenger, targets, options, len(leaders), count)
         while len(self.picks) < total:
             # A small grid has no point left that these streams have not seen.
             self._open_block()
             self._pick(model, challenger, targets, options, len(leaders), total - len(self.picks))
         return float(merit.max().exp())
+
+    def _pick_by_criterion(
+        self, model: CellModel, centre: np.ndarray, box: Box, count: int, renew: bool, likely: bool
+    ) -> None:
+        """By the user's criterion or strategy. Only a new block's first run is at the centre."""
+        block, replications, made = self.state.streams[0], self.replications, self.made
+        seen = [*made.z[made.blocks == stream_label(block)]] if self.context.crn else []
+        seen += [pick.z for pick in self.picks if pick.block == block]
+        first = [centre] * (renew and self.context.crn and not seen and count > 1)
+        waiting = np.vstack(
+            [self.pending.z[-_MOST_PENDING:], *(pick.z for pick in self.picks), *first]
+        )
+        batch = Batch(
+            model.cells.z, waiting[:0], waiting, replications, self.options.strategy, self.success
+        )
+        best = float(model.gains(centre[None])[0, 0]) if likely else None
+        factory = botorch_adapters.factory_for(self.options, model.limits, True, self.rng)
+        searcher = Searcher(self.region, self.rng, self.context.device, box)
+        criterion = Improvement(best, model.limits, noisy=True)
+        batch.extend(
+            model.as_kriging(), criterion, factory, searcher, centre[None], count - len(first)
+        )
+        for z in [*first, *batch.picks, *[centre] * count][:count]:
+            # The same streams would give the same result again.
+            repeated = any((z == own).all() for own in seen)
+            self.picks.append(
+                _Pick(z, self._unused_stream(replications) if repeated else block, replications)
+            )
+            seen.append(z)
 
     def _needs_streams(self, model: CellModel, z: np.ndarray, renew: bool) -> bool:
         if not self.context.crn or len(self.state.streams) != self.replications:

@@ -21,3 +21,4 @@ class Options:
     tolerance: float | None = None
     replications: int = 1
     confirmation: int | None = None
+    model: Callable[..., Any] | None = None

@@ -4,8 +4,8 @@ A global move maximises the criterion over the whole region. A local one does so
 around the best point, with a model of the points nearest to it, which resolves what the global
 model smooths over. An escape improves on the best point that a ridge separates from that one.
 
-This serves deterministic simulators. It also serves random ones that have several objectives or a
-criterion of the user's choice, with stochastic Kriging and global moves alone.
+This serves deterministic simulators. It also serves random ones that have several objectives, a
+joint batch or the user's model, with global moves alone.
 """
 
 from __future__ import annotations
@@ -18,8 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdase._numerics.devices import to_numpy
-from torchdase.acquisition.improvement import LogExpectedImprovement
-from torchdase.acquisition.pool import Moments
+from torchdase.acquisition.improvement import Improvement, IndexedLimits
 from torchdase.acquisition.search import Searcher
 from torchdase.methods.ego import botorch_adapters, schedule
 from torchdase.methods.ego.batches import AcquisitionFactory, Batch
@@ -27,12 +26,12 @@ from torchdase.methods.ego.options import Options
 from torchdase.methods.ego.schedule import Move
 from torchdase.methods.ego.state import SearchState
 from torchdase.methods.ego.trust_region import TrustRegion, across_a_ridge, stretch_by
+from torchdase.methods.ego.users_model import SearchModel, UsersModel
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.data import Data, nondominated
 from torchdase.methods.surrogate.failures import Success, failed_points
 from torchdase.methods.surrogate.fitting import (
     MAX_MODELLED,
-    IndexedLimits,
     Surrogate,
     fit_surrogate,
     standard_limits,
@@ -46,7 +45,8 @@ _LEAST_GRID = 1e4
 
 
 class _Criterion(NamedTuple):
-    improvement: LogExpectedImprovement
+    model: SearchModel
+    improvement: Improvement
     factory: AcquisitionFactory | None  # of the criterion that takes its place, if one does
     order: np.ndarray  # the model's points, from best to worst
 
@@ -130,45 +130,45 @@ class Step:
     def _criterion(self, surrogate: Surrogate, data: Data) -> _Criterion:
         """The criterion on a model of `data`."""
         limits, random = standard_limits(surrogate.warps, self.context.goal), self.context.random
-        improvement = LogExpectedImprovement(
-            surrogate.model, None, constraints=limits, noisy=random
-        )
-        mean, variance = Moments(surrogate.model)(self.searcher.tensor(data.z))
+        improvement, model = Improvement(None, limits, random), self._model(surrogate)
+        mean, variance = model.moments(self.searcher.tensor(data.z))
         gains, feasible, order = to_numpy(mean[:, 0]), data.violation == 0, data.ranking()
         if random:
             # The predicted means, not the luckiest draws.
-            cost = -to_numpy(improvement._log_feasibility(mean, improvement._std(variance)))
+            cost = -to_numpy(improvement.log_feasibility(mean, improvement.std(variance)))
             feasible = cost < math.log(2)
             order = np.lexsort((-gains, cost * ~feasible, ~data.allowed))
         if (feasible & data.allowed).any():
-            improvement = improvement._with(best_f=float(gains[feasible & data.allowed].max()))
-        return _Criterion(improvement, self._factory(limits, data), order)
+            improvement = replace(improvement, best_f=float(gains[feasible & data.allowed].max()))
+        return _Criterion(model, improvement, self._factory(limits, data), order)
 
     def _factory(self, limits: IndexedLimits, data: Data) -> AcquisitionFactory | None:
-        acquisition, objectives = self.options.acquisition, len(self.context.goal.objectives)
-        if objectives > 1:
+        if (objectives := len(self.context.goal.objectives)) > 1:
             return botorch_adapters.hypervolume(objectives, limits, data.allowed)
-        if acquisition == "ei":
-            return None
-        seed = int(self.rng.integers(2**31))
-        if isinstance(acquisition, str):
-            return botorch_adapters.bootstrapped(limits, self.context.random, seed)
-        return botorch_adapters.from_factory(acquisition, limits, seed)
+        return botorch_adapters.factory_for(self.options, limits, self.context.random, self.rng)
+
+    def _model(self, surrogate: Surrogate) -> SearchModel:
+        """Kriging chooses the warps and the trust region's shape, also for a user's model."""
+        if self.options.model is None:
+            return surrogate.model
+        rows = surrogate.model.data.rows
+        noise = rows.noise if self.context.random else None
+        return UsersModel.fit(self.options.model, rows.X, rows.y, noise)
 
     def _global(self, count: int) -> None:
         data, batch, objectives = self._modelled, self.batch, len(self.context.goal.objectives)
-        improvement, factory, order = self._criterion(self._surrogate, data)
+        model, improvement, factory, order = self._criterion(self._surrogate, data)
         order = (
             nondominated(data.means[:, :objectives])
             if objectives > 1
             else order[[0, 0, 0, 1, -1 + min(3, len(order))]]
         )
-        log_value = batch.extend(improvement, factory, self.searcher, data.z[order], count)
+        log_value = batch.extend(model, improvement, factory, self.searcher, data.z[order], count)
         if improvement.best_f is None or not batch.picks:
             return
         if self.options.strategy == "joint" and len(batch.picks) > 1:
             batch.picks[:] = botorch_adapters.improve_jointly(
-                improvement, self.searcher, np.array(batch.picks), batch.pending
+                model, improvement, self.searcher, np.array(batch.picks), batch.pending
             )
         if factory is None or self.options.acquisition == "bootstrap_ei":
             self.expected_improvement = math.exp(log_value)
@@ -176,9 +176,7 @@ class Step:
                 self._surrogate, improvement, log_value
             )
 
-    def _relative(
-        self, surrogate: Surrogate, improvement: LogExpectedImprovement, log_value: float
-    ) -> float:
+    def _relative(self, surrogate: Surrogate, improvement: Improvement, log_value: float) -> float:
         """An expected improvement, over the way from a typical run to the best."""
         warp, costs = surrogate.warps[0], self.data.means[:, 0]
         assert improvement.best_f is not None
@@ -194,18 +192,20 @@ class Step:
         size = max(_LOCAL_POINTS * data.z.shape[1], int((gaps.max(1) <= trust.radius).sum()))
         near = data.take(np.sort(order[: min(size, MAX_MODELLED)]))
         surrogate = self._fit(Move.LOCAL, near)
-        improvement, factory, _ = self._criterion(surrogate, near)
-        box = trust.box(region, stretch_by(np.array(surrogate.memory["x"][0][:-2]), region))
+        model, improvement, factory, _ = self._criterion(surrogate, near)
+        box = trust.box(region, stretch_by(surrogate.log_lengthscales, region))
         centre = np.array([trust.centre])
         if improvement.best_f is None:
             z = np.vstack([centre, region.sample(200, self.rng, box)])
-            gains = to_numpy(Moments(surrogate.model)(self.searcher.tensor(z))[0])
-            improvement = improvement._with(constraints=_relaxed(improvement.constraints, gains))
-        self.batch.extend(improvement, factory, replace(self.searcher, box=box), centre, count)
+            gains = to_numpy(model.moments(self.searcher.tensor(z))[0])
+            improvement = replace(improvement, constraints=_relaxed(improvement.constraints, gains))
+        self.batch.extend(
+            model, improvement, factory, replace(self.searcher, box=box), centre, count
+        )
 
     def _escape(self, count: int) -> None:
         data, batch = self._modelled, self.batch
-        order, moments = data.ranking(), Moments(self._surrogate.model)
+        order, moments = data.ranking(), self._surrogate.model.moments
 
         def gains_at(z: np.ndarray) -> np.ndarray:
             return self.searcher.values(lambda points: moments(points)[0][:, 0], z)
@@ -224,10 +224,10 @@ class Step:
             if len(rest) <= z.shape[1]:
                 return
             surrogate, before = self._fit(Move.ESCAPE, rest), len(batch.picks)
-            improvement, factory, _ = self._criterion(surrogate, rest)
+            model, improvement, factory, _ = self._criterion(surrogate, rest)
             box = TrustRegion(z[0].tolist(), len(rest)).box(self.context.region)
             searcher = replace(self.searcher, box=box)
-            log_value = batch.extend(improvement, factory, searcher, z[:1], count)
+            log_value = batch.extend(model, improvement, factory, searcher, z[:1], count)
             # A basin that cannot catch up with the best is not worth refining.
             if factory or self._relative(surrogate, improvement, log_value) > 2 * schedule.SPENT:
                 return

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.optimize
@@ -24,9 +24,6 @@ from torchdase.rsm.kkt import KKTVerdict
 from torchdase.rsm.steps import adapted_descent, interior_descent
 from torchdase.space.region import Box
 
-if TYPE_CHECKING:
-    from torchdase.methods.rsm.method import RSM
-
 # An interior step goes this share of the way to the nearest constraint, and must keep this share
 # of every slack.
 _REACH, _KEPT_SLACK = 0.8, 0.1
@@ -37,6 +34,17 @@ _MOST_REPLICATIONS = 16
 _LEAST_R2 = 0.9
 # How often a search that has converged goes on because the KKT test rejects its end.
 _KKT_RETRIES = 3
+
+
+class Settings(Protocol):
+    """Those of `RSM` that a descent reads."""
+
+    @property
+    def alpha(self) -> float: ...
+    @property
+    def direction(self) -> str: ...
+    @property
+    def replications(self) -> int | None: ...
 
 
 class Local(NamedTuple):
@@ -73,7 +81,7 @@ def _terms(u: np.ndarray, degree: int) -> np.ndarray:
 class Descent:
     """One search from one start. `path` and `local` stay valid when the lab interrupts it."""
 
-    method: RSM
+    method: Settings
     context: Context
     lab: Lab
     z: np.ndarray

@@ -15,19 +15,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdase._data.arrays import distinct_rows
+from torchdase._data.arrays import distinct_rows, numbered
+from torchdase._data.columns import Outputs
+from torchdase._data.observations import Rows, pooled
 from torchdase._numerics.devices import as_float64, to_numpy
-from torchdase.acquisition.improvement import log_improvement, log_probability
+from torchdase.acquisition.improvement import IndexedLimits, log_improvement, log_probability
 from torchdase.errors import FitError
+from torchdase.kriging.correlations import FAMILIES
+from torchdase.kriging.options import NO_NUGGET, Options
+from torchdase.kriging.parameters import Parameters
 from torchdase.kriging.predictor import Predictor, Projection
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.training import Scaling, TrainingSet
 from torchdase.kriging.variants.blocks import (
-    Parameters,
+    BlockParameters,
     block_prior,
     estimate_blocks,
     logit_parameters,
 )
 from torchdase.methods.method import Context
-from torchdase.methods.surrogate.fitting import IndexedLimits, standard_limits
+from torchdase.methods.surrogate.fitting import standard_limits
 from torchdase.methods.surrogate.links import Link, Ties, linked_predictor
 from torchdase.methods.surrogate.warps import Warp
 from torchdase.space.region import Region
@@ -37,7 +44,7 @@ from torchdase.space.space import coding
 _LINKS = (0.0, 1.0, -1.0)
 # The links are compared again when the runs have grown by this factor.
 _REVIEW_GROWTH = 1.3
-# Parameters come from at most this many cells, in so many rounds of a review and of a refit.
+# BlockParameters come from at most this many cells, in so many rounds of a review and of a refit.
 _FITTED_CELLS, _REVIEW_ROUNDS, _REFIT_ROUNDS = 120, 12, 5
 
 
@@ -59,7 +66,7 @@ class Cells:
         first, cell = distinct_rows(keys)
         X, counts = history.X[rows][first], np.bincount(cell)
         values = (history.values(goal.outputs) * goal.signs)[rows]
-        means = np.column_stack([np.bincount(cell, own / counts[cell]) for own in values.T])
+        means = pooled(values, first, cell)[0]
         blocks = (
             history.column("stream")[rows][first] if context.crn else np.flatnonzero(rows)[first]
         )
@@ -141,6 +148,30 @@ class CellModel:
         least = 1e-14 * predictor.process_variance[:, None]
         return Comparison(mean[:, 1:], variance.maximum(least).sqrt()[:, 1:], self.limits)
 
+    def as_kriging(self) -> KrigingState:
+        """The same predictor, with the blocks' effects and the nugget as correlated noise."""
+        predictor, rows, factors = self.predictor, self.predictor.X, self.predictor.factors
+        logs = BlockParameters.unpacked(predictor.correlation.parameters).log_lengthscales
+        features, variance = rows[:, :-2], predictor.process_variance
+        whole = factors.cholesky @ factors.cholesky.mT
+        gains = (whole @ factors.weights[..., None])[..., 0] + factors.coefficients
+        noise = whole - FAMILIES["matern52"].matrix(logs, features, features)
+        own = noise.diagonal(dim1=-2, dim2=-1)
+        correlation = (noise - own.diag_embed()) / (own[..., None] * own[..., None, :]).sqrt()
+        m, k = logs.shape
+        inputs = replace(
+            coding(self.region.space).inputs, named=False, logs=(False,) * len(self.region.space)
+        )
+        z, counts = (as_float64(part, rows.device) for part in (self.cells.z, self.cells.counts))
+        runs = Rows(inputs, Outputs(numbered("y", m), False), z, gains.T, counts)
+        runs = replace(runs, noise=(variance[:, None] * own).T, noise_correlation=correlation)
+        scaling = Scaling(z.new_zeros(1, k), z.new_ones(1, k), z.new_zeros(1, m), z.new_ones(1, m))
+        data = TrainingSet.of(runs, Options.plain(["matern52"], k, m), scaling)
+        x = Parameters(logs, variance.log(), torch.full_like(variance, NO_NUGGET)).packed()
+        return KrigingState.of(
+            data, x.view(*data.members, -1), predictor.correlation.choice.view(data.members)
+        )
+
     def outputs(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and standard errors (points, outputs), in the units and signs of the cells."""
         rows = self.rows(z)
@@ -177,7 +208,7 @@ def fit_cells(
     links = [ties.flags.get(j) or Warp.fit(cells.means[:, j], memory["links"][j]) for j in range(m)]
     predictor = linked_predictor(rows, cells.means, links, as_float64(memory["x"], device))
     limits = standard_limits(links, context.goal)
-    named = Parameters.unpacked(predictor.correlation.parameters)
+    named = BlockParameters.unpacked(predictor.correlation.parameters)
     memory = memory | {"log_lengthscales": named.log_lengthscales[0].tolist()}
     return CellModel(cells, context.region, predictor, links, limits, memory)
 

@@ -11,10 +11,11 @@ import scipy.sparse.linalg
 import torch
 
 from torchdase._data.arrays import distinct_rows
-from torchdase._data.observations import borrow_variances
+from torchdase._data.observations import borrow_variances, pooled
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
-from torchdase.kriging.model import Kriging, read_rows
+from torchdase.kriging.model import Kriging
 from torchdase.kriging.stochastic import kriging_for
+from torchdase.metamodel.observations import read_rows
 from torchdase.methods.method import Context
 
 # A point's own sample variance is pooled with its neighbours', which count as this many runs.
@@ -50,12 +51,7 @@ class Data:
         if context.crn and context.random and not raw:
             effects, shared = _stream_effects(values, group, history.column("stream")[usable])
             values = values - effects
-        means = values[first] + _totals(values - values[first[group]], group) / counts[:, None]
-        variances = np.zeros_like(means)
-        if counts.max() > 1:
-            variances = (
-                _totals((values - means[group]) ** 2, group) / np.maximum(counts - 1, 1)[:, None]
-            )
+        means, variances = pooled(values, first, group)
         region = context.region
         return cls(
             X,
@@ -91,10 +87,10 @@ class Data:
         parts = (lifted, known, self.variances[replicated], freedom[replicated, 0])
         with torch.no_grad():
             nearby = to_numpy(borrow_variances(*(as_float64(part, CPU) for part in parts)))
-        pooled = (freedom * self.variances + _BORROWED_FREEDOM * nearby) / (
+        blend = (freedom * self.variances + _BORROWED_FREEDOM * nearby) / (
             freedom + _BORROWED_FREEDOM
         )
-        return pooled / self.counts[:, None]
+        return blend / self.counts[:, None]
 
 
 def _totals(table: np.ndarray, group: np.ndarray) -> np.ndarray:

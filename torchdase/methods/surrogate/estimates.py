@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchdase._numerics.devices import as_float64, to_numpy
-from torchdase.acquisition.improvement import LogExpectedImprovement
-from torchdase.acquisition.pool import Moments
+from torchdase.acquisition.improvement import Improvement
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.data import Data
 from torchdase.methods.surrogate.failures import usable
@@ -82,12 +81,10 @@ def estimate_points(context: Context, memory: dict[str, Any] | None = None) -> E
         warp=False,
         rng=context.rng(2),
     )
-    mean, variance = Moments(surrogate.model)(as_float64(data.z, context.device))
-    criterion = LogExpectedImprovement(
-        surrogate.model, None, constraints=standard_limits(surrogate.warps, context.goal)
-    )
+    mean, variance = surrogate.model.moments(as_float64(data.z, context.device))
+    criterion = Improvement(None, standard_limits(surrogate.warps, context.goal))
     poles, centres, spreads = np.array([warp[1:] for warp in surrogate.warps]).T
     variance = variance + as_float64(data.shared / spreads / spreads, context.device)
-    log_feasibility = to_numpy(criterion._from_moments(mean, variance))
+    log_feasibility = to_numpy(criterion(mean, variance))
     means, errors = poles - centres - spreads * to_numpy(mean), spreads * to_numpy(variance.sqrt())
     return Estimates(data.X, means, errors, log_feasibility, data.allowed)

@@ -12,7 +12,6 @@ from torch import Tensor
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64
 from torchdase.acquisition.improvement import log_cdf
-from torchdase.acquisition.pool import Moments
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.data import Data, succeeded
 from torchdase.methods.surrogate.fitting import MAX_MODELLED, Surrogate, fit_surrogate
@@ -78,9 +77,9 @@ class Success:
         """`data` are the runs that succeeded, and `failed` is in the region's coordinates."""
         surrogate = _fit_success(data, failed, region, device, rng)
         worked = as_float64(data.z, device)
-        self._moments = Moments(surrogate.model)
+        self._moments = surrogate.model.moments
         self._border = float(surrogate.warps[0](np.array(0.5)))
-        self._noise = surrogate.model.likelihood.second_noise[0]
+        self._noise = surrogate.model.nugget_variance[0, 0]
         # Without a cut, the promise of a region that was never modelled outweighs any risk.
         self._least = self._log_probability(worked).median() + math.log(0.85)
 

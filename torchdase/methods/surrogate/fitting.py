@@ -22,42 +22,51 @@ from torchdase._data.arrays import numbered
 from torchdase._data.columns import Inputs, Outputs
 from torchdase._data.observations import Rows
 from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase.acquisition.improvement import IndexedLimits
 from torchdase.errors import FitError
 from torchdase.kriging.correlations import FAMILIES, Family
 from torchdase.kriging.fitting.likelihood import Prior, Samples
-from torchdase.kriging.fitting.search import Estimate, Search, reestimate
-from torchdase.kriging.interop.process import State
-from torchdase.kriging.model import Kriging
+from torchdase.kriging.fitting.search import Estimate, Search
+from torchdase.kriging.fitting.warm_start import WarmStart
 from torchdase.kriging.options import Options, Range
+from torchdase.kriging.parameters import Parameters
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.training import Scaling, TrainingSet
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.surrogate.data import Data
 from torchdase.methods.surrogate.warps import SHIFTS, Logit, Warp
 from torchdase.space.region import Region
 from torchdase.space.space import coding
 
-IndexedLimits = dict[int, tuple[float, float]]
-
 RADIAL = (FAMILIES["matern52"], FAMILIES["gaussian"])
 # These are products over the inputs, so some inputs can be integrated out on their own.
 SEPARABLE = (FAMILIES["product_matern52"], FAMILIES["gaussian"])
 # With more points than this, a search models only the best.
 MAX_MODELLED = 2500
+# Bounds, for inputs from 0 to 1 and standardised outputs.
 _LENGTHSCALES = (0.01, 100.0)
 _NUGGETS = (1e-12, 10.0)
 _VARIANCES = (1e-4, 1e6)
 # The prior on each log lengthscale, beside half the log of the number of inputs.
 _PRIOR_MEAN, _PRIOR_STD = -1.2, 1.0
+# A review comes when the runs have grown by this factor.
 _REVIEW_GROWTH = 1.15
 # Parameters come from at most this many points, and reviews use fewer still.
 _FIT_POINTS, _REVIEW_POINTS = 400, 100
+# In log likelihood. The next step's fit goes on from here.
 _TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
 class Surrogate:
-    model: Kriging
+    model: KrigingState
     warps: list[Warp]  # one for each output
     memory: dict[str, Any]  # for the next fit
+
+    @property
+    def log_lengthscales(self) -> np.ndarray:
+        """The first output's, in the region's coordinates."""
+        return np.asarray(Parameters.of(np.array(self.memory["x"][0])).correlation)
 
 
 @dataclass(frozen=True)
@@ -72,22 +81,20 @@ class _Problem:
 
     def solve(self, columns: list[int], families: list[int], starts: Tensor, size: int) -> Estimate:
         device, rows = self.unit.device, np.sort(self.order[:size])
-        unit, k = self.unit[torch.as_tensor(rows, device=device)][None], self.unit.shape[-1]
+        unit, k = self.unit[torch.as_tensor(rows, device=device)], self.unit.shape[-1]
         y, noise = (
             as_float64(part[rows][:, columns].T, device) for part in (self.gains, self.noise)
         )
         noisy, choice = bool(self.noise.any()), torch.tensor(families, device=device)
-        samples = Samples(
-            unit, torch.ones_like(unit[..., :1]), 0 * choice, y, noise if noisy else None
-        )
         ends = np.log([*[_LENGTHSCALES] * k, _VARIANCES if noisy else (1, 1), _NUGGETS]).T
         lower, upper = (as_float64(end, device).expand_as(starts) for end in ends)
-        precision = as_float64([*[_PRIOR_STD**-2] * k, 0, 0], device)
-        prior = Prior(_default_start(k, device), precision)
-        search = Search(self.families, "reml", not noisy, lower, upper, prior)
+        prior = Prior(_default_start(k, device), as_float64([*[_PRIOR_STD**-2] * k, 0, 0], device))
         curvature = as_float64([*[1 + 2 * len(rows) / k] * k, len(rows) / 4, 0.5], device)
         hessian = curvature.diag().expand(len(starts), -1, -1)
-        return reestimate(samples, search, starts, choice, hessian, _TOLERANCE, max_rounds=20)
+        return WarmStart(starts, choice, _TOLERANCE, hessian, max_rounds=20).estimate(
+            Samples.ordinary(unit, y, noise if noisy else None),
+            Search(self.families, "reml", not noisy, lower, upper, prior),
+        )
 
 
 def _default_start(k: int, device: torch.device, nugget: float = 1e-8) -> Tensor:
@@ -152,12 +159,13 @@ def fit_surrogate(
         counts=as_float64(data.counts, device),
     )
     ones = z.new_ones(1, m)
-    state = State(offset, factor, 0 * ones, ones, x.T, torch.tensor([families], device=device))
     memory = {"pairs": len(pairs), "seen": seen, "age": age, "columns": columns}
     memory |= {"families": families, "x": (x - shift).tolist()}
     nugget = Range(*np.array(_NUGGETS)[:, None])
     options = Options.plain([kind.name for kind in kinds], features.shape[-1], m, nugget)
-    model = Kriging._from_rows(rows, options, state).requires_grad_(False)
+    training = TrainingSet.of(rows, options, Scaling(offset, factor, 0 * ones, ones))
+    choice = torch.tensor(families, device=device).view(training.members)
+    model = KrigingState.of(training, x.view(*training.members, -1), choice)
     return Surrogate(model, [warps[column] for column in columns], memory)
 
 
@@ -200,26 +208,24 @@ def _review(
 
 def in_original_units(
     surrogate: Surrogate, data: Data, region: Region, outputs: Outputs
-) -> Kriging:
+) -> KrigingState:
     """An unwarped surrogate of `data` as a model of the inputs and outputs themselves."""
-    model, inputs = surrogate.model, coding(region.space).inputs
-    X, y = (as_float64(part, model.device) for part in (data.X, data.means))
+    model, inputs, device = (
+        surrogate.model,
+        coding(region.space).inputs,
+        surrogate.model.data.device,
+    )
+    X, y = as_float64(data.X, device), as_float64(data.means, device)
     # The coordinates are linear in the features, so two points fix the map.
-    ends = as_float64(region.decode(np.array(region.box)), model.device)
+    ends = as_float64(region.decode(np.array(region.box)), device)
     features = inputs.features(ends)
-    z = model._rows.inputs.features(as_float64(region.encode(to_numpy(ends)), model.device))
+    z = model.data.rows.inputs.features(as_float64(region.encode(to_numpy(ends)), device))
     factor = (z.diff(dim=0) / features.diff(dim=0)).nan_to_num(1)
-    spread = as_float64([[warp.spread for warp in surrogate.warps]], model.device)
-    state = model._state()._replace(
-        input_offset=features[:1] - z[:1] / factor,
-        input_factor=factor,
-        output_offset=y.mean(0, keepdim=True),
-        output_scale=spread,
-    )
-    rows = Rows(
-        inputs, outputs, X, y, model._points.counts, noise=model._lower(model._noise) * spread**2
-    )
-    return Kriging._from_rows(rows, model._options, state).requires_grad_(False)
+    spread = as_float64([[warp.spread for warp in surrogate.warps]], device)
+    scaling = Scaling(features[:1] - z[:1] / factor, factor, y.mean(0, keepdim=True), spread)
+    noise = model.data.outputs_last(model.data.noise) * spread**2
+    rows = Rows(inputs, outputs, X, y, model.data.points.counts, noise=noise)
+    return KrigingState.restored(rows, model.data.options, model.stored() | scaling._asdict())
 
 
 def standard_limits(warps: Sequence[Warp | Logit], goal: Objectives) -> IndexedLimits:

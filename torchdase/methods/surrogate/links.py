@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64
+from torchdase.kriging.parameters import Parameters
 from torchdase.kriging.predictor import Predictor
 from torchdase.kriging.variants.blocks import block_predictor, expected_at_rows
 from torchdase.methods.method import Context
@@ -71,7 +72,7 @@ def linked_predictor(rows: Tensor, means: np.ndarray, links: list[Link], x: Tens
         # One run may count as e⁴ times its expectation at most, or a single step would overshoot.
         residuals = (rate * (gains - expected)).clamp_max(4).expm1() / rate
         predictor = predictor.for_outputs(torch.where(rate == 0, gains, expected + residuals))
-    predictor.process_variance[flags] = x[flags, -2].exp()
+    predictor.process_variance[flags] = Parameters.of(x).log_variance[flags].exp()
     return predictor
 
 

@@ -1,4 +1,4 @@
-"""A cache for an expensive tensor function that autograd still sees through."""
+"""A known result of an expensive tensor function, which autograd still sees through."""
 
 from __future__ import annotations
 
@@ -8,39 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdase._numerics.devices import grad_mode
-
 Function = Callable[..., Sequence[Tensor]]
 
 
-class Memo:
-    """Remembers a function's last result. Only a backward pass to its inputs computes it again.
-
-    Inputs are compared by value, because optimisers and GPyTorch change parameters in place.
-    """
-
-    def __init__(self) -> None:
-        self._inputs: list[Tensor] = []
-        self._outputs: Sequence[Tensor] = ()
-
-    @property
-    def result(self) -> object:
-        """The same object for as long as the inputs are the same."""
-        return self._outputs
-
-    def __call__(self, function: Function, *inputs: Tensor) -> Sequence[Tensor]:
-        if not self._inputs or not all(map(_same, inputs, self._inputs)):
-            with grad_mode(False):
-                copies = [item.detach().clone() for item in inputs]
-                self._outputs, self._inputs = function(*copies), copies
-        if torch.is_grad_enabled() and any(item.requires_grad for item in inputs):
-            known = self._outputs
-            return _Recompute.apply(lambda: known, function, *inputs)
-        return self._outputs
-
-
-def _same(first: Tensor, second: Tensor) -> bool:
-    return first.device == second.device and torch.equal(first, second)
+def tracked(known: Sequence[Tensor], function: Function, *inputs: Tensor) -> Sequence[Tensor]:
+    """`known` is the function's result. Only a backward pass to its inputs computes it again."""
+    if torch.is_grad_enabled() and any(item.requires_grad for item in inputs):
+        return _Recompute.apply(lambda: known, function, *inputs)
+    return known
 
 
 class _Recompute(torch.autograd.Function):

@@ -1,0 +1,1 @@
+"""What analyses know of a metamodel, whichever kind it is."""

@@ -1,0 +1,236 @@
+"""A polynomial as predictions and analyses hold it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.stats
+import torch
+from torch import Tensor
+
+from torchdase._data import replications
+from torchdase._data.observations import borrow_variances
+from torchdase._data.terms import Term
+from torchdase._numerics import linalg
+from torchdase._numerics.devices import as_float64, chunks, grad_mode, joined, to_numpy
+from torchdase._numerics.streams import Purpose, stream
+from torchdase.errors import InputError
+from torchdase.metamodel.protocol import (
+    Accepted,
+    Draws,
+    Folds,
+    Refits,
+    Resampling,
+    Smoother,
+    in_folds,
+    leave_one_out_weights,
+    over_folds,
+)
+from torchdase.regression import inference
+from torchdase.regression.design import Design
+from torchdase.regression.refits import PolynomialRefits
+from torchdase.results import Prediction
+
+# The leave-one-out weights of more points than this would fill the memory.
+_MOST_WEIGHTED_POINTS = 10_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StudentPrediction(Prediction):
+    """Intervals use Student's t on the scale of the fit, and are then transformed back."""
+
+    _centre: Tensor  # (..., a, m), like the next two
+    _error: Tensor
+    _freedom: Tensor
+    _restore: Callable[[Tensor], Tensor]
+
+    def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
+        freedom, index = np.unique(to_numpy(self._freedom), return_inverse=True)
+        t = scipy.stats.t.isf(tail, freedom)[index].reshape(self._error.shape)
+        half_width = as_float64(t, self._error.device) * self._error
+        lower, upper = (
+            self._outputs.shaped(self._restore(self._centre + side * half_width))
+            for side in (-1, 1)
+        )
+        return lower, upper
+
+
+class FittedPolynomial:
+    """A `FittedModel`. The seed matters only where inference is by bootstrap."""
+
+    def __init__(self, design: Design, seed: int) -> None:
+        self.design, self.seed, self.observations = design, seed, design.observations
+        self.name = f"Polynomial with {design.F.shape[-1]} terms"
+        options, rows, points = design.options, self.observations.rows, self.observations.points
+        self.fit = inference.estimate(options.inference, design.F, rows, points, options.crn)
+        self.resampled: Tensor | None = None
+        if options.inference == "bootstrap":
+            with grad_mode(False):
+                method = "replications" if self.observations.replicated else "residuals"
+                rng = stream(seed, Purpose.BOOTSTRAP)
+                drawn = PolynomialRefits(
+                    design, self.fit, options.n_resamples, method, options.crn, rng
+                ).coefficients
+                root = (drawn - drawn.mean(0)).mT.movedim(0, -1) / (len(drawn) - 1) ** 0.5
+                root = torch.linalg.qr(root.mT, mode="r")[1].mT
+            freedom = points.counts.min() - 1 if options.crn else self.fit.freedom
+            self.fit, self.resampled = self.fit._replace(root=root, freedom=freedom), drawn
+
+    def snapshot(self) -> FittedPolynomial:
+        return self
+
+    def with_terms(self, terms: Sequence[Term]) -> FittedPolynomial:
+        options = replace(self.design.options, terms=terms)
+        return FittedPolynomial(Design.of(self.design.given, options), self.seed)
+
+    def _moments(self, X: Tensor) -> Tensor:
+        """The value, its variance and their degrees of freedom, on the scale of the fit."""
+        F = self.design.terms_at(X)
+        return torch.stack([F @ self.fit.coefficients, *self.fit.variance_and_freedom(F)])
+
+    def predict(self, X: Any) -> Prediction:
+        root, points = self.fit.root, self.observations.read(X).clone()
+        each = root.numel() // root.shape[-2] + points.shape[:-2].numel() * root.shape[-2]
+        parts = (
+            self._moments(points[..., part, :])
+            for part in chunks(points.shape[-2], each, root.device)
+        )
+        found = self._prediction(*joined(parts, points.shape[-2], -2))
+        return replace(found, _noise=partial(self.run_variance, points))
+
+    def run_variance(self, X: Tensor) -> Tensor:
+        """(..., a, m): pooled from the points nearby, on the output's own scale."""
+        runs, counts, restore = (
+            self.observations.X,
+            self.observations.points.counts,
+            self.observations.restore,
+        )
+        low, high = runs.aminmax(dim=-2, keepdim=True)
+        near, known = ((part - low) / (high - low).clamp_min(1e-300) for part in (X, runs))
+        std = borrow_variances(near, known, self._noise_of_means() * counts[:, None], counts).sqrt()
+        centre = self.design.terms_at(X) @ self.fit.coefficients
+        return ((restore(centre + std) - restore(centre - std)) / 2).square()
+
+    def residual_variance(self) -> Tensor:
+        F, rows, points = self.design.F, self.observations.rows, self.observations.points
+        return inference.residual_variance(rows, points, F @ self.fit.coefficients, F.shape[-1])
+
+    def _noise_of_means(self) -> Tensor:
+        """(..., n, m): from each point's own runs, or else under white noise."""
+        points = self.observations.points
+        if self.design.options.inference != "classic" and self.observations.replicated:
+            return points.run_variances / points.counts[:, None]
+        return self.residual_variance()[..., None, :] / points.counts[:, None]
+
+    def _prediction(self, centre: Tensor, variance: Tensor, freedom: Tensor) -> Prediction:
+        outputs, restore, error = (
+            self.observations.outputs,
+            self.observations.restore,
+            variance.sqrt(),
+        )
+        if self.design.options.transform == "log":
+            variance = variance * (2 * centre).exp()
+        elif self.design.options.transform == "rank":
+            variance = ((restore(centre + error) - restore(centre - error)) / 2).square()
+        mean, variance = outputs.shaped(restore(centre)), outputs.shaped(variance)
+        return StudentPrediction(mean, variance, outputs, centre, error, freedom, restore)
+
+    def gradient(self, X: Any) -> Tensor:
+        points = self.observations.read(X)
+        batch = torch.broadcast_shapes(points.shape[:-2], self.observations.batch_shape)
+        found = self.design.gradients(self.fit.coefficients, points.expand(*batch, -1, -1))
+        return self.observations.outputs.shaped(found, -2)
+
+    def leave_one_out(self) -> Prediction:
+        F, fit, points = self.design.F, self.fit, self.observations.points
+        own = inference.leverages(F, fit.operator)
+        rest = (1 - own).masked_fill(own > 1 - 1e-10, torch.nan)
+        fitted = F @ inference.apply(fit.operator, points.means)
+        if self.design.options.crn and self.observations.replicated:
+            errors = replications.stream_errors(self.observations.rows, points)
+            others = F[..., None, :, :] @ (fit.operator @ errors) - own.mT[..., None] * errors
+            variance = others.square().sum(-1).mT
+        else:
+            noise = self._noise_of_means()
+            spread = fit.operator * noise.sqrt().mT[..., None, :]
+            whole = (F[..., None, :, :] @ (spread @ spread.mT) * F[..., None, :, :]).sum(-1).mT
+            variance = (whole - own.square() * noise).clamp_min(0)
+        mean = points.means - (points.means - fitted) / rest
+        return self._prediction(mean, variance / rest.square(), fit.variance_and_freedom(F)[1])
+
+    @cached_property
+    def smoother(self) -> Smoother:
+        F, options, (n, m) = (
+            self.design.F,
+            self.design.options,
+            self.observations.points.means.shape,
+        )
+
+        def weights() -> np.ndarray:
+            if n > _MOST_WEIGHTED_POINTS:
+                raise InputError(
+                    f"This test takes at most {_MOST_WEIGHTED_POINTS:,} replicated points."
+                )
+            residuals = np.eye(n) - to_numpy(F @ self.fit.operator)
+            return np.broadcast_to(leave_one_out_weights(residuals, 1e-10), (m, n, n))
+
+        def at(X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+            mean, variance, freedom = self._moments(X)
+            counts = self.observations.points.counts[:, None]
+            return mean, variance, freedom, (self._noise_of_means() * counts).mean(0)
+
+        shares = np.broadcast_to(1 - to_numpy(inference.leverages(F, self.fit.operator)), (n, m))
+        crn, white = options.crn and self.observations.replicated, options.inference == "classic"
+        return Smoother(to_numpy(F @ self.fit.coefficients), shares, weights, crn, white, at=at)
+
+    def cross_validate(self, folds: Folds, seed: int) -> Prediction:
+        terms, points = self.design.F, self.observations.points
+        parts = (terms, points.means, self._noise_of_means(), points.counts[:, None])
+
+        def predict(fitted: Tensor, left_out: Tensor) -> Tensor:
+            F, means, noise, counts = (in_folds(part, fitted, points.means) for part in parts)
+            if linalg.dependent_columns(F):
+                raise InputError(
+                    "Without a fold, the other points cannot estimate the terms. Use more folds."
+                )
+            weights = 1 / noise if self.design.options.inference.endswith("ewls") else counts
+            A, new = inference.operator(F, weights.mT), in_folds(terms, left_out, points.means)
+            spread = new[..., None, :, :] @ (A * noise.sqrt().mT[..., None, :])
+            return torch.stack([new @ inference.solve(F, A, means), spread.square().sum(-1).mT])
+
+        mean, variance = over_folds(folds, predict, points.means)
+        return self._prediction(mean, variance, self.fit.variance_and_freedom(terms)[1])
+
+    def refits(self, resampling: Resampling, rng: np.random.Generator) -> Refits:
+        (count, method, crn, shape), replicated = resampling, self.observations.replicated
+        if method == "auto":
+            method = "replications" if replicated else "residuals"
+        if method == "conditional" or (not replicated and (method == "replications" or crn)):
+            raise InputError(
+                "A polynomial takes method='residuals' or 'parametric'; and if every point is "
+                "replicated, also 'replications' and crn=True."
+            )
+        crn = (self.design.options.crn if crn is None else crn) and method != "residuals"
+        refits = PolynomialRefits(self.design, self.fit, count, method, crn, rng)
+        if shape is None:
+            return refits
+        return Accepted(refits, shape.holds(refits.predictions, self.observations, rng))
+
+    def drawn_coefficients(self, count: int, rng: np.random.Generator) -> Tensor:
+        """(1 + count, q, m): the estimate, and then the parametric bootstrap's."""
+        beta = self.fit.coefficients[None]
+        if count == 0:
+            return beta
+        refits = PolynomialRefits(
+            self.design, self.fit, count, "parametric", self.design.options.crn, rng
+        )
+        return torch.cat([beta, refits.coefficients])
+
+    def draws(self, count: int, sample: Callable[[int], Tensor], rng: np.random.Generator) -> Draws:
+        saturated = len(self.observations.rows.y) == self.design.F.shape[-1]
+        beta = self.drawn_coefficients(0 if saturated else count, rng)
+        return Draws(len(beta) - 1, partial(self.design.values, beta), beta[0].numel())

@@ -1,0 +1,108 @@
+"""Expected improvement of a robust goal, and the run that teaches most about it."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdase._numerics.devices import as_float64, grad_mode
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.uncertainty.paths import Paths
+from torchdase.robust.environment import Environment
+from torchdase.robust.goals import Goal
+from torchdase.robust.outcomes import Outcomes
+from torchdase.robust.responses import Integrated, whole_points
+from torchdase.space.space import Space
+
+# A limit that is broken by its spread over the decisions costs this many spreads of the goal.
+_PENALTY = 10.0
+# The criterion averages over so many paths and environments; paths are exact at so many points.
+_PATHS, ENVIRONMENTS, _ANCHORS = 32, 128, 128
+
+
+class PathImprovement:
+    """Maps decisions (a, k) to the log of a goal's expected improvement over the incumbent.
+
+    The goal is never observed, so each posterior path compares a decision with the incumbent on
+    that same path. A broken limit counts as a penalty.
+    """
+
+    def __init__(
+        self,
+        state: KrigingState,
+        space: Space,
+        goal: Goal,
+        environment: Environment,
+        decisions: Tensor,
+        rng: np.random.Generator,
+    ) -> None:
+        """The best of `decisions`, averaged over the paths, is the incumbent."""
+        # The paths need to be right where the search is, so their anchors are at its decisions.
+        index = rng.integers(len(decisions), size=_ANCHORS).tolist()
+        scenarios = environment.values[rng.integers(len(environment.values), size=_ANCHORS)]
+        anchors = whole_points(space, decisions[index], as_float64(scenarios, decisions.device))
+        paths = Paths.draw(state, _PATHS, anchors, rng)
+        self.response = Integrated(paths, space, environment, environment.weights[None])
+        self.state, self.space, self.goal = state, space, goal
+        self.cost = max(_PATHS * ENVIRONMENTS, self.response.cost(True))
+        outputs = self.response(decisions)
+        cost, limits = goal._evaluate(outputs)
+        columns = torch.stack([cost, *(limit.value for limit in limits)], -1)
+        self._scale = (columns.quantile(0.75, 0) - columns.quantile(0.25, 0)).clamp_min(
+            1e-12 * columns.abs().amax(0) + 1e-150
+        )
+        shortlist = decisions[self._loss(outputs).argsort()[:16]]
+        losses = self.losses(shortlist)
+        best = losses.mean(0).argmin()
+        self.incumbent, self._baseline = shortlist[best], losses[:, best, None]
+
+    def _loss(self, outputs: dict[str, Outcomes]) -> Tensor:
+        cost, limits = self.goal._evaluate(outputs)
+        total = cost / self._scale[0]
+        for limit, scale in zip(limits, self._scale[1:], strict=True):
+            gap = (limit.value - limit.bound) / scale
+            total = total + _PENALTY * (
+                (limit.side * gap).clamp_min(0) if limit.side else gap.abs()
+            )
+        return total
+
+    def losses(self, decisions: Tensor) -> Tensor:
+        """(paths, decisions)."""
+        return self._loss(self.response.on_draws(decisions)).view(-1, len(decisions))
+
+    def __call__(self, decisions: Tensor) -> Tensor:
+        gains = self._baseline - self.losses(decisions)
+        # A soft hinge still ranks the decisions that no path favours.
+        softness = 0.1 * gains.std(0) + 1e-12
+        values = (softness * torch.nn.functional.softplus(gains / softness)).mean(0)
+        return (values + 1e-300).log()
+
+    def runs_at(self, decision: Tensor) -> tuple[Tensor, Tensor]:
+        """The runs (S, k) at a decision, and by how much each would reduce the goal's variance.
+
+        On each path the goal is linearised in the outputs over the environment.
+        """
+        environment, device, state = self.response.environment, decision.device, self.state
+        d = decision + as_float64(
+            0 * environment.noise[:, None] if environment.errors is None else environment.errors,
+            device,
+        )
+        X = whole_points(self.space, d, as_float64(environment.values, device))
+        paths = self.response.on_draws(decision[None])
+        with grad_mode(True):
+            leaves = [outcomes.values.detach().requires_grad_() for outcomes in paths.values()]
+            pairs = zip(paths.items(), leaves, strict=True)
+            loss = self._loss(
+                {name: Outcomes(leaf.clone, own.weights) for (name, own), leaf in pairs}
+            )
+            gradients = torch.stack(
+                torch.autograd.grad(loss.sum(), leaves, allow_unused=True, materialize_grads=True)
+            )
+        unit, seen = state.project(X)
+        covariance = state.covariance(unit, seen, unit, seen).reshape(
+            len(gradients), len(X), len(X)
+        )
+        spread = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0) + state.run_variance(X).mT
+        floor = 1e-13 * state.process_variance.reshape(-1, 1)
+        return X, ((gradients @ covariance).square().mean(1) / (spread + floor)).sum(0)
