@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 import pandas as pd
 import torch
@@ -17,6 +17,18 @@ from torch import Tensor
 from torchdase._data.columns import Outputs
 from torchdase._numerics.devices import retry_on_oom, to_numpy
 from torchdase.errors import InputError, check_level
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class ModelPlot(TypedDict, total=False):
+    """The options of a metamodel's `plot`."""
+
+    kind: Literal["prediction", "leave_one_out", "effects"]
+    inputs: str | Sequence[str] | None
+    at: Mapping[str, Any] | None
+    output: str | None
 
 
 def drawn(item: object, axes: Any, options: Mapping[str, Any]) -> Any:
@@ -29,7 +41,7 @@ class Result(ABC):
     def to_frame(self) -> pd.DataFrame:
         """The result as a table."""
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw it on these matplotlib axes or on new ones, and return them."""
         return drawn(self, ax, options)
 
@@ -40,6 +52,10 @@ class Result(ABC):
         frame = self.to_frame()
         table = frame.to_string(max_rows=30, float_format=lambda value: f"{value:.6g}")
         return self._heading() if frame.empty else f"{self._heading()}\n{table}"
+
+
+def heading_of(result: Result) -> str:
+    return result._heading()
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -81,6 +81,7 @@ def run(
 ) -> None:
     """Screen, run a design or optimise. Running it again resumes."""
     from torchdase.cli.study_file import StudyFile
+    from torchdase.study.study import planner_of
 
     file = StudyFile(path)
     (simulator, timeout), settings = file.simulator(), file.settings.workers
@@ -105,7 +106,7 @@ def run(
             retries=settings.retries,
         )
     _show_result(study, result, as_json)
-    if study._ledger.setting("stop_reason") == "interrupted":
+    if planner_of(study).ledger.setting("stop_reason") == "interrupted":
         raise typer.Exit(130)
 
 
@@ -119,6 +120,8 @@ def ask(
     as_json: Json = False,
 ) -> None:
     """Get the next runs to make by hand. Add a column for each output, and tell them."""
+    from torchdase.study.study import ask_within, planner_of
+
     if out is not None and out.exists():
         raise InputError(
             f"{out} exists, and may hold results. Tell them, and delete it or choose another name."
@@ -127,8 +130,8 @@ def ask(
     task = file.settings.task
     if count is None:
         stepwise = task.kind in ("minimize", "maximize") and task.method == "ego"
-        count = study._planner.hooks.batch_size if stepwise else sys.maxsize
-    runs = study.pending if pending else study._ask(count, file.settings.budget)
+        count = planner_of(study).hooks.batch_size if stepwise else sys.maxsize
+    runs = study.pending if pending else ask_within(study, count, file.settings.budget)
     if runs.empty:
         out = None
         note(
@@ -156,9 +159,10 @@ def tell(
     """
     from torchdase._files.reading import read_table, with_names
     from torchdase.cli.data import named
+    from torchdase.study.study import planner_of
 
     file, study = open_study(path, seed, device, existing=True)
-    known = [*study._planner.goal.outputs, *study._ledger.outputs, "status", "seed"]
+    known = [*planner_of(study).goal.outputs, *planner_of(study).ledger.outputs, "status", "seed"]
     table = named(with_names(read_table(results, **form), [*file.space, *known]), ["run"], results)
     table = table.drop(
         columns=[name for name in ["seed"] if name in table and name not in file.space]

@@ -21,6 +21,7 @@ from torchdase.cli import data
 from torchdase.errors import InputError, check_choice
 from torchdase.methods.fixed import FixedDesign
 from torchdase.study.intake import read_inputs
+from torchdase.study.study import stored_seed
 
 Count = Annotated[int, Field(ge=1)]
 
@@ -206,7 +207,7 @@ class StudyFile:
         if seed is None and ("seed" in settings.model_fields_set or not self.storage.exists()):
             seed = settings.seed
         if seed is None:
-            seed = td.Study._stored_seed(self.storage)
+            seed = stored_seed(self.storage)
         return td.Study(
             self.space,
             method=self._method(seed),

@@ -251,6 +251,7 @@ def report(
 ) -> None:
     """Write one HTML page with the answer, how far to trust it, and pictures."""
     from torchdase.cli import data
+    from torchdase.study.study import planner_of
 
     out = out or source.with_suffix(".html")
     if out.suffix.lower() not in (".html", ".htm"):
@@ -259,7 +260,7 @@ def report(
         study = open_study(source, seed, device, existing=True)[1]
         item = study.result()
         if hasattr(item, "columns"):
-            context, history = study._planner.context(), item.reset_index()
+            context, history = planner_of(study).context(), item.reset_index()
             history.attrs["rows"] = history["run"].tolist()
             outputs = output or list(context.goal.objectives or context.history.output_names)
             item = data.fit_model(

@@ -21,9 +21,9 @@ from torchdase.plots.style import (
     picture,
     text,
 )
-from torchdase.sensitivity.curves import MainEffects
+from torchdase.sensitivity.curves import MainEffects, curves_of
 from torchdase.sensitivity.indices import SobolIndices
-from torchdase.sensitivity.risk import Risk
+from torchdase.sensitivity.risk import Risk, event_of
 
 _VERDICTS = {
     "split": BLUE,
@@ -114,24 +114,25 @@ def _sobol(result: SobolIndices, axes: Axes, output: str | None = None) -> None:
 
 @picture.register
 def _main_effect(result: MainEffects, axes: Axes, input: str | None = None) -> None:
-    name = next(iter(result._curves)) if input is None else input
-    check_choice("input", name, result._curves)
-    curve, values = result[name], result._curves[name][0]
+    output, curves = curves_of(result)
+    name = next(iter(curves)) if input is None else input
+    check_choice("input", name, curves)
+    curve, values = result[name], curves[name]
     levels = values if isinstance(values, tuple) else ()
     x = np.arange(len(levels)) if levels else values
     axes.fill_between(x, curve["lower"], curve["upper"], color=BLUE, alpha=0.25, linewidth=0)
     axes.plot(x, curve["mean"], "o" if levels else "-", color=BLUE)
-    axes.set_ylabel(f"mean {text(result._output)}, with 90% band")
+    axes.set_ylabel(f"mean {text(output)}, with 90% band")
     name_axis(axes.xaxis, name, levels=levels)
 
 
 @picture.register
 def _risk(result: Risk, axes: Axes) -> None:
-    below = "below" in result._event
+    below = "below" in event_of(result)
     order = np.argsort(result.samples * (1 if below else -1))
     shown = np.unique(np.geomspace(1, len(order), 1000).astype(int)) - 1
     axes.semilogy(result.samples[order][shown], result.weights[order].cumsum()[shown], color=BLUE)
-    for value in result._event.values():
+    for value in event_of(result).values():
         estimate = result.probability()
         axes.axvline(value, color=GREY, linewidth=0.8)
         axes.plot([value] * 3, estimate, "_-", color=RED)

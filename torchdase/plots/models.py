@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from torchdase._data.columns import Inputs
-from torchdase._numerics.devices import to_numpy
+from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.designs.design import Design
 from torchdase.errors import InputError, check_choice
 from torchdase.metamodel.protocol import FittedModel, Metamodel
 from torchdase.plots.style import BLUE, GREY, MOST_ROWS, ORANGE, intervals, name_axis, picture, text
 from torchdase.resampling.bootstrap import Bootstrap
+from torchdase.results import heading_of
 from torchdase.space.space import coding
 
 Names = str | Sequence[str] | None
@@ -37,15 +38,18 @@ def label_inputs(axes: Axes, inputs: Inputs, columns: Sequence[int]) -> None:
 
 @picture.register
 def _design(design: Design, axes: Axes, inputs: Names = None) -> None:
-    columns = chosen_inputs(coding(design.space).inputs, inputs)
-    points, counts = np.unique(design._X[:, columns], axis=0, return_counts=True)
+    own = coding(design.space).inputs
+    columns = chosen_inputs(own, inputs)
+    points, counts = np.unique(
+        to_numpy(own.read(design, CPU))[:, columns], axis=0, return_counts=True
+    )
     x, y = points[:, 0], points[:, 1] if len(columns) > 1 else counts
     axes.scatter(x, y, s=30 * np.sqrt(counts), color=BLUE)
     for i in np.flatnonzero(counts > 1) if len(x) < 50 else ():
         axes.annotate(f"×{counts[i]}", (x[i], y[i]), (7, 5), textcoords="offset points", color=GREY)
-    axes.set(ylabel="runs", title=text(design._heading()))
+    axes.set(ylabel="runs", title=text(heading_of(design)))
     axes.margins(0.1)
-    label_inputs(axes, coding(design.space).inputs, columns)
+    label_inputs(axes, own, columns)
 
 
 @picture.register(Metamodel)

@@ -10,10 +10,10 @@ from matplotlib.patches import Rectangle
 
 from torchdase.errors import check_choice
 from torchdase.methods.rsm import RSMOptimum
-from torchdase.methods.selection.method import Choice
+from torchdase.methods.selection.method import Choice, level_of
 from torchdase.methods.sequential import Exploration
 from torchdase.methods.surrogate.answer import CONFIRMATION
-from torchdase.methods.surrogate.results import Optimum, ParetoSet
+from torchdase.methods.surrogate.results import Optimum, ParetoSet, context_of
 from torchdase.plots.models import Names, chosen_inputs, label_inputs
 from torchdase.plots.style import (
     BLUE,
@@ -32,7 +32,7 @@ from torchdase.space.space import coding
 
 @picture.register
 def _convergence(result: Optimum, axes: Axes) -> None:
-    context = result._context
+    context = context_of(result)
     goal, history = context.goal, context.history
     values, run = history.values(goal.outputs), np.arange(1, len(history) + 1)
     y, (low, high) = values[:, 0], goal.limits
@@ -73,12 +73,12 @@ def _convergence(result: Optimum, axes: Axes) -> None:
 @picture.register
 def _path(result: RSMOptimum, axes: Axes, kind: str = "path", inputs: Names = None) -> None:
     check_choice("kind", kind, ["path", "convergence"])
-    space = result._context.space
+    space = context_of(result).space
     columns = chosen_inputs(coding(space).inputs, inputs)
     if kind == "convergence" or len(columns) < 2:
         _convergence(result, axes)
         return
-    axes.plot(*result._context.history.X[:, columns].T, ".", color=GREY, label="runs")
+    axes.plot(*context_of(result).history.X[:, columns].T, ".", color=GREY, label="runs")
     for search, steps in result.path.groupby("search"):
         x, y = (steps[space.names[j]] for j in columns)
         axes.plot(x, y, "o-", color=BLUE, markersize=4, label=None if search else "path")
@@ -90,8 +90,8 @@ def _path(result: RSMOptimum, axes: Axes, kind: str = "path", inputs: Names = No
 
 @picture.register
 def _pareto(result: ParetoSet, axes: Axes) -> None:
-    names = result._context.goal.objectives[:2]
-    axes.plot(*result._context.history.values(names).T, ".", color=GREY, label="runs")
+    names = context_of(result).goal.objectives[:2]
+    axes.plot(*context_of(result).history.values(names).T, ".", color=GREY, label="runs")
     axes.plot(*result.value[:, :2].T, "o", color=BLUE, label="Pareto set")
     axes.set(xlabel=text(names[0]), ylabel=text(names[1]))
     axes.legend()
@@ -102,7 +102,7 @@ def _choice(result: Choice, axes: Axes) -> None:
     table = result.to_frame().iloc[:, -2:].set_axis(["lower", "upper"], axis=1)
     table = table.assign(middle=table.mean(axis=1)).sort_values("upper")[:MOST_ROWS]
     intervals(axes, table, "middle", marker="")
-    axes.set_xlabel(f"worse than the best by, with {100 * result._level:g}% confidence for all")
+    axes.set_xlabel(f"worse than the best by, with {100 * level_of(result):g}% confidence for all")
 
 
 @picture.register

@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from torchdase._files.archive import PathLike, write_atomically
 from torchdase.errors import FitError, InputError, listing
 from torchdase.metamodel.protocol import Metamodel
-from torchdase.methods.screening.results import Screening
-from torchdase.methods.surrogate.results import Optimum, ParetoSet, judge
+from torchdase.methods.screening.results import Screening, input_count
+from torchdase.methods.surrogate.results import Optimum, ParetoSet, context_of, verdicts
 from torchdase.space.space import coding
 from torchdase.study.analyses import sobol
 from torchdase.validation.overview import validate
@@ -80,7 +80,7 @@ def _runs(page: Page, history: pd.DataFrame, stop_reason: str) -> None:
 
 
 def _optimum(page: Page, result: Optimum | ParetoSet) -> None:
-    context, name = result._context, result._context.goal.objectives[0]
+    context, name = context_of(result), context_of(result).goal.objectives[0]
     _runs(page, result.history, result.stop_reason)
     if not result.feasible:
         page.answer.append("No setting was found that meets the constraints. This is the nearest.")
@@ -130,7 +130,7 @@ def _optimum(page: Page, result: Optimum | ParetoSet) -> None:
 
 
 def _noise(page: Page, result: Optimum) -> None:
-    count, limits = result.confirmations, result._context.goal.constraints
+    count, limits = result.confirmations, context_of(result).goal.constraints
     source = f"{count} fresh runs at that setting" if count else "a model of all runs"
     page.trust.append(f"The simulator is random. What follows is by {source}.")
     for name in result.outputs:
@@ -143,12 +143,12 @@ def _noise(page: Page, result: Optimum) -> None:
                 True: " So it meets its constraint.",
                 False: " So it breaks its constraint.",
                 None: " So it is undecided whether it meets its constraint; more runs would tell.",
-            }[judge(result._expectations, limits)[name]]
+            }[verdicts(result)[name]]
         page.trust.append(sentence)
 
 
 def _screening(page: Page, result: Screening) -> None:
-    count, total = len(result.important), len(result._space)
+    count, total = len(result.important), input_count(result)
     page.answer.append(
         f"{count} of the {total} inputs "
         f"matter{': ' + listing(result.important, 12) if count else ''}."

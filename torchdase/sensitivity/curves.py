@@ -128,3 +128,8 @@ def derivative_measures(
         "total_bound": (weights * gradients**2).mean(0) / (source(X)[0, :, column].var() or np.nan),
     }
     return pd.DataFrame(columns, list(source.space))
+
+
+def curves_of(effects: MainEffects) -> tuple[str, dict[str, Any]]:
+    """For pictures: the output, and each input's values, which are a tuple if they are levels."""
+    return effects._output, {name: values for name, (values, _) in effects._curves.items()}

@@ -204,3 +204,8 @@ def read_event(above: float | None, below: float | None) -> dict[str, float]:
 def oriented(event: dict[str, float]) -> tuple[int, float]:
     """A sign and a limit, such that the event is sign · output > limit; −∞ if there is none."""
     return (-1, -event["below"]) if "below" in event else (1, event.get("above", -np.inf))
+
+
+def event_of(risk: Risk) -> dict[str, float]:
+    """The value that was sought, as "above" or "below"."""
+    return risk._event

@@ -156,12 +156,6 @@ class Study:
                 database.set("identity", merged)
         return ledger, merged
 
-    @staticmethod
-    def _stored_seed(storage: PathLike) -> int:
-        database = Database(storage)
-        with database.transaction(write=False):
-            return database.setting("identity", {"seed": 0})["seed"]
-
     @property
     def space(self) -> Space:
         return self._space
@@ -394,3 +388,19 @@ class Study:
         counts = Counter(run.status for run in self._shown())
         runs = ", ".join(f"{count} {status}" for status, count in counts.items()) or "no runs"
         return f"Study({self._planner.hooks.method}, {len(self._space)} inputs, {runs})"
+
+
+def stored_seed(storage: PathLike) -> int:
+    database = Database(storage)
+    with database.transaction(write=False):
+        return database.setting("identity", {"seed": 0})["seed"]
+
+
+def planner_of(study: Study) -> Planner:
+    """For the command line, which needs more of a study than its users do."""
+    return study._planner
+
+
+def ask_within(study: Study, count: int, budget: int | None) -> pd.DataFrame:
+    """As `Study.ask`, for a method that plans by its budget."""
+    return study._ask(count, budget)

@@ -233,3 +233,7 @@ def conclude(
         pd.DataFrame(rows),
         validation,
     )
+
+
+def input_count(screening: Screening) -> int:
+    return len(screening._space)

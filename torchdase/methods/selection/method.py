@@ -186,3 +186,8 @@ class SelectBest(Method):
             self.labels.tolist()[best],
             self.level,
         )
+
+
+def level_of(choice: Choice) -> float:
+    """That of its intervals, all together."""
+    return choice._level

@@ -26,12 +26,12 @@ def judge(
     outputs: Mapping[str, Expectation], constraints: Mapping[str, tuple[float, float]]
 ) -> dict[str, bool | None]:
     """Whether each constraint holds: None where the output's interval reaches across a limit."""
-    verdicts: dict[str, bool | None] = {}
+    found: dict[str, bool | None] = {}
     for name, (least, most) in constraints.items():
         low, high = outputs[name].interval(LEVEL)
         refuted = high < least or most < low
-        verdicts[name] = False if refuted else (least <= low and high <= most) or None
-    return verdicts
+        found[name] = False if refuted else (least <= low and high <= most) or None
+    return found
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,8 +89,7 @@ class Optimum(Answer):
 
     @property
     def undecided(self) -> tuple[str, ...]:
-        verdicts = judge(self._expectations, self._context.goal.constraints)
-        return tuple(name for name, verdict in verdicts.items() if verdict is None)
+        return tuple(name for name, verdict in verdicts(self).items() if verdict is None)
 
     def to_frame(self) -> pd.DataFrame:
         names = self._context.space.names
@@ -143,3 +142,12 @@ class ParetoSet(Answer):
     def _heading(self) -> str:
         title = "Pareto set" if self.feasible else "No feasible setting was found; the nearest"
         return f"{title} {self._ending()}"
+
+
+def context_of(answer: Answer) -> Context:
+    """What the search knew at its end, for pictures and reports."""
+    return answer._context
+
+
+def verdicts(optimum: Optimum) -> dict[str, bool | None]:
+    return judge(optimum._expectations, optimum._context.goal.constraints)
