@@ -30,6 +30,7 @@ def run(budget: int, picture: Path, seed: int = 0, device: str = "cpu") -> Optim
         seed=seed,
         device=device,
     )
+    assert isinstance(result, Optimum)
     print(result)
     s, quantity = result.x.values()
     print(f"\nSo: when the inventory position falls below s = {s}, order up to S = {s + quantity}.")

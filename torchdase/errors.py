@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from types import FrameType
+from typing import ParamSpec, TypeVar
 
 __all__ = [
     "FitError",
@@ -20,6 +22,9 @@ __all__ = [
     "StorageError",
     "StudyWarning",
 ]
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
 
 
 class InputError(ValueError):
@@ -69,6 +74,19 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     near = difflib.get_close_matches(str(value), list(choices), n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     raise InputError(f"{name} must be one of {listing(choices, 20)}, not {value!r}.{hint}")
+
+
+def checks_options(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Answer an unknown keyword with the nearest known one, where Python would only refuse it."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Value:
+        for name in options:
+            check_choice("An option", name, known)
+        return function(*arguments, **options)
+
+    return wrapper
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> int:

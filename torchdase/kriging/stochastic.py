@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self, get_args
+from typing import Any, Literal, Self, TypedDict, Unpack, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,16 +13,48 @@ from torch import Tensor
 
 from torchdase._data import arrays, observations, replications
 from torchdase._data.observations import Rows
-from torchdase._numerics.devices import grad_mode, resolve_device, to_numpy
+from torchdase._numerics.devices import Device, grad_mode, resolve_device, to_numpy
 from torchdase.errors import InputError, check_choice, check_count, check_flag, check_probability
 from torchdase.kriging.allocation import allocate
+from torchdase.kriging.fitting.likelihood import Estimator
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.options import Options
+from torchdase.kriging.options import CorrelationChoice, Options
+from torchdase.kriging.scaling import TrendFunction, TrendName
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.uncertainty.samples import PredictorSamples
 from torchdase.kriging.variants import heteroscedastic
 from torchdase.kriging.variants.heteroscedastic import Noise
 from torchdase.metamodel.observations import read_rows
+from torchdase.space.space import SpaceLike
+
+
+class KrigingOptions(TypedDict, total=False):
+    """Those of `Kriging`."""
+
+    correlation: CorrelationChoice
+    trend: TrendName | TrendFunction
+    estimator: Estimator
+    lengthscales: Any
+    lengthscale_bounds: tuple[Any, Any] | None
+    powers: Any
+    process_variance: Any
+    process_variance_bounds: tuple[Any, Any] | None
+    nugget: float | Literal["fit"] | None
+    nugget_bounds: tuple[float | None, float | None] | None
+    gradients: Any
+    monotone: str | Mapping[str, str] | None
+    output_bounds: tuple[float | None, float | None] | None
+    n_resamples: int
+    inducing_points: int | None
+    space: SpaceLike | None
+    device: Device
+
+
+class StochasticOptions(KrigingOptions, total=False):
+    noise: Noise
+    streams: Any
+    crn: bool | None
+    quantile: float | None
 
 
 class StochasticKriging(Kriging):
@@ -43,7 +76,7 @@ class StochasticKriging(Kriging):
         streams: An integer for each run. Runs with the same one used common random numbers.
         crn: Whether the noise is correlated between points. By default it is if `streams` say so.
         quantile: Model this quantile of the output, not its mean.
-        **options: As for `Kriging`.
+        correlation: As for `Kriging`, like the options after it.
     """
 
     def __init__(
@@ -55,8 +88,29 @@ class StochasticKriging(Kriging):
         streams: Any = None,
         crn: bool | None = None,
         quantile: float | None = None,
-        **options: Any,
+        correlation: CorrelationChoice = "auto",
+        trend: TrendName | TrendFunction = "constant",
+        estimator: Estimator = "reml",
+        lengthscales: Any = None,
+        lengthscale_bounds: tuple[Any, Any] | None = None,
+        powers: Any = None,
+        process_variance: Any = None,
+        process_variance_bounds: tuple[Any, Any] | None = None,
+        nugget: float | Literal["fit"] | None = None,
+        nugget_bounds: tuple[float | None, float | None] | None = None,
+        gradients: Any = None,
+        monotone: str | Mapping[str, str] | None = None,
+        output_bounds: tuple[float | None, float | None] | None = None,
+        n_resamples: int = 500,
+        inducing_points: int | None = None,
+        space: SpaceLike | None = None,
+        device: Device = None,
     ) -> None:
+        options = {
+            name: value
+            for name, value in locals().items()
+            if name in KrigingOptions.__annotations__
+        }
         check_choice("noise", noise, get_args(Noise))
         if options.get("gradients") is not None:
             raise InputError("gradients are for Kriging, with a deterministic simulator.")
@@ -135,7 +189,7 @@ class StochasticKriging(Kriging):
         return data.rows.inputs.frame(to_numpy(data.points.X)).assign(runs=added)
 
     @classmethod
-    def from_replications(cls, X: Any, runs: Any, **options: Any) -> Self:
+    def from_replications(cls, X: Any, runs: Any, **options: Unpack[StochasticOptions]) -> Self:
         """From n points and an n × m table of their runs, or n lists of different lengths."""
         with grad_mode(True):
             device = resolve_device(options.get("device"), X, runs)
@@ -164,7 +218,7 @@ class StochasticKriging(Kriging):
         run_variances: Any = None,
         counts: Any = None,
         mean_variances: Any = None,
-        **options: Any,
+        **options: Unpack[StochasticOptions],
     ) -> Self:
         """From each point's mean, and either `run_variances` and `counts`, or `mean_variances`.
 
@@ -214,7 +268,7 @@ def kriging_for(rows: Rows, random: bool | None = None, **options: Any) -> Krigi
     return Kriging(replace(rows, streams=None), None, nugget="fit", **options)
 
 
-def _read(X: Any, y: Any, options: dict[str, Any], name: str = "y") -> Rows:
+def _read(X: Any, y: Any, options: Mapping[str, Any], name: str = "y") -> Rows:
     return read_rows(X, y, options.get("space"), options.get("device"), name)
 
 

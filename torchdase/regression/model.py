@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any, Self, get_args
+from typing import TYPE_CHECKING, Any, Self, Unpack, get_args
 
 import pandas as pd
 import torch
@@ -36,8 +36,11 @@ from torchdase.regression.design import Design, Options
 from torchdase.regression.fitted import FittedPolynomial
 from torchdase.regression.inference import Inference
 from torchdase.regression.setup import choose_terms, read_rows
-from torchdase.results import Prediction, Summary, drawn
+from torchdase.results import ModelPlot, Prediction, Summary, drawn
 from torchdase.space.space import SpaceLike, coding, space_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 KIND = "polynomial"
 
@@ -207,7 +210,7 @@ class Polynomial:
         """The coefficients with their tests and intervals, and how those were made."""
         return reports.summarize(self._fitted, level)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: Axes | None = None, **options: Unpack[ModelPlot]) -> Axes:
         """Draw the prediction along one or two `inputs`, with the others `at` given values.
 
         kind="leave_one_out" draws that check, and "effects" the coefficients. It returns the

@@ -104,9 +104,8 @@ def summarize(model: FittedPolynomial, level: float) -> Summary:
     if runs == q:
         lines.append("There are as many terms as runs, so tests and intervals are undefined.")
     else:
-        lines.append(
-            f"Inference by {inference.DESCRIPTIONS[model.design.options.inference]}; {level:.0%} intervals"
-        )
+        method = inference.DESCRIPTIONS[options.inference]
+        lines.append(f"Inference by {method}; {level:.0%} intervals")
     residuals = points.means - model.design.F @ model.fit.coefficients
     spread = points.means.var(-2, correction=0)
     r_squared = to_numpy(1 - residuals.square().mean(-2) / spread).ravel()[:8]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
@@ -11,56 +12,67 @@ import pandas as pd
 from botorch.models.model import Model
 
 from torchdase._data.arrays import select_columns
-from torchdase.errors import InputError, check_choice, check_count
+from torchdase._files.archive import PathLike
+from torchdase._numerics.devices import Device
+from torchdase.errors import InputError, check_choice, check_count, checks_options
 from torchdase.kriging.stochastic import kriging_for
 from torchdase.metamodel.observations import read_rows
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.methods.history import BOOKKEEPING
-from torchdase.methods.method import Method
 from torchdase.methods.sampling import RiskSampling, SobolSampling
 from torchdase.methods.screening.bifurcation import Bifurcation, PerOutput
 from torchdase.methods.screening.morris import ElementaryEffects, Morris
 from torchdase.methods.screening.results import Screening
-from torchdase.methods.sequential import Exploration, SequentialDesign
+from torchdase.methods.sequential import Criterion, Exploration, SequentialDesign
 from torchdase.sensitivity.excursion import metamodel_risk
 from torchdase.sensitivity.indices import Plan, SobolIndices, analyse
 from torchdase.sensitivity.risk import Risk, read_event
 from torchdase.sensitivity.sources import Source
+from torchdase.space.region import InputConstraint
 from torchdase.space.space import SpaceLike, as_space
 from torchdase.study.api import run_study
 
 Names = str | Sequence[str] | None
 
 
-def _run(
-    kind: type[Method],
-    simulate: Any,
-    space: Any,
-    output: Names,
-    options: dict[str, Any],
-    **own: Any,
-) -> Any:
-    """Options that the method has go to it, and the others to the study."""
-    if space is None:
+def _run(kind: Any, simulate: Any, arguments: Mapping[str, Any]) -> Any:
+    """`arguments` are a public function's, which has the fields of the method `kind`."""
+    if arguments["space"] is None:
         raise InputError("A simulator needs a space.")
-    names = {item.name for item in fields(kind)}  # type: ignore[arg-type]
-    method = kind(**own, **{name: value for name, value in options.items() if name in names})
-    rest = {name: value for name, value in options.items() if name not in {*names, "budget"}}
-    fixed = {name: rest.pop(name) for name in ["input_constraints"] if name in rest}
-    return run_study(
-        simulate,
-        space,
-        options.get("budget"),
-        rest,
-        hints=names,
-        method=method,
-        objective=output,
-        **fixed,
-    )
+    method = kind(**{item.name: arguments[item.name] for item in fields(kind)})
+    goal = {"objective": arguments["output"], "input_constraints": arguments["input_constraints"]}
+    return run_study(simulate, arguments["space"], arguments, method=method, **goal)
 
 
+@checks_options
 def screen(
-    simulate: Any, space: SpaceLike, threshold: PerOutput, *, output: Names = None, **options: Any
+    simulate: Any,
+    space: SpaceLike,
+    threshold: PerOutput,
+    *,
+    output: Names = None,
+    signs: Mapping[str, Any] | Sequence[int] | None = None,
+    order: Sequence[str] = (),
+    groups: Sequence[Sequence[str]] = (),
+    mirror: bool = False,
+    replications: int = 10,
+    detect: PerOutput | None = None,
+    alpha: float = 0.05,
+    power: float = 0.95,
+    validate: bool = False,
+    budget: int | None = None,
+    input_constraints: Sequence[InputConstraint] | None = None,
+    random: bool | None = None,
+    crn: bool | None = None,
+    seed: int | None = 0,
+    storage: PathLike | None = None,
+    device: Device = None,
+    workers: int | None = None,
+    executor: Any = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool = True,
 ) -> Screening:
     """Find the few important inputs among many, by sequential bifurcation.
 
@@ -71,26 +83,64 @@ def screen(
         space: The inputs. Their ends are the low and high levels.
         threshold: An input is important if going from low to high changes the output by more.
         output: The outputs to screen; by default all.
-        **options: Those of `Bifurcation`, such as `signs`, `mirror` and `detect`; `budget`; and
-            those of `evaluate`.
+        signs: As for `Bifurcation`, like the options up to `validate`.
+        budget: As for `minimize`, like the options after it.
     """
-    return _run(Bifurcation, simulate, space, output, options, threshold=threshold)
+    return _run(Bifurcation, simulate, locals())
 
 
+@checks_options
 def morris(
     simulate: Any,
     space: SpaceLike,
     threshold: float | None = None,
     *,
     output: Names = None,
-    **options: Any,
+    trajectories: int = 10,
+    levels: int = 4,
+    budget: int | None = None,
+    input_constraints: Sequence[InputConstraint] | None = None,
+    random: bool | None = None,
+    crn: bool | None = None,
+    seed: int | None = 0,
+    storage: PathLike | None = None,
+    device: Device = None,
+    workers: int | None = None,
+    executor: Any = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool = True,
 ) -> ElementaryEffects:
     """Screen by elementary effects. Arguments are as for `screen`, with `Morris`'s options."""
-    return _run(Morris, simulate, space, output, options, threshold=threshold)
+    return _run(Morris, simulate, locals())
 
 
+@checks_options
 def explore(
-    simulate: Any, space: SpaceLike, budget: int, *, output: Names = None, **options: Any
+    simulate: Any,
+    space: SpaceLike,
+    budget: int,
+    *,
+    output: Names = None,
+    criterion: Criterion = "integrated",
+    batch_size: int = 1,
+    threshold: float | None = None,
+    replications: int = 5,
+    initial_points: int | None = None,
+    tolerance: float | None = None,
+    input_constraints: Sequence[InputConstraint] | None = None,
+    random: bool | None = None,
+    crn: bool | None = None,
+    seed: int | None = 0,
+    storage: PathLike | None = None,
+    device: Device = None,
+    workers: int | None = None,
+    executor: Any = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool = True,
 ) -> Exploration:
     """Build an accurate Kriging model by choosing runs in turn.
 
@@ -99,20 +149,22 @@ def explore(
         space: The inputs.
         budget: The most simulator calls.
         output: The outputs to model; by default all.
-        **options: Those of `SequentialDesign`, such as `criterion`, `threshold` and `tolerance`;
-            `input_constraints`; and those of `evaluate`.
+        criterion: As for `SequentialDesign`, like the options up to `tolerance`.
+        input_constraints: As for `minimize`, like the options after it.
     """
-    return _run(SequentialDesign, simulate, space, output, options | {"budget": budget})
+    return _run(SequentialDesign, simulate, locals())
 
 
 def _as_model(
-    source: Any, space: SpaceLike | None, output: Names, options: dict[str, Any]
+    source: Any, space: SpaceLike | None, output: Names, arguments: Mapping[str, Any]
 ) -> Metamodel | None:
     """None for a simulator. A table of runs is never taken for a special sample."""
     if not isinstance(source, Metamodel | Model | pd.DataFrame | tuple):
         return None
-    for name in options:
-        check_choice("For a metamodel, an option", name, ["seed", "device"])
+    defaults = inspect.signature(sobol).parameters
+    for name in list(defaults)[list(defaults).index("budget") :]:
+        if arguments[name] is not defaults[name].default:
+            check_choice("For a metamodel, an option", name, ["seed", "device"])
     if isinstance(source, Metamodel | Model):
         return source
     if isinstance(source, pd.DataFrame):
@@ -129,10 +181,11 @@ def _as_model(
         )
     if len(source) != 2:
         raise InputError("Runs must be a DataFrame, or a pair (X, y).")
-    rows = read_rows(source[0], source[1], space, options.get("device"))
-    return kriging_for(rows).fit(options.get("seed", 0))
+    rows = read_rows(source[0], source[1], space, arguments["device"])
+    return kriging_for(rows).fit(arguments["seed"])
 
 
+@checks_options
 def sobol(
     source: Any,
     space: SpaceLike | None = None,
@@ -142,7 +195,19 @@ def sobol(
     second_order: bool = False,
     output: Names = None,
     n_resamples: int = 1000,
-    **options: Any,
+    budget: int | None = None,
+    input_constraints: Sequence[InputConstraint] | None = None,
+    random: bool | None = None,
+    crn: bool | None = None,
+    seed: int | None = 0,
+    storage: PathLike | None = None,
+    device: Device = None,
+    workers: int | None = None,
+    executor: Any = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool = True,
 ) -> SobolIndices:
     """The share of the output's variance that each input causes.
 
@@ -156,18 +221,12 @@ def sobol(
         second_order: Also measure each pair's interaction.
         output: The outputs of a simulator or table; by default all.
         n_resamples: The size of the bootstrap behind the intervals.
-        **options: `seed`; and for a simulator, `budget` and those of `evaluate`.
+        budget: As for `minimize`, like the options after it. Of these a metamodel takes only
+            `seed` and `device`.
     """
-    own: dict[str, Any] = {
-        "n": n,
-        "groups": groups,
-        "second_order": second_order,
-        "n_resamples": n_resamples,
-    }
-    model = _as_model(source, space, output, options)
-    if model is None:
-        return _run(SobolSampling, source, space, output, options, **own)
-    cheap = Source(model, space, options.get("seed", 0))
+    if (model := _as_model(source, space, output, locals())) is None:
+        return _run(SobolSampling, source, locals())
+    cheap = Source(model, space, seed)
     plan = Plan.read(cheap.space, n, groups, second_order, cheap.seed)
     outputs, sums = cheap.outputs, cheap.block_sums(plan)
     if output is not None:
@@ -177,6 +236,7 @@ def sobol(
     return analyse(plan, sums, outputs, check_count("n_resamples", n_resamples, 2), None, model)
 
 
+@checks_options
 def risk(
     source: Any,
     space: SpaceLike | None = None,
@@ -185,7 +245,19 @@ def risk(
     above: float | None = None,
     below: float | None = None,
     output: str | None = None,
-    **options: Any,
+    budget: int | None = None,
+    input_constraints: Sequence[InputConstraint] | None = None,
+    random: bool | None = None,
+    crn: bool | None = None,
+    seed: int | None = 0,
+    storage: PathLike | None = None,
+    device: Device = None,
+    workers: int | None = None,
+    executor: Any = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool = True,
 ) -> Risk:
     """The distribution of an output, with its quantiles and the probability of passing a value.
 
@@ -197,25 +269,9 @@ def risk(
             follows the sample with one more of n runs for each factor of ten.
         below: The same for the lower tail.
         output: Which output, if there are several.
-        **options: As for `sobol`.
+        budget: As for `sobol`, like the options after it.
     """
-    model = _as_model(source, space, output, options)
-    if model is None:
-        return _run(
-            RiskSampling,
-            source,
-            space,
-            output,
-            options,
-            n=1000 if n is None else n,
-            above=above,
-            below=below,
-        )
-    return metamodel_risk(
-        model,
-        space,
-        2**18 if n is None else n,
-        read_event(above, below),
-        output,
-        options.get("seed", 0),
-    )
+    if (model := _as_model(source, space, output, locals())) is None:
+        return _run(RiskSampling, source, locals() | {"n": 1000 if n is None else n})
+    event = read_event(above, below)
+    return metamodel_risk(model, space, 2**18 if n is None else n, event, output, seed)

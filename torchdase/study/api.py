@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 
 from torchdase._data.arrays import distinct_rows
 from torchdase._data.columns import Inputs
-from torchdase._numerics.devices import CPU
+from torchdase._files.archive import PathLike
+from torchdase._numerics.devices import CPU, Device
 from torchdase.designs.design import Design
 from torchdase.designs.rules import ReplicationRule
 from torchdase.errors import (
@@ -19,45 +20,69 @@ from torchdase.errors import (
     check_count,
     check_positive,
     check_probability,
+    checks_options,
     listing,
 )
 from torchdase.methods.fixed import FixedDesign
+from torchdase.methods.method import Method
+from torchdase.methods.robust_ego import RobustOptimum
 from torchdase.methods.selection.method import Choice, SelectBest
+from torchdase.methods.surrogate.results import Optimum, ParetoSet
 from torchdase.space.inputs import Categorical, Integer, Real
+from torchdase.space.region import InputConstraint
 from torchdase.space.space import Limits, Space, SpaceLike, as_space, coding
 from torchdase.study.intake import read_inputs
 from torchdase.study.study import Study
 
 _RUNNING = ("workers", "executor", "asynchronous", "timeout", "retries", "progress")
 _STUDYING = ("random", "crn", "seed", "storage", "device")
-_OPTIMIZING = ("method", "objective", "constraints", "input_constraints", "start")
+_GOAL = ("method", "objective", "constraints", "input_constraints", "start")
+
+# Which one it is follows from the method and the number of objectives.
+Answer = Optimum | ParetoSet | RobustOptimum
 
 
-def run_study(
-    simulate: Any,
-    space: SpaceLike,
-    budget: int | None,
-    options: dict[str, Any],
-    hints: Collection[str] = (),
-    **fixed: Any,
-) -> Any:
-    """`options` are the user's, for `Study` and its `run`; `fixed` ones are the caller's.
-
-    `hints` are further names that a misspelt option may have meant.
-    """
-    known = [*_RUNNING, *_STUDYING, *(() if "method" in fixed else _OPTIMIZING)]
-    for name in options:
-        check_choice("An option", name, [*known, *hints])
-    running = {name: value for name, value in options.items() if name in _RUNNING}
-    studying = {name: value for name, value in options.items() if name not in _RUNNING}
-    study = Study(space, **studying, **fixed)
+def run_study(simulate: Any, space: SpaceLike, arguments: Mapping[str, Any], **own: Any) -> Any:
+    """`arguments` are a public function's, which has the options of `Study` and its `run`."""
+    study = Study(space, **{name: arguments[name] for name in _STUDYING}, **own)
     try:
-        return study.run(simulate, budget, **running)
+        return study.run(
+            simulate, arguments["budget"], **{name: arguments[name] for name in _RUNNING}
+        )
     finally:
         study._ledger.database.close()
 
 
-def minimize(simulate: Any, space: SpaceLike, budget: int, **options: Any) -> Any:
+def _optimize(arguments: Mapping[str, Any], maximize: bool) -> Answer:
+    goal = {name: arguments[name] for name in _GOAL}
+    return run_study(
+        arguments["simulate"], arguments["space"], arguments, maximize=maximize, **goal
+    )
+
+
+@checks_options
+def minimize(
+    simulate: Any,
+    space: SpaceLike,
+    budget: int,
+    *,
+    method: Method | None = None,
+    objective: str | Sequence[str] | None = None,
+    constraints: Limits | None = None,
+    input_constraints: Sequence[InputConstraint] | None = None,
+    start: Any = None,
+    random: bool | None = None,
+    crn: bool | None = None,
+    seed: int | None = 0,
+    storage: PathLike | None = None,
+    device: Device = None,
+    workers: int | None = None,
+    executor: Any = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool = True,
+) -> Answer:
     """Find the inputs with the least output, in at most `budget` simulator calls.
 
     Args:
@@ -66,22 +91,44 @@ def minimize(simulate: Any, space: SpaceLike, budget: int, **options: Any) -> An
             generator. It can also be a `Command`, or `vectorized(f)`.
         space: The inputs.
         budget: The most simulator calls, all included.
-        **options: `method`, `objective`, `constraints`, `input_constraints`, `start`, `random`,
-            `crn`, `seed`, `storage` and `device` as for `Study`; `workers`, `executor`,
-            `asynchronous`, `timeout`, `retries` and `progress` as for `Study.run`.
+        method: As for `Study`, like the options up to `device`.
+        workers: As for `Study.run`, like the options after it.
 
     Returns:
         The best setting, with `x`, `value`, `stop_reason`, `history` and `model`. For several
         objectives, the Pareto set.
     """
-    return run_study(simulate, space, budget, options, maximize=False)
+    return _optimize(locals(), maximize=False)
 
 
-def maximize(simulate: Any, space: SpaceLike, budget: int, **options: Any) -> Any:
+@checks_options
+def maximize(
+    simulate: Any,
+    space: SpaceLike,
+    budget: int,
+    *,
+    method: Method | None = None,
+    objective: str | Sequence[str] | None = None,
+    constraints: Limits | None = None,
+    input_constraints: Sequence[InputConstraint] | None = None,
+    start: Any = None,
+    random: bool | None = None,
+    crn: bool | None = None,
+    seed: int | None = 0,
+    storage: PathLike | None = None,
+    device: Device = None,
+    workers: int | None = None,
+    executor: Any = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool = True,
+) -> Answer:
     """As `minimize`, for the greatest output."""
-    return run_study(simulate, space, budget, options, maximize=True)
+    return _optimize(locals(), maximize=True)
 
 
+@checks_options
 def evaluate(
     simulate: Any,
     design: Any,
@@ -89,7 +136,17 @@ def evaluate(
     *,
     space: SpaceLike | None = None,
     budget: int | None = None,
-    **options: Any,
+    random: bool | None = None,
+    crn: bool | None = None,
+    seed: int | None = 0,
+    storage: PathLike | None = None,
+    device: Device = None,
+    workers: int | None = None,
+    executor: Any = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Simulate each row of a design, and return the history.
 
@@ -101,14 +158,13 @@ def evaluate(
         space: The inputs, if the design does not tell them. `Uncertain` ones that it has no
             column for are drawn for each run.
         budget: The most simulator calls.
-        **options: As for `minimize`, without those of optimisation.
+        random: As for `minimize`, like the options after it.
     """
     space, X, whole = _read_design(design, space, "design")
-    return run_study(
-        simulate, space, budget, options, method=FixedDesign.read(X, replications, whole)
-    )
+    return run_study(simulate, space, locals(), method=FixedDesign.read(X, replications, whole))
 
 
+@checks_options
 def select_best(
     simulate: Any,
     table: Any,
@@ -122,7 +178,17 @@ def select_best(
     tolerance: Mapping[str, float] | None = None,
     first_runs: int = 10,
     space: SpaceLike | None = None,
-    **options: Any,
+    random: bool | None = True,
+    crn: bool | None = None,
+    seed: int | None = 0,
+    storage: PathLike | None = None,
+    device: Device = None,
+    workers: int | None = None,
+    executor: Any = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool = True,
 ) -> Choice:
     """Find which of a few alternatives has the best expected output, with common random numbers.
 
@@ -141,7 +207,7 @@ def select_best(
             may count either way. By default a fifth of a run's standard deviation.
         first_runs: How many each alternative gets before any is judged. Raise it for rare events.
         space: As for `evaluate`.
-        **options: As for `evaluate`.
+        random: As for `minimize`, like the options after it.
     """
     if isinstance(table, dict) or (isinstance(table, list) and isinstance([*table, 0][0], dict)):
         table = pd.DataFrame(table)
@@ -156,9 +222,8 @@ def select_best(
         raise InputError("Give indifference, the least difference that matters, or a budget.")
     if indifference is not None:
         check_positive("indifference", indifference)
-    options = {"random": True} | options
     if budget is not None:
-        check_count("budget", budget, minimum=len(X) * (1 if options["random"] is False else 2))
+        check_count("budget", budget, minimum=len(X) * (1 if random is False else 2))
     if not isinstance(tolerance, Mapping | None):
         raise InputError("tolerance must be a dict by constrained output, such as {'wait': 0.1}.")
     for name, margin in (tolerance or {}).items():
@@ -167,7 +232,7 @@ def select_best(
     level, first_runs = check_probability("level", level), check_count("first_runs", first_runs, 2)
     method = SelectBest(X, labels, indifference, tolerance or {}, level, first_runs, whole)
     goal: dict[str, Any] = {"objective": objective, "constraints": constraints}
-    return run_study(simulate, space, budget, options, method=method, maximize=maximize, **goal)
+    return run_study(simulate, space, locals(), method=method, maximize=maximize, **goal)
 
 
 def _read_design(design: Any, space: SpaceLike | None, name: str) -> tuple[Space, np.ndarray, bool]:
