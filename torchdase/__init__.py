@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from torchdase.kriging.model import Kriging as Kriging
     from torchdase.kriging.stochastic import StochasticKriging as StochasticKriging
     from torchdase.loading import load as load
+    from torchdase.metamodel.custom import CustomMetamodel as CustomMetamodel
+    from torchdase.metamodel.protocol import Metamodel as Metamodel
     from torchdase.methods.ego import EGO as EGO
     from torchdase.methods.krimp import KrIMP as KrIMP
     from torchdase.methods.robust_ego import RobustEGO as RobustEGO
@@ -68,12 +70,14 @@ _HOMES = {
     "Bifurcation": "methods.screening.bifurcation",
     "Categorical": "space.inputs",
     "Command": "simulators.command",
+    "CustomMetamodel": "metamodel.custom",
     "DualResponse": "robust.dual",
     "EGO": "methods.ego",
     "Integer": "space.inputs",
     "KrIMP": "methods.krimp",
     "Kriging": "kriging.model",
     "LinearConstraint": "space.region",
+    "Metamodel": "metamodel.protocol",
     "Morris": "methods.screening.morris",
     "Polynomial": "regression.model",
     "RSM": "methods.rsm",
