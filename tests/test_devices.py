@@ -77,6 +77,15 @@ def test_a_model_and_its_bootstrap_stay_on_the_device_and_agree_with_the_cpu(nam
         close(found, expected, RTOL, ATOL)
 
 
+@pytest.mark.parametrize("name", ["auto", "bounded", "joint_noise"])
+def test_a_model_moves_whole(name, device):
+    model = MODELS[name]("cpu")
+    expected = model.predict(NEW).interval(future_run=True)[1]
+    found = model.to(device).predict(NEW).interval(future_run=True)[1]
+    assert found.device == device
+    close(found, expected, RTOL, ATOL)
+
+
 def test_a_model_follows_its_data(device):
     X, y = (torch.tensor(part, device=device) for part in sample(14))
     model = td.Kriging(X, y, correlation="matern32").fit()

@@ -81,7 +81,7 @@ def test_the_gradient_with_correlated_noise_equals_differences():
     x = torch.tensor([-1, -0.5, 0.3, -4.0]).double() + 1e-5 * torch.cat(
         [torch.zeros(1, 4), torch.eye(4), -torch.eye(4)]
     )
-    data = model.snapshot().state.data
+    data = model._data
     found = Likelihood(data.samples(), data.families, "reml", False).evaluate(x, zero, zero)
     close(found.gradient[0], (found.value[1:5] - found.value[5:]) / 2e-5, 1e-5)
 

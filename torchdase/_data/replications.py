@@ -197,7 +197,7 @@ def noise_correlations(rows: Rows, points: Points) -> Tensor:
     With few replications the sample correlations are erratic, and singular. They are shrunk towards
     their average by as much as their own sampling error accounts for their spread.
     """
-    errors = stream_errors(rows, points).detach()
+    errors = stream_errors(rows, points)
     unit = errors / torch.linalg.vector_norm(errors, dim=-1, keepdim=True).clamp_min(1e-300)
     ones = replace(rows, y=torch.ones_like(rows.y[..., :1]))
     present = (stream_errors(ones, replace(points, means=0 * points.means[..., :1])) > 0).to(unit)

@@ -59,12 +59,18 @@ def check_fit(state: KrigingState, converged: Tensor) -> None:
         ~converged.view(constant.shape) & ~constant,
         "The search for the parameters of {} did not converge. Try more starts, or bounds.",
     )
-    if data.options.nugget is not None or data.noise.any() or data.inducing is not None:
+    nugget, settings = data.options.nugget, data.options.settings
+    if (
+        nugget
+        or (settings and settings.fixes_nugget)
+        or data.noise.any()
+        or data.inducing is not None
+    ):
         return
     predictor = state.predictor
-    nugget = state.parameters.log_nugget.exp() + predictor.factors.jitter
+    share = state.parameters.log_nugget.exp() + predictor.factors.jitter
     flag(
-        nugget * predictor.factors.weights.abs().amax(-1) > 1e-2,
+        share * predictor.factors.weights.abs().amax(-1) > 1e-2,
         "The model cannot interpolate {}: points that are close have different outputs. If the "
         "simulator is noisy, use nugget='fit' or StochasticKriging.",
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torchdase._data.observations import Rows
 from torchdase._files.archive import PathLike
 from torchdase._numerics.devices import Device, as_float64, grad_mode, retry_on_oom
 from torchdase._numerics.streams import Purpose, resolve_seed, stream
-from torchdase.errors import InputError, check_count
+from torchdase.errors import InputError, check_count, check_flag
 from torchdase.kriging import diagnostics, estimates, storage
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.fitting.likelihood import Estimator
@@ -27,8 +27,11 @@ from torchdase.kriging.training import MAX_POINTS, TrainingSet
 from torchdase.kriging.variants.gradient_enhanced import SMOOTH, read_gradients
 from torchdase.metamodel.observations import read_rows
 from torchdase.metamodel.shapes import ShapeConstraint
-from torchdase.results import Prediction, Summary, drawn
+from torchdase.results import ModelPlot, Prediction, Summary, drawn
 from torchdase.space.space import SpaceLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Kriging(TrainableKriging):
@@ -126,9 +129,21 @@ class Kriging(TrainableKriging):
         return options
 
     @retry_on_oom
-    def fit(self, seed: int | None = 0, *, n_starts: int = N_STARTS) -> Self:
-        """Estimate the parameters that are not fixed, from `n_starts` starts in each family."""
-        self._fit(self._estimator, resolve_seed(seed), check_count("n_starts", n_starts))
+    def fit(
+        self, seed: int | None = 0, *, n_starts: int = N_STARTS, differentiable: bool = False
+    ) -> Self:
+        """Estimate the parameters that are not fixed.
+
+        Args:
+            seed: Reproduces the starts.
+            n_starts: How many there are in each family.
+            differentiable: Make gradients by the training data include the change in the estimated
+                parameters, until the model is changed. Otherwise they hold those still.
+        """
+        seed, n_starts = resolve_seed(seed), check_count("n_starts", n_starts)
+        self._fit(
+            self._estimator, seed, n_starts, bool(check_flag("differentiable", differentiable))
+        )
         return self
 
     def _for(self, X: Any) -> FittedKriging:
@@ -190,7 +205,7 @@ class Kriging(TrainableKriging):
 
     @property
     def _state(self) -> KrigingState:
-        return self.snapshot().state
+        return (self._tracked(False) if self._sensitivity else self.snapshot()).state
 
     @property
     def input_names(self) -> tuple[str, ...]:
@@ -252,7 +267,7 @@ class Kriging(TrainableKriging):
         """The parameters and the leave-one-out accuracy, as a printable table."""
         return estimates.summarize(self.snapshot().state, type(self).__name__, self.acceptance_rate)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: Axes | None = None, **options: Unpack[ModelPlot]) -> Axes:
         """Draw the prediction along one or two `inputs`, with the others `at` given values.
 
         kind="leave_one_out" draws that check. It returns the matplotlib axes.

@@ -132,7 +132,7 @@ def _with_buffers(kernel: Kernel, tensors: dict[str, Tensor]) -> Kernel:
     kernel, stored = copy.deepcopy(kernel).double(), group(tensors, "kernel.")
     for name, buffer in kernel.named_buffers():
         if name in stored and stored[name].shape == buffer.shape:
-            buffer.copy_(stored[name])
+            buffer.data = stored[name].to(buffer.device, copy=True)
     return kernel
 
 

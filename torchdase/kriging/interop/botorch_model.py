@@ -13,6 +13,7 @@ from botorch.models.model import FantasizeMixin
 from botorch.posteriors import Posterior
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.sampling import MCSampler
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Tensor
 
 from torchdase._data.observations import Rows
@@ -21,6 +22,7 @@ from torchdase._numerics.devices import detached, grad_mode
 from torchdase.errors import InputError
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.interop.gpytorch_model import GPyTorchKriging
+from torchdase.kriging.interop.pathwise import draw_paths
 from torchdase.kriging.interop.posterior import KrigingPosterior
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import TrainingSet
@@ -85,7 +87,7 @@ class BoTorchKriging(GPyTorchKriging, GPyTorchModel, FantasizeMixin):
     def condition_on_observations(self, X: Any, Y: Any, noise: Tensor | None = None) -> Self:
         """BoTorch's way to add points: nothing is merged, and `noise` is the variance of Y.
 
-        By default that is the noise of one run. The new points say nothing about later runs' noise.
+        By default that is the noise of one run. The new points do not inform later runs' noise.
         """
         new = self._read_new(X, Y)
         noise = None if noise is None else noise.to(new.y)
@@ -116,7 +118,7 @@ class BoTorchKriging(GPyTorchKriging, GPyTorchModel, FantasizeMixin):
         return torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Beside the modules' own: the seed of the fit, or −1 without one, and the noise's model."""
+        """Beside the modules' own: the fit's seed, or −1 without a fit, and the noise's model."""
         super()._save_to_state_dict(destination, prefix, *rest)
         fitted = self._fitted
         seed = fitted.seed % 2**63 if fitted else self._is_trained - 1
@@ -149,3 +151,6 @@ class BoTorchKriging(GPyTorchKriging, GPyTorchModel, FantasizeMixin):
         if nugget is not None and self._own_nugget is not None:
             self._own_nugget = nugget[..., 0].to(self._own_nugget, copy=True)
             self._log_share = self._own_nugget - variance.to(self._own_nugget)
+
+
+DrawMatheronPaths.register(BoTorchKriging)(draw_paths)

@@ -23,6 +23,7 @@ from torchdase._data.observations import Rows
 from torchdase._numerics.devices import detached, grad_mode, map_tensors, on_device
 from torchdase.errors import InputError, NotFittedError, warn
 from torchdase.kriging.fitted import FittedKriging
+from torchdase.kriging.fitting.implicit import Sensitivity
 from torchdase.kriging.interop import modules
 from torchdase.kriging.interop.modules import Covariance, InputScaling, TrendMean, Values
 from torchdase.kriging.interop.reading import options_of, raw_bounds
@@ -52,6 +53,7 @@ class _Contents(NamedTuple):
 class GPyTorchKriging(ExactGP):
     _data: TrainingSet  # with autograd's graph, if the user's data have one
     _fitted: FittedKriging | None
+    _sensitivity: Sensitivity | None = None  # after a differentiable fit
 
     @classmethod
     def _of(cls, state: KrigingState, samples: PredictorSamples | None = None) -> Self:
@@ -126,7 +128,8 @@ class GPyTorchKriging(ExactGP):
         self._write(state)
         self._may_have_moved, options = False, state.data.options
         state = detached(state)
-        if options.settings or options.user_kernel:
+        if options.settings or options.user_kernel or options.has_powers:
+            # The modules hold these through transforms, and so with other rounding.
             state = self._read(state)
         with grad_mode(False):
             self.mean_module.coefficients.copy_(state.predictor.factors.coefficients)
@@ -264,6 +267,8 @@ class GPyTorchKriging(ExactGP):
             return self.snapshot()
         state, fitted = self._with_data(), self._fitted or self.snapshot()
         state = replace(state, origin=fitted.state, **self._covariance().read()._asdict())
+        if self._sensitivity is not None and self._sensitivity.state is fitted.state:
+            state = self._sensitivity.following(state)
         return FittedKriging(state, origin=fitted)
 
     @property

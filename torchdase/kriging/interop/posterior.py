@@ -14,6 +14,7 @@ from linear_operator.operators import (
     KernelLinearOperator,
     LinearOperator,
     MatmulLinearOperator,
+    TriangularLinearOperator,
 )
 from torch import Tensor
 
@@ -25,6 +26,18 @@ from torchdase.kriging.training import by_output
 
 # A posterior over more points than this leaves its covariance matrix unevaluated.
 _DENSE_POINTS = 1024
+
+
+class _Covariance(DenseLinearOperator):
+    """BoTorch's cached roots factor it. Its jitter is a share of the process variance."""
+
+    scale: Tensor | None = None
+
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
+        if self.scale is None:
+            return super()._cholesky(upper)
+        factor = safe_cholesky(self.tensor, self.scale)[0]
+        return TriangularLinearOperator(factor.mT if upper else factor, upper=upper)
 
 
 class KrigingPosterior(GPyTorchPosterior):
@@ -93,7 +106,9 @@ class KrigingPosterior(GPyTorchPosterior):
 
 def _covariance(state: KrigingState, unit: Tensor, seen: Projection) -> LinearOperator:
     if unit.shape[-2] <= _DENSE_POINTS:
-        return DenseLinearOperator(state.covariance(unit, seen, unit, seen))
+        covariance = _Covariance(state.covariance(unit, seen, unit, seen))
+        covariance.scale = state.process_variance.detach()
+        return covariance
     correlation, variance = state.predictor.correlation, state.process_variance[..., None, None]
     left = torch.cat([-seen.explained, seen.trend], -2).mT
     right = variance * torch.cat([seen.explained, seen.trend], -2)

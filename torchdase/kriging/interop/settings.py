@@ -23,7 +23,7 @@ from torchdase.kriging.interop.modules import Covariance, LogParameter, LogScale
 from torchdase.kriging.interop.user_kernel import rebatched, set_batch_shape
 from torchdase.kriging.parameters import Parameters
 
-# A constraint's transform reaches its ends only at infinity, so a fit stays this far inside, in logs.
+# A constraint's transform reaches its ends only at infinity, so fits stay this far inside.
 _INSET = 1e-9
 
 
@@ -147,7 +147,7 @@ class UserSettings:
     def _adjust(
         self, log_unit: Tensor, low: Tensor, high: Tensor, x: Tensor, sample: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The modules' nugget is a variance and the fitter's a share, so its limits move with σ²."""
+        """The modules' nugget is a variance and the fitter's a share, so its limits follow σ²."""
         named, member = Parameters.of(x), sample % len(log_unit)
         log_variance = named.log_variance + log_unit[member]
         least, most = low[member] - log_variance, high[member] - log_variance

@@ -14,6 +14,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torchdase._numerics.devices import grad_mode
 from torchdase.errors import InputError, warn
 from torchdase.kriging import diagnostics
+from torchdase.kriging.fitting.implicit import Sensitivity, check_differentiable
 from torchdase.kriging.fitting.likelihood import Estimator
 from torchdase.kriging.fitting.multistart import N_STARTS
 from torchdase.kriging.interop.botorch_model import BoTorchKriging
@@ -21,14 +22,16 @@ from torchdase.kriging.interop.settings import priors_of
 from torchdase.kriging.interop.user_kernel import UserKernel, train_without_dropout
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import TrainingSet
-from torchdase.kriging.variants.heteroscedastic import fit_with_noise
+from torchdase.kriging.variants.heteroscedastic import fit_with_noise, following_noise
 
 # A layer that keeps running averages sees the training points at most so often after a fit.
 _SETTLING_PASSES = 300
 
 
 class TrainableKriging(BoTorchKriging):
-    def _fit(self, estimator: Estimator, seed: int, n_starts: int) -> None:
+    def _fit(
+        self, estimator: Estimator, seed: int, n_starts: int, differentiable: bool = False
+    ) -> None:
         self._follow_changes()
         if not any(parameter.requires_grad for parameter in self.parameters()):
             warn("Every parameter is frozen, so nothing is estimated. Use requires_grad_(True).")
@@ -49,14 +52,19 @@ class TrainableKriging(BoTorchKriging):
             options = replace(options, families=(family,))
         data = TrainingSet.of(rows, options)
         diagnostics.check_trend(data)
+        if differentiable:
+            check_differentiable(data)
         state, converged = fit_with_noise(data, seed, n_starts)
         if options.user_kernel:
             self._settle_buffers(state)
         if any(part.requires_grad for part in rows.tensors().values()):
-            noise = state.noise_model.mean if state.noise_model else None
+            noise: Any = state.noise_model.mean if state.noise_model else None
+            if differentiable and state.noise_model:
+                noise = following_noise(state.noise_model, data)
             state = replace(state, data=TrainingSet.of(rows, options, state.data.scaling(), noise))
         self._hold(state, seed)
         fitted = self.snapshot()
+        self._sensitivity = Sensitivity(fitted.state) if differentiable else None
         diagnostics.check_fit(fitted.state, converged)
         # Drawing the resamples now tells at once if too few have the known shape.
         fitted.ensemble  # noqa: B018

@@ -20,6 +20,7 @@ from torchdase.kriging.correlations import Correlation
 from torchdase.kriging.fitting.fit import fit
 from torchdase.kriging.fitting.multistart import Multistart
 from torchdase.kriging.options import Options, read_nugget
+from torchdase.kriging.predictor import Predictor, Projection
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import TrainingSet, by_output
 from torchdase.kriging.uncertainty.intervals import calibration_of
@@ -62,12 +63,9 @@ class Paths:
         if count and anchors is not None and rng is not None:
             unit, seen = state.project(anchors)
             variance = predictor.process_variance[..., None, None]
-            values, vectors = torch.linalg.eigh(
-                predictor.covariance(unit, seen, unit, seen) / variance
-            )
-            scales = values.clamp_min(_NOISE_FLOOR).rsqrt() * (values > _NOISE_FLOOR)
-            normals = as_float64(rng.standard_normal((*values.shape, count)), state.data.device)
-            at_anchors = variance.sqrt() * (vectors * scales[..., None, :]) @ normals
+            root = inverse_root(predictor, unit, seen)
+            normals = as_float64(rng.standard_normal((*root.shape[:-1], count)), root.device)
+            at_anchors = variance.sqrt() * root @ normals
             if calibrated:
                 inflation = calibration_of(state).inflation(
                     anchors, *state.chunked_moments(anchors)
@@ -95,7 +93,7 @@ class Paths:
 
     @classmethod
     def through(cls, like: Rows, values: Tensor, families: Sequence[str]) -> Paths:
-        """One for each set of values (paths, n, m), with the parameters that suit the rows `like`."""
+        """One for each set of values (paths, n, m), with parameters fitted to `like`."""
         k, m = len(like.inputs.feature_names), len(like.outputs.names)
         options = Options.plain(families, k, m, read_nugget("fit", None))
         state = fit(TrainingSet.of(like, options), Multistart(1, np.random.default_rng(0)))[0]
@@ -141,3 +139,12 @@ class Paths:
 
 def _after_zero(columns: Tensor) -> Tensor:
     return torch.nn.functional.pad(columns, (1, 0))
+
+
+def inverse_root(predictor: Predictor, unit: Tensor, seen: Projection) -> Tensor:
+    """C^(−1/2) for the posterior covariance σ²C at some points, where that is not rounding."""
+    covariance = predictor.covariance(unit, seen, unit, seen)
+    values, vectors = torch.linalg.eigh(covariance / predictor.process_variance[..., None, None])
+    return (
+        vectors * (values.clamp_min(_NOISE_FLOOR).rsqrt() * (values > _NOISE_FLOOR))[..., None, :]
+    )

@@ -98,7 +98,7 @@ class Ensemble(Refits):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ShapedPrediction(Prediction):
-    """The median and the variance of the accepted resamples, with their percentiles as intervals."""
+    """The median and the variance of the accepted resamples, with percentiles as intervals."""
 
     _ensemble: Ensemble
     _X: Tensor

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
@@ -11,6 +12,7 @@ from torchdase._data.observations import Points, Rows
 from torchdase._numerics.devices import detached, grad_mode
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.kriging.fitting.fit import fit, refit
+from torchdase.kriging.fitting.implicit import Sensitivity
 from torchdase.kriging.fitting.multistart import Multistart
 from torchdase.kriging.options import Options, read_nugget
 from torchdase.kriging.state import KrigingState
@@ -65,6 +67,13 @@ def fit_with_noise(data: TrainingSet, seed: int, n_starts: int) -> tuple[Kriging
             noise_model = fitted(TrainingSet.of(logs, noise_options(rows)), 1)[0]
         state = refit(replace(state, noise_model=noise_model).like(rows))
     return replace(state, noise_model=noise_model), converged
+
+
+@grad_mode(True)
+def following_noise(model: KrigingState, data: TrainingSet) -> Callable[[Tensor], Tensor]:
+    """The mean of a model of the sample variances, which autograd follows back to the runs."""
+    own = TrainingSet.of(log_sample_variances(data), model.data.options, model.data.scaling())
+    return Sensitivity(model).following(replace(model, data=own, origin=model)).mean
 
 
 def noise_options(rows: Rows) -> Options:
