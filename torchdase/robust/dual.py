@@ -438,7 +438,7 @@ class DualResponse:
 def prepared(
     goal: Goal, outputs: Sequence[str], dual: Callable[[], DualResponse], constraints: Any
 ) -> Goal:
-    """The goal ready to evaluate. Some must first learn the frontier's ends from a fitted `dual`."""
+    """The goal ready to evaluate. Some first learn the frontier's ends from a fitted `dual`."""
 
     def at_best(other: Goal) -> Outcomes:
         own = dual()

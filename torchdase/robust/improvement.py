@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from botorch.utils.safe_math import log_softplus, logmeanexp
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, grad_mode
@@ -75,8 +76,7 @@ class PathImprovement:
         gains = self._baseline - self.losses(decisions)
         # A soft hinge still ranks the decisions that no path favours.
         softness = 0.1 * gains.std(0) + 1e-12
-        values = (softness * torch.nn.functional.softplus(gains / softness)).mean(0)
-        return (values + 1e-300).log()
+        return logmeanexp(log_softplus(gains / softness), 0) + softness.log()
 
     def runs_at(self, decision: Tensor) -> tuple[Tensor, Tensor]:
         """The runs (S, k) at a decision, and by how much each would reduce the goal's variance.

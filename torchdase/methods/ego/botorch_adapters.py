@@ -27,7 +27,7 @@ from torchdase.acquisition.search import Score, Searcher, ascend
 from torchdase.errors import InputError
 from torchdase.methods.ego.batches import AcquisitionFactory
 from torchdase.methods.ego.options import Options
-from torchdase.methods.ego.users_model import SearchModel, botorch_model, points_of
+from torchdase.methods.ego.users_model import SearchModel, UsersModel, botorch_model, points_of
 from torchdase.methods.surrogate.data import nondominated
 
 # The knowledge gradient looks for a fantasy's maximum among so many of the best runs.
@@ -107,7 +107,8 @@ def _from_factory(
             "prune_baseline": False,
             "cache_root": False,
         }
-        if "num_fantasies" in wanted:
+        if "num_fantasies" in wanted or isinstance(model, UsersModel):
+            # These need BoTorch's own sampler, which the search seeds.
             del offered["sampler"]
         bound = getattr(factory, "keywords", {})
         options = {name: v for name, v in offered.items() if name in wanted and name not in bound}
@@ -192,7 +193,9 @@ def improve_jointly(
     criterion = qLogExpectedImprovement(
         model,
         points_of(state).new_tensor(best),
-        sampler=_Sampler(int(searcher.rng.integers(2**31))),
+        sampler=None
+        if isinstance(state, UsersModel)
+        else _Sampler(int(searcher.rng.integers(2**31))),
         objective=GenericMCObjective(lambda samples, X: samples[..., 0]),
         X_pending=searcher.tensor(pending) if len(pending) else None,
         constraints=constraints or None,

@@ -74,9 +74,9 @@ class EGO(Options, Method):
         confirmation: For a random simulator, how many runs at the end of the budget estimate the
             optimum's value afresh. By default a tenth of the budget, from 3 to 30. A `start` gets
             as many again, and the default is then a fifteenth.
-        model: A function `(X, Y, Yvar)` that gives a fitted BoTorch model, in place of Kriging. X is
-            scaled to the unit cube, with a level as its index. Y has a standardised column for each
-            objective, where more is better, and then for each constrained output. Yvar has the
+        model: A function `(X, Y, Yvar)` that gives a fitted BoTorch model, in place of Kriging.
+            X is scaled to the unit cube, with a level as its index. Y has a standardised column for
+            each objective, where more is better, and then for each constrained output. Yvar has the
             variances of Y for a random simulator, and is otherwise None.
     """
 

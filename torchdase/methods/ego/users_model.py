@@ -35,8 +35,8 @@ class UsersModel:
             model = factory(X.clone(), Y.clone(), None if Yvar is None else Yvar.clone())
         if not isinstance(model, Model) or model.num_outputs != Y.shape[-1]:
             raise InputError(
-                f"model must return a fitted BoTorch model with the {Y.shape[-1]} outputs of Y, not "
-                f"{type(model).__name__} with {getattr(model, 'num_outputs', 'none')}."
+                f"model must return a fitted BoTorch model with the {Y.shape[-1]} outputs of Y, "
+                f"not {type(model).__name__} with {getattr(model, 'num_outputs', 'none')}."
             )
         return cls(factory, X, Y, Yvar, model)
 
