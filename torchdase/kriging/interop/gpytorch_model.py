@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import InducingPointKernel
+from gpytorch.kernels import InducingPointKernel, Kernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.models import ExactGP
 from linear_operator.operators import DiagLinearOperator
@@ -25,7 +25,13 @@ from torchdase.errors import InputError, NotFittedError, warn
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.fitting.implicit import Sensitivity
 from torchdase.kriging.interop import modules
-from torchdase.kriging.interop.modules import Covariance, InputScaling, TrendMean, Values
+from torchdase.kriging.interop.modules import (
+    CorrelationKernel,
+    Covariance,
+    InputScaling,
+    TrendMean,
+    Values,
+)
 from torchdase.kriging.interop.reading import options_of, raw_bounds
 from torchdase.kriging.options import Options
 from torchdase.kriging.state import KrigingState
@@ -80,6 +86,7 @@ class GPyTorchKriging(ExactGP):
         self._untrained: _Contents | None = None
         self._may_have_moved = False
         self._hold_data(data)
+        self._checked = list(self.modules())[1:]
 
     def _start(self) -> None:
         """Give a new model the parameters from which GPyTorch's optimisers can train it."""
@@ -142,37 +149,43 @@ class GPyTorchKriging(ExactGP):
     def _covariance(self) -> Covariance:
         return Covariance(self.covar_module, self.likelihood.second_noise_covar)
 
-    def _contents(self) -> _Contents:
-        """All but the data. A kernel may also keep plain numbers, such as a Matérn's smoothness."""
-        layout = [
-            (
+    def _inventory(self) -> tuple[list[Tensor], list[Any]]:
+        """The modules' tensors, and their kinds with any plain numbers, such as a smoothness."""
+        tensors, layout = [], []
+        for own in self.modules():
+            tensors += [*own._parameters.values(), *own._buffers.values()]
+            plain = isinstance(own, Kernel) and not isinstance(own, CorrelationKernel | ScaleKernel)
+            layout += [
                 type(own),
-                [v for n, v in vars(own).items() if type(v) in (int, float, str) and n[0] != "_"],
-            )
-            for own in self.modules()
-        ]
-        return _Contents.of([*self.parameters(), *self.buffers()], layout)
+                *(v for v in vars(own).values() if plain and type(v) in (int, float)),
+            ]
+        return [own for own in tensors if own is not None], layout
 
-    def _follow_changes(self) -> None:
-        """Take in data that were assigned or changed in place, and modules that were replaced."""
-        likelihood, members = self.likelihood, self._data.members
+    def _contents(self) -> _Contents:
+        """All but the data."""
+        return _Contents.of(*self._inventory())
+
+    def _check_modules(self) -> None:
+        likelihood, members, kernel = self.likelihood, self._data.members, self.covar_module
         plain = type(likelihood) is FixedNoiseGaussianLikelihood and likelihood.second_noise_covar
         if not plain or not isinstance(self.mean_module, TrendMean):
             raise InputError(
                 "Kriging's likelihood and mean_module cannot be replaced. Use nugget= or "
                 "StochasticKriging for the noise, and trend= for the mean."
             )
-        like, kernel = self._data.noise, self.covar_module
-        tensors = (*self.parameters(), *self.buffers())
-        if any(own.dtype == torch.float32 or own.device != like.device for own in tensors):
-            self.to(like)
-        if any(own.shape[: len(members)] != members for own in kernel.parameters()) or (
-            kernel.batch_shape != members
-        ):
+        shapes = [kernel.batch_shape, *(own.shape[: len(members)] for own in kernel.parameters())]
+        if any(shape != members for shape in shapes):
             raise InputError(
                 f"covar_module and each of its parts need batch_shape={members}, which has the "
                 "model's outputs. Or pass a kernel without one to the model, as correlation=."
             )
+        self.to(self._data.noise)
+
+    def _follow_changes(self) -> None:
+        """Take in data that were assigned or changed in place, and modules that were replaced."""
+        if (children := list(self.modules())[1:]) != self._checked:
+            self._check_modules()
+            self._checked = children
         if not self._data_contents.equals(_Contents.of(self._observed())):
             X, y, noise = self._observed()
             self._replace_data(self._data.drop_output_dim(X), y, noise)

@@ -32,8 +32,7 @@ class InputScaling(torch.nn.Module):
     offset: Tensor
     factor: Tensor
 
-    def __init__(self, cube: UnitCube) -> None:
-        super().__init__()
+    def hold(self, cube: UnitCube) -> None:
         self.inputs = cube.inputs
         self.register_buffer("offset", cube.offset.clone())
         self.register_buffer("factor", cube.factor.clone())
@@ -47,10 +46,12 @@ class TrendMean(Mean):
 
     def __init__(self) -> None:
         super().__init__()
+        self.cube = InputScaling()
         self.coefficients = torch.nn.Parameter(torch.zeros(0, dtype=torch.float64, device=CPU))
 
     def hold(self, trend: Trend) -> None:
-        self.kind, self.terms, self.cube = trend.kind, trend.terms, InputScaling(trend.cube)
+        self.kind, self.terms = trend.kind, trend.terms
+        self.cube.hold(trend.cube)
         for name in _TREND_BUFFERS:
             self.register_buffer(name, getattr(trend, name).clone())
         shape = (*trend.scale.shape, trend.column_scale.shape[-1])
