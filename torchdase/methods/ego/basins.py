@@ -97,9 +97,12 @@ class Basins:
         state.scale_reviewed = runs
         cells = self.cells.take(np.flatnonzero(self.everywhere)[-_SCALE_CELLS:])
         contexts, costs = {scale: on_scale(self._linear, scale) for scale in SCALES}, {}
+        # From the global model's parameters and links, a few rounds suffice.
+        memory = state.block_warm_starts.get(Move.GLOBAL)
+        memory = memory and memory | {"reviewed": runs}
         for scale, context in contexts.items():
             own = replace(cells, z=context.region.encode(cells.X))
-            costs[scale] = fit_cells(context, own, self.ties, None, True, self.rng).memory["cost"]
+            costs[scale] = fit_cells(context, own, self.ties, memory, True, self.rng).memory["cost"]
         costs[state.scale] -= _SCALE_EVIDENCE
         likeliest = min(costs, key=costs.__getitem__)
         if likeliest == state.scale:
