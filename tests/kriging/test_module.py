@@ -1,6 +1,7 @@
 """What a user does to the GPyTorch module is heeded by every method, or refused."""
 
 import copy
+import pickle
 
 import gpytorch
 import numpy as np
@@ -234,3 +235,17 @@ def test_starting_values_are_not_used_in_silence():
         model.predict(NEW)
     assert "not fitted" in repr(model)
     close(adam(model, 3).predict(sample(15)[0]).mean, sample(15)[1], atol=1e-3)
+
+
+def test_assigned_data_stay_the_users_tensors():
+    model = matern().fit()
+    model.train_targets.requires_grad_()
+    model.predict(NEW[:1]).mean.sum().backward()
+    close(model.train_targets.grad.sum(), 1)
+
+
+@pytest.mark.parametrize("kind", [td.StochasticKriging, td.Polynomial])
+def test_a_used_model_can_be_pickled(kind):
+    model = kind(*replicated()).fit()
+    td.validate(model), model.predict(NEW).interval()
+    close(pickle.loads(pickle.dumps(model)).predict(NEW).variance, model.predict(NEW).variance)

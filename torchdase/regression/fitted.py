@@ -162,6 +162,20 @@ class FittedPolynomial:
         mean = points.means - (points.means - fitted) / rest
         return self._prediction(mean, variance / rest.square(), fit.variance_and_freedom(F)[1])
 
+    def _leave_one_out_weights(self) -> np.ndarray:
+        F, (n, m) = self.design.F, self.observations.points.means.shape
+        if n > _MOST_WEIGHTED_POINTS:
+            raise InputError(
+                f"This test takes at most {_MOST_WEIGHTED_POINTS:,} replicated points."
+            )
+        residuals = np.eye(n) - to_numpy(F @ self.fit.operator)
+        return np.broadcast_to(leave_one_out_weights(residuals, 1e-10), (m, n, n))
+
+    def _at(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        mean, variance, freedom = self._moments(X)
+        counts = self.observations.points.counts[:, None]
+        return mean, variance, freedom, (self._noise_of_means() * counts).mean(0)
+
     @cached_property
     def smoother(self) -> Smoother:
         F, options, (n, m) = (
@@ -169,23 +183,16 @@ class FittedPolynomial:
             self.design.options,
             self.observations.points.means.shape,
         )
-
-        def weights() -> np.ndarray:
-            if n > _MOST_WEIGHTED_POINTS:
-                raise InputError(
-                    f"This test takes at most {_MOST_WEIGHTED_POINTS:,} replicated points."
-                )
-            residuals = np.eye(n) - to_numpy(F @ self.fit.operator)
-            return np.broadcast_to(leave_one_out_weights(residuals, 1e-10), (m, n, n))
-
-        def at(X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-            mean, variance, freedom = self._moments(X)
-            counts = self.observations.points.counts[:, None]
-            return mean, variance, freedom, (self._noise_of_means() * counts).mean(0)
-
         shares = np.broadcast_to(1 - to_numpy(inference.leverages(F, self.fit.operator)), (n, m))
         crn, white = options.crn and self.observations.replicated, options.inference == "classic"
-        return Smoother(to_numpy(F @ self.fit.coefficients), shares, weights, crn, white, at=at)
+        return Smoother(
+            to_numpy(F @ self.fit.coefficients),
+            shares,
+            self._leave_one_out_weights,
+            crn,
+            white,
+            at=self._at,
+        )
 
     def cross_validate(self, folds: Folds, seed: int) -> Prediction:
         terms, points = self.design.F, self.observations.points

@@ -143,7 +143,7 @@ class BoTorchKriging(GPyTorchKriging, GPyTorchModel, FantasizeMixin):
             self._hold_data(TrainingSet.of(data.rows, data.options, data.scaling(), noise.mean))
             state = replace(state, data=detached(self._data), noise_model=noise)
         self._fitted, self._untrained = FittedKriging(state, seed) if seed >= 0 else None, None
-        self._fitted_contents = self._data_contents
+        self._fitted_contents = None
         nugget = state_dict.get(f"{prefix}likelihood.second_noise_covar.raw_noise")
         variance = state_dict.get(
             f"{prefix}covar_module.raw_outputscale", state.log_process_variance

@@ -52,13 +52,18 @@ class _Contents(NamedTuple):
         with grad_mode(False):
             return cls([*flags, *layout], torch.cat([own.reshape(-1) for own in tensors]))
 
-    def equals(self, other: _Contents) -> bool:
-        return self.layout == other.layout and torch.equal(self.values, other.values)
+    def equals(self, other: _Contents | None) -> bool:
+        return (
+            other is not None
+            and self.layout == other.layout
+            and torch.equal(self.values, other.values)
+        )
 
 
 class GPyTorchKriging(ExactGP):
     _data: TrainingSet  # with autograd's graph, if the user's data have one
     _fitted: FittedKriging | None
+    _fitted_contents: _Contents | None = None  # of the modules then; None once the data changed
     _sensitivity: Sensitivity | None = None  # after a differentiable fit
 
     @classmethod
@@ -189,6 +194,15 @@ class GPyTorchKriging(ExactGP):
         if not self._data_contents.equals(_Contents.of(self._observed())):
             X, y, noise = self._observed()
             self._replace_data(self._data.drop_output_dim(X), y, noise)
+            now = self._observed()
+            if all(
+                a.shape == b.shape and a.dtype == b.dtype
+                for a, b in zip((X, y, noise), now, strict=True)
+            ):
+                # They stay the user's own tensors, which may get gradients or change again.
+                self.train_inputs, self.train_targets = (X,), y
+                self.likelihood.noise_covar.noise = noise
+                self._data_contents = _Contents.of(self._observed())
         if self._may_have_moved:
             self._may_have_moved = False
             self._project()
@@ -214,7 +228,7 @@ class GPyTorchKriging(ExactGP):
             rows = replace(rows, noise=torch.zeros_like(rows.y))
         scaling = map_tensors(replace(data, trend=self.mean_module.trend).scaling(), Tensor.clone)
         self._hold_data(TrainingSet.of(rows, data.options, scaling))
-        self._fitted_contents = self._data_contents
+        self._fitted_contents = None
 
     def set_train_data(
         self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True
