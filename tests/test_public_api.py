@@ -27,3 +27,21 @@ def test_public_names_signatures_and_flags_are_the_pinned_ones():
 
 def test_the_reference_page_is_current():
     assert api_reference.PAGE.read_text("utf-8") == api_reference.page()
+
+
+def test_every_call_of_the_first_release_still_binds():
+    def by_name(lines):
+        return {name: rest[:-1] for name, _, rest in (line.partition("(") for line in lines)}
+
+    now = by_name(public_lines())
+    for name, old in by_name(
+        PINNED.with_stem("public-api-v1").read_text("utf-8").splitlines()
+    ).items():
+        # A parameter may gain a default, and keywords may be added or spelt out.
+        positional, _, keywords = old.replace("**options", "*, ").partition("*, ")
+        assert (
+            now[name]
+            .replace("y=None", "y")
+            .startswith(positional.replace("y=None", "y").rstrip(", "))
+        ), name
+        assert all(word in now[name] for word in keywords.split(", ") if word != "*"), name
