@@ -20,6 +20,7 @@ from torchdase.errors import InputError, check_choice
 
 Term = tuple[int, ...]
 
+# More terms than this are refused, before they fill the memory.
 MAX_TERMS = 10_000
 
 

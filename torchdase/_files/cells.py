@@ -26,6 +26,7 @@ _MARKS = (
 )
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x1a")
+# The separator and the header are guessed from so many lines.
 _SNIFFED_LINES = 200
 
 

@@ -22,6 +22,7 @@ CPU = torch.device("cpu")
 _CPU_ELEMENTS = 2**18
 # A chunk keeps a dozen or so arrays alive; this leaves most of the device's memory free.
 _BYTES_PER_ELEMENT = 8 * 64
+# After running out of memory, chunks become at most this many times smaller.
 _MOST_SHRINKAGE = 4**5
 _shrinkage: ContextVar[int | None] = ContextVar("shrinkage", default=None)
 

@@ -19,7 +19,9 @@ Score = Callable[[Tensor], Tensor]
 
 # A grid up to this size is its own pool of candidates.
 _SMALL_GRID = 5000
+# The climb starts from so many candidates in each half.
 _STARTS = 4
+# Each of those tries so many random moves at each scale.
 _WALKERS = 48
 
 

@@ -18,6 +18,7 @@ from torchdase._numerics.linalg import dependent_columns
 from torchdase.errors import InputError, listing
 from torchdase.results import Result
 
+# A defining relation with more generators has too many words to list.
 _MAX_GENERATORS = 16
 
 

@@ -15,6 +15,7 @@ from torchdase.designs.resolution_v import COLUMNS
 MAX_BITS = 16
 # Up to here the search has been checked against the published minimum-aberration designs.
 MAX_SEARCHED = 15
+# The search for minimum aberration keeps so many designs at each step.
 _BEAM = 40
 
 

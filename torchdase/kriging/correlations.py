@@ -222,8 +222,8 @@ class RadialMatern(_Matern):
         decay = (t * -_LOG2_E).exp2_()
 
         def pullback(weights: Tensor) -> Tensor:
-            slope = decay if self.order == 3 else torch.addcmul(decay, decay, t).div_(3)
-            return rates * _weighted_sum(weights * slope, distances.mT)
+            derivative = decay if self.order == 3 else torch.addcmul(decay, decay, t).div_(3)
+            return rates * _weighted_sum(weights * derivative, distances.mT)
 
         return self.polynomial(t).mul_(decay), pullback
 
@@ -258,12 +258,14 @@ class ProductMatern(_Matern):
 
         def pullback(weights: Tensor) -> Tensor:
             weights = (weights * values)[:, None]
-            slopes = (self._log_slope(rates[:, p, None] * distances[..., p, :]) for p in parts)
-            return torch.cat([(slope * weights).sum(-1) for slope in slopes], -1)
+            derivatives = (
+                self._log_derivative(rates[:, p, None] * distances[..., p, :]) for p in parts
+            )
+            return torch.cat([(derivative * weights).sum(-1) for derivative in derivatives], -1)
 
         return values, pullback
 
-    def _log_slope(self, t: Tensor) -> Tensor:
+    def _log_derivative(self, t: Tensor) -> Tensor:
         """d log m / d log lengthscale. Overwrites t."""
         linear = t + 1
         squared = t.square_()
@@ -338,8 +340,8 @@ class Compact(TunedFamily):
         values = factors.prod(1)
 
         def pullback(weights: Tensor) -> Tensor:
-            slopes = (self._factors(h, derivative=True) / factors).where(factors > 1e-14, 0)
-            return -(slopes * (weights * values)[:, None]).sum(-1)
+            derivatives = (self._factors(h, derivative=True) / factors).where(factors > 1e-14, 0)
+            return -(derivatives * (weights * values)[:, None]).sum(-1)
 
         return values, pullback
 

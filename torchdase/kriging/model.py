@@ -61,7 +61,7 @@ class Kriging(TrainableKriging):
         nugget: Noise as a share of the process variance: a number, "fit", or None for the least
             that rounding errors allow.
         nugget_bounds: (low, high) for nugget="fit".
-        gradients: The simulator's slopes, shaped as `gradient` returns them; NaN where unknown.
+        gradients: The simulator's gradients, shaped as `gradient` returns them; NaN where unknown.
         monotone: "increasing" or "decreasing", or a dict of those by input.
         output_bounds: (low, high) that no output passes, with None for an open end. With either of
             these two, the prediction is the median of the resamples that have the known shape.
@@ -216,7 +216,7 @@ class Kriging(TrainableKriging):
         return self._data.rows.outputs.names
 
     @property
-    def correlation(self) -> Any:
+    def correlation(self) -> str | list[Any]:
         """The chosen family's name, or nested lists of names for several outputs or members."""
         return estimates.correlation(self._state)
 

@@ -26,6 +26,7 @@ from torchdase.kriging.variants import inducing
 from torchdase.kriging.variants.gradient_enhanced import ObservedGradients, WithGradients
 from torchdase.metamodel.observations import Observations
 
+# Exact Kriging refuses more rows than this, whose matrices would take gigabytes.
 MAX_POINTS = 10_000
 
 

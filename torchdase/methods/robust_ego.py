@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -63,7 +63,7 @@ class RobustOptimum(Solution):
 
     @property
     def model(self) -> Kriging:
-        return self.dual.model
+        return cast(Kriging, self.dual.model)
 
     def _heading(self) -> str:
         return f"{super()._heading()} after {len(self.history)} runs ({self.stop_reason})"

@@ -13,6 +13,7 @@ from torchdase.errors import InputError
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#777777"
+# More rows than this are not legible.
 MOST_ROWS = 25
 
 

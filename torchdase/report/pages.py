@@ -23,6 +23,7 @@ from torchdase.space.space import coding
 from torchdase.study.analyses import sobol
 from torchdase.validation.overview import validate
 
+# A report has pictures of only so many outputs.
 _MOST_OUTPUTS = 6
 
 

@@ -32,6 +32,7 @@ _DIVERGENCES: dict[str, tuple[Curve, float, Curve]] = {
     "modified_chi_squared": (lambda r: (r - 1) ** 2, 2, lambda s: (1 - s).clip(0)),
     "hellinger": (lambda r: (np.sqrt(r) - 1) ** 2, 0.5, lambda s: (1 + s) ** -2.0),
 }
+# The range in which the log of the worst distribution's tilt is sought.
 _LOG_TILTS = (-20.0, 40.0)
 
 
@@ -119,11 +120,11 @@ class DivergenceSet(Result):
         # Without a root, even all the weight on the largest value is within the set.
         return (q * ratios(np.where(found.success, found.x, _LOG_TILTS[1]), rows)).reshape(f.shape)
 
-    def worst_mean(self, values: Any) -> Any:
+    def worst_mean(self, values: Any) -> np.ndarray:
         """The largest mean of values (..., scenarios) over the set."""
         return (self.worst_distribution(values) * self._read(values)).sum(-1)
 
-    def worst_variance(self, values: Any) -> Any:
+    def worst_variance(self, values: Any) -> np.ndarray:
         """The largest variance of values (..., scenarios) over the set."""
         f = self._read(values)
         return self.worst_mean((f - self._worst_centre(f)[..., None]) ** 2)

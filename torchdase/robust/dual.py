@@ -53,6 +53,7 @@ from torchdase.space.space import SpaceLike, coding, space_of
 RouteName = Literal["auto", "regression", "two_models", "integrated"]
 Constraints = Sequence[InputConstraint] | None
 
+# The size of the bootstrap behind a solution's intervals.
 _INTERVAL_RESAMPLES = 500
 
 
@@ -113,6 +114,8 @@ class DualResponse:
             route, streams = "integrated", None
         check_choice("metamodel", metamodel, ["polynomial", "kriging"])
         self._space = space = space_of(X, space) or from_table(X).space
+        if y is None and self._given is None:
+            raise InputError("DualResponse needs the outputs y, or a fitted model.")
         rows = X if isinstance(X, Rows) else detached(read_rows(X, y, space, device))
         if rows.y.ndim > 2:
             raise InputError("DualResponse takes data without batch dimensions.")
@@ -188,7 +191,7 @@ class DualResponse:
         return self._fitted
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Metamodel | Model:
         """The fitted metamodel. For "two_models", it has the means and then the deviations."""
         return self._route.model
 

@@ -19,6 +19,7 @@ from torchdase.space.space import Space, coding
 
 # A table with at most this many scenarios is used whole.
 _MAX_SCENARIOS = 5000
+# With more bounded inputs than this, their corners are too many to add.
 _MAX_CORNER_INPUTS = 6
 
 

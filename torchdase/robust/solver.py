@@ -26,7 +26,9 @@ Judge = Callable[[Tensor, Tensor], tuple[Tensor, list[Limit]]]
 
 # In units of each limit's spread over the space.
 FEASIBLE = 1e-6
+# Each problem is solved from so many of the best candidates.
 _STARTS = 8
+# A grid of decisions up to this size is searched whole.
 _LISTED = 20_000
 
 

@@ -20,6 +20,7 @@ from torchdase.space.space import SpaceLike, coding
 
 # The metamodel's uncertainty is measured on this many of the points.
 _DRAWN_POINTS = 2**16
+# With fewer events than this in the plain sample, subset simulation takes over.
 _ENOUGH_EVENTS = 200
 
 

@@ -25,7 +25,9 @@ from torchdase.space.space import Space, coding
 
 # More blocks would give steadier intervals, but less even samples and so worse estimates.
 BLOCKS = 4
+# Fewer base samples than this get a warning.
 _SMALL = 256
+# A sample of more numbers than this is refused.
 _MAX_VALUES = 200_000_000
 
 

@@ -16,6 +16,7 @@ from torchdase.results import Result
 
 # Each level of subset simulation keeps one in this many of the last level's points.
 _CHAIN = 10
+# So it stops at probabilities of about 1e-16.
 _MAX_LEVELS = 16
 
 

@@ -26,6 +26,7 @@ from torchdase.space.space import Space, coding
 
 # Grids up to this size are listed in full; larger ones are only sampled.
 MAX_LISTED = 200_000
+# A point that so many projections do not bring inside is dropped.
 _PROJECTION_ROUNDS = 50
 
 

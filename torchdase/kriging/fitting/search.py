@@ -71,8 +71,8 @@ def curvature(samples: Samples, search: Search, x: Tensor, choice: Tensor) -> Te
     moves = step * torch.eye(p, dtype=x.dtype, device=x.device)
     points = x[order, None] + torch.cat([moves, -moves])
     sample = order.repeat_interleave(2 * p)
-    slopes = search.likelihood(samples).evaluate(points.flatten(0, 1), sample, choice[sample])
-    ahead, behind = slopes.gradient.view(count, 2, p, p)[order.argsort()].unbind(1)
+    gradients = search.likelihood(samples).evaluate(points.flatten(0, 1), sample, choice[sample])
+    ahead, behind = gradients.gradient.view(count, 2, p, p)[order.argsort()].unbind(1)
     return _definite((ahead - behind) / (2 * step), search)
 
 

@@ -161,6 +161,6 @@ class UserSettings:
             return named.packed(), -torch.func.functional_call(log_prior, raw, (len(x),))
         except (RuntimeError, ValueError) as error:
             raise InputError(
-                f"A prior cannot be evaluated for a batch of parameters: {error}. Give all outputs "
-                "the same prior, and constrain its parameter to the prior's support."
+                f"A prior cannot be evaluated: {str(error).splitlines()[0]} "
+                "Give all outputs the same prior, and constrain its parameter to its support."
             ) from error

@@ -40,6 +40,7 @@ assert isinstance(_MATERN, TunedFamily)
 # noisy data would otherwise declare inputs irrelevant by chance.
 _LOG_LENGTHSCALE, _LOG_ANISOTROPY = (-1.0, 0.5), (0.0, 0.3)
 _LOG_VARIANCES = {"offset": (-2, 3), "smooth": (-1.5, 1.5), "white": (-4, 3), "nugget": (-6, 3)}
+# The range of those log variances, and the value that switches one off.
 _LOG_VARIANCE_BOUNDS, _LOG_ABSENT = (-16.0, 6.0), -100.0
 # For an output with many ties, which would otherwise drive it to 0.
 _LEAST_LOG_WHITE = -2.0

@@ -25,6 +25,7 @@ from torchdase.space.region import Box
 
 # A local model has the cells within this many radii, and at least so many for each input.
 _WINDOW, _LOCAL_CELLS, _LEAST_CELLS = 2.5, 12, 20
+# No model has more cells than these, so that a step stays quick.
 _MOST_LOCAL_CELLS, _MOST_GLOBAL_CELLS = 400, 150
 # In standard errors: a gain that moves the trust region elsewhere, and one that is a success.
 _JUMP, _SUCCESS = 2.0, 1.0

@@ -18,7 +18,7 @@ from torchdase.space.region import Box
 # The challenger is the best by its mean less this many standard errors, as in adapted steepest
 # descent: it moves far in the inputs whose slope is clear, and hardly in the others.
 _CAUTION = 0.6
-# It is found in so many rounds, each with this many points along slopes and as many at random.
+# It is found in so many rounds, each with this many points along gradients and as many at random.
 _ROUNDS, _TRIALS = 3, 48
 # The model of failures puts a point below this log probability to rule it out.
 _RULED_OUT = -10.0
@@ -52,16 +52,16 @@ class Candidates:
         z = np.where(region.levels, z, centre + scales * (z - centre))
         return self._admissible(centre, np.where(moving, z, centre))
 
-    def _along_slopes(self, z: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    def _along_gradients(self, z: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """Steps of all lengths up the Lagrangian, with random multipliers, and off the centre."""
         model, rng = self.model, self.rng
         widths = np.where(model.region.levels, 0, self.box.high - self.box.low)
         # Differences to both sides, which the nugget at z itself does not enter.
         steps = 1e-2 * np.diag(widths)
         gains = to_numpy(model.gains(np.vstack([z + steps, z - steps])))
-        slopes = gains[:, : len(z)] - gains[:, len(z) :]
-        slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-        multipliers = np.ones((_TRIALS, len(slopes)))
+        gradients = gains[:, : len(z)] - gains[:, len(z) :]
+        gradients /= np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300
+        multipliers = np.ones((_TRIALS, len(gradients)))
         for j, (low, high) in model.limits.items():
             inwards = 1 if gains[j, 0] - low < high - gains[j, 0] else -1
             multipliers[:, j] = (
@@ -70,14 +70,14 @@ class Candidates:
         lengths = np.exp(rng.uniform(-4, 1, (_TRIALS, 1))) * math.sqrt(len(z))
         onwards = np.linspace(-0.8, 1, 8)[:, None] * (z - centre) * (widths > 0)
         return self._admissible(
-            z, z + np.vstack([lengths * (multipliers @ slopes) * widths, onwards])
+            z, z + np.vstack([lengths * (multipliers @ gradients) * widths, onwards])
         )
 
     def challenger(self, centre: np.ndarray) -> np.ndarray:
         """The point that is best with caution, among those that are likely to be feasible."""
         best = centre
         for _ in range(_ROUNDS):
-            z = np.vstack([self._along_slopes(best, centre), self.scattered(best, _TRIALS)])
+            z = np.vstack([self._along_gradients(best, centre), self.scattered(best, _TRIALS)])
             best = z[leader(self.model, z, centre, _CAUTION)]
         return best
 

@@ -17,6 +17,7 @@ from torchdase.methods.surrogate.data import exact_points
 from torchdase.methods.surrogate.estimates import Estimates
 
 SELECTION = "selection"
+# So many points enter the first round.
 _CONTENDERS = 4
 # A point elsewhere contends if it is at least this likely to be feasible and better.
 _LEAST_CHANCE = 0.05

@@ -27,8 +27,11 @@ from torchdase.space.region import Box
 # An interior step goes this share of the way to the nearest constraint, and must keep this share
 # of every slack.
 _REACH, _KEPT_SLACK = 0.8, 0.1
+# How often a line search halves or doubles its step at most.
 _BISECTIONS, _DOUBLINGS = 3, 8
+# Limits on a local design's reach, as shares of the range.
 _LEAST_WIDTH, _GREATEST_WIDTH = 1e-4, 0.5
+# Under noise, the runs at a point grow to at most this many times the first number.
 _MOST_REPLICATIONS = 16
 # A plane with a significant lack of fit is given up if it explains less of the means than this.
 _LEAST_R2 = 0.9

@@ -32,6 +32,7 @@ def sequential_test(
 ) -> Decision:
     """Between a mean of at most `low` and one of at least `high`, each mistaken at most that often.
 
+    This is Wan, Ankenman and Nelson's fully sequential test, from controlled bifurcation.
     The running sum must leave a triangle whose size comes from the variance of the first estimates.
     """
     eta = ((2 * error) ** (-2 / (first - 1)) - 1) / 2

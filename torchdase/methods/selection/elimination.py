@@ -18,6 +18,7 @@ import numpy as np
 
 from torchdase.methods.selection.comparisons import Sample, is_working
 
+# The degrees of freedom that each run after the first stage counts for.
 _LATER_FREEDOM = 0.25
 # A round adds one run to each survivor, and one more for every so many that it has.
 _RUNS_A_ROUND = 40

@@ -178,8 +178,10 @@ class CellModel:
         seen = self.project(rows)
         gains, stds = to_numpy(seen.mean), to_numpy(self.predictor.variance(rows, seen).sqrt())
         means = [np.array([*map(w.inverse, own)]) for w, own in zip(self.links, gains, strict=True)]
-        slopes = [np.exp(w.log_slopes(own)) for w, own in zip(self.links, means, strict=True)]
-        return np.transpose(means), (stds / slopes).T
+        derivatives = [
+            np.exp(w.log_derivatives(own)) for w, own in zip(self.links, means, strict=True)
+        ]
+        return np.transpose(means), (stds / derivatives).T
 
 
 def _rows(region: Region, z: Tensor, blocks: Any, counts: Any) -> Tensor:

@@ -20,6 +20,7 @@ from torchdase.kriging.variants.blocks import block_predictor, expected_at_rows
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.warps import Logit, Warp
 
+# The steps of Fisher scoring for each kind of link.
 _WARP_ROUNDS, _LOGIT_ROUNDS = 2, 6
 
 

@@ -45,14 +45,14 @@ class Warp(NamedTuple):
         raw = gain * self.spread + self.centre
         return self.pole + (self.side * np.exp(min(-self.side * raw, 700)) if self.side else -raw)
 
-    def log_slopes(self, y: np.ndarray) -> np.ndarray:
+    def log_derivatives(self, y: np.ndarray) -> np.ndarray:
         """log |d gain / dy|, which makes the likelihoods of different warps comparable."""
         return -np.log(self.spread) - (np.log(self.side * (y - self.pole)) if self.side else 0 * y)
 
     def log_jacobian(self, y: np.ndarray) -> float:
         """Their sum, without the steepest: that one is at the point that defines the warp."""
-        slopes = self.log_slopes(y)
-        return slopes.sum() - slopes.max()
+        derivatives = self.log_derivatives(y)
+        return derivatives.sum() - derivatives.max()
 
 
 class Logit(NamedTuple):
@@ -70,5 +70,5 @@ class Logit(NamedTuple):
     def inverse(self, gain: float) -> float:
         return self.low + (self.high - self.low) * expit(-gain)
 
-    def log_slopes(self, y: np.ndarray) -> np.ndarray:
+    def log_derivatives(self, y: np.ndarray) -> np.ndarray:
         return -np.log(self.share(y) * (self.high - y) + 1e-300)
