@@ -200,8 +200,8 @@ class Solver:
         low, high = z.where(~real, 0), z.where(~real, 1)
         multipliers = torch.cat([found.multipliers, 0 * self._input_excess(z)], -1)
         equal = torch.cat([self._sides == 0, multipliers[0, count:] > 0])
-        # Aiming just inside makes the last iterate feasible, and not only nearly so.
-        inset = FEASIBLE / 2 * ~equal * (not self.region.has_equalities)
+        # Aiming just inside makes the last iterate feasible, despite a metamodel's rounding errors.
+        inset = 5 * FEASIBLE * ~equal * (not self.region.has_equalities)
 
         def excesses(points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
             cost, excess = self._scaled(self._stacked(points, version[rows]), bounds[rows])
