@@ -2,7 +2,7 @@
 
 Every member has its own curvature and step length, and leaves the batch when it is done. A round
 is one evaluation for each remaining member, whether it tries a new direction or a shorter step,
-so that no member waits for another's line search.
+so that no member waits for another's line search. `_native/src/descent.h` takes the same steps.
 """
 
 from __future__ import annotations
@@ -14,6 +14,9 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics.linalg import identity
+
+# By default: the longest move of a coordinate in one step, and the most steps.
+MAX_STEP, MAX_ROUNDS = 2.0, 200
 
 
 class Evaluation(NamedTuple):
@@ -56,8 +59,8 @@ def minimize_batch(
     hessian: Tensor | None = None,
     at_start: Evaluation | None = None,
     tolerance: float = 1e-6,
-    max_step: float = 2.0,
-    max_rounds: int = 200,
+    max_step: float = MAX_STEP,
+    max_rounds: int = MAX_ROUNDS,
 ) -> Minimum:
     """Minimise from each row of `start`. Equal bounds pin a coordinate.
 

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from torchdase import __version__
+from torchdase._native import loader
 from torchdase.cli import studies, tables
 from torchdase.cli.common import note
 from torchdase.errors import FitError, InputError, SimulatorError
@@ -32,7 +33,7 @@ for _command in (
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"torchdase {__version__}")
+        typer.echo(f"torchdase {__version__}\nCPU kernel: {loader.description()}")
         raise typer.Exit
 
 

@@ -28,7 +28,7 @@ from __future__ import annotations
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -175,6 +175,7 @@ class _ExponentialOfPower(TunedFamily):
         return values, lambda weights: rates * _weighted_sum(weights * values, distances.mT)
 
 
+@dataclass(frozen=True)
 class Gaussian(_ExponentialOfPower):
     """exp(−r²/2), also known as the squared exponential or RBF kernel."""
 
@@ -364,6 +365,21 @@ FAMILIES: dict[str, TunedFamily] = {
 }
 # What "auto" chooses from. The first stands in until the model is fitted.
 AUTO = ("matern52", "gaussian", "matern32", "product_matern52", "product_matern32")
+# Those that the compiled kernels have, in the order of _native/src/correlations.h.
+_COMPILED = [
+    FAMILIES[name]
+    for name in ("gaussian", "matern32", "matern52", "product_matern32", "product_matern52")
+]
+
+
+def are_compiled(families: Sequence[Family]) -> bool:
+    return all(family in _COMPILED for family in families)
+
+
+def compiled_codes(families: Sequence[Family], choice: Tensor) -> np.ndarray:
+    """Each member's family as the kernels number them, in one dimension."""
+    codes = np.array([_COMPILED.index(family) for family in families], np.int64)
+    return codes[choice.numpy().reshape(-1)]
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from torch import Tensor
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import chunks, grad_mode
 from torchdase._numerics.least_squares import LeastSquares
-from torchdase._numerics.optimize import Evaluation
+from torchdase._numerics.optimize import MAX_ROUNDS, Evaluation, Minimum, minimize_batch
 from torchdase.kriging.correlations import (
     Compact,
     Correlation,
@@ -123,7 +123,7 @@ class Solved(NamedTuple):
 
 
 class Likelihood:
-    """An objective for `minimize_batch`: member i fits `sample[i]` with `families[choice[i]]`.
+    """What a fit minimises: member i fits `sample[i]` with `families[choice[i]]`.
 
     Members must be sorted by family.
     """
@@ -166,6 +166,28 @@ class Likelihood:
         """The value and the predictor at each row of x, at about half the cost."""
         parts = [self._solve(x[i], sample[i], choice[i]) for i in self._chunks(len(x))]
         return Solved(*map(_join, zip(*parts, strict=True)))
+
+    def minimize(
+        self,
+        start: Tensor,
+        sample: Tensor,
+        choice: Tensor,
+        box: tuple[Tensor, Tensor],
+        tolerance: float,
+        hessian: Tensor | None = None,
+        at_start: Evaluation | None = None,
+        max_rounds: int = MAX_ROUNDS,
+    ) -> Minimum:
+        """A descent from each row of `start`, within its row of the box's lower and upper ends."""
+        return minimize_batch(
+            lambda x, member: self.evaluate(x, sample[member], choice[member]),
+            start,
+            *box,
+            hessian=hessian,
+            at_start=at_start,
+            tolerance=tolerance,
+            max_rounds=max_rounds,
+        )
 
     def _chunks(self, count: int) -> list[slice]:
         designs, n, k = self.samples.X.shape

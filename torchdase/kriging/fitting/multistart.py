@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64
-from torchdase._numerics.optimize import Minimum, minimize_batch
+from torchdase._numerics.optimize import Minimum
 from torchdase.kriging.fitting.likelihood import (
     Likelihood,
     Samples,
@@ -78,14 +78,9 @@ def _descend(
 ) -> Minimum:
     shape = starts.shape[:-1]
     sample, choice = _members(shape, starts.device)
-    found = minimize_batch(
-        lambda x, member: likelihood.evaluate(x, sample[member], choice[member]),
-        starts.flatten(0, 2),
-        search.lower[sample],
-        search.upper[sample],
-        hessian=None if hessian is None else hessian.flatten(0, 2),
-        tolerance=tolerance,
-    )
+    box = search.lower[sample], search.upper[sample]
+    hessian = None if hessian is None else hessian.flatten(0, 2)
+    found = likelihood.minimize(starts.flatten(0, 2), sample, choice, box, tolerance, hessian)
     return Minimum(*(part.unflatten(0, shape) for part in found))
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdase._numerics.optimize import Minimum
 from torchdase.kriging.correlations import Family
+from torchdase.kriging.fitting.compiled import CompiledLikelihood
 from torchdase.kriging.fitting.likelihood import (
     Adjustment,
     Estimator,
@@ -34,7 +35,8 @@ class Search:
 
     def likelihood(self, samples: Samples) -> Likelihood:
         arguments = (self.estimator, self.profiled, self.prior, self.adjust)
-        return Likelihood(samples, self.families, *arguments)
+        compiled = CompiledLikelihood(samples, self.families, *arguments)
+        return compiled if compiled.serves else Likelihood(samples, self.families, *arguments)
 
     def repeated(self, count: int) -> Search:
         return replace(self, lower=self.lower.repeat(count, 1), upper=self.upper.repeat(count, 1))

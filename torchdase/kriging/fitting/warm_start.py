@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchdase._numerics.optimize import Evaluation, Minimum, minimize_batch
+from torchdase._numerics.optimize import MAX_ROUNDS, Evaluation, Minimum
 from torchdase.kriging.fitting.likelihood import (
     Samples,
 )
@@ -22,20 +22,20 @@ class WarmStart:
     tolerance: float  # in log likelihood
     hessian: Tensor | None = None  # (S, p, p), a guess of the curvature
     at_start: Evaluation | None = None
-    max_rounds: int = 200
+    max_rounds: int = MAX_ROUNDS
 
     def estimate(self, samples: Samples, search: Search) -> Estimate:
         likelihood, choice, at_start = search.likelihood(samples), self.choice, self.at_start
         order = choice.argsort(stable=True)
-        found = minimize_batch(
-            lambda x, member: likelihood.evaluate(x, order[member], choice[order[member]]),
+        found = likelihood.minimize(
             self.x[order],
-            search.lower[order],
-            search.upper[order],
-            hessian=None if self.hessian is None else self.hessian[order],
-            at_start=None if at_start is None else Evaluation(*(part[order] for part in at_start)),
-            tolerance=self.tolerance,
-            max_rounds=self.max_rounds,
+            order,
+            choice[order],
+            (search.lower[order], search.upper[order]),
+            self.tolerance,
+            None if self.hessian is None else self.hessian[order],
+            None if at_start is None else Evaluation(*(part[order] for part in at_start)),
+            self.max_rounds,
         )
         back = order.argsort()
         return finish(likelihood, Minimum(*(part[back] for part in found)), choice)

@@ -1,0 +1,1 @@
+"""The compiled CPU kernels, whose sources are in `src`, and their loader."""

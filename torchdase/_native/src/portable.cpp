@@ -1,0 +1,9 @@
+// Two lanes, which SSE2 and NEON both have.
+#include "call.h"
+
+#ifndef LANES
+#define LANES 2
+#endif
+#include "kernels.h"
+
+void torchdase::run_portable(const std::string& name, Call& call) { run(name, call); }
