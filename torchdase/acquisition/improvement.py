@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -26,7 +26,9 @@ OutputLimits = Mapping[int, tuple[float | None, float | None]]
 IndexedLimits = dict[int, tuple[float, float]]
 
 # Standard deviations are kept above this share of the output's, where rounding hides them anyway.
-_LEAST_STD = 1e-10
+LEAST_STD = 1e-10
+# The normal density's constant, and what makes the terms for the two tails vanish between them.
+_LOG_CONSTANT = math.log(1e3**2 / 10 / math.sqrt(2 * math.pi))
 
 
 class _LogImprovement(torch.autograd.Function):
@@ -36,14 +38,12 @@ class _LogImprovement(torch.autograd.Function):
 
     @staticmethod
     def forward(z: Tensor) -> Tensor:
-        near, far = z.clamp_min(-5), z.clamp(-1e3, -5)
-        direct = ((-near.square() / 2).exp() / math.sqrt(2 * math.pi) + near * _cdf(near)).log()
-        # Below −5 the two terms cancel, and below −1000 so do those of Mills's ratio.
-        mills = (far * math.sqrt(math.pi / 2) * torch.special.erfcx(-far / math.sqrt(2))).log1p()
-        beyond = 2 * (z.clamp_max(-1e3) / -1e3).log()
-        return torch.where(
-            z > -5, direct, mills - beyond - (z.square() + math.log(2 * math.pi)) / 2
-        )
+        # φ(z)(1 + z Φ(z)/φ(z)). Above 10 that is z. Below −1000 it cancels, and tends to φ(z)/z².
+        inner = z.clamp(-1e3, 10)
+        mills = torch.special.erfcx(inner * -math.sqrt(0.5))
+        value = (mills * inner * math.sqrt(math.pi / 2)).log1p()
+        beyond = (z.clamp_min(10) / z.clamp_max(-1e3).square()).log()
+        return (value + beyond).sub(z.clamp_max(10).square(), alpha=0.5) + _LOG_CONSTANT
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
@@ -62,8 +62,11 @@ def log_improvement(z: Tensor) -> Tensor:
     return _LogImprovement.apply(z) if z.requires_grad else _LogImprovement.forward(z)
 
 
-def _cdf(z: Tensor) -> Tensor:
-    return (z * -math.sqrt(0.5)).erfc() / 2
+def expected_excess(z: Tensor) -> Tensor:
+    """φ(z) + zΦ(z) itself, which is cheaper, and underflows below −37."""
+    z = z.clamp_min(-37)
+    density = (z.square() * -0.5).clamp_min(-700).exp() * (2 * math.pi) ** -0.5
+    return density.addcmul(z, (z * -math.sqrt(0.5)).erfc(), value=0.5)
 
 
 def log_cdf(z: Tensor) -> Tensor:
@@ -118,9 +121,10 @@ class Improvement:
     noisy: bool = False
     maximize: bool = True
     scale: Tensor | float = 1.0
+    may_lack_best: bool = False
 
     def std(self, variance: Tensor) -> Tensor:
-        return (variance + (_LEAST_STD * self.scale) ** 2).sqrt()
+        return (variance + (LEAST_STD * self.scale) ** 2).sqrt()
 
     def log_feasibility(self, mean: Tensor, std: Tensor) -> Tensor:
         total = torch.zeros_like(mean[..., 0])
@@ -128,12 +132,33 @@ class Improvement:
             total = total + log_probability(mean[..., index], std[..., index], *limits)
         return total
 
+    def is_likely(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """Whether each point is more probably feasible than not."""
+        return self.log_feasibility(mean, self.std(variance)) > math.log(0.5)
+
+    def after(self, mean: Tensor, variance: Tensor) -> Improvement:
+        """An imagined run that is probably feasible is the one to improve on, if it is better.
+
+        The host does not wait to see whether there is one, so `best_f` may become −inf for none.
+        """
+        gains = mean[:, 0]
+        if self.constraints:
+            gains = gains.masked_fill(~self.is_likely(mean, variance), -torch.inf)
+        best = gains.max() if self.best_f is None else gains.max().clamp_min(self.best_f)
+        return replace(self, best_f=best, may_lack_best=self.may_lack_best or self.best_f is None)
+
+    def settled(self) -> Improvement:
+        """With `best_f` as a number or None again."""
+        best = -math.inf if self.best_f is None else float(self.best_f)
+        return replace(self, best_f=None if best == -math.inf else best, may_lack_best=False)
+
     def __call__(self, mean: Tensor, variance: Tensor, noise: Tensor | None = None) -> Tensor:
         std = self.std(variance)
         value = self.log_feasibility(mean, std)
         if self.best_f is not None:
             gain, own = mean[..., 0] - self.best_f, std[..., 0]
-            value = value + log_improvement((gain if self.maximize else -gain) / own) + own.log()
+            term = log_improvement((gain if self.maximize else -gain) / own) + own.log()
+            value = value + (term.where(gain < torch.inf, 0) if self.may_lack_best else term)
         if noise is not None:
             # 1 − √(noise / total), written so that it does not cancel, for the best output.
             total = std.square() + noise

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, chunks, grad_mode, joined, to_numpy
-from torchdase._numerics.optimize import Evaluation, minimize_batch
+from torchdase.acquisition.ascent import Score, ascend
 from torchdase.space.region import Box, Region
 from torchdase.space.space import coding
 
-# From points (..., k) in the region's coordinates to values (...).
-Score = Callable[[Tensor], Tensor]
+# From starts, the low and high ends of their boxes, and the most rounds, to local maxima.
+Ascent = Callable[[Tensor, Tensor, Tensor, int], Tensor]
 
 # A grid up to this size is its own pool of candidates.
 _SMALL_GRID = 5000
@@ -43,7 +44,7 @@ class Searcher:
     def candidates(self, centres: np.ndarray, count: int) -> np.ndarray:
         """Half spread over the box, and then half near the centres, at all scales."""
         region, box = self.region, self.box
-        if coding(region.space).size <= _SMALL_GRID and region.grid is not None:
+        if self.lists_all and region.grid is not None:
             return region.grid if box is None else region.grid[box.holds(region.grid)]
         spread = region.sample(count // 2, self.rng, box)
         if len(centres) == 0:
@@ -53,29 +54,40 @@ class Searcher:
         return np.vstack([spread, near])
 
     def climb(
-        self, score: Score, z: np.ndarray, values: np.ndarray, rounds: int = 15
+        self,
+        score: Score,
+        z: np.ndarray,
+        values: np.ndarray,
+        rounds: int = 15,
+        ascent: Ascent | None = None,
     ) -> np.ndarray:
-        """Better points, found from the best candidates of each half."""
-        if coding(self.region.space).size <= _SMALL_GRID or len(z) == 0:
+        """Better points, found from the best candidates of each half.
+
+        `ascent` is a known way up the score. Otherwise autograd serves, if the score allows it.
+        """
+        if self.lists_all or len(z) == 0:
             return z[:0]
         halves = np.array_split(np.arange(len(z)), 2)
         starts = z[np.concatenate([half[np.argsort(-values[half])[:_STARTS]] for half in halves])]
-        smooth = self.region.real.any() and self._has_gradient(score, starts[:1])
-        found = [self._ascend(score, starts, rounds)] if smooth else []
+        smooth = self.region.real.any() and (ascent or self._has_gradient(score, starts[:1]))
+        found = [self.ascended(ascent or partial(ascend, score), starts, rounds)] if smooth else []
         if self.region.constrained or not self.region.real.all() or not smooth:
             found.append(self._walk(score, np.vstack([starts, *found])))
         return np.vstack(found)
 
+    @property
+    def lists_all(self) -> bool:
+        """Whether the candidates are all the points that there are."""
+        return coding(self.region.space).size <= _SMALL_GRID
+
     def _has_gradient(self, score: Score, z: np.ndarray) -> bool:
-        if getattr(score, "differentiable", False):
-            return True
         with grad_mode(True):
             return score(self.tensor(z).requires_grad_()).requires_grad
 
-    def _ascend(self, score: Score, starts: np.ndarray, rounds: int) -> np.ndarray:
-        """By gradient in the real inputs. Ends that break a constraint are repaired or dropped."""
+    def ascended(self, ascent: Ascent, starts: np.ndarray, rounds: int) -> np.ndarray:
+        """In the real inputs. Ends that break a constraint are repaired or dropped."""
         low, high = (np.where(self.region.real, end, starts) for end in self.box or self.region.box)
-        found = ascend(score, self.tensor(starts), self.tensor(low), self.tensor(high), rounds)
+        found = ascent(self.tensor(starts), self.tensor(low), self.tensor(high), rounds)
         return self.region.repair(to_numpy(found))
 
     def _walk(self, score: Score, z: np.ndarray) -> np.ndarray:
@@ -88,19 +100,3 @@ class Searcher:
             if len(moved):
                 z, values = np.vstack([z, moved]), np.append(values, self.values(score, moved))
         return z[np.argsort(-values)[:_WALKERS]]
-
-
-def ascend(score: Score, starts: Tensor, low: Tensor, high: Tensor, rounds: int) -> Tensor:
-    """Local maxima of the score within boxes, from all starts at once."""
-
-    def objective(points: Tensor, member: Tensor) -> Evaluation:
-        with grad_mode(True):
-            points = points.clone().requires_grad_()
-            value = -score(points)
-            gradient = torch.autograd.grad(value.sum(), points)[0]
-        return Evaluation(value.detach(), gradient, torch.zeros_like(value))
-
-    step = 0.1 * float((high - low).max())
-    return minimize_batch(
-        objective, starts, low, high, tolerance=1e-3, max_step=step, max_rounds=rounds
-    ).x

@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
 from torch import Tensor
@@ -256,7 +257,8 @@ def _spread(
     pool = Pool(model, points, count + len(imagined))
     noise = model.run_variance(points).expand(len(points), -1) / runs
     before, picks = pool.variance[: len(X)] + 1e-300, list[int]()
-    for index in range(len(X), len(points)):
+    each = torch.arange(len(points), device=points.device)[:, None]
+    for index in each[len(X) :]:
         pool.observe(index, noise[index])
     merit = merit.copy()
     for _ in range(count):
@@ -264,6 +266,6 @@ def _spread(
         if not np.isfinite(values.max()):
             break
         picks.append(int(values.argmax()))
-        pool.observe(picks[-1], noise[picks[-1]])
+        pool.observe(each[picks[-1]], noise[each[picks[-1]]])
         merit[(X[picks[-1]] == X).all(1)] = -np.inf
     return picks

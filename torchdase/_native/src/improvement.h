@@ -1,4 +1,4 @@
-// Climbing EGO's criterion, the `Improvement` of acquisition/improvement.py:
+// Climbing the criterion of `ascend_improvement` in acquisition/ascent.py:
 //
 //     Σ log(s · (φ(z) + zΦ(z))),  z = (mean − best)/s,    over the objectives
 //   + Σ log P(low ≤ output ≤ high),                       over the outputs with limits
@@ -73,7 +73,7 @@ void climb(Call& call) {
   const Descents descents(call, starts, k);
   const double* best = call.input("best", {starts, objectives});
   const double *limits = call.input("limits", {m, 2}), least = call.number("least_std");
-  double *maxima = call.output("maximum", {starts, k}), *values = call.output("value", {starts});
+  double *maxima = call.output("maximum", {starts, k});
   call.in_parallel(packs_for(starts), 20 * model.flops(starts), [&](Queue& queue) {
     std::vector<Moments> found(m, Moments(model.n, k));
     std::vector<Pack> points(k);
@@ -109,7 +109,6 @@ void climb(Call& call) {
       }
       for (Index lane = 0; lane < count; ++lane) {
         std::copy_n(lanes[lane].x.begin(), k, maxima + (first + lane) * k);
-        values[first + lane] = -lanes[lane].value;
       }
     }
   });

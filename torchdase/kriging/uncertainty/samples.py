@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import chunks, joined
+from torchdase.kriging.compiled import weighted_sums
 from torchdase.kriging.correlations import Correlation
 from torchdase.kriging.parameters import Parameters
-from torchdase.kriging.predictor import kriging_mean
 from torchdase.kriging.state import KrigingState
 from torchdase.metamodel.protocol import Refits
 from torchdase.metamodel.shapes import median
@@ -71,8 +71,8 @@ class Ensemble(Refits):
         )
         original, trend = self.state.predictor.correlation, self.state.data.trend
         correlation = Correlation(original.families, original.choice, Parameters.of(x).correlation)
-        cross = correlation.matrix(trend.cube(points), self.predictors.centres)
-        return kriging_mean(cross, trend.basis(points), coefficients, weights)
+        sums = weighted_sums(correlation, trend.cube(points), self.predictors.centres, weights)
+        return (trend.basis(points) * coefficients[..., None, :]).sum(-1) + sums
 
     def _evaluate(
         self,

@@ -8,31 +8,62 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchdase._numerics.devices import to_numpy
+from torchdase.acquisition.ascent import Score, ascend, ascend_improvement
+from torchdase.acquisition.hypervolume import Hypervolume
 from torchdase.acquisition.improvement import Improvement
-from torchdase.acquisition.pool import Pool
-from torchdase.acquisition.search import Score, Searcher
+from torchdase.acquisition.search import Ascent, Searcher
+from torchdase.kriging.compiled import CompiledKriging
 from torchdase.kriging.state import KrigingState
+from torchdase.methods.ego import front, picking
 from torchdase.methods.ego.options import Strategy
+from torchdase.methods.ego.picking import Criterion, Picker
 from torchdase.methods.ego.users_model import SearchModel, UsersModel
 from torchdase.methods.surrogate.failures import Success
 
 # From a model, the runs that it only imagines, and the gain to improve on, to a score.
 AcquisitionFactory = Callable[[SearchModel, np.ndarray, float | None], Score]
 
-# How close a new run may come to a finished one, and to one whose result is still unknown.
-_APART_FROM_DONE, _APART_FROM_PENDING = 1e-7, 1e-3
-# Under noise, a point is replicated unless a new one promises this much more, in logs.
-_REPLICATION_BONUS = 0.2
 # Thompson sampling draws jointly at no more candidates than this.
 _THOMPSON_POOL = 3000
+# A wave keeps the best two fifths of its candidates, which hold nearly all picks, or this many.
+_LEAST_POOL = 500
+# Up to this many points are picked one by one. More are picked in so many turns for each wave.
+_ONE_BY_ONE, _TURNS = 64, 10
+# For several objectives: the least and the most picks in a wave.
+_FRONT_WAVE = (16, 64)
+
+
+class Wave(NamedTuple):
+    size: int
+    stride: int  # the picks that are made at a time
+    rounds: int  # of the climb
+
+    @classmethod
+    def following(cls, made: int, count: int, criterion: Criterion) -> Wave:
+        """Waves grow. A large one's picks spread around the peaks, so these need not be exact."""
+        left = count - made
+        if isinstance(criterion, Hypervolume):
+            return cls(min(left, int(np.clip(3 * made, *_FRONT_WAVE))), 1, 15)
+        if count <= _ONE_BY_ONE:
+            size = min(left, max(1, 3 * made))
+            return cls(size, 1, 15 if size == 1 else 4)
+        size = min(left, max(count // 16, 3 * made))
+        return cls(size, math.ceil(size / _TURNS), 0 if made else 6)
+
+
+class _Scored(NamedTuple):
+    score: Score
+    ascent: Ascent | None
+    cost: int  # the size of the arrays that one point needs
 
 
 @dataclass
@@ -50,7 +81,7 @@ class Batch:
     def extend(
         self,
         real: SearchModel,
-        criterion: Improvement,
+        criterion: Criterion,
         factory: AcquisitionFactory | None,
         searcher: Searcher,
         centres: np.ndarray,
@@ -60,25 +91,31 @@ class Batch:
 
         They go by the factory's criterion if there is one. Returns the first pick's score.
         """
-        start, first_score = len(self.picks), -math.inf
+        start, first_score, seen = len(self.picks), -math.inf, 0
         lying = self.strategy == "liar" and criterion.best_f is not None
-        lie = float(criterion.best_f) if lying else None  # type: ignore[arg-type]
+        lie = searcher.tensor(np.array(criterion.best_f)) if lying else None
         while (made := len(self.picks) - start) < count:
-            size = count if self.strategy == "thompson" else min(count - made, max(1, 3 * made))
-            size = 1 if factory or isinstance(real, UsersModel) else min(size, count - made)
+            wave = Wave.following(made, count, criterion)
+            if factory or isinstance(real, UsersModel):
+                wave = Wave(1, 1, 15)
+            elif self.strategy == "thompson":
+                wave = Wave(count - made, 1, 0)
             imagined = np.vstack([self.pending, *self.picks])
-            model, criterion = self._conditioned(real, criterion, searcher, imagined, lie)
+            model, criterion = self._conditioned(real, criterion, searcher, imagined, seen, lie)
             near = np.vstack([centres, centres, *self.picks[start:][-len(centres) or None :]])
-            score = self._score(model, criterion, factory, imagined)
-            z, bonus, values = self._candidates(model, score, searcher, near, imagined, size)
+            scored, seen = self._score(model, criterion, factory, imagined, wave), len(imagined)
+            z, values = self._candidates(scored, criterion, searcher, near, wave)
+            z, bonus, values = self._admissible(scored.score, searcher, z, values, imagined)
             if len(z) == 0:
                 break
             first_score = first_score if made else float(values.max())
-            if size == 1 and self.strategy != "thompson":
+            if wave.size == 1 and self.strategy != "thompson":
                 self.picks.append(z[(values + bonus).argmax()])
             else:
                 assert isinstance(model, KrigingState)
-                criterion = self._pick(model, criterion, searcher, z, bonus, values, size, lie)
+                self.picks += list(
+                    self._pick(model, criterion, searcher, z, bonus, values, wave, lie)
+                )
             if len(self.picks) - start == made:
                 break
         return first_score
@@ -86,14 +123,15 @@ class Batch:
     def _conditioned(
         self,
         model: SearchModel,
-        criterion: Improvement,
+        criterion: Criterion,
         searcher: Searcher,
         imagined: np.ndarray,
-        lie: float | None,
-    ) -> tuple[SearchModel, Improvement]:
-        """The model and the criterion once they have seen the imagined runs.
+        seen: int,
+        lie: Tensor | None,
+    ) -> tuple[SearchModel, Criterion]:
+        """The model and the criterion with the imagined runs, of which that has `seen` the first.
 
-        Failed runs count as seen too, or their variance would keep calling the search back.
+        The model gets failed runs too, or their variance would keep calling the search back.
         """
         z = searcher.tensor(np.vstack([imagined, self.failed]))
         if len(z) == 0:
@@ -101,12 +139,13 @@ class Batch:
         mean, variance = model.moments(z)
         if lie is not None:
             mean[: len(imagined), 0] = lie
-        inside = (
-            np.ones(len(imagined), bool) if searcher.box is None else searcher.box.holds(imagined)
-        )
-        index = torch.as_tensor(np.flatnonzero(inside), device=z.device)
-        conditioned = model.conditioned(z, mean, self._noise(model, z))
-        return conditioned, _with_best(criterion, mean[index], variance[index])
+        new = np.arange(seen, len(imagined))
+        if len(new := new if searcher.box is None else new[searcher.box.holds(imagined[new])]):
+            index = torch.as_tensor(new, device=z.device)
+            criterion = criterion.after(mean[index], variance[index])
+        if isinstance(criterion, Improvement):
+            criterion = criterion.settled()
+        return model.conditioned(z, mean, self._noise(model, z)), criterion
 
     def _noise(self, model: SearchModel, z: Tensor) -> Tensor:
         return model.run_variance(z).expand(len(z), -1) / max(1, self.replications)
@@ -114,60 +153,64 @@ class Batch:
     def _score(
         self,
         model: SearchModel,
-        criterion: Improvement,
+        criterion: Criterion,
         factory: AcquisitionFactory | None,
         imagined: np.ndarray,
-    ) -> Score:
-        other = factory and factory(model, imagined, criterion.best_f)  # type: ignore[arg-type]
+        wave: Wave,
+    ) -> _Scored:
+        if factory:
+            other = factory(model, imagined, criterion.best_f)  # type: ignore[arg-type]
+            return _Scored(self._with_success(other), None, _cost(model, criterion))
+        fast = model if isinstance(model, UsersModel) else CompiledKriging.of(model) or model
 
-        def score(z: Tensor) -> Tensor:
-            if other:
-                value = other(z)
-            else:
-                noise = self._noise(model, z) if criterion.noisy else None
-                value = criterion(*model.moments(z), noise)
-            return value if self.success is None else value + self.success(z)
+        def own(z: Tensor) -> Tensor:
+            return criterion(*fast.moments(z), self._noise(model, z) if criterion.noisy else None)
 
-        score.differentiable = not other and isinstance(model, KrigingState)  # type: ignore[attr-defined]
-        return score
+        score = self._with_success(own)
+        ascent = (
+            None if isinstance(fast, UsersModel) else self._ascent(fast, criterion, score, wave)
+        )
+        return _Scored(score, ascent, _cost(model, criterion))
+
+    def _ascent(
+        self, model: KrigingState | CompiledKriging, criterion: Criterion, score: Score, wave: Wave
+    ) -> Ascent:
+        if isinstance(criterion, Hypervolume) and wave.size > 1:
+            return partial(front.to_the_front, model, criterion)
+        if isinstance(criterion, Hypervolume) or criterion.noisy or self.success is not None:
+            return partial(ascend, score)
+        corner = np.array([[] if criterion.best_f is None else [criterion.best_f]])
+        return partial(ascend_improvement, model, corner, criterion.constraints)
+
+    def _with_success(self, score: Score) -> Score:
+        success = self.success
+        return score if success is None else lambda z: score(z) + success(z)
 
     def _candidates(
         self,
-        model: SearchModel,
-        score: Score,
+        scored: _Scored,
+        criterion: Criterion,
         searcher: Searcher,
         centres: np.ndarray,
-        imagined: np.ndarray,
-        size: int,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a wave of `size` picks, as `_admissible` gives them."""
+        wave: Wave,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """With their scores: random ones, local maxima, and for a wave more near the best."""
+        (score, ascent, cost), size = scored, wave.size
         count = min(1000 + 40 * centres.shape[1] + 12 * size, 10_000)
         thompson = self.strategy == "thompson"
         z = searcher.candidates(centres, min(count, _THOMPSON_POOL) if thompson else count)
-        cost = max(256, model.data.noise.numel()) if isinstance(model, KrigingState) else 1024
         values = searcher.values(score, z, cost)
-        if not thompson:
-            z, values = self._with_peaks(score, searcher, z, values, size, cost)
-        return self._admissible(score, searcher, z, values, imagined)
-
-    def _with_peaks(
-        self,
-        score: Score,
-        searcher: Searcher,
-        z: np.ndarray,
-        values: np.ndarray,
-        size: int,
-        cost: int,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The candidates, their local maxima, and for a large wave more points near the best."""
-        # A large wave's picks spread around the peaks, so these need not be exact.
-        new = searcher.climb(score, z, values, 15 if size == 1 else 4)
-        if size > 1 and len(new):
-            leaders = np.vstack([new, z[np.argsort(-values)[: 2 * size]]])
-            near = searcher.region.around(
-                leaders, len(z) // 2, searcher.rng, (0.01, 0.2), searcher.box
-            )
-            new = np.vstack([new, near])
+        if thompson or searcher.lists_all or len(z) == 0:
+            return z, values
+        region, rng = searcher.region, searcher.rng
+        if isinstance(criterion, Hypervolume) and size > 1 and ascent and region.real.any():
+            new = front.candidates(searcher, ascent, z, values, self.picks, size)
+        else:
+            new = searcher.climb(score, z, values, wave.rounds, ascent) if wave.rounds else z[:0]
+            if size > 1:
+                leaders = np.vstack([new, z[np.argsort(-values)[: 2 * size]]])
+                near = region.around(leaders, len(z) // 2, rng, (0.01, 0.2), searcher.box)
+                new = np.vstack([new, near])
         if len(new) == 0:
             return z, values
         return np.vstack([z, new]), np.append(values, searcher.values(score, new, cost))
@@ -183,77 +226,47 @@ class Batch:
         """The candidates that may be run, what each gets on top of its score, and the score."""
 
         def gaps(points: np.ndarray) -> np.ndarray:
-            return KDTree(points).query(z, p=np.inf, distance_upper_bound=2 * _APART_FROM_PENDING)[
-                0
-            ]
+            reach = 2 * picking.APART_FROM_PENDING
+            return KDTree(points).query(z, p=np.inf, distance_upper_bound=reach)[0]
 
         tried, waiting = gaps(np.vstack([self.done, self.failed])), gaps(imagined)
-        keep = (tried > _APART_FROM_DONE) & (waiting > _APART_FROM_DONE)
-        # Runs that crowd a pending one come last, but a fine grid may have no others left.
-        bonus = -1e6 * (waiting < _APART_FROM_PENDING)
+        keep = np.minimum(tried, waiting) > picking.APART_FROM_DONE
+        bonus = -picking.CROWDING_PENALTY * (waiting < picking.APART_FROM_PENDING)
         z, bonus, values = z[keep], bonus[keep], values[keep]
         if self.replications:
-            old = np.vstack([self.done, imagined])
-            old = old[
-                searcher.region.allows(searcher.region.decode(old)) & searcher.region.box.holds(old)
-            ]
+            old, region = np.vstack([self.done, imagined]), searcher.region
+            old = old[region.allows(region.decode(old)) & region.box.holds(old)]
             z, values = np.vstack([z, old]), np.append(values, searcher.values(score, old))
-            bonus = np.append(bonus, np.full(len(old), _REPLICATION_BONUS))
+            bonus = np.append(bonus, np.full(len(old), picking.REPLICATION_BONUS))
         return z, bonus, values
 
     def _pick(
         self,
         model: KrigingState,
-        criterion: Improvement,
+        criterion: Criterion,
         searcher: Searcher,
         candidates: np.ndarray,
         bonus: np.ndarray,
         scores: np.ndarray,
-        size: int,
-        lie: float | None,
-    ) -> Improvement:
-        """Make a wave's picks. Returns the criterion with the best value that they lead to."""
-        if self.strategy == "thompson" and len(candidates) > _THOMPSON_POOL:
-            kept = np.argsort(-scores)[:_THOMPSON_POOL]
-            candidates, bonus = candidates[kept], bonus[kept]
-        z, extra = searcher.tensor(candidates), searcher.tensor(bonus)
+        wave: Wave,
+        lie: Tensor | None,
+    ) -> np.ndarray:
+        thompson = self.strategy == "thompson"
+        room = _THOMPSON_POOL if thompson else max(_LEAST_POOL, len(scores) * 2 // 5)
+        kept = np.argsort(-(scores + bonus))[:room]
+        if isinstance(criterion, Hypervolume):
+            kept = front.drawn(scores + bonus, 64 + 6 * wave.size, searcher.rng)
+        z, extra = searcher.tensor(candidates[kept]), searcher.tensor(bonus[kept])
         if self.success is not None:
             extra = extra + self.success(z)
-        pool = Pool(model, z, size)
-        noise, draws = self._noise(model, z), None
-        if self.strategy == "thompson":
-            normals = searcher.rng.standard_normal((size, *pool.mean.shape))
-            draws = pool.sample(torch.as_tensor(normals, device=z.device))
-        for turn in range(size):
-            if draws is None:
-                values = criterion(pool.mean, pool.variance, noise if criterion.noisy else None)
-            else:
-                # With no variance left, feasibility is a steep penalty on the draw's violation.
-                feasible = criterion.log_feasibility(draws[turn], torch.full_like(pool.mean, 1e-3))
-                values = draws[turn, :, 0] + feasible
-            best, index = (values + extra).nan_to_num(-torch.inf, neginf=-torch.inf).max(0)
-            if best == -torch.inf:
-                break
-            chosen = int(index)
-            self.picks.append(to_numpy(z[chosen]))
-            gaps = (z - z[chosen]).abs().amax(-1)
-            extra = extra - 1e6 * (gaps < _APART_FROM_PENDING)
-            again = _REPLICATION_BONUS if self.replications else -torch.inf
-            extra = extra.masked_fill(gaps <= _APART_FROM_DONE, again)
-            if draws is None:
-                value = pool.mean[chosen].clone()
-                if lie is not None:
-                    value[0] = lie
-                criterion = _with_best(criterion, value[None], pool.variance[chosen, None])
-                pool.observe(chosen, noise[chosen], None if lie is None else value)
-        return criterion
+        picker = Picker(model, z, extra, self._noise(model, z), bool(self.replications))
+        if not thompson:
+            return picker.greedily(criterion, wave.size, wave.stride, lie)
+        assert isinstance(criterion, Improvement)
+        normals = searcher.rng.standard_normal((wave.size, len(z), model.data.num_outputs))
+        return picker.by_thompson(criterion, searcher.tensor(normals))
 
 
-def _with_best(criterion: Improvement, mean: Tensor, variance: Tensor) -> Improvement:
-    """An imagined run that is probably feasible is the one to improve on, if it is better."""
-    likely = criterion.log_feasibility(mean, criterion.std(variance)) > math.log(0.5)
-    if not likely.any():
-        return criterion
-    best = float(mean[likely, 0].max())
-    better = criterion.best_f is None or best > criterion.best_f
-    return replace(criterion, best_f=best) if better else criterion
+def _cost(model: SearchModel, criterion: Criterion) -> int:
+    own = max(256, model.data.noise.numel()) if isinstance(model, KrigingState) else 1024
+    return max(own, criterion.size) if isinstance(criterion, Hypervolume) else own

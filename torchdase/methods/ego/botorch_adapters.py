@@ -10,25 +10,23 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction, qKnowledgeGradient, qLogExpectedImprovement
-from botorch.acquisition.multi_objective.analytic import ExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.sampling import MCSampler
-from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from scipy.stats import qmc
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase.acquisition.ascent import Score, ascend
 from torchdase.acquisition.improvement import (
     BootstrapExpectedImprovement,
     Improvement,
     IndexedLimits,
 )
-from torchdase.acquisition.search import Score, Searcher, ascend
+from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError
 from torchdase.methods.ego.batches import AcquisitionFactory
 from torchdase.methods.ego.options import Options
 from torchdase.methods.ego.users_model import SearchModel, UsersModel, botorch_model, points_of
-from torchdase.methods.surrogate.data import nondominated
 
 # The knowledge gradient looks for a fantasy's maximum among so many of the best runs.
 _KNOWN_MAXIMA = 24
@@ -142,31 +140,6 @@ def _bootstrapped(limits: IndexedLimits, noisy: bool, seed: int) -> AcquisitionF
             botorch_model(model), best, constraints=limits, noisy=noisy, seed=seed
         )
         return lambda z: criterion(z[:, None])
-
-    return build
-
-
-def hypervolume(objectives: int, limits: IndexedLimits, allowed: np.ndarray) -> AcquisitionFactory:
-    """The log expected gain in hypervolume. `allowed` marks the real runs inside the region."""
-
-    def build(model: SearchModel, imagined: np.ndarray, best: float | None) -> Score:
-        feasibility, z = _feasibility(model, limits), points_of(model)
-        counted = np.zeros(len(z), bool)
-        counted[: len(allowed) + len(imagined)] = np.append(allowed, np.ones(len(imagined)))
-        counted &= to_numpy(feasibility(z)) > math.log(0.5)
-        if not counted.any():
-            return feasibility
-        gains = to_numpy(model.moments(z)[0])[counted, :objectives]
-        front = gains[nondominated(-gains)]
-        # A little beyond the front's worst corner, so that its ends are worth extending.
-        reference = as_float64(
-            front.min(0) - np.maximum(0.25 * np.ptp(front, axis=0), 0.1), z.device
-        )
-        cells = FastNondominatedPartitioning(reference, as_float64(front, z.device))
-        whole = botorch_model(model)
-        subset = whole.subset_output(list(range(objectives))) if limits else whole
-        criterion = ExpectedHypervolumeImprovement(subset, reference.tolist(), cells)
-        return lambda z: (criterion(z[:, None]).clamp_min(0) + 1e-100).log() + feasibility(z)
 
     return build
 

@@ -160,8 +160,7 @@ class EGO(Options, Method):
     @contextmanager
     def _for_botorch(self, context: Context) -> Iterator[None]:
         """Its code makes some tensors on the default device, and draws from torch's generators."""
-        own = self.acquisition == "ei" and self._adapts_to_crn and len(context.goal.objectives) <= 1
-        if own:
+        if self.acquisition == "ei" and self._adapts_to_crn:
             yield
             return
         with context.device, torch_generators(context.rng(4), context.device):

@@ -20,7 +20,7 @@ import numpy as np
 from torchdase._numerics.devices import to_numpy
 from torchdase.acquisition.improvement import Improvement, IndexedLimits
 from torchdase.acquisition.search import Searcher
-from torchdase.methods.ego import botorch_adapters, schedule
+from torchdase.methods.ego import botorch_adapters, front, schedule
 from torchdase.methods.ego.batches import AcquisitionFactory, Batch
 from torchdase.methods.ego.options import Options
 from torchdase.methods.ego.schedule import Move
@@ -28,7 +28,7 @@ from torchdase.methods.ego.state import SearchState
 from torchdase.methods.ego.trust_region import TrustRegion, across_a_ridge, stretch_by
 from torchdase.methods.ego.users_model import SearchModel, UsersModel
 from torchdase.methods.method import Context
-from torchdase.methods.surrogate.data import Data, nondominated
+from torchdase.methods.surrogate.data import Data
 from torchdase.methods.surrogate.failures import Success, failed_points
 from torchdase.methods.surrogate.fitting import (
     MAX_MODELLED,
@@ -140,12 +140,8 @@ class Step:
             order = np.lexsort((-gains, cost * ~feasible, ~data.allowed))
         if (feasible & data.allowed).any():
             improvement = replace(improvement, best_f=float(gains[feasible & data.allowed].max()))
-        return _Criterion(model, improvement, self._factory(limits, data), order)
-
-    def _factory(self, limits: IndexedLimits, data: Data) -> AcquisitionFactory | None:
-        if (objectives := len(self.context.goal.objectives)) > 1:
-            return botorch_adapters.hypervolume(objectives, limits, data.allowed)
-        return botorch_adapters.factory_for(self.options, limits, self.context.random, self.rng)
+        factory = botorch_adapters.factory_for(self.options, limits, random, self.rng)
+        return _Criterion(model, improvement, factory, order)
 
     def _model(self, surrogate: Surrogate) -> SearchModel:
         """Kriging chooses the warps and the trust region's shape, also for a user's model."""
@@ -156,13 +152,12 @@ class Step:
         return UsersModel.fit(self.options.model, rows.X, rows.y, noise)
 
     def _global(self, count: int) -> None:
-        data, batch, objectives = self._modelled, self.batch, len(self.context.goal.objectives)
+        data, batch = self._modelled, self.batch
+        if len(self.context.goal.objectives) > 1:
+            self._extend_front(count)
+            return
         model, improvement, factory, order = self._criterion(self._surrogate, data)
-        order = (
-            nondominated(data.means[:, :objectives])
-            if objectives > 1
-            else order[[0, 0, 0, 1, -1 + min(3, len(order))]]
-        )
+        order = order[[0, 0, 0, 1, -1 + min(3, len(order))]]
         log_value = batch.extend(model, improvement, factory, self.searcher, data.z[order], count)
         if improvement.best_f is None or not batch.picks:
             return
@@ -175,6 +170,14 @@ class Step:
             self.state.relative_improvement = self._relative(
                 self._surrogate, improvement, log_value
             )
+
+    def _extend_front(self, count: int) -> None:
+        goal, model = self.context.goal, self._model(self._surrogate)
+        limits = standard_limits(self._surrogate.warps, goal)
+        criterion, centres = front.criterion_and_centres(
+            model, self._modelled, len(goal.objectives), limits, self.searcher
+        )
+        self.batch.extend(model, criterion, None, self.searcher, centres, count)
 
     def _relative(self, surrogate: Surrogate, improvement: Improvement, log_value: float) -> float:
         """An expected improvement, over the way from a typical run to the best."""
