@@ -35,6 +35,7 @@ BENCHMARKS = {
     "bbob": "optimization",
     "batches": "optimization",
     "proposals": "optimization",
+    "pareto": "pareto",
     "simopt": "random_search",
     "held_out": "random_search",
     "search_time": "random_search",

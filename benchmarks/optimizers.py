@@ -113,8 +113,9 @@ def trace(
 
 def propose_torchdase(X: np.ndarray, y: np.ndarray, count: int, seed: int) -> np.ndarray:
     space = td.Space([(0, 1)] * X.shape[1])
-    study = td.Study(space, seed=seed, device=device())
-    study.add(space.from_unit(X).assign(y=y))
+    outputs = {f"y{j}": column for j, column in enumerate(y.reshape(len(y), -1).T)}
+    study = td.Study(space, objective=list(outputs), seed=seed, device=device())
+    study.add(space.from_unit(X).assign(**outputs))
     return study.ask(count).to_numpy()
 
 

@@ -63,7 +63,8 @@ def solve_transposed(factor: Tensor, right: Tensor) -> Tensor:
 
 def inverse_from_factor(factor: Tensor) -> Tensor:
     """(LLᵀ)⁻¹."""
-    if factor.shape[-1] > _SMALL_ORDER:
+    # On CUDA, `cholesky_inverse` waits for the host to check for errors.
+    if factor.shape[-1] > _SMALL_ORDER and factor.is_cpu:
         # The result is symmetric and stored by columns, so its transpose is contiguous.
         return torch.cholesky_inverse(factor).mT
     inverse = torch.linalg.solve_triangular(factor, identity(factor), upper=False)

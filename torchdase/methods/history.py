@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from operator import attrgetter
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,9 @@ Status = Literal["queued", "pending", "ok", "failed", "cancelled"]
 BOOKKEEPING = ("replication", "status", "stream", "iteration", "purpose", "failure")
 
 
-@dataclass(frozen=True)
-class Run:
+class Run(NamedTuple):
+    """A tuple, because a large study makes and copies hundreds of thousands."""
+
     id: int
     x: tuple[float, ...]
     replication: int
@@ -29,7 +30,7 @@ class Run:
     status: Status = "queued"
     owner: str | None = None  # the process that is simulating it; None after `ask`
     retry_of: int | None = None
-    outputs: dict[str, Any] = field(default_factory=dict)
+    outputs: dict[str, Any] = {}  # noqa: RUF012
     failure: str | None = None
     seconds: float | None = None
 
@@ -78,13 +79,13 @@ class History:
 
     def column(self, name: str) -> np.ndarray:
         empty = "" if name in ("status", "purpose") else 0
-        return np.array([empty, *(getattr(run, name) for run in self.runs)])[1:]
+        return np.array([empty, *map(attrgetter(name), self.runs)])[1:]
 
     @cached_property
     def output_names(self) -> tuple[str, ...]:
         """The numeric outputs of the successful runs."""
-        found = (run.outputs.items() for run in self.runs if run.status == "ok")
-        return _names((name for name, v in items if isinstance(v, float)) for items in found)
+        good = (run.outputs for run in self.runs if run.status == "ok")
+        return tuple({name: 0 for own in good for name in own if isinstance(own[name], float)})
 
     def values(self, names: Sequence[str]) -> np.ndarray:
         """(runs, outputs); a row is NaN unless its run succeeded and gave all of them."""

@@ -6,7 +6,6 @@ the runs to make, and the procedure starts over once they are made.
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -44,10 +43,11 @@ class Lab:
         """Runs of the purpose `ignored` do not count. If `partial`, missing runs are NaN."""
         history, self._partial = context.history, partial
         self._values, self._pending = history.values(outputs), history.pending
-        self._rows: dict[bytes, list[int]] = defaultdict(list)
+        # Tuples of numbers cost the garbage collector nothing, where lists would.
+        self._rows: dict[bytes, tuple[int, ...]] = {}
         counted = np.flatnonzero(history.column("purpose") != ignored)
         for row, key in zip(counted.tolist(), _keys(history.X[counted]), strict=True):
-            self._rows[key].append(row)
+            self._rows[key] = (*self._rows.get(key, ()), row)
         self._used: dict[bytes, int] = {}
 
     def observe(
@@ -63,19 +63,19 @@ class Lab:
         These are each point's first runs; or if `fresh`, runs that were not returned before.
         """
         wanted, keys = np.broadcast_to(counts, len(X)).tolist(), _keys(X)
-        spans, planned, missing = [], dict[bytes, int](), list[int]()
+        found, planned, missing = [], dict[bytes, int](), list[int]()
         for i, (key, count) in enumerate(zip(keys, wanted, strict=True)):
-            used = self._used.get(key, 0)
-            start = used if fresh else 0
-            spans.append(slice(start, start + count))
-            self._used[key] = max(used, start + count)
-            there = planned.get(key, len(self._rows[key]))
-            missing += [i] * (start + count - there)
-            planned[key] = max(there, start + count)
+            used, own = self._used.get(key, 0), self._rows.get(key, ())
+            end = used + count if fresh else count
+            found.append(own[end - count : end])
+            if end > used:
+                self._used[key] = end
+            if end > (there := planned.get(key, len(own))):
+                missing += [i] * (end - there)
+                planned[key] = end
         if missing and not self._partial:
             labels = None if streams is None else streams[missing]
             raise Interruption(Proposal(X[missing], purpose, streams=labels))
-        found = [self._rows[key][span] for key, span in zip(keys, spans, strict=True)]
         rows = np.array([row for own in found for row in own], dtype=int)
         if not self._partial and self._pending[rows].any():
             raise Interruption(Stop(WAITING))
@@ -87,4 +87,5 @@ class Lab:
 
 def _keys(X: np.ndarray) -> list[bytes]:
     # Adding zero turns -0.0 into 0.0.
-    return [x.tobytes() for x in X + 0.0]
+    rows = np.ascontiguousarray(X + 0.0)
+    return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()

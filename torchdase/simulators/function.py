@@ -105,7 +105,7 @@ def call(simulator: Simulator, tasks: Sequence[Task]) -> list[Outcome]:
     except (Exception, SystemExit) as error:
         outcomes = [Outcome({}, describe(error))] * len(tasks)
     seconds = (time.perf_counter() - start) / len(tasks)
-    return [outcome._replace(seconds=seconds) for outcome in outcomes]
+    return [Outcome(outputs, failure, seconds) for outputs, failure, _ in outcomes]
 
 
 def describe(error: BaseException) -> str:
@@ -116,6 +116,8 @@ def describe(error: BaseException) -> str:
 
 def read_outcome(returned: Any) -> Outcome:
     """Numbers become floats. Other values are kept as far as JSON can hold them."""
+    if type(returned) is float:
+        return Outcome({UNNAMED: returned})
     if hasattr(returned, "_asdict"):
         returned = returned._asdict()
     elif dataclasses.is_dataclass(returned):

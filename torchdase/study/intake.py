@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,8 +37,8 @@ def judged(run: Run, outcome: Outcome, goal: Objectives, known: Collection[str])
     if failure is None and not numeric:
         failure = f"There is no number among the outputs {outputs!r}"
     status: Any = "ok" if failure is None else "failed"
-    return replace(
-        run, status=status, owner=None, outputs=outputs, failure=failure, seconds=outcome.seconds
+    return run._replace(
+        status=status, owner=None, outputs=outputs, failure=failure, seconds=outcome.seconds
     )
 
 

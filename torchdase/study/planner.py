@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -114,10 +113,10 @@ class Planner:
                 # Another process proposed meanwhile, and these runs take no account of its own.
                 return
             runs: list[Run] = []
-            seen: Counter[tuple[float, ...]] = Counter()
+            seen: dict[tuple[float, ...], int] = {}
             for number, point in enumerate(map(tuple, proposal.X.tolist()), len(ledger.runs)):
-                replication = ledger.replications[point] + seen[point]
-                seen[point] += 1
+                replication = seen.get(point) or ledger.replications.get(point, 0)
+                seen[point] = replication + 1
                 label = number
                 if crn:
                     label = _FRESH_STREAMS + number if proposal.fresh else replication
@@ -147,7 +146,7 @@ class Planner:
             failed = [ledger.runs[number] for number in sorted(ledger.failed - ledger.retried)]
             again = [run for run in failed if attempts(run) <= retries]
             ledger.database.write(
-                replace(requeued(run), id=number, retry_of=run.id)
+                requeued(run)._replace(id=number, retry_of=run.id)
                 for number, run in enumerate(again, len(ledger.runs))
             )
         return bool(again)

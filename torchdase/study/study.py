@@ -29,7 +29,7 @@ from torchdase.study.execution.loop import Loop
 from torchdase.study.execution.workers import choose_workers
 from torchdase.study.planner import Planner
 from torchdase.study.storage import identity
-from torchdase.study.storage.database import Database
+from torchdase.study.storage.database import Database, MemoryDatabase
 from torchdase.study.storage.ledger import ADDED, Ledger
 
 logger = logging.getLogger("torchdase")
@@ -136,7 +136,7 @@ class Study:
     def _open(
         self, storage: PathLike | None, chosen: Space, wanted: dict[str, Any], hooks: Hooks
     ) -> tuple[Ledger, dict[str, Any]]:
-        database = Database(storage)
+        database = MemoryDatabase() if storage is None else Database(storage)
         columns = [j for j, name in enumerate(self._space) if name in chosen]
         with database.transaction(write=False):
             stored = database.setting("identity")
@@ -279,7 +279,7 @@ class Study:
             chosen = self._runs(runs)
             if done := [run.id for run in chosen if run.status in ("ok", "failed")]:
                 raise InputError(f"Run {listing(done)} has finished, and cannot be cancelled.")
-            ledger.database.write(replace(run, status="cancelled", owner=None) for run in chosen)
+            ledger.database.write(run._replace(status="cancelled", owner=None) for run in chosen)
 
     def _runs(self, runs: Iterable[int] | pd.DataFrame) -> list[Run]:
         labels = list(runs.index if isinstance(runs, pd.DataFrame) else runs)

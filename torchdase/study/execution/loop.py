@@ -103,8 +103,9 @@ class Loop:
         return None
 
     def _start(self, runs: Sequence[Run]) -> None:
-        space, seed = self.planner.space, self.planner.seed
-        tasks = [Task(r.id, coding(space).point(np.array(r.x)), r.x, seed, r.stream) for r in runs]
+        point, seed = coding(self.planner.space).point, self.planner.seed
+        rows = zip(runs, np.array([run.x for run in runs]), strict=True)
+        tasks = [Task(run.id, point(x), run.x, seed, run.stream) for run, x in rows]
         try:
             future = self.workers.submit(tasks)
         except RuntimeError as error:

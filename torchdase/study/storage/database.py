@@ -33,7 +33,7 @@ _PATIENCE = 300.0
 
 
 class Database:
-    """Without a path it lives in memory. Threads may share it."""
+    """Threads may share it."""
 
     def __init__(self, path: PathLike | None) -> None:
         self.path = None if path is None else Path(path).expanduser().absolute()
@@ -134,10 +134,36 @@ class Database:
         revision = self._one("SELECT coalesce(max(revision), 0) + 1 FROM runs")
         rows = []
         for run in runs:
-            text, checksum = _encode(vars(run))
+            text, checksum = _encode(run._asdict())
             self._written[text] = run
             rows.append((run.id, revision, text, checksum))
         self._connection.executemany("REPLACE INTO runs VALUES (?, ?, ?, ?)", rows)
+
+
+class MemoryDatabase(Database):
+    """For a study without a file. Its one reader takes the runs as they are, without encoding."""
+
+    def __init__(self) -> None:
+        self._uncommitted: dict[int, Run] = {}
+        self._unread: dict[int, Run] = {}
+        super().__init__(None)
+
+    @contextmanager
+    def transaction(self, write: bool = True) -> Iterator[None]:
+        with self.lock:
+            try:
+                with super().transaction(write):
+                    yield
+                self._unread |= self._uncommitted
+            finally:
+                self._uncommitted = {}
+
+    def runs_since(self, revision: int) -> tuple[list[Run], int]:
+        unread, self._unread = self._unread, {}
+        return [unread[number] for number in sorted(unread)], revision
+
+    def write(self, runs: Iterable[Run]) -> None:
+        self._uncommitted |= {run.id: run for run in runs}
 
 
 def _encode(value: Any) -> tuple[str, int]:

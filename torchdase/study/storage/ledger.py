@@ -6,7 +6,6 @@ import itertools
 from collections import Counter, OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from torchdase.methods.history import Run
@@ -48,25 +47,25 @@ class Ledger:
         self._revision = revision
 
     def _apply(self, run: Run) -> None:
-        if run.id > len(self.runs):
+        number, status = run.id, run.status
+        if number > len(self.runs):
             raise self.database.damaged(f"run {len(self.runs)} is missing")
-        self.runs[run.id : run.id + 1] = [run]
-        point = self.point(run.x)
-        self.replications[point] = max(self.replications[point], run.replication + 1)
+        if number == len(self.runs):
+            self.runs.append(run)
+            point = self.point(run.x)
+            self.replications[point] = max(self.replications.get(point, 0), run.replication + 1)
+        self.runs[number] = run
         if run.retry_of is not None:
             self.retried.add(run.retry_of)
-        if run.status == "queued":
-            self.queued[run.id] = None
+        if status == "queued":
+            self.queued[number] = None
         else:
-            self.queued.pop(run.id, None)
-        called = run.purpose != ADDED and run.status in ("pending", "ok", "failed")
-        for group, belongs in [
-            (self.pending, run.status == "pending"),
-            (self.failed, run.status == "failed" and called),
-            (self.calls, called),
-        ]:
-            (group.add if belongs else group.discard)(run.id)
-        if run.status == "ok":
+            self.queued.pop(number, None)
+        called = run.purpose != ADDED and status in ("pending", "ok", "failed")
+        (self.pending.add if status == "pending" else self.pending.discard)(number)
+        (self.failed.add if status == "failed" and called else self.failed.discard)(number)
+        (self.calls.add if called else self.calls.discard)(number)
+        if status == "ok":
             self.outputs.update(run.outputs)
 
     @contextmanager
@@ -99,7 +98,7 @@ class Ledger:
         with self.editing():
             size = int(max(0, min(count, budget - len(self.calls), len(self.queued))))
             chosen = (self.runs[number] for number in itertools.islice(self.queued, size))
-            runs = [replace(run, status="pending", owner=owner) for run in chosen]
+            runs = [run._replace(status="pending", owner=owner) for run in chosen]
             self.database.write(runs)
         return runs
 
@@ -124,4 +123,4 @@ class Ledger:
 
 
 def requeued(run: Run) -> Run:
-    return replace(run, status="queued", owner=None, outputs={}, failure=None, seconds=None)
+    return run._replace(status="queued", owner=None, outputs={}, failure=None, seconds=None)
