@@ -23,6 +23,7 @@ COUNTS = Counter()
 _WAITS = {
     *("_local_scalar_dense", "equal", "is_nonzero", "nonzero", "masked_select", "bincount"),
     *("_unique2", "unique_dim", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd"),
+    "cholesky_inverse",
 }
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
@@ -79,7 +80,9 @@ def _run(function, arguments, options):
     target = options.get("device") or device()
     leaves = target.type == "cpu" or (name == "copy_" and not isinstance(arguments[0], Remote))
     masked = name in _INDEXING and any(x.dtype == torch.bool for x in arguments[1] if x is not None)
-    COUNTS["operations"] += 1
+    # On CUDA, QR loops over its batch, and `index_add` adds in an order that varies.
+    COUNTS["operations"] += arguments[0].shape[:-2].numel() if name == "linalg_qr" else 1
+    COUNTS["irreproducible"] += name in ("index_add", "index_add_")
     COUNTS["waits"] += name in _WAITS or masked or (leaves and name in ("copy_", "_to_copy"))
 
     def unwrapped(x):

@@ -89,8 +89,15 @@ def numbered(prefix: str, count: int) -> tuple[str, ...]:
     return tuple(f"{prefix}{j + 1}" for j in range(count))
 
 
+def row_bytes(rows: np.ndarray) -> np.ndarray:
+    """Each row as one item, which is equal for equal numbers and far quicker to compare."""
+    # Adding zero turns -0.0 into 0.0.
+    numbers = np.ascontiguousarray(rows + 0.0) if rows.shape[1] else np.zeros((len(rows), 1))
+    return numbers.view(f"V{numbers.itemsize * numbers.shape[1]}").ravel()
+
+
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct row first appears, and for every row the number of its group."""
-    _, first, group = np.unique(rows + 0.0, axis=0, return_index=True, return_inverse=True)
+    _, first, group = np.unique(row_bytes(rows), return_index=True, return_inverse=True)
     order = first.argsort()
     return first[order], order.argsort()[group.reshape(-1)]

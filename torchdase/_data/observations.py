@@ -221,7 +221,11 @@ def _joined(apart: Points, first: np.ndarray, group: np.ndarray) -> Points:
 def sum_by_point(values: Tensor, point_of_row: Tensor, n: int) -> Tensor:
     """(..., N, m) to (..., n, m)."""
     total = values.new_zeros(*values.shape[:-2], n, values.shape[-1])
-    return total.index_add(-2, point_of_row, values)
+    if values.is_cpu:
+        return total.index_add(-2, point_of_row, values)
+    # On CUDA that adds in an order which varies from run to run, and this sorts the rows first.
+    summed = total.movedim(-2, 0).index_put((point_of_row,), values.movedim(-2, 0), accumulate=True)
+    return summed.movedim(0, -2)
 
 
 def check_deterministic(rows: Rows) -> None:
@@ -249,7 +253,7 @@ def filled_variances(points: Points, unit: Tensor) -> Tensor:
         return points.run_variances
     known, freedom = points.run_variances[..., ~single, :], points.counts[~single] - 1
     borrowed = borrow_variances(unit[..., single, :], unit[..., ~single, :], known, freedom)
-    return points.run_variances.index_add(-2, single.nonzero()[:, 0], borrowed)
+    return points.run_variances + sum_by_point(borrowed, single.nonzero()[:, 0], len(single))
 
 
 def borrow_variances(targets: Tensor, X: Tensor, variances: Tensor, freedom: Tensor) -> Tensor:

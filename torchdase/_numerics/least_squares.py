@@ -12,6 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdase._numerics import linalg
+
 
 class LeastSquares(NamedTuple):
     orthonormal: Tensor  # Q, (..., n, q)
@@ -23,7 +25,7 @@ class LeastSquares(NamedTuple):
         if basis.shape[-1] == 1:
             norm = torch.linalg.vector_norm(basis, dim=-2, keepdim=True)
             return cls(basis / norm, norm)
-        return cls(*torch.linalg.qr(basis))
+        return cls(*linalg.qr(basis))
 
     def split(self, columns: Tensor, many: bool = False) -> tuple[Tensor, Tensor]:
         """Q′ times whitened columns (..., n, c), and their residuals.

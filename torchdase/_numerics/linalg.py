@@ -80,6 +80,29 @@ def solve_and_invert(factor: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Ten
     return solved, root.mT @ root, root
 
 
+def qr(matrix: Tensor, orthonormal: bool = True) -> tuple[Tensor, Tensor]:
+    """The reduced Q and R. Q is empty unless it is asked for.
+
+    On CUDA torch takes a batch's members one by one. So there, for more members than columns,
+    each of Householder's reflections I − vv′ is applied to them all at once.
+    """
+    n, q = matrix.shape[-2:]
+    if matrix.is_cpu or matrix.shape[:-2].numel() <= q:
+        return torch.linalg.qr(matrix, mode="reduced" if orthonormal else "r")
+    axes, reflections = torch.eye(n, min(n, q), dtype=matrix.dtype, device=matrix.device), []
+    for j in range(min(n - 1, q)):
+        v = torch.nn.functional.pad(matrix[..., j:, j : j + 1], (0, 0, j, 0))
+        length = torch.linalg.vector_norm(v, dim=-2, keepdim=True)
+        v = v + axes[:, j : j + 1] * length.copysign(v[..., j : j + 1, :])
+        v = v * (v.square().sum(-2, keepdim=True) / 2).clamp_min(1e-300).rsqrt()
+        matrix = matrix - v * (v.mT @ matrix)
+        reflections.append(v)
+    columns = axes.expand(*matrix.shape[:-2], -1, -1) if orthonormal else axes[:0, 0]
+    for v in reversed(reflections) if orthonormal else ():
+        columns = columns - v * (v.mT @ columns)
+    return columns, matrix[..., : min(n, q), :].triu()
+
+
 def dependent_columns(matrix: Tensor) -> list[int]:
     """The columns that are combinations of earlier ones, in any member of the batch."""
     norms = torch.linalg.vector_norm(matrix.detach(), dim=-2, keepdim=True)
@@ -88,7 +111,7 @@ def dependent_columns(matrix: Tensor) -> list[int]:
     kept, dependent = list(range(q)), list[int]()
     while True:
         # Pivots after a zero one mean nothing, so such columns go one at a time.
-        pivots = torch.linalg.qr(scaled[..., kept], mode="r")[1].diagonal(dim1=-2, dim2=-1).abs()
+        pivots = qr(scaled[..., kept], False)[1].diagonal(dim1=-2, dim2=-1).abs()
         small = (pivots < 1e-11).reshape(-1, min(n, len(kept))).any(0).nonzero()
         if len(small) == 0:
             return dependent + kept[n:]

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from torchdase._data.arrays import row_bytes
 from torchdase.errors import check_choice
 from torchdase.methods.method import FINISHED, WAITING, Context, Proposal, Stop
 
@@ -46,7 +47,7 @@ class Lab:
         # Tuples of numbers cost the garbage collector nothing, where lists would.
         self._rows: dict[bytes, tuple[int, ...]] = {}
         counted = np.flatnonzero(history.column("purpose") != ignored)
-        for row, key in zip(counted.tolist(), _keys(history.X[counted]), strict=True):
+        for row, key in zip(counted.tolist(), row_bytes(history.X[counted]).tolist(), strict=True):
             self._rows[key] = (*self._rows.get(key, ()), row)
         self._used: dict[bytes, int] = {}
 
@@ -62,7 +63,7 @@ class Lab:
 
         These are each point's first runs; or if `fresh`, runs that were not returned before.
         """
-        wanted, keys = np.broadcast_to(counts, len(X)).tolist(), _keys(X)
+        wanted, keys = np.broadcast_to(counts, len(X)).tolist(), row_bytes(X).tolist()
         found, planned, missing = [], dict[bytes, int](), list[int]()
         for i, (key, count) in enumerate(zip(keys, wanted, strict=True)):
             used, own = self._used.get(key, 0), self._rows.get(key, ())
@@ -83,9 +84,3 @@ class Lab:
         values = np.full((len(X), most, self._values.shape[1]), np.nan)
         values[np.arange(most) < np.array([*map(len, found)])[:, None]] = self._values[rows]
         return values
-
-
-def _keys(X: np.ndarray) -> list[bytes]:
-    # Adding zero turns -0.0 into 0.0.
-    rows = np.ascontiguousarray(X + 0.0)
-    return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()

@@ -76,7 +76,7 @@ class FittedPolynomial:
                     design, self.fit, options.n_resamples, method, options.crn, rng
                 ).coefficients
                 root = (drawn - drawn.mean(0)).mT.movedim(0, -1) / (len(drawn) - 1) ** 0.5
-                root = torch.linalg.qr(root.mT, mode="r")[1].mT
+                root = linalg.qr(root.mT, orthonormal=False)[1].mT
             freedom = points.counts.min() - 1 if options.crn else self.fit.freedom
             self.fit, self.resampled = self.fit._replace(root=root, freedom=freedom), drawn
 

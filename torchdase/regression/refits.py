@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdase._data import replications
 from torchdase._data.observations import sum_by_point
+from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, chunks, joined
 from torchdase.errors import InputError
 from torchdase.metamodel.protocol import Refits
@@ -94,7 +95,7 @@ def _normal_errors(
         if freedom == 0:
             raise InputError("There are as many terms as runs, so the noise cannot be estimated.")
         residuals = rows.y - (F @ fit.coefficients)[..., index, :]
-        root = torch.linalg.qr(residuals, mode="r")[1] / freedom**0.5
+        root = linalg.qr(residuals, orthonormal=False)[1] / freedom**0.5
         normals = rng.standard_normal((count, *points.means.shape[:-1], root.shape[-2]))
         errors = as_float64(normals, F.device) @ root / counts.sqrt()
     else:

@@ -14,6 +14,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.uncertainty.paths import Paths
 from torchdase.metamodel.protocol import Draws
@@ -69,7 +70,7 @@ class _Factored(Response):
             mean = self._weights @ u[:, :-1]
             spread = (u[:, :-1] - mean[:, None]) * self._weights.sqrt()[..., None]
             self._means.append(mean)
-            self._roots.append(torch.linalg.qr(spread, mode="r")[1])
+            self._roots.append(linalg.qr(spread, orthonormal=False)[1])
 
     @abstractmethod
     def _coefficients(self, d: Tensor, version: Tensor) -> list[Tensor]:

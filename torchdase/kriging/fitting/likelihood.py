@@ -278,7 +278,9 @@ class Likelihood:
     ) -> tuple[Tensor, Pullback]:
         sizes = [len(parameters)]
         if len(self.families) > 1:
-            sizes = choice.bincount(minlength=len(self.families)).tolist()
+            # One wait for the host, where `bincount` would add another.
+            codes = torch.arange(len(self.families), device=choice.device)
+            sizes = (choice[:, None] == codes).sum(0).tolist()
         groups = zip(self.families, parameters.split(sizes), design.split(sizes), strict=True)
         results = [
             family.pairs(part, self.pairs, designs)
