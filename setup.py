@@ -18,6 +18,7 @@ setup(
                 *("-ffp-contract=fast", "-fno-math-errno", "-fopenmp-simd"),
             ],
             extra_link_args=["-pthread"],
+            libraries=["dl"],
             language="c++",
             optional=True,
             py_limited_api=True,

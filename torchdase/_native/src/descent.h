@@ -28,8 +28,15 @@ struct Descents {
 class Descent {
  public:
   Descent(const Descents& all, Index member)
-      : x(all.p), trial(all.p), hessian(all.p * all.p), all_(all), p_(all.p),
-        lower_(all.lower + member * p_), upper_(all.upper + member * p_), gradient_(p_), step_(p_),
+      : x(all.p),
+        trial(all.p),
+        hessian(all.p * all.p),
+        all_(all),
+        p_(all.p),
+        lower_(all.lower + member * p_),
+        upper_(all.upper + member * p_),
+        gradient_(p_),
+        step_(p_),
         reach_(all.max_step) {
     for (Index j = 0; j < p_; ++j) trial[j] = inside(j, all.start[member * p_ + j]);
     if (all.hessian) std::copy_n(all.hessian + member * p_ * p_, p_ * p_, hessian.begin());
@@ -77,7 +84,8 @@ class Descent {
     accept(found);
     if (all_.hessian) return;
     double steepness = all_.tolerance;
-    for (Index j = 0; j < p_; ++j) steepness = std::max(steepness, !pinned(j) * std::abs(gradient_[j]));
+    for (Index j = 0; j < p_; ++j)
+      steepness = std::max(steepness, !pinned(j) * std::abs(gradient_[j]));
     for (Index j = 0; j < p_; ++j) hessian[j * p_ + j] = 2 * steepness / all_.max_step;
   }
 

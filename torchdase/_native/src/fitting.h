@@ -51,7 +51,8 @@ void minimize(Call& call) {
     std::vector<double> gradient(p);
     for (Index i; queue.next(i);) {
       Descent descent(descents, i);
-      if (known) descent.tell({known[i * (2 + p)], known + i * (2 + p) + 2, known[i * (2 + p) + 1]});
+      if (known)
+        descent.tell({known[i * (2 + p)], known + i * (2 + p) + 2, known[i * (2 + p) + 1]});
       for (; !descent.done; queue.check()) {
         descent.tell(likelihood.evaluate(i, descent.trial.data(), gradient.data()));
       }

@@ -73,7 +73,7 @@ void climb(Call& call) {
   const Descents descents(call, starts, k);
   const double* best = call.input("best", {starts, objectives});
   const double *limits = call.input("limits", {m, 2}), least = call.number("least_std");
-  double *maxima = call.output("maximum", {starts, k});
+  double* maxima = call.output("maximum", {starts, k});
   call.in_parallel(packs_for(starts), 20 * model.flops(starts), [&](Queue& queue) {
     std::vector<Moments> found(m, Moments(model.n, k));
     std::vector<Pack> points(k);
@@ -95,12 +95,14 @@ void climb(Call& call) {
             const double mean = found[j].mean[lane], variance = found[j].variance[lane];
             const double std = std::sqrt(variance + least * least);
             Term term;
-            if (j < objectives) term.add_improvement(mean, std, best[(first + lane) * objectives + j]);
+            if (j < objectives)
+              term.add_improvement(mean, std, best[(first + lane) * objectives + j]);
             term.add_probability(mean, std, limits[2 * j], limits[2 * j + 1]);
             const double by_variance = variance > 0 ? term.by_std / (2 * std) : 0;
             cost -= term.value;
             for (Index d = 0; d < k; ++d) {
-              gradient[d] -= term.by_mean * found[j].by_mean[d][lane] + by_variance * found[j].by_variance[d][lane];
+              gradient[d] -= term.by_mean * found[j].by_mean[d][lane] +
+                             by_variance * found[j].by_variance[d][lane];
             }
           }
           lanes[lane].tell({cost, gradient.data(), 0});

@@ -43,9 +43,19 @@ struct Samples {
 class Likelihood {
  public:
   explicit Likelihood(const Samples& samples)
-      : s_(samples), n_(s_.n), q_(s_.q), points_(n_, s_.k), factor_(n_), slopes_(n_, n_),
-        V_(n_, n_), Z_(n_, q_ + 1), T_(q_ + 1, q_ + 1), C_(q_ + 1, n_), negated_(q_ + 1, n_),
-        column_(n_, 1), sums_(s_.k) {}
+      : s_(samples),
+        n_(s_.n),
+        q_(s_.q),
+        points_(n_, s_.k),
+        factor_(n_),
+        slopes_(n_, n_),
+        V_(n_, n_),
+        Z_(n_, q_ + 1),
+        T_(q_ + 1, q_ + 1),
+        C_(q_ + 1, n_),
+        negated_(q_ + 1, n_),
+        column_(n_, 1),
+        sums_(s_.k) {}
 
   // Infinite if K is not positive definite.
   double value(Index member, const double* x) {

@@ -51,7 +51,7 @@ INLINE void subtract_product(Tile& tile, const Matrix& A, Index i, const Pack* b
   }
 }
 
-// The upper triangle U = L′ of K = LL′, of order n. Beyond n, up to whole tiles, it is the identity.
+// The upper triangle U = L′ of K = LL′, of order n. The identity pads it to whole tiles.
 struct Cholesky {
   explicit Cholesky(Index n) : n(n), U(n, n), reciprocals(packs_for(n) * WIDTH, 1.0) {}
 

@@ -11,8 +11,8 @@
 namespace torchdase {
 namespace {
 
-// A thread takes about as long to start as so many operations do.
-constexpr double FLOPS_FOR_A_THREAD = 4e6;
+// A thread takes about as long to wake as so many operations do.
+constexpr double FLOPS_FOR_A_THREAD = 2e6;
 
 class PythonCall final : public Call {
  public:
@@ -58,13 +58,14 @@ class PythonCall final : public Call {
       PyThreadState* state = PyEval_SaveThread();
       ~Released() { PyEval_RestoreThread(state); }
     } gil;
-    Team team(members, [&gil] {
+    Team team(members, work, [&gil] {
       PyEval_RestoreThread(gil.state);
       const bool raised = PyErr_CheckSignals() != 0;
       gil.state = PyEval_SaveThread();
       return raised;
     });
-    team.run(std::min({double(threads_), double(members), 1 + flops / FLOPS_FOR_A_THREAD}), work);
+    const double worthwhile = 1 + flops / FLOPS_FOR_A_THREAD;
+    team.run(threads_, std::min<double>(std::min(threads_, members), worthwhile));
   }
 
  private:
@@ -121,7 +122,8 @@ PyObject* run(PyObject*, PyObject* tuple) {
   const char *instructions, *kernel;
   int threads;
   PyObject* arguments;
-  if (!PyArg_ParseTuple(tuple, "ssiO!", &instructions, &kernel, &threads, &PyDict_Type, &arguments)) {
+  if (!PyArg_ParseTuple(tuple, "ssiO!", &instructions, &kernel, &threads, &PyDict_Type,
+                        &arguments)) {
     return nullptr;
   }
   try {

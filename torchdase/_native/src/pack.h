@@ -12,8 +12,8 @@ using Bits = std::uint64_t __attribute__((vector_size(8 * LANES)));
 #define UNROLLED _Pragma("GCC unroll 16")
 #define INLINE inline __attribute__((always_inline))
 // Returns the pack whose register p is the expression.
-#define BY_REGISTER(expression)                                          \
-  Pack result;                                                           \
+#define BY_REGISTER(expression)                                           \
+  Pack result;                                                            \
   UNROLLED for (int p = 0; p < PARTS; ++p) result.part[p] = (expression); \
   return result
 
@@ -69,8 +69,8 @@ INLINE Pack decay(const Pack& t) {
   const Pack r = (m * -0x1.62e42feep-1 - limited) - m * 0x1.a39ef35793c76p-33, s = r * r;
   // The even and the odd terms from r² on are two chains, which run side by side.
   Pack even = 1. / 479001600, odd = 1. / 6227020800;
-  UNROLLED for (double factorial : {3628800., 40320., 720., 24., 2.}) even = even * s + 1 / factorial;
-  UNROLLED for (double factorial : {39916800., 362880., 5040., 120., 6.}) odd = odd * s + 1 / factorial;
+  UNROLLED for (double divisor : {3628800., 40320., 720., 24., 2.}) even = even * s + 1 / divisor;
+  UNROLLED for (double divisor : {39916800., 362880., 5040., 120., 6.}) odd = odd * s + 1 / divisor;
   return (1 + (r + s * (even + r * odd))) * power_of_two(shifted);
 }
 

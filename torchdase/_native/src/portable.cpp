@@ -1,7 +1,7 @@
 // Two lanes, which SSE2 and NEON both have.
 #include "call.h"
 
-#ifndef LANES
+#ifndef LANES  // the tests also build eight, as AVX-512 has, for any processor
 #define LANES 2
 #endif
 #include "kernels.h"

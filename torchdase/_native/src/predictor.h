@@ -33,7 +33,8 @@ struct Sums {
         UNROLLED for (int r = 0; r < TILE; ++r) sum += padded[i + r] * found[r].value;
       }
       const Pack result = sum;
-      std::copy_n(&result[0], std::min<Index>(WIDTH, count - s * WIDTH), sums + member * count + s * WIDTH);
+      std::copy_n(&result[0], std::min<Index>(WIDTH, count - s * WIDTH),
+                  sums + member * count + s * WIDTH);
     }
   }
 
@@ -56,7 +57,8 @@ void weighted_sums(Call& call) {
 
 // One output's moments at eight points, their gradients, and the room to compute them in.
 struct Moments {
-  Moments(Index n, Index k) : by_mean(k), by_variance(k), scaled(k), explained(n, 1), slopes(n, 1) {}
+  Moments(Index n, Index k)
+      : by_mean(k), by_variance(k), scaled(k), explained(n, 1), slopes(n, 1) {}
 
   Pack mean = 0.0, variance = 0.0;
   std::vector<Pack> by_mean, by_variance, scaled;
@@ -100,7 +102,10 @@ class Predictor {
     for (Index i = 0; i < n_; i += TILE) {
       Correlated pairs[TILE];
       centres_.correlate<Family>(found.scaled.data(), i, pairs);
-      UNROLLED for (int r = 0; r < TILE; ++r) e[i + r] = pairs[r].value, slopes[i + r] = pairs[r].slope;
+      UNROLLED for (int r = 0; r < TILE; ++r) {
+        e[i + r] = pairs[r].value;
+        slopes[i + r] = pairs[r].slope;
+      }
     }
     Pack mean = constant_, left = 1.0, u = 1 / triangle_;
     for (Index i = 0; i < n_; ++i) mean += weights_[i] * e[i];
@@ -136,7 +141,9 @@ struct Model {
   }
 
   // Of the moments at so many points, roughly.
-  double flops(Index points) const { return double(points) * outputs.size() * n * (n + 3 * k + 30); }
+  double flops(Index points) const {
+    return double(points) * outputs.size() * n * (n + 3 * k + 30);
+  }
 
   Index n, k;
   std::vector<Predictor> outputs;
@@ -155,7 +162,8 @@ void moments(Call& call) {
       for (Index j = 0; j < m; ++j) {
         model.outputs[j].at(points.scaled.strip(s), false, found);
         for (Index i = s * WIDTH; i < std::min(count, (s + 1) * WIDTH); ++i) {
-          means[i * m + j] = found.mean[i % WIDTH], variances[i * m + j] = found.variance[i % WIDTH];
+          means[i * m + j] = found.mean[i % WIDTH];
+          variances[i * m + j] = found.variance[i % WIDTH];
         }
       }
     }
