@@ -235,6 +235,8 @@ def check_deterministic(rows: Rows) -> None:
     X = to_numpy(rows.X.expand(*batch, size, k)).reshape(-1, k)
     y = to_numpy(rows.y).reshape(-1, size, rows.y.shape[-1])
     first, group = arrays.distinct_rows(np.column_stack([X, np.arange(len(X)) // size]))
+    if len(first) == len(group):
+        return
     slack = 1e-10 * np.ptp(y, axis=1, keepdims=True) + 1e-14 * np.abs(y)
     gaps = np.abs(y - y.reshape(len(X), -1)[first[group]].reshape(y.shape))
     clashes = np.flatnonzero((gaps > slack).any(-1))

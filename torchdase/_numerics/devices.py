@@ -67,15 +67,19 @@ def map_tensors(item: Value, function: Callable[[Tensor], Tensor]) -> Value:
     """A copy of nested dataclasses and named tuples, with the function applied to each tensor."""
     whole: Any = item
     if isinstance(whole, Tensor):
-        whole = function(whole)
-    elif isinstance(whole, tuple) and hasattr(whole, "_fields"):
-        whole = type(whole)(*(map_tensors(part, function) for part in whole))
-    elif dataclasses.is_dataclass(whole) and not isinstance(whole, type):
-        old = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
-        new = {name: map_tensors(part, function) for name, part in old.items()}
-        if any(new[name] is not old[name] for name in old):
-            whole = dataclasses.replace(whole, **new)
-    return whole
+        return function(whole)  # type: ignore[return-value]
+    old = {name: getattr(whole, name) for name in _field_names(type(whole))}  # type: ignore[arg-type]
+    new = {name: own for name in old if (own := map_tensors(old[name], function)) is not old[name]}
+    if not new:
+        return item
+    return whole._replace(**new) if isinstance(whole, tuple) else dataclasses.replace(whole, **new)  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _field_names(kind: type) -> tuple[str, ...]:
+    if dataclasses.is_dataclass(kind):
+        return tuple(field.name for field in dataclasses.fields(kind))
+    return getattr(kind, "_fields", ()) if issubclass(kind, tuple) else ()
 
 
 def detached(item: Value) -> Value:
@@ -149,5 +153,11 @@ def joined(parts: Iterable[Tensor], size: int, dim: int = 0) -> Tensor:
 @contextmanager
 def grad_mode(enabled: bool) -> Iterator[None]:
     """Set whether autograd records, also for a caller that is in inference mode."""
-    with torch.inference_mode(False), torch.set_grad_enabled(enabled):
+    if torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.set_grad_enabled(enabled):
+            yield
+    elif torch.is_grad_enabled() == enabled:
         yield
+    else:
+        with torch.set_grad_enabled(enabled):
+            yield

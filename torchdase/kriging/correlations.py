@@ -366,7 +366,7 @@ FAMILIES: dict[str, TunedFamily] = {
 # What "auto" chooses from. The first stands in until the model is fitted.
 AUTO = ("matern52", "gaussian", "matern32", "product_matern52", "product_matern32")
 # Those that the compiled kernels have, in the order of _native/src/correlations.h.
-_COMPILED = [
+_COMPILED: list[Family] = [
     FAMILIES[name]
     for name in ("gaussian", "matern32", "matern52", "product_matern32", "product_matern52")
 ]

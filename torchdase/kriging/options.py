@@ -6,6 +6,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -62,12 +63,14 @@ class Range:
         free = np.isnan(value)
         return cls(np.where(free, low, value), np.where(free, high, value))
 
-    @property
+    @cached_property
     def is_default(self) -> bool:
         return bool(np.isnan(self.low).all() and np.isnan(self.high).all())
 
     def limits(self, factor: Tensor, default: tuple[float, float]) -> tuple[Tensor, Tensor]:
         """The ends times `factor`. A default end gives way to a given one that lies beyond it."""
+        if self.is_default:
+            return torch.full_like(factor, default[0]), torch.full_like(factor, default[1])
         low, high = (as_float64(end, factor.device) * factor for end in (self.low, self.high))
         lowest, highest = torch.full_like(low, default[0]), torch.full_like(low, default[1])
         return (
@@ -77,6 +80,8 @@ class Range:
 
 
 def _per_label(name: str, values: Any, labels: Sequence[str]) -> np.ndarray:
+    if values is None:
+        return np.full(len(labels), np.nan)
     if isinstance(values, Mapping | pd.Series):
         for label, _ in values.items():
             check_choice(f"A key of {name}", label, labels)

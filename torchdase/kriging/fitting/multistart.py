@@ -86,12 +86,9 @@ def _descend(
 
 def _take(found: Minimum, index: Tensor) -> Minimum:
     """Keep one member along the last batch dimension."""
-    where = (*torch.meshgrid(*_ranges(index), indexing="ij"), index)
-    return Minimum(*(part[where] for part in found))
-
-
-def _ranges(tensor: Tensor) -> list[Tensor]:
-    return [torch.arange(size, device=tensor.device) for size in tensor.shape]
+    where = torch.arange(index.numel(), device=index.device).view_as(index)
+    where = where * found.value.shape[-1] + index
+    return Minimum(*(part.flatten(0, index.ndim)[where] for part in found))
 
 
 def _best_candidates(
