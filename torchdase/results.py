@@ -75,13 +75,12 @@ class Summary(Result):
 
 def percentiles(samples: Tensor, tail: float) -> Tensor:
     """(2, ...): the order statistics at (B + 1) times `tail` and 1 − `tail`, interpolated."""
-    ordered, last = samples.sort(0).values, len(samples) - 1
-    ends = []
-    for probability in (tail, 1 - tail):
-        position = min(max(probability * (last + 2) - 1, 0), last)
-        below = int(position)
-        ends.append(ordered[below].lerp(ordered[min(below + 1, last)], position - below))
-    return torch.stack(ends)
+    last = len(samples) - 1
+    position = min(max(tail * (last + 2) - 1, 0), last)
+    inner = min(int(position) + 1, last)
+    # Only the tails are sorted.
+    tails = (samples.topk(inner + 1, 0, largest).values for largest in (False, True))
+    return torch.stack([own[int(position)].lerp(own[inner], position % 1) for own in tails])
 
 
 def long_table(

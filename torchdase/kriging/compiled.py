@@ -14,13 +14,18 @@ from torchdase.kriging.predictor import Predictor
 from torchdase.kriging.state import KrigingState
 
 
-def weighted_sums(correlation: Correlation, X: Tensor, centres: Tensor, weights: Tensor) -> Tensor:
-    """r′a as (..., points), for weights a (..., n). The kernel never stores the correlations r."""
-    parameters, (n, k) = correlation.parameters, centres.shape[-2:]
+def sums_are_compiled(correlation: Correlation, X: Tensor, centres: Tensor) -> bool:
+    """Whether `weighted_sums` needs no memory for the correlations."""
     shared = X.shape[:-2].numel() == centres.shape[:-2].numel() == 1
     plain = shared and are_compiled(correlation.families)
-    if not (plain and calls.serves(parameters, X, centres, weights)):
+    return plain and calls.serves(correlation.parameters, X, centres)
+
+
+def weighted_sums(correlation: Correlation, X: Tensor, centres: Tensor, weights: Tensor) -> Tensor:
+    """r′a as (..., points), for the correlations r with the centres and weights a (..., n)."""
+    if not (sums_are_compiled(correlation, X, centres) and calls.serves(weights)):
         return (correlation.matrix(X, centres) @ weights[..., None]).squeeze(-1)
+    parameters, (n, k) = correlation.parameters, centres.shape[-2:]
     batch = weights.shape[:-1]
     arguments = {
         "family": compiled_codes(correlation.families, correlation.choice.expand(batch)),

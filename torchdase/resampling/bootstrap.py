@@ -27,6 +27,8 @@ from torchdase.results import Result
 
 Method = Literal["auto", "conditional", "parametric", "replications", "residuals"]
 
+_KEPT_CHUNKS = 8
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Bootstrap(Result):
@@ -78,8 +80,8 @@ class Bootstrap(Result):
         def pieces() -> Iterator[list[Tensor]]:
             return map(piece, chunks(size, each, mean.device))
 
-        # Samples that fit in one chunk are kept; others are made again for each question.
-        kept = list(pieces()) if len(list(chunks(size, each, mean.device))) == 1 else []
+        # Samples that fit in a few chunks are kept; others are made again for each question.
+        kept = list(pieces()) if len(list(chunks(size, each, mean.device))) <= _KEPT_CHUNKS else []
 
         def draw() -> Iterator[Tensor]:
             return (samples for samples, _ in kept or pieces())

@@ -19,7 +19,6 @@ from torchdase._numerics.devices import as_float64, grad_mode
 from torchdase.errors import FitError, InputError, warn
 from torchdase.kriging.fitting.search import curvature, information
 from torchdase.kriging.fitting.warm_start import WarmStart
-from torchdase.kriging.predictor import kriging_mean
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import by_output, sample_noise
 from torchdase.kriging.uncertainty.paths import Paths
@@ -186,8 +185,10 @@ class _Simulated(_Refits):
         def error(points: Tensor, part: slice) -> Tensor:
             cross = original.correlation.matrix(trend.cube(points), original.X)
             weights = aligned(self._known_weights[part], points.ndim - 1)
-            process = kriging_mean(
-                cross, trend.basis(points), original.factors.coefficients, weights
+            # Unlike a matrix product, this makes no copy of the correlations for each resample.
+            process = torch.einsum("...an,...n->...a", cross, weights)
+            process = (
+                process + (trend.basis(points) @ original.factors.coefficients[..., None])[..., 0]
             )
             return process - self._standardized(points, part)
 

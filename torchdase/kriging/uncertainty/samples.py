@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import chunks, joined
-from torchdase.kriging.compiled import weighted_sums
+from torchdase.kriging.compiled import sums_are_compiled, weighted_sums
 from torchdase.kriging.correlations import Correlation
 from torchdase.kriging.parameters import Parameters
 from torchdase.kriging.state import KrigingState
@@ -81,15 +81,17 @@ class Ensemble(Refits):
         gradient: bool,
         offset: Tensor | float,
     ) -> Tensor:
-        data, scale, weights = self.state.data, self.state.scale, self.predictors.weights
+        data, scale, (*_, weights, centres) = self.state.data, self.state.scale, self.predictors
         X = data.add_output_dim(X)
-        X = X.expand(1, *torch.broadcast_shapes(X.shape[:-2], data.members), -1, -1)
-        each = X[..., 0].numel() * weights.shape[-1] * (X.shape[-1] if gradient else 1)
+        batch = torch.broadcast_shapes(X.shape[:-2], data.members)
+        each, X = batch.numel() * X.shape[-2], X[(None,) * (len(batch) + 3 - X.ndim)]
+        if gradient or not sums_are_compiled(self.state.predictor.correlation, X, centres):
+            each *= weights.shape[-1] * (X.shape[-1] if gradient else 1)
 
         def of_some(part: slice) -> Tensor:
             if not gradient:
                 return data.outputs_last(offset + scale * function(X, part))
-            points = X.expand(part.stop - part.start, *X.shape[1:])
+            points = X.expand(part.stop - part.start, *batch, -1, -1)
             values = pointwise_gradient(lambda x: function(x, part), points)
             return data.gradients_by_output(scale[..., None] * values)
 
