@@ -19,7 +19,13 @@ from torchdase.methods.surrogate.data import Data, nondominated
 
 # The reference lies this share of the front's extent beyond its worst corner, so that the front's
 # ends are worth extending. Without a front it lies so far that feasibility is all that counts.
-_MARGIN, _MARGIN_WITHOUT_FRONT = 0.15, 3.0
+_MARGIN, _MARGIN_WITHOUT_FRONT = 0.1, 3.0
+# A point does not extend the front if it gains less than this for each unit that it gives up. Where
+# an objective is at its bound, the model's least error would otherwise keep the poorest there.
+_TRADE_OFF = 0.05
+# Over the front's distinct points, the least margin in standard deviations. A front of one point
+# has no extent, and a close reference would hold every later pick beside it.
+_LONE = 3
 # Each objective's own optimum is sought from so many of its best runs.
 _ANCHOR_STARTS = 8
 # For each pick of a wave: the climbs to the front, and the points between their ends.
@@ -52,7 +58,9 @@ def criterion_and_centres(
             centres = np.vstack([centres, anchors[likely][kept[kept >= len(front)] - len(front)]])
             known = known[kept]
     known, margin = (known, _MARGIN) if len(known) else (gains, _MARGIN_WITHOUT_FRONT)
-    reference = known.min(0) - np.maximum(margin * np.ptp(known, axis=0), 0.1)
+    known = known[nondominated(-known - _TRADE_OFF * known.sum(1, keepdims=True))]
+    least = max(0.1, _LONE / len(np.unique(known.round(1), axis=0)))
+    reference = known.min(0) - np.maximum(margin * np.ptp(known, axis=0), least)
     return Hypervolume.of(front, reference, limits, searcher.device), centres
 
 
