@@ -68,15 +68,17 @@ def test_it_agrees_with_botorchs_and_works_in_its_optimiser():
     assert botorch.optim.optimize_acqf(ours, bounds, 1, 4, 64)[1] >= ours(NEW[:, None]).max()
 
 
+@pytest.mark.parametrize("stride", [1, 3])
 @pytest.mark.parametrize("outputs", [1, 2])
-def test_rank_one_updates_equal_conditioning_the_model(outputs):
+def test_low_rank_updates_equal_conditioning_the_model(outputs, stride):
     X, y = sample(10)
     y = np.column_stack([y, 30 * y**2])[:, :outputs]
     model = td.Kriging(X, y, correlation="matern32", trend="linear").fit().requires_grad_(False)
     values, noise = torch.tensor(y[:3] + 1), torch.full((3, outputs), 0.01, dtype=torch.float64)
     pool = Pool(model.snapshot().state, NEW, 3)
-    for i in range(3):
-        pool.observe(i, noise[i], values[i])
+    for index in torch.arange(3).split(stride):
+        pool.observe(index, noise[index], values[index])
     expected = model.condition_on_observations(NEW[:3], values, noise).posterior(NEW)
     close(pool.mean, expected.mean, 1e-6)
-    close(pool.variance, expected.variance, 1e-6)
+    # A block's factor has a jitter of 1e-8 of the variance before.
+    close(pool.variance, expected.variance, 1e-6, 1e-10 if stride == 1 else 1e-5)

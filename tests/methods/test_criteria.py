@@ -50,11 +50,11 @@ def test_ego_scores_points_as_its_criterion_does(monkeypatch):
     calls = spy(monkeypatch, batches.Batch, "_score")
     td.minimize(limited, SQUARE, 12, method=td.EGO(3), **LIMITED)
     assert len(calls) > 2
-    for _, state, own, _, _, score in calls:
+    for _, state, own, *_, scored in calls:
         public = td.acquisition.LogExpectedImprovement(
             as_model(state), own.best_f, constraints=own.constraints
         )
-        close(score(NEW), public(NEW[:, None]), 1e-6)
+        close(scored.score(NEW), public(NEW[:, None]), 1e-6)
 
 
 def test_noisy_ego_scores_points_as_its_criterion_does(monkeypatch):
