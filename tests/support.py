@@ -1,10 +1,12 @@
 """Data and textbook formulas that share no code with the package."""
 
+import os
 import subprocess
 import sys
 import textwrap
 
 import numpy as np
+import pytest
 from scipy.stats import qmc
 
 FAMILIES = [
@@ -96,3 +98,8 @@ def python(code, *arguments):
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def lacking(reason):
+    """Skips a test that needs a system program, unless the run has promised them all."""
+    (pytest.fail if os.environ.get("TORCHDASE_REQUIRE_PROGRAMS") else pytest.skip)(reason)
