@@ -3,6 +3,7 @@ VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable
+BUILD := pyproject.toml setup.py $(wildcard torchdase/_native/src/*) $(CONSTRAINTS)
 ON_DEVICE := $(if $(DEVICE),--device=$(DEVICE))
 
 .PHONY: demo test test-minimum lint notebooks benchmarks
@@ -34,10 +35,10 @@ benchmarks: $(VENV)/.benchmarks
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.base: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
+$(VENV)/.base: $(BUILD) | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.notebooks $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
+$(VENV)/.dev $(VENV)/.notebooks $(VENV)/.benchmarks: $(VENV)/.%: $(BUILD) | $(BIN)/python
 	$(INSTALL) ".[$*]"
 	touch $@
