@@ -8,16 +8,15 @@ import sys
 import textwrap
 import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
-from functools import partial
+from functools import cache
 from pathlib import Path
 from typing import TypeVar
-from unittest.mock import patch
 
 import pandas as pd
 import torch
 
-from torchdase._numerics import linalg
+from torchdase._native import calls as compiled
+from torchdase._native import loader
 
 Value = TypeVar("Value")
 DEVICE = "TORCHDASE_BENCHMARK_DEVICE"
@@ -56,23 +55,14 @@ def timed(function: Callable[[], Value], repeats: int = 3) -> tuple[float, Value
     return raced({"": function}, repeats)[""]
 
 
-def floor(function: Callable[[], object], solves: bool = False) -> float:
-    """The seconds of a call that go to Cholesky factors and inverses, or to triangular solves."""
-    targets = [(torch.linalg, "cholesky_ex"), (linalg, "solve_and_invert")]
-    totals = [0.0] * 3
-
-    def clocked(original: Callable[..., Value], *arguments: object, **options: object) -> Value:
-        start = _clock()
-        result = original(*arguments, **options)
-        totals[turn] += _clock() - start
-        return result
-
-    with ExitStack() as stack:
-        for owner, name in [(linalg, "solve_lower")] if solves else targets:
-            stack.enter_context(patch.object(owner, name, partial(clocked, getattr(owner, name))))
-        for turn in range(len(totals)):  # noqa: B007
-            function()
-    return min(totals)
+@cache
+def peak_flops() -> float:
+    """The additions and multiplications that torch's threads can do in a second."""
+    if loader.instruction_set() is None:
+        raise Unavailable("the compiled kernels are not in use")
+    members, rounds = 100 * torch.get_num_threads(), 10**5
+    seconds = timed(lambda: compiled.run("peak", {"rounds": rounds}, sums=[members]), 7)[0]
+    return members * rounds * 24 * 8 / seconds
 
 
 def in_new_process(setup: str, work: str) -> dict[str, float]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks import searches
 from benchmarks.functions import FUNCTIONS
-from benchmarks.measure import floor, raced
+from benchmarks.measure import raced
 from benchmarks.optimizers import OPTIMIZERS, PROPOSERS, trace
 
 
@@ -74,8 +74,7 @@ def proposals() -> pd.DataFrame:
     """The time to propose.
 
     On Hartmann 6, fitting included. A step is the mean over runs 30 to 80 of an optimisation, and
-    then over five seeds. The batch is 64 points from 200 runs; Optuna has no batches. The floor is
-    torchdase's time in Cholesky factors and inverses.
+    then over five seeds. The batch is 64 points from 200 runs; Optuna has no batches.
     """
     X, y = FUNCTIONS["Hartmann 6"].sample(200, 0)
     libraries = [*PROPOSERS, "Optuna"]
@@ -85,9 +84,6 @@ def proposals() -> pd.DataFrame:
     batch = {lib: found[0] for lib, found in (raced(calls, 5) | raced(slowest, 1)).items()}
     table = pd.DataFrame({"a step, s": pd.DataFrame(steps).mean(), "64 points, s": batch})
     table = table.loc[libraries]
-    # 14 of the 80 runs are the initial design.
-    whole = floor(partial(_seconds_a_step, "torchdase", 0))
-    table.loc["floor"] = [whole / 66, floor(calls["torchdase"])]
     for j, column in enumerate(list(table)):
         ratios = table[column] / table[column]["torchdase"]
         table.insert(2 * j + 1, column.replace(", s", ", times torchdase's"), ratios)

@@ -124,15 +124,19 @@ def propose_egobox(X: np.ndarray, y: np.ndarray, count: int, seed: int) -> np.nd
     return optimizer.suggest(X, y[:, None], seed=seed)
 
 
-def propose_botorch(X: np.ndarray, y: np.ndarray, count: int, seed: int) -> np.ndarray:
+def propose_botorch(
+    X: np.ndarray, y: np.ndarray, count: int, seed: int, device: str | torch.device = "cpu"
+) -> np.ndarray:
     torch.manual_seed(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         kind = LogExpectedImprovement if count == 1 else qLogExpectedImprovement
-        criterion = kind(botorch_model(X, -y), best_f=-y.min())
-        bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64).expand(2, X.shape[1])
+        criterion = kind(botorch_model(X, -y, device=device), best_f=-y.min()).to(device)
+        bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64, device=device).expand(
+            2, X.shape[1]
+        )
         found = optimize_acqf(criterion, bounds, count, 10, raw_samples=512, sequential=True)
-    return found[0].numpy()
+    return found[0].cpu().numpy()
 
 
 PROPOSERS = {"torchdase": propose_torchdase, "egobox": propose_egobox, "BoTorch": propose_botorch}

@@ -50,14 +50,22 @@ def fit_egobox(X: np.ndarray, y: np.ndarray) -> Predictor:
     return lambda new: model.predict(new).ravel()
 
 
-def botorch_model(X: np.ndarray, y: np.ndarray, noise: np.ndarray | None = None) -> SingleTaskGP:
+def botorch_model(
+    X: np.ndarray,
+    y: np.ndarray,
+    noise: np.ndarray | None = None,
+    device: str | torch.device = "cpu",
+) -> SingleTaskGP:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         known = None if noise is None else torch.tensor(noise)[:, None]
         # With known noise, the default kernel has no variance to fit, and is too smooth.
         factors = (MaternKernel(1.5, active_dims=[j]) for j in range(X.shape[1]))
         kernel = None if noise is None else ScaleKernel(ProductKernel(*factors))
-        model = SingleTaskGP(torch.tensor(X), torch.tensor(y)[:, None], known, covar_module=kernel)
+        model = SingleTaskGP(
+            torch.tensor(X), torch.tensor(y)[..., None], known, covar_module=kernel
+        )
+        model = model.to(torch.device(device))
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
 

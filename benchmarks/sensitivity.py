@@ -25,19 +25,24 @@ def _by_sampling(n: int, seed: int = 0) -> tuple[Plan, np.ndarray]:
     return plan, BOREHOLE(plan.points(plan.pairs())).reshape(n, -1)
 
 
-def _analysis(plan: Plan, y: np.ndarray) -> np.ndarray:
+def _intervals(plan: Plan, y: np.ndarray) -> np.ndarray:
+    """The first-order and total indices, their lower ends, and their upper ends."""
     sums = np.array(
         [plan.sums((y - y.mean())[None, None, block::BLOCKS]) for block in range(BLOCKS)]
     )
-    found = analyse(plan, sums, Outputs(("y",), True), 1000, None, None)
-    return np.append(found.first_order, found.total)
+    return analyse(plan, sums, Outputs(("y",), True), 1000, None, None).interval().to_numpy().T
+
+
+def _true_indices() -> np.ndarray:
+    return _intervals(*_by_sampling(2**18, 9))[0]
 
 
 def _salib(y: np.ndarray, resamples: int = 1000) -> np.ndarray:
     found = salib_analyze.analyze(
-        PROBLEM, y, calc_second_order=False, num_resamples=resamples, seed=1
+        PROBLEM, y, calc_second_order=False, num_resamples=resamples, conf_level=0.9, seed=1
     )
-    return np.append(found["S1"], found["ST"])
+    indices, half = (np.append(found[f"S1{part}"], found[f"ST{part}"]) for part in ("", "_conf"))
+    return np.array([indices, indices - half, indices + half])
 
 
 def _salib_runs(n: int, seed: int) -> np.ndarray:
@@ -51,26 +56,35 @@ def sobol() -> pd.DataFrame:
 
     Borehole, 4,096 base samples. The analysis starts from the outputs; the whole call also samples
     and simulates, and for torchdase keeps all 40,960 runs as a study. The error is the largest over
-    first-order and total indices, against 262,144 base samples.
+    first-order and total indices, against 262,144 base samples, as a mean over 20 seeds.
+
+    SALib's estimates are more precise, because it spends all runs on one Sobol sequence. torchdase
+    spends them on four independent ones, whose spread shows the real error. SALib resamples its
+    points as if they were independent, so its 90% intervals are far wider than its error.
     """
-    true = _analysis(*_by_sampling(2**18, 9))
-    (plan, y) = _by_sampling(4096)
+    true, (plan, y) = _true_indices(), _by_sampling(4096)
     theirs = _salib_runs(4096, 0)
     batched = td.vectorized(lambda X: BOREHOLE(X.numpy()))
     calls = {
         "torchdase": (
-            lambda: _analysis(plan, y),
+            lambda: _intervals(plan, y),
             lambda: td.sobol(batched, CUBE, 4096, progress=False),
         ),
         "SALib": (lambda: _salib(theirs), lambda: _salib(_salib_runs(4096, 0))),
     }
+    found = {
+        "torchdase": [_intervals(*_by_sampling(4096, seed)) for seed in range(10, 30)],
+        "SALib": [_salib(_salib_runs(4096, seed), 100) for seed in range(10, 30)],
+    }
     rows = {}
     for name, (analysis, whole) in calls.items():
-        seconds, found = timed(analysis)
+        estimates, low, high = np.stack(found[name], 1)
         rows[name] = {
-            "analysis, s": seconds,
+            "analysis, s": timed(analysis)[0],
             "whole call, s": timed(whole)[0],
-            "error": np.abs(found - true).max(),
+            "error": np.abs(estimates - true).max(1).mean(),
+            "widest interval": (high - low).max(1).mean(),
+            "% covered": 100 * ((low <= true) & (true <= high)).mean(),
         }
     return pd.DataFrame(rows).T
 
@@ -83,7 +97,7 @@ def few_runs() -> pd.DataFrame:
     after `td.explore(threshold=0)`. The queue: the RMSE of the mean wait over traffic 0.1 to 0.9,
     from 15 points with 10 replications.
     """
-    true, rows = _analysis(*_by_sampling(2**18, 9)), {}
+    true, rows = _true_indices(), {}
     system, queue, rng = td.problems.four_branch, td.problems.mm1, np.random.default_rng(0)
     failure = np.mean([(system(rng.standard_normal((10**6, 2))) < 0).mean() for _ in range(50)])
     traffic = np.linspace(0.1, 0.9, 81)
@@ -117,7 +131,7 @@ def few_runs() -> pd.DataFrame:
                 np.append(indices.first_order, indices.total) - true
             ).max(),
             "borehole: SALib with 1,500 runs": np.abs(
-                _salib(_salib_runs(150, seed), 2) - true
+                _salib(_salib_runs(150, seed), 2)[0] - true
             ).max(),
             "four-branch: 200 runs, error in %": 100
             * abs(td.risk(model, system.space, below=0).probability().value / failure - 1),

@@ -1,4 +1,4 @@
-"""The time to fit, bootstrap and predict with Kriging, beside the peers and the floor."""
+"""The time to fit, bootstrap and predict with Kriging, beside the peers."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ import torchdase as td
 from benchmarks import peers
 from benchmarks.functions import FUNCTIONS
 from benchmarks.kriging import rmse
-from benchmarks.measure import device, floor, raced, timed
+from benchmarks.measure import device, peak_flops, raced, timed
 
 _KERNELS = {"gaussian": "gauss", "product_matern52": "matern5_2", "product_matern32": "matern3_2"}
 # libKriging refits this many of the resamples, and its time is scaled up.
@@ -47,13 +47,19 @@ def _bootstrap_row(name: str, n: int, family: str, noisy: bool = False) -> dict[
         ]
 
     (seconds, boot), (theirs, fits) = raced({"ours": ours, "theirs": loop}, 5).values()
+    new = FUNCTIONS[name].sample(1000, 1)[0]
+    intervals = {
+        "ours": lambda: ours().predict(new).interval(),
+        "theirs": lambda: np.quantile([f.predict(new, False)[0] for f in fits], [0.05, 0.95], 0),
+    }
+    (whole, _), (predicting, _) = raced(intervals, 3).values()
     parameters = boot.to_frame().to_numpy()[:, : X.shape[1] + noisy]
     pairs = zip(fits, parameters, strict=False)
     gains = np.array([f.logLikelihoodFun(x, False, False)[0] - f.logLikelihood() for f, x in pairs])
     return {
         "seconds": seconds,
-        "floor, s": floor(ours),
         "times as fast as libKriging": theirs * 1000 / _LOOPED / seconds,
+        "with intervals": (theirs + predicting) * 1000 / _LOOPED / whole,
         "median gain in log likelihood": np.median(gains),
         "% better by 0.1": 100 * (gains > 0.1).mean(),
         "% worse by 0.1": 100 * (gains < -0.1).mean(),
@@ -66,8 +72,9 @@ def bootstrap() -> pd.DataFrame:
     By maximum likelihood; the correlation is Gaussian unless another is named, and Matérn's are
     the product forms that libKriging has. libKriging refits 250 of the same resamples in a loop,
     from the same parameters, and its time is scaled to 1,000. It computes both likelihoods.
-    Stochastic Kriging has known noise. The floor is the time in Cholesky factors and inverses.
-    libKriging keeps its default bounds on the lengthscales, which cost it likelihood on borehole.
+    Stochastic Kriging has known noise. With intervals, both also predict at 1,000 points from
+    every refit, and take quantiles. libKriging keeps its default bounds on the lengthscales, which
+    cost it likelihood on borehole.
     """
     rows = {}
     for name, n in [("Hartmann 3", 40), ("Ishigami", 40), ("borehole", 80), ("robot arm", 80)]:
@@ -91,7 +98,6 @@ def _fit_row(name: str, n: int) -> dict[str, float]:
     error = rmse(model.predict(new).mean.cpu().numpy(), true)
     row = {
         "seconds": seconds,
-        "floor, s": floor(ours),
         "times as fast as libKriging": theirs / seconds,
         "gain in log likelihood": float(model.log_likelihood) - fitted.logLikelihood(),
         "error over libKriging's": error / rmse(fitted.predict(new, False)[0].ravel(), true),
@@ -149,13 +155,14 @@ def _prediction_row(n: int) -> dict[str, float]:
         times = {name: found[0] for name, found in raced(calls, 3 if n < 100 else 2).items()}
     seconds = times.pop("torchdase")
     ratios = {f"times as fast as {name}": own / seconds for name, own in times.items()}
-    return {"seconds": seconds, "floor, s": floor(ours, solves=True)} | ratios
+    share = 100 * len(new) * n * (n + 65) / seconds / peak_flops()
+    return {"seconds": seconds, "% of peak": share} | ratios
 
 
 def predict() -> pd.DataFrame:
     """Mean and variance at 100,000 points.
 
-    A Gaussian model of the robot arm, k = 8. The peers get the points in parts. The floor is the
-    time in triangular solves. The `memory` section has the peak.
+    A Gaussian model of the robot arm, k = 8. The peers get the points in parts. The share of the
+    processor's peak is as under `kernels`, and `memory` has the memory.
     """
     return pd.DataFrame({f"n = {n}": _prediction_row(n) for n in (80, 400)}).T
