@@ -113,7 +113,7 @@ def test_the_kernels_tests_pass_under_the_address_sanitizer(compiler, source):
         )
         module = native / "src" / "module.cpp"
         module.write_text(module.read_text().replace('supports("avx512f")', 'supports("avx2")'))
-    flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-pthread", "-ffp-contract=fast"]
+    flags = ["-std=c++17", "-O0", "-shared", "-fPIC", "-pthread", "-ffp-contract=fast"]
     flags += ["-fsanitize=address", f"-I{sysconfig.get_path('include')}"]
     run(compiler, *flags, *native.glob("src/*.cpp"), "-o", "_kernels.abi3.so", folder=native)
     check = "from torchdase._native import _kernels; print(_kernels.__file__)"
