@@ -252,6 +252,18 @@ def test_uncertain_inputs_are_drawn_and_not_chosen():
     assert result.x == {"order": pytest.approx(6, abs=0.4)}
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_concave_front_does_not_shrink_to_its_first_point(seed):
+    def zdt2(x):
+        distance = 1 + 9 * x[1:].mean()
+        return {"a": x[0], "b": distance - x[0] ** 2 / distance}
+
+    method = td.EGO(8, initial_points=24)
+    found = td.minimize(zdt2, [(0, 1)] * 4, 48, objective=["a", "b"], method=method, seed=seed)
+    front = found.to_frame().query("b < 1.02 - a**2")["a"]
+    assert np.diff([0, *sorted(front), 1]).max() < 0.4
+
+
 def test_several_objectives_give_the_pareto_set():
     def f(x):
         return {"near": bowl(x), "far": -bowl(x - 0.4), "height": x[1]}
