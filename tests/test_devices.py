@@ -5,10 +5,13 @@ import pandas as pd
 import pytest
 import torch
 from gpytorch.kernels import RQKernel
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 import torchdase as td
 from tests import stand_in
 from tests.support import close, replicated, sample, wavy
+from torchdase._numerics.linalg import qr
 from torchdase.kriging.fitting.likelihood import Likelihood
 
 NEW = sample(5, seed=3)[0]
@@ -183,7 +186,15 @@ def test_the_stand_in_refuses_what_cuda_refuses(counted):
         there.numpy()
 
 
-@pytest.mark.parametrize("build", [kriging, stochastic])
+BUILDS = {
+    "deterministic": kriging,
+    "stochastic": stochastic,
+    "trend": lambda d: kriging(d, trend="quadratic"),
+    "several_families": lambda d: kriging(d, correlation="auto"),
+}
+
+
+@pytest.mark.parametrize("build", BUILDS.values(), ids=BUILDS)
 def test_a_round_of_the_bootstrap_costs_the_same_for_any_number_of_resamples(
     build, counted, monkeypatch
 ):
@@ -201,6 +212,42 @@ def test_a_round_of_the_bootstrap_costs_the_same_for_any_number_of_resamples(
         largest[count] = np.diff(marks[2:], axis=0).max(0)
     assert largest[4000].tolist() == largest[40].tolist()
     assert largest[40][1] <= 2
+
+
+@pytest.mark.parametrize("name", ["batches", "noisy_constrained", "sobol", "integrated"])
+def test_no_sum_depends_on_the_order_of_a_gpus_threads(name, counted):
+    stand_in.COUNTS.clear()
+    JOBS[name](counted)
+    assert stand_in.COUNTS["operations"] > 0 == stand_in.COUNTS["irreproducible"]
+
+
+@given(st.integers(1, 9), st.integers(1, 5), st.integers(0, 99))
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+def test_a_batch_of_qr_factors_is_lapacks(device, n, q, seed):
+    matrix = torch.tensor(np.random.default_rng(seed).normal(size=(6, n, q)))
+    for found, expected in zip(qr(matrix.to(device)), torch.linalg.qr(matrix), strict=True):
+        close(found, expected, 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("goal", "small", "large"),
+    [
+        ({}, 64, 1024),
+        ({"constraints": {"size": (None, 0.6)}}, 64, 512),
+        ({"objective": ["y", "size"]}, 16, 128),
+    ],
+)
+def test_a_batch_does_not_wait_for_each_pick(goal, small, large, counted):
+    X, y = sample(40)
+    runs, waits = td.Space(BOX).from_unit(X).assign(y=y, size=np.square(X - 0.6).sum(1)), {}
+    for count in (small, large):
+        study = td.Study(BOX, **{"objective": "y"} | goal, device=counted)
+        study.add(runs)
+        stand_in.COUNTS.clear()
+        assert len(study.ask(count)[["x1", "x2"]].drop_duplicates()) == count
+        waits[count] = stand_in.COUNTS["waits"]
+    assert waits[large] <= 500
+    assert waits[large] - waits[small] < (large - small) / 2
 
 
 def test_a_regression_bootstrap_costs_the_same_for_any_number_of_resamples(counted):
