@@ -80,8 +80,8 @@ def growth() -> pd.DataFrame:
     """Ten times the size.
 
     How time and peak memory grow, each size in a new process. Resamples and prediction points
-    need ten times the time. A batch needs up to a hundred times, since each pick updates every
-    candidate by all earlier picks, and a history a thousand times, for its Cholesky factor.
+    need ten times the time. A batch needs up to a hundred times, since its candidates are updated
+    by all earlier picks, and a history a thousand times, for its Cholesky factor.
     """
     rows = {}
     for name, (setup, work, size) in GROWING.items():
