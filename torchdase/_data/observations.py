@@ -228,6 +228,16 @@ def sum_by_point(values: Tensor, point_of_row: Tensor, n: int) -> Tensor:
     return summed.movedim(0, -2)
 
 
+def has_ties(rows: Rows, points: Points) -> bool:
+    """Whether runs that differ at a point also repeat a value there, as counts do."""
+    index = points.point_of_row
+    values, order = rows.y.sort(dim=-2)
+    point = index[order]
+    point, order = point.sort(dim=-2, stable=True)
+    equal = (values.gather(-2, order).diff(dim=-2) == 0) & (point.diff(dim=-2) == 0)
+    return bool((equal & (points.run_variances.gather(-2, point[..., 1:, :]) > 0)).any())
+
+
 def check_deterministic(rows: Rows) -> None:
     """Refuse a point that has different outputs in different rows."""
     size, k = rows.X.shape[-2:]

@@ -140,6 +140,7 @@ class Options:
     random: bool = False
     noise: str = "sample"
     crn: bool = False
+    capped_crn: bool = False  # whether the weights limit the noise that points share
     quantile: float | None = None
 
     @classmethod

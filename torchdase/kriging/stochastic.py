@@ -152,12 +152,13 @@ class StochasticKriging(Kriging):
             noise = (
                 "sample"
                 if rows.noise is not None
-                else heteroscedastic.suited_to(points, bool(quantile))
+                else heteroscedastic.suited_to(rows, points, bool(crn), bool(quantile))
             )
         self.__dict__["_chosen"] = {
             "random": True,
             "noise": noise,
             "crn": bool(crn),
+            "capped_crn": bool(crn) and noise != "sample",
             "quantile": quantile,
         }
         super().__init__(rows, None, **options)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchdase._data import observations, replications
 from torchdase._data.observations import Points, Rows
+from torchdase._data.skewness import Skewness
 from torchdase._numerics.devices import chunks, grad_mode
 from torchdase.errors import InputError
 from torchdase.kriging.correlations import Family
@@ -81,6 +82,8 @@ class TrainingSet:
         correlation, gradients, chosen = rows.noise_correlation, None, None
         if options.crn and rows.noise is None:
             correlation = replications.noise_correlations(rows, points)
+            if options.capped_crn:
+                correlation = correlation * _caps(noise if several else noise[..., None, :])
         if rows.gradients is not None:
             gradients = ObservedGradients.of(rows.gradients, points, trend)
         if options.inducing_points is not None and options.inducing_points < y.shape[-1]:
@@ -117,6 +120,13 @@ class TrainingSet:
     def has_runs(self) -> bool:
         """Whether there are replications to resample."""
         return self.observations.has_runs and bool(self.noise.any())
+
+    @property
+    def skewness(self) -> Skewness:
+        """Of the noise behind the means. A quantile's error is taken for symmetric."""
+        pooled = self.rows.noise is None and self.options.quantile is None
+        rows = self.rows if pooled else self.rows_of_means()
+        return Skewness.of(rows, self.points, self.options.crn)
 
     def check_plain(self, user: str) -> None:
         if self.gradients is not None or self.inducing is not None:
@@ -223,6 +233,18 @@ def sample_noise(points: Points, rows: Rows) -> Tensor:
     """(..., n, m): each mean's variance by its own runs, or by its neighbours' if it has one."""
     unit = UnitCube.around(rows.inputs, points.X)(points.X)
     return observations.filled_variances(points, unit) / points.counts[:, None]
+
+
+def _caps(noise: Tensor) -> Tensor:
+    """(..., n, n): factors that leave two means the covariance ρ·min(vᵢ, vⱼ, median v).
+
+    With the whole ρ√(vᵢvⱼ), a mean that rises with the noise looks like one lucky stream, and is
+    smoothed away. The rest of the noise is weighed as independent; intervals have all of it.
+    """
+    noise = noise.clamp_min(1e-150)
+    capped = noise.minimum(noise.quantile(0.5, -1, keepdim=True))
+    shared = capped[..., None].minimum(capped[..., None, :])
+    return shared / (noise[..., None] * noise[..., None, :]).sqrt()
 
 
 def _distinct_points(rows: Rows, options: Options) -> Points:

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchdase._data.observations import Points, Rows
-from torchdase._numerics.devices import detached, grad_mode
+from torchdase._data.arrays import distinct_rows
+from torchdase._data.observations import Points, Rows, has_ties
+from torchdase._data.skewness import Skewness, log_variance_error
+from torchdase._numerics.devices import detached, grad_mode, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.kriging.fitting.fit import fit, refit
 from torchdase.kriging.fitting.implicit import Sensitivity
 from torchdase.kriging.fitting.multistart import Multistart
-from torchdase.kriging.options import Options, read_nugget
+from torchdase.kriging.options import Options, Range, read_nugget
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import TrainingSet, by_output
 
@@ -22,23 +26,30 @@ Noise = Literal["auto", "sample", "kriging", "joint"]
 
 # From this many runs at every point, sample variances are steady enough on their own.
 _STEADY = 10
-# With fewer replicated points, a model of their variances would be guesswork.
+# With fewer replicated points, what single runs say about the noise would be guesswork.
 _LEAST_POINTS = 8
 _FAMILIES = ("matern52", "product_matern32")
+# The least lengthscale, as a share of an input's range. With a shorter one the model follows single
+# sample variances, whose errors under skewed noise move with those of the means.
+_SHORTEST = 0.6
 # The joint fit takes so many steps of Fisher scoring.
 _SCORING_STEPS = 3
 # Scoring can overshoot from a poor start, so no point's target moves further than this at a time.
 _LONGEST_STEP = 3.0
 
 
-def suited_to(points: Points, quantile: bool) -> Noise:
+def suited_to(rows: Rows, points: Points, crn: bool, quantile: bool) -> Noise:
     """What "auto" means for these runs."""
     replicated = points.counts > 1
-    exact = (points.run_variances[..., replicated, :] == 0).any()
-    steady = points.counts.min() >= _STEADY and not quantile
-    if exact or steady or replicated.sum() < _LEAST_POINTS:
+    exact = (points.run_variances[..., replicated, :] == 0).any() and not has_ties(rows, points)
+    if exact or replicated.sum() < 3:
         return "sample"
-    return "kriging" if replicated.all() else "joint"
+    steady = points.counts.min() >= _STEADY and not quantile
+    # Then a point's own variance would move with its error, or with that of all the others.
+    biased = crn or Skewness.of(rows, points).shown.any()
+    if replicated.all():
+        return "sample" if steady and not biased else "kriging"
+    return "joint" if biased or replicated.sum() >= _LEAST_POINTS else "sample"
 
 
 @grad_mode(False)
@@ -58,6 +69,8 @@ def fit_with_noise(data: TrainingSet, seed: int, n_starts: int) -> tuple[Kriging
         constant = TrainingSet.of(rows, replace(options, nugget=read_nugget("fit", None)))
         logs = _scoring_targets(fitted(constant, n_starts)[0])
     noise_model = fitted(TrainingSet.of(logs, noise_options(rows)), 1)[0]
+    if options.noise == "kriging":
+        noise_model = noise_model.like(replace(logs, y=logs.y + _level(noise_model.mean, data)))
     state, converged = fitted(TrainingSet.of(rows, options, None, noise_model.mean), n_starts)
     for step in range(_SCORING_STEPS * (options.noise == "joint")):
         logs = _scoring_targets(state)
@@ -72,12 +85,27 @@ def fit_with_noise(data: TrainingSet, seed: int, n_starts: int) -> tuple[Kriging
 @grad_mode(True)
 def following_noise(model: KrigingState, data: TrainingSet) -> Callable[[Tensor], Tensor]:
     """The mean of a model of the sample variances, which autograd follows back to the runs."""
-    own = TrainingSet.of(log_sample_variances(data), model.data.options, model.data.scaling())
-    return Sensitivity(model).following(replace(model, data=own, origin=model)).mean
+    logs = log_sample_variances(data)
+    logs = replace(logs, y=logs.y + (model.data.rows.y - logs.y).detach())
+    own = TrainingSet.of(logs, model.data.options, model.data.scaling())
+    mean = Sensitivity(model).following(replace(model, data=own, origin=model)).mean
+    level = _level(mean, data)
+    return lambda X: mean(X) + level
 
 
-def noise_options(rows: Rows) -> Options:
-    return Options.plain(_FAMILIES, len(rows.inputs.feature_names), len(rows.outputs.names))
+def _level(log_noise: Callable[[Tensor], Tensor], data: TrainingSet) -> Tensor:
+    """(..., 1, m): the shift that makes the variances right on average, whatever their shape."""
+    points, freedom = data.points, data.points.counts[:, None] - 1
+    ratios = points.run_variances / log_noise(points.X).exp().clamp_min(1e-300)
+    level = (freedom * ratios).sum(-2, keepdim=True) / freedom.sum()
+    return level.where(level > 0, 1).log()
+
+
+def noise_options(rows: Rows, families: Sequence[str] = _FAMILIES) -> Options:
+    features = rows.inputs.features(rows.X.detach()).flatten(0, -2)
+    shortest = _SHORTEST * to_numpy(features.amax(0) - features.amin(0))
+    options = Options.plain(families, len(shortest), len(rows.outputs.names))
+    return replace(options, lengthscales=Range(shortest, np.nan * shortest))
 
 
 def noise_rows(like: Rows, X: Tensor, logs: Tensor, variances: Tensor) -> Rows:
@@ -86,17 +114,25 @@ def noise_rows(like: Rows, X: Tensor, logs: Tensor, variances: Tensor) -> Rows:
 
 
 def log_sample_variances(data: TrainingSet) -> Rows:
-    """log s² at the replicated points, less its bias ψ(ν/2) − log(ν/2), with variance ψ′(ν/2)."""
+    """log s² at the replicated points, less its bias, with the variance of its error."""
     points = data.points
     replicated = points.counts > 1
-    half = (points.counts[replicated, None] - 1) / 2
-    variances = points.run_variances[..., replicated, :]
+    counts, variances = points.counts[replicated, None], points.run_variances[..., replicated, :]
+    freedom, skewness = counts - 1, data.skewness.value
     if (p := data.options.quantile) is not None:
         # A quantile's variance rests on the few runs that lie near it.
-        half = 1.8 * (p * (1 - p) * points.counts[replicated, None]).sqrt()
-    logs = variances.maximum(1e-4 * variances.mean(-2, keepdim=True) + 1e-300).log()
-    X, unbiased = points.X[..., replicated, :], logs - half.digamma() + half.log()
-    return noise_rows(data.rows, X, unbiased, half.polygamma(1))
+        freedom = 3.6 * (p * (1 - p) * counts).sqrt()
+    X = points.X[..., replicated, :]
+    return noise_rows(data.rows, X, *unbiased_logs(variances, freedom, skewness))
+
+
+def unbiased_logs(variances: Tensor, freedom: Tensor, skewness: Tensor) -> tuple[Tensor, Tensor]:
+    """log s² (..., n, m) less its bias, and the variance of its error."""
+    # Runs that are equal by luck, as counts often are, have a variance below any that was seen.
+    least = variances.where(variances > 0, torch.inf).amin(-2, keepdim=True).nan_to_num(posinf=0)
+    floor = (least / 2).maximum(1e-8 * variances.mean(-2, keepdim=True)) + 1e-300
+    bias, error = log_variance_error(freedom, skewness)
+    return variances.maximum(floor).log() - bias, error
 
 
 def _scoring_targets(state: KrigingState) -> Rows:
@@ -123,7 +159,11 @@ def _scoring_targets(state: KrigingState) -> Rows:
 def resampled(data: TrainingSet, noise_model: KrigingState, variances: Tensor) -> Tensor:
     """The noise of the means (B, ..., n, m) for other sample variances, with the smoothing kept."""
     points, noise = data.points, data.outputs_last(data.noise)
-    used = points.counts > (len(noise_model.data.points.counts) < len(points.counts))
+    # The model of the noise lacks the points that have single runs, or that were added later.
+    own, others = (
+        to_numpy(part.X.movedim(-2, 0).flatten(1)) for part in (noise_model.data.points, points)
+    )
+    used = distinct_rows(np.vstack([others, own]))[1][len(others) :].tolist()
     change = ((variances - points.run_variances) / (noise * points.counts[:, None]))[..., used, :]
     moved = noise_model.kriging_weights(points.X).mT @ by_output(change).movedim(0, -1)
     return noise * data.outputs_last(moved.movedim(-1, 0)).clamp(-3, 3).exp()
