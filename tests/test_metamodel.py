@@ -46,7 +46,8 @@ def test_a_custom_plane_is_bootstrapped_as_the_polynomial_is():
     ours, theirs = (
         td.bootstrap(own, 200).predict(NEW) for own in (Plane(X, y), td.Polynomial(X, y).fit())
     )
-    close(ours.interval()[0], theirs.interval()[0])
+    close(ours.samples, theirs.samples)
+    close(ours.mean - ours.interval()[0], theirs.mean - theirs.interval()[0], 0.06)
     with pytest.raises(InputError, match="uses torch"):
         td.bootstrap(Plane(X, y), 5).gradient(NEW)
     with pytest.raises(InputError, match="coefficients"):

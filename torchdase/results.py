@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, Literal, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypedDict
 
 import pandas as pd
 import torch
@@ -99,6 +99,13 @@ def long_table(
     return pd.DataFrame(values, index=index if len(axes) > 1 else index.get_level_values(0))
 
 
+class RunNoise(NamedTuple):
+    """How one more run varies around its expectation. Each is computed when it is needed."""
+
+    variance: Callable[[], Tensor]  # which broadcasts to (..., a, m)
+    ends: Callable[[float, Tensor], Tensor] | None = None  # `NoiseShape.run_ends`, unless normal
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Prediction(Result):
     """A metamodel's predictions, shaped like y.
@@ -111,14 +118,14 @@ class Prediction(Result):
     mean: Tensor
     variance: Tensor
     _outputs: Outputs
-    _noise: Callable[[], Tensor] | None = field(default=None, kw_only=True)
+    _noise: RunNoise | None = field(default=None, kw_only=True)
 
     @cached_property
     def noise_variance(self) -> Tensor:
         """The variance of one more run around its expectation."""
         if self._noise is None:
             raise InputError("This prediction has no noise variance; use the model's own predict.")
-        return self._outputs.shaped(self._noise()).expand_as(self.mean)
+        return self._outputs.shaped(self._noise.variance()).expand_as(self.mean)
 
     @property
     def std(self) -> Tensor:
@@ -133,17 +140,33 @@ class Prediction(Result):
         Args:
             level: How often it holds the truth.
             future_run: Make it for one more run of a random simulator, not for the expectation.
+                The noise has the shape of the residuals, so the interval may be lopsided.
             textbook: Take `variance` and a normal distribution at their word. Kriging's intervals
                 then leave out the error of its estimated parameters, and cover too little.
         """
         tail = check_level(level)
-        z = -NormalDist().inv_cdf(tail)
         lower, upper = Prediction._ends(self, tail) if textbook else self._ends(tail)
-        if future_run:
-            noise = z * self.noise_variance.sqrt()
-            lower = self.mean - (self.mean - lower).hypot(noise)
-            upper = self.mean + (upper - self.mean).hypot(noise)
-        return lower, upper
+        if not future_run:
+            return lower, upper
+        z = -NormalDist().inv_cdf(tail)
+        return self._run_ends(torch.stack([lower, upper]), z, None if textbook else tail)
+
+    def _run_ends(self, ends: Tensor, z: float, tail: float | None) -> tuple[Tensor, Tensor]:
+        """From the ends for the expectation. Without a `tail`, the noise is normal."""
+        return self._around(self.mean, ends, self.noise_variance.sqrt(), z, tail)
+
+    def _around(
+        self, centre: Tensor, ends: Tensor, std: Tensor, z: float, tail: float | None
+    ) -> tuple[Tensor, Tensor]:
+        errors, flat = (ends - centre).abs() / z, self._outputs.flat
+        down, up = errors.hypot(std)
+        if tail is None or self._noise is None or self._noise.ends is None:
+            return centre - z * down, centre + z * up
+        ratios = (errors / std).detach()
+        low, high = self._outputs.shaped(
+            self._noise.ends(tail, ratios[..., None] if flat else ratios)
+        )
+        return centre + low * down, centre + high * up
 
     def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
         half_width = -NormalDist().inv_cdf(tail) * self.std

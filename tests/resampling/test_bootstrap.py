@@ -89,7 +89,7 @@ def test_the_test_for_a_zero_slope_holds_its_size_and_has_power():
 
 def test_gradient_intervals_of_a_deterministic_model_hold_the_true_slopes():
     model = td.Kriging(*sample(25)).fit()
-    lower, upper = td.bootstrap(model, 200).gradient(NEW).interval(0.99)
+    lower, upper = td.bootstrap(model, 200, calibrate=False).gradient(NEW).interval(0.99)
     true = np.stack([(wavy(NEW + h) - wavy(NEW - h)) / 2e-6 for h in 1e-6 * np.eye(2)], -1)
     assert ((lower.numpy() < true) & (true < upper.numpy())).mean() > 0.9
     assert (upper - lower).mean() < 0.5

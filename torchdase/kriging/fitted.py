@@ -22,9 +22,10 @@ from torchdase.kriging.fitting.multistart import N_STARTS, Multistart
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import TrainingSet
 from torchdase.kriging.uncertainty import refits
-from torchdase.kriging.uncertainty.intervals import KrigingPrediction
+from torchdase.kriging.uncertainty.intervals import KrigingPrediction, ShapedPrediction
 from torchdase.kriging.uncertainty.paths import Paths
-from torchdase.kriging.uncertainty.samples import Ensemble, PredictorSamples, ShapedPrediction
+from torchdase.kriging.uncertainty.samples import Ensemble, PredictorSamples
+from torchdase.metamodel.noise_shape import NoiseShape, Residuals
 from torchdase.metamodel.protocol import (
     Draws,
     Folds,
@@ -36,7 +37,7 @@ from torchdase.metamodel.protocol import (
     over_folds,
 )
 from torchdase.metamodel.shapes import median
-from torchdase.results import Prediction
+from torchdase.results import Prediction, RunNoise
 
 
 class FittedKriging:
@@ -73,7 +74,9 @@ class FittedKriging:
     @property
     def acceptance_rate(self) -> float:
         ensemble, shape = self.ensemble, self.state.data.options.shape
-        return 1.0 if ensemble is None or shape is None else len(ensemble.kept) / shape.n_resamples
+        if ensemble is None or shape is None:
+            return 1.0
+        return len(ensemble.kept) / max(shape.n_resamples, ensemble.drawn)
 
     def _grad_mode(self, X: Any) -> AbstractContextManager[None]:
         wanted = self._origin is not None or (isinstance(X, Tensor) and X.requires_grad)
@@ -82,11 +85,29 @@ class FittedKriging:
     def predict(self, X: Any) -> Prediction:
         with self._grad_mode(X):
             points, outputs = self.observations.read(X).clone(), self.observations.outputs
+            origin = self.snapshot()
+            noise = RunNoise(partial(self.state.run_variance, points), origin._run_ends)
             if (ensemble := self.ensemble) is not None:
-                return ShapedPrediction.of(ensemble, points)
+                return ShapedPrediction.of(ensemble, points, noise)
             mean, variance = outputs.shaped(self.state.chunked_moments(points))
-            noise, state = partial(self.state.run_variance, points), self.snapshot().state
-            return KrigingPrediction(mean, variance, outputs, state, points, _noise=noise)
+            return KrigingPrediction(mean, variance, outputs, origin.state, points, _noise=noise)
+
+    @grad_mode(False)
+    def residuals(self) -> Residuals:
+        state, data = self.state, self.state.data
+        (errors, variances), known = state.leave_one_out(), data.outputs_last(data.noise)
+        shares = ((known + state.nugget_variance) / variances).nan_to_num(0).clamp(0, 1)
+        noise = known * data.points.counts[:, None] + state.nugget_variance
+        noisy = data.options.quantile is None and bool(data.options.nugget or data.noise.any())
+        fitted = data.points.means - shares * errors
+        return Residuals(self.observations, fitted, shares, noise * noisy, data.options.crn)
+
+    @cached_property
+    def _noise_shape(self) -> NoiseShape:
+        return NoiseShape.of(self.residuals())
+
+    def _run_ends(self, tail: float, ratios: Tensor) -> Tensor:
+        return self._noise_shape.run_ends(tail, ratios)
 
     def gradient(self, X: Any) -> Tensor:
         data, outputs = self.state.data, self.observations.outputs

@@ -23,14 +23,15 @@ from torchdase.kriging.uncertainty.samples import PredictorSamples
 from torchdase.metamodel.shapes import ShapeConstraint
 
 KINDS = DETERMINISTIC, RANDOM = "kriging", "stochastic_kriging"
-_PLAIN = ("inducing_points", "noise", "crn", "quantile")
+_PLAIN = ("inducing_points", "noise", "crn", "capped_crn", "quantile")
 _RANGES = ("lengthscales", "powers", "process_variance", "nugget")
 
 
 def save(fitted: FittedKriging, path: PathLike) -> None:
     (header, tensors), settings = _contents(fitted.state), fitted.state.data.options.settings
     if (ensemble := fitted.ensemble) is not None:
-        tensors |= {f"versions.{name}": own for name, own in ensemble.predictors._asdict().items()}
+        parts = ensemble.predictors._asdict().items()
+        tensors |= {f"versions.{name}": own for name, own in parts if own is not None}
     if settings is not None and (settings.modules.is_built_in or settings.sets_scale):
         warn(
             "The file has this model's predictions, but not the priors, constraints and frozen "

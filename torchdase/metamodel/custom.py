@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -18,6 +18,8 @@ from torchdase._data.observations import pool
 from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import Device, as_float64, detached, grad_mode, to_numpy
 from torchdase.errors import InputError
+from torchdase.metamodel.error_law import ErrorLaw, ErrorParts
+from torchdase.metamodel.noise_shape import Residuals
 from torchdase.metamodel.observations import Observations, read_rows
 from torchdase.metamodel.protocol import (
     Accepted,
@@ -28,7 +30,7 @@ from torchdase.metamodel.protocol import (
     Smoother,
     over_folds,
 )
-from torchdase.results import ModelPlot, Prediction, Summary, drawn
+from torchdase.results import ModelPlot, Prediction, RunNoise, Summary, drawn
 from torchdase.space.space import SpaceLike
 
 if TYPE_CHECKING:
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
 _REFITS = 200
 # Weights come from moving each mean by this share of the outputs' range.
 _NUDGE = 1e-3
+# For its degrees of freedom, a prediction is taken to rest on so many points.
+_NEIGHBOURS = 3
 
 
 class CustomMetamodel(ABC):
@@ -101,6 +105,8 @@ class CustomMetamodel(ABC):
 class _ColumnRefits(Refits):
     """One fit, in which each resample of each output is a column."""
 
+    freedom = np.inf  # of the resamples' variance
+
     def __init__(
         self, model: CustomMetamodel, X: Tensor, means: Tensor, method: str = "", crn: bool = False
     ) -> None:
@@ -132,6 +138,10 @@ class _ColumnRefits(Refits):
         except RuntimeError as error:
             raise InputError(f"Gradients need a refit whose result uses torch: {error}") from error
         return torch.stack(columns, -2).unflatten(-2, (count, m)).movedim(-3, 0)
+
+    def error_law(self, X: Tensor, centre: Tensor, variance: Tensor, gradient: bool) -> ErrorLaw:
+        samples = self.predictions(X, gradient)
+        return ErrorLaw(centre, ErrorParts.of_resamples(samples, X.new_tensor(self.freedom)))
 
     def parameters(self) -> dict[str, Tensor]:
         return {"mean output": self.means.mean(1)}
@@ -179,12 +189,21 @@ class RefittedModel:
         points, outputs = self.observations.read(X), self.observations.outputs
         mean = self._fit.predictions(points, False)[0]
         mean, variance = map(outputs.shaped, (mean, self._spread.samples(points, mean, False)[1]))
-        return Prediction(mean, variance, outputs, _noise=self._run_variance)
+        return Prediction(mean, variance, outputs, _noise=RunNoise(self._run_variance))
 
     def gradient(self, X: Any) -> Tensor:
         return self.observations.outputs.shaped(
             self._fit.predictions(self.observations.read(X), True)[0], -2
         )
+
+    @grad_mode(False)
+    def residuals(self) -> Residuals:
+        """Without replications, what the fit does not pass through is noise."""
+        own, fitted = self.observations, self._fit.predictions(self._X, False)[0]
+        shares = ((self._means - fitted) / self.errors).nan_to_num(0, 0, 0).clamp(0, 1)
+        pooled = (shares * self.errors.square()).mean(0).expand_as(fitted)
+        noise = own.points.run_variances if own.replicated else pooled
+        return Residuals(own, fitted, shares, noise, self._crn)
 
     def _with_pooled_error(self, mean: Tensor) -> Prediction:
         outputs, variance = self.observations.outputs, (mean - self._means).square().mean(0)
@@ -224,7 +243,7 @@ class RefittedModel:
         )
 
     def refits(self, resampling: Resampling, rng: np.random.Generator) -> Refits:
-        (count, method, crn, shape), own = resampling, self.observations
+        (_, method, crn, *_), own = resampling, self.observations
         methods = ("replications", "residuals") if own.replicated else ("residuals",)
         if method not in ("auto", *methods) or (crn and not own.replicated):
             raise InputError(
@@ -233,20 +252,21 @@ class RefittedModel:
             )
         method = methods[0] if method == "auto" else method
         crn = method == "replications" and (self._crn if crn is None else crn)
+        return Accepted.among(partial(self._resampled, method, crn, rng), resampling, own, rng)
+
+    def _resampled(self, method: str, crn: bool, rng: np.random.Generator, count: int) -> Refits:
+        own, n = self.observations, len(self._X)
         if method == "replications":
             means = replications.resample_runs(own.rows, own.points, count, crn, rng, False).means
+            freedom = float(own.points.counts.median() - 1) * (1 if crn else min(n, _NEIGHBOURS))
         else:
             # Leave-one-out errors serve as residuals, since an interpolator has no others.
-            picks = torch.as_tensor(
-                rng.integers(len(self._X), size=(count, len(self._X))), device=own.device
-            )
-            means = (
-                self._fit.predictions(self._X, False) + (self.errors - self.errors.mean(0))[picks]
-            )
+            picks = torch.as_tensor(rng.integers(n, size=(count, n)), device=own.device)
+            errors, freedom = self.errors - self.errors.mean(0), n - 1
+            means = self._fit.predictions(self._X, False) + errors[picks]
         refits = _ColumnRefits(self._model, self._X, means, method, crn)
-        return (
-            refits if shape is None else Accepted(refits, shape.holds(refits.predictions, own, rng))
-        )
+        refits.freedom = max(freedom, 1)
+        return refits
 
     def draws(self, count: int, sample: Callable[[int], Tensor], rng: np.random.Generator) -> Draws:
         fits = [self._fit, self.refits(Resampling(count), rng)] if count else [self._fit]

@@ -18,6 +18,8 @@ from torch import Tensor
 
 from torchdase._numerics.devices import chunks, joined
 from torchdase.errors import InputError
+from torchdase.metamodel.error_law import ErrorLaw
+from torchdase.metamodel.noise_shape import Residuals
 from torchdase.metamodel.observations import Observations
 from torchdase.metamodel.shapes import ShapeConstraint
 from torchdase.results import Prediction
@@ -53,6 +55,8 @@ class FittedModel(Metamodel, Protocol):
 
     def cross_validate(self, folds: Folds, seed: int) -> Prediction:
         """Each distinct point predicted by a model that is fitted anew without its fold."""
+
+    def residuals(self) -> Residuals: ...
 
     def refits(self, resampling: Resampling, rng: np.random.Generator) -> Refits: ...
 
@@ -130,6 +134,10 @@ class Refits(ABC):
     normal_intervals = False  # in place of percentiles
     predicts_median = False  # of the refits, in place of the model's own prediction
 
+    @property
+    def drawn(self) -> int:
+        return len(self.kept)
+
     @abstractmethod
     def predictions(self, X: Tensor, gradient: bool) -> Tensor:
         """Each refit's values (B, ..., a, m), or its gradient (B, ..., a, m, k)."""
@@ -143,14 +151,46 @@ class Refits(ABC):
         samples = self.predictions(X, gradient)
         return samples, (samples - samples.mean(0)).square().sum(0) / (len(samples) - 1)
 
+    def error_law(
+        self, X: Tensor, centre: Tensor, variance: Tensor, gradient: bool
+    ) -> ErrorLaw | None:
+        """For calibrated intervals around `centre`, where the resamples have this `variance`.
+
+        None if their percentiles are calibrated already.
+        """
+        return None
+
 
 class Accepted(Refits):
     """The refits that have a known shape."""
 
     method, predicts_median = "accepted", True
 
-    def __init__(self, refits: Refits, kept: Tensor) -> None:
+    def __init__(self, refits: Refits, kept: Tensor, shape: ShapeConstraint) -> None:
         self._refits, self.kept, self.crn, self.means = refits, kept, refits.crn, refits.means[kept]
+        self._shape = shape
+
+    @classmethod
+    def among(
+        cls,
+        draw: Callable[[int], Refits],
+        asked: Resampling,
+        observations: Observations,
+        rng: np.random.Generator,
+    ) -> Refits:
+        """Or all the refits, if no shape is known."""
+        if asked.shape is None:
+            return draw(asked.count)
+        refits, kept, _ = asked.shape.accept(draw, asked.count, observations, rng)
+        return cls(refits, kept, asked.shape)
+
+    def error_law(
+        self, X: Tensor, centre: Tensor, variance: Tensor, gradient: bool
+    ) -> ErrorLaw | None:
+        """The accepted ones alone vary too little, since a truth at the shape's edge is cut off."""
+        whole = self._refits.samples(X, centre, gradient)[1]
+        law = self._refits.error_law(X, centre, whole, gradient)
+        return law if law is None or gradient else law.within(self._shape.clamp)
 
     def predictions(self, X: Tensor, gradient: bool) -> Tensor:
         return self._refits.predictions(X, gradient)[self.kept]

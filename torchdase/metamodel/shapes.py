@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -18,8 +18,17 @@ from torchdase.space.region import read_limits
 
 # Fewer accepted resamples than this give no usable interval.
 _LEAST_ACCEPTED = 20
+# Until then four times as many are drawn: up to the first number if none passes, or the second.
+_MOST_DRAWN = (8_000, 32_000)
 # A shape is checked at so many spread points, and as many of the runs.
 _CHECKED_POINTS = 256
+
+
+class _Predictors(Protocol):
+    def predictions(self, X: Tensor, gradient: bool) -> Tensor: ...
+
+
+Drawn = TypeVar("Drawn", bound=_Predictors)
 
 
 @dataclass(frozen=True)
@@ -61,7 +70,35 @@ class ShapeConstraint:
             check_count("n_resamples", count, _LEAST_ACCEPTED),
         )
 
-    def holds(
+    def accept(
+        self,
+        draw: Callable[[int], Drawn],
+        count: int,
+        observations: Observations,
+        rng: np.random.Generator,
+    ) -> tuple[Drawn, Tensor, int]:
+        """Enough refits, which of them have the shape, and how many were drawn."""
+        tries = []
+        while True:
+            refits = draw(count)
+            good = self._holds(refits.predictions, observations, rng)
+            if (accepted := int(good.sum())) >= _LEAST_ACCEPTED:
+                return refits, good, count
+            tries.append(f"{accepted} of {count}")
+            if count >= _MOST_DRAWN[accepted > 0]:
+                raise FitError(
+                    f"Only {tries[0]} resamples have the known shape"
+                    f"{f', and {tries[-1]} more' * (len(tries) > 1)}; {_LEAST_ACCEPTED} are "
+                    "needed. Check the shape against the data, add runs, or try a more flexible "
+                    "model."
+                )
+            count *= 4
+
+    def clamp(self, values: Tensor) -> Tensor:
+        """To the known bounds."""
+        return values if self.low is self.high is None else values.clamp(self.low, self.high)
+
+    def _holds(
         self,
         predictions: Callable[[Tensor, bool], Tensor],
         observations: Observations,
@@ -77,12 +114,6 @@ class ShapeConstraint:
         if any(self.signs):
             gradients = predictions(X, True) * as_float64(self.signs, X.device)
             good &= (gradients >= 0).flatten(1).all(1)
-        if good.sum() < _LEAST_ACCEPTED:
-            raise FitError(
-                f"Only {int(good.sum())} of {len(good)} resamples have the known shape, and "
-                f"{_LEAST_ACCEPTED} are needed. Check the shape against the data, add runs, try "
-                "a more flexible model, or raise n_resamples."
-            )
         return good
 
 

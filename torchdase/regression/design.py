@@ -61,6 +61,15 @@ class Design:
         """(..., a, q), in the first block."""
         return self.basis(torch.cat([X, 0 * X[..., :1]], -1) if self.options.blocked else X)
 
+    def term_gradients(self, X: Tensor) -> Tensor:
+        """(..., k, a, q)."""
+
+        def of_term(j: int) -> Tensor:
+            return pointwise_gradient(lambda x: self.terms_at(x)[..., j] + 0 * x[..., 0], X)
+
+        columns = [*map(of_term, range(self.F.shape[-1]))]
+        return torch.stack(columns, -1).movedim(-2, -3)
+
     def values(self, beta: Tensor, X: Tensor) -> Tensor:
         """(..., a, m), on the outputs' own scale."""
         return self.observations.restore(self.terms_at(X) @ beta)

@@ -19,6 +19,7 @@ from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, chunks, grad_mode, joined, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError
+from torchdase.metamodel.noise_shape import NoiseShape, Residuals
 from torchdase.metamodel.protocol import (
     Accepted,
     Draws,
@@ -33,7 +34,7 @@ from torchdase.metamodel.protocol import (
 from torchdase.regression import inference
 from torchdase.regression.design import Design
 from torchdase.regression.refits import PolynomialRefits
-from torchdase.results import Prediction
+from torchdase.results import Prediction, RunNoise
 
 # The leave-one-out weights of more points than this would fill the memory.
 _MOST_WEIGHTED_POINTS = 10_000
@@ -47,15 +48,31 @@ class StudentPrediction(Prediction):
     _error: Tensor
     _freedom: Tensor
     _restore: Callable[[Tensor], Tensor]
+    _run_std: Callable[[], Tensor] | None = None
 
-    def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
+    def _half_width(self, tail: float) -> Tensor:
         freedom, index = np.unique(to_numpy(self._freedom), return_inverse=True)
         t = scipy.stats.t.isf(tail, freedom)[index].reshape(self._error.shape)
-        half_width = as_float64(t, self._error.device) * self._error
+        return as_float64(t, self._error.device) * self._error
+
+    def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
+        half_width = self._half_width(tail)
         lower, upper = (
             self._outputs.shaped(self._restore(self._centre + side * half_width))
             for side in (-1, 1)
         )
+        return lower, upper
+
+    def _run_ends(self, ends: Tensor, z: float, tail: float | None) -> tuple[Tensor, Tensor]:
+        """The noise has its shape on the scale of the fit."""
+        if tail is None or self._run_std is None:
+            return super()._run_ends(ends, z, tail)
+        shaped = self._outputs.shaped
+        centre, half_width, std = map(
+            shaped, (self._centre, self._half_width(tail), self._run_std())
+        )
+        found = self._around(centre, torch.stack([centre + half_width] * 2), std, z, tail)
+        lower, upper = (shaped(self._restore(end.view_as(self._centre))) for end in found)
         return lower, upper
 
 
@@ -100,20 +117,34 @@ class FittedPolynomial:
             for part in chunks(points.shape[-2], each, root.device)
         )
         found = self._prediction(*joined(parts, points.shape[-2], -2))
-        return replace(found, _noise=partial(self.run_variance, points))
+        noise = RunNoise(partial(self.run_variance, points), self._run_ends)
+        return replace(found, _noise=noise, _run_std=partial(self._run_std, points))
 
-    def run_variance(self, X: Tensor) -> Tensor:
-        """(..., a, m): pooled from the points nearby, on the output's own scale."""
-        runs, counts, restore = (
-            self.observations.X,
-            self.observations.points.counts,
-            self.observations.restore,
-        )
+    def _run_std(self, X: Tensor) -> Tensor:
+        """(..., a, m): pooled from the points nearby, on the scale of the fit."""
+        runs, counts = self.observations.X, self.observations.points.counts
         low, high = runs.aminmax(dim=-2, keepdim=True)
         near, known = ((part - low) / (high - low).clamp_min(1e-300) for part in (X, runs))
-        std = borrow_variances(near, known, self._noise_of_means() * counts[:, None], counts).sqrt()
+        return borrow_variances(
+            near, known, self._noise_of_means() * counts[:, None], counts
+        ).sqrt()
+
+    def run_variance(self, X: Tensor) -> Tensor:
+        """(..., a, m), on the output's own scale."""
+        std, restore = self._run_std(X), self.observations.restore
         centre = self.design.terms_at(X) @ self.fit.coefficients
         return ((restore(centre + std) - restore(centre - std)) / 2).square()
+
+    @grad_mode(False)
+    def residuals(self) -> Residuals:
+        own, F, options = self.observations, self.design.F, self.design.options
+        shares = (1 - inference.leverages(F, self.fit.operator)).clamp(0, 1)
+        noise = (self._noise_of_means() * own.points.counts[:, None]).nan_to_num(0)
+        fitted, crn = F @ self.fit.coefficients, options.crn and own.replicated
+        return Residuals(own, fitted, shares, noise * (options.quantile is None), crn)
+
+    def _run_ends(self, tail: float, ratios: Tensor) -> Tensor:
+        return NoiseShape.of(self.residuals()).run_ends(tail, ratios)
 
     def residual_variance(self) -> Tensor:
         F, rows, points = self.design.F, self.observations.rows, self.observations.points
@@ -126,7 +157,7 @@ class FittedPolynomial:
             return points.run_variances / points.counts[:, None]
         return self.residual_variance()[..., None, :] / points.counts[:, None]
 
-    def _prediction(self, centre: Tensor, variance: Tensor, freedom: Tensor) -> Prediction:
+    def _prediction(self, centre: Tensor, variance: Tensor, freedom: Tensor) -> StudentPrediction:
         outputs, restore, error = (
             self.observations.outputs,
             self.observations.restore,
@@ -213,7 +244,7 @@ class FittedPolynomial:
         return self._prediction(mean, variance, self.fit.variance_and_freedom(terms)[1])
 
     def refits(self, resampling: Resampling, rng: np.random.Generator) -> Refits:
-        (count, method, crn, shape), replicated = resampling, self.observations.replicated
+        (_, method, crn, *_), replicated = resampling, self.observations.replicated
         if method == "auto":
             method = "replications" if replicated else "residuals"
         if method == "conditional" or (not replicated and (method == "replications" or crn)):
@@ -222,10 +253,8 @@ class FittedPolynomial:
                 "replicated, also 'replications' and crn=True."
             )
         crn = (self.design.options.crn if crn is None else crn) and method != "residuals"
-        refits = PolynomialRefits(self.design, self.fit, count, method, crn, rng)
-        if shape is None:
-            return refits
-        return Accepted(refits, shape.holds(refits.predictions, self.observations, rng))
+        draw = partial(PolynomialRefits, self.design, self.fit, method=method, crn=crn, rng=rng)
+        return Accepted.among(draw, resampling, self.observations, rng)
 
     def drawn_coefficients(self, count: int, rng: np.random.Generator) -> Tensor:
         """(1 + count, q, m): the estimate, and then the parametric bootstrap's."""

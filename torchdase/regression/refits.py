@@ -11,6 +11,7 @@ from torchdase._data.observations import sum_by_point
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, chunks, joined
 from torchdase.errors import InputError
+from torchdase.metamodel.error_law import ErrorLaw, ErrorParts
 from torchdase.metamodel.protocol import Refits
 from torchdase.regression import inference
 from torchdase.regression.design import Design
@@ -23,7 +24,7 @@ class PolynomialRefits(Refits):
     def __init__(
         self, design: Design, fit: Fit, count: int, method: str, crn: bool, rng: np.random.Generator
     ) -> None:
-        self.design, self.method, self.crn = design, method, crn
+        self.design, self._fit, self.method, self.crn = design, fit, method, crn
         rows, points, F = design.observations.rows, design.observations.points, design.F
         quantile, weighted = design.options.quantile, design.options.inference.endswith("ewls")
         if quantile is not None and method != "replications":
@@ -61,10 +62,42 @@ class PolynomialRefits(Refits):
             zip(basis.names, (basis.to_original() @ self.coefficients).unbind(-2), strict=True)
         )
 
+    def error_law(
+        self, X: Tensor, centre: Tensor, variance: Tensor, gradient: bool
+    ) -> ErrorLaw | None:
+        """The resamples' variance and skewness, with the degrees of freedom of that variance."""
+        design, own = self.design, self.design.observations
+        if self.method == "parametric":
+            return None
+        freedom = self._freedom(X, gradient)
+        if own.scale is None or gradient:
+            return ErrorLaw(centre, ErrorParts.of_resamples(self.predictions(X, gradient), freedom))
+        F = design.terms_at(X)
+        parts = ErrorParts.of_resamples(F @ self._aligned(X), freedom)
+        return ErrorLaw(F @ self._fit.coefficients, parts, own.restore)
+
+    def _freedom(self, X: Tensor, gradient: bool) -> Tensor:
+        """By Satterthwaite's formula where each point's runs were resampled on their own."""
+        design, q = self.design, self.design.F.shape[-1]
+        points, size = design.observations.points, design.observations.rows.y.shape[-2]
+        if self.method == "residuals" or self.crn:
+            return (points.counts.median() - 1) if self.crn else X.new_tensor(size - q)
+        contrasts = design.term_gradients(X) if gradient else design.terms_at(X)[..., None, :, :]
+        # Each sample variance is pooled with the others, or a lucky one would decide alone.
+        variances = points.run_variances + points.run_variances.mean(-2, keepdim=True)
+        A = self._fit.operator * (variances / points.counts[:, None]).sqrt().mT[..., None, :]
+        weights = A.mT[..., None, :, :] @ contrasts.mT[..., None, :, :, :]
+        freedom = ErrorParts.of_noise(weights, points.counts, X.new_zeros(())).noise_freedom
+        return freedom.movedim(-1, -3) if gradient else freedom[..., 0, :].mT
+
+    def _aligned(self, X: Tensor) -> Tensor:
+        """The coefficients, with room for the points' own batch dimensions."""
+        beta = self.coefficients
+        return beta.reshape(len(beta), *[1] * max(0, X.ndim + 1 - beta.ndim), *beta.shape[1:])
+
     def predictions(self, X: Tensor, gradient: bool) -> Tensor:
-        design, beta = self.design, self.coefficients
+        design, beta = self.design, self._aligned(X)
         batch = torch.broadcast_shapes(X.shape[:-2], design.observations.batch_shape)
-        beta = beta.reshape(len(beta), *[1] * (len(batch) + 3 - beta.ndim), *beta.shape[1:])
         if not gradient:
             return design.values(beta, X)
 

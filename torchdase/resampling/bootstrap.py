@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -20,6 +21,7 @@ from torchdase._numerics.devices import (
 )
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import check_choice, check_count, check_flag
+from torchdase.metamodel.error_law import ErrorLaw, check_replications
 from torchdase.metamodel.protocol import FittedModel, Metamodel, Refits, Resampling, snapshot_of
 from torchdase.metamodel.shapes import ShapeConstraint, median
 from torchdase.resampling.results import BootstrapGradient, BootstrapPrediction
@@ -49,6 +51,7 @@ class Bootstrap(Result):
     resamples: Tensor
     _model: FittedModel
     _refits: Refits
+    _calibrate: bool
 
     def predict(self, X: Any) -> BootstrapPrediction:
         """The model's predictions at X, with bootstrapped variances and intervals."""
@@ -61,7 +64,7 @@ class Bootstrap(Result):
 
     @retry_on_oom
     @grad_mode(False)
-    def _analyse(self, X: Any, gradient: bool) -> tuple[Tensor, Tensor, Any, Any, int, bool]:
+    def _analyse(self, X: Any, gradient: bool) -> tuple[Any, ...]:
         model, refits, observations = self._model, self._refits, self._model.observations
         points, outputs = observations.read(X).detach().clone(), observations.outputs
         mean = model.gradient(points) if gradient else model.predict(points).mean
@@ -70,11 +73,14 @@ class Bootstrap(Result):
             max(len(refits.means), len(observations.points.counts)) * mean.numel() // max(size, 1)
         )
 
+        def of_part(values: Tensor, part: slice) -> Tensor:
+            """With a dimension for the outputs."""
+            values = values.narrow(dim, part.start, part.stop - part.start)
+            return values.unsqueeze(-1 - gradient) if outputs.flat else values
+
         @grad_mode(False)
         def piece(part: slice) -> list[Tensor]:
-            centre = mean.narrow(dim, part.start, part.stop - part.start)
-            centre = centre.unsqueeze(-1 - gradient) if outputs.flat else centre
-            found = refits.samples(points[..., part, :], centre, gradient)
+            found = refits.samples(points[..., part, :], of_part(mean, part), gradient)
             return [outputs.shaped(own, -1 - gradient) for own in found]
 
         def pieces() -> Iterator[list[Tensor]]:
@@ -88,7 +94,21 @@ class Bootstrap(Result):
 
         centre = joined(map(median, draw()), size, dim) if refits.predicts_median else mean
         variance = joined((variance for _, variance in kept or pieces()), size, dim)
-        return centre, variance, outputs, draw, dim, refits.normal_intervals
+
+        @cache
+        @grad_mode(False)
+        def laws() -> list[ErrorLaw] | None:
+            check_replications(observations, refits.crn)
+            found = []
+            for part in chunks(size, each, mean.device):
+                moments = (of_part(whole, part) for whole in (centre, variance))
+                if (law := refits.error_law(points[..., part, :], *moments, gradient)) is None:
+                    return None
+                found.append(law)
+            return found
+
+        calibrated = laws if self._calibrate else lambda: None
+        return centre, variance, outputs, draw, dim, refits.normal_intervals, calibrated
 
     @grad_mode(False)
     def to_frame(self) -> pd.DataFrame:
@@ -127,6 +147,7 @@ def bootstrap(
     crn: bool | None = None,
     monotone: str | Mapping[str, str] | None = None,
     output_bounds: tuple[float | None, float | None] | None = None,
+    calibrate: bool = True,
     seed: int | None = 0,
 ) -> Bootstrap:
     """Resample a fitted model's outputs, and estimate all its parameters again for each resample.
@@ -134,9 +155,9 @@ def bootstrap(
     Args:
         model: A fitted metamodel. Kriging keeps its correlation family. With a known shape, only
             the resamples that have it are kept. With inducing points, they are posterior draws.
-        n_resamples: How many resamples to draw.
+        n_resamples: How many resamples to draw; more, if too few of them have a known shape.
         method: "conditional" and "parametric" draw outputs from the fitted process, and measure
-            each refit's error; the first gives percentile intervals and the second normal ones.
+            each refit's error; uncalibrated, they give percentile and normal intervals.
             "replications" resamples each point's runs, and assumes no distribution. "auto" is
             "replications" if the model has the runs of replicated points, and else "conditional".
             For a polynomial, "residuals" resamples all the runs' residuals, and "parametric" draws
@@ -146,14 +167,19 @@ def bootstrap(
         monotone: For a polynomial, keep only the refits that have this shape, given as for
             `Kriging`, which takes it itself. Predictions are then their median.
         output_bounds: The same for limits on the output.
+        calibrate: Make intervals and tests allow for what resamples cannot show: that their
+            variance rests on few runs, and for Kriging the error of interpolating. False gives the
+            papers' plain percentiles, which cover too little.
         seed: Reproduces the resamples.
     """
     count = check_count("n_resamples", n_resamples, minimum=2)
     check_choice("method", method, get_args(Method))
-    crn = check_flag("crn", crn)
+    crn, calibrate = check_flag("crn", crn), bool(check_flag("calibrate", calibrate))
     fitted = snapshot_of(model)
     own = fitted.observations
     shape = ShapeConstraint.read(monotone, output_bounds, count, own.inputs, own.batch_shape)
     refits = fitted.refits(Resampling(count, method, crn, shape), stream(seed, Purpose.BOOTSTRAP))
-    failed, resamples = count - len(refits.means), own.outputs.shaped(refits.means)
-    return Bootstrap(refits.method, refits.crn, count, failed, resamples, fitted, refits)
+    failed, resamples = refits.drawn - len(refits.means), own.outputs.shaped(refits.means)
+    return Bootstrap(
+        refits.method, refits.crn, refits.drawn, failed, resamples, fitted, refits, calibrate
+    )

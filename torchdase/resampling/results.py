@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import joined, retry_on_oom
+from torchdase.metamodel.error_law import ErrorLaw
 from torchdase.results import Prediction, long_table, percentiles
 
 
@@ -21,6 +22,7 @@ class BootstrapPrediction(Prediction):
     _draw: Callable[[], Iterator[Tensor]]
     _point_dim: int  # counted from the end
     _normal: bool  # whether intervals are normal, not percentile
+    _laws: Callable[[], list[ErrorLaw] | None]  # for some points at a time, if it is calibrated
 
     @property
     def samples(self) -> Tensor:
@@ -28,11 +30,19 @@ class BootstrapPrediction(Prediction):
         return self._over_points(lambda samples: samples)
 
     def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
-        """Percentiles; for Kriging's method="parametric", normal ends with the variance."""
+        """Calibrated; or else percentiles, or for Kriging's method="parametric" normal ends."""
+        if (laws := self._laws()) is not None:
+            lower, upper = self._joined(torch.stack(law.ends(tail)) for law in laws)
+            return lower, upper
         if self._normal:
             return super()._ends(tail)
         lower, upper = self._over_points(lambda samples: percentiles(samples, tail))
         return lower, upper
+
+    def _joined(self, parts: Iterator[Tensor]) -> Tensor:
+        """Of parts that have a dimension for the outputs, just after the points'."""
+        shaped = (self._outputs.shaped(part, self._point_dim) for part in parts)
+        return joined(shaped, self.mean.shape[self._point_dim], self._point_dim)
 
     @retry_on_oom
     def _over_points(self, statistic: Callable[[Tensor], Tensor]) -> Tensor:
@@ -50,6 +60,8 @@ class BootstrapGradient(BootstrapPrediction):
     @property
     def p_value(self) -> Tensor:
         """Two-sided, for the hypothesis that the slope is zero. It agrees with `interval`."""
+        if (laws := self._laws()) is not None:
+            return self._joined(law.p_value() for law in laws)
         if self._normal:
             return (self.mean.abs() / (2 * self.variance).sqrt()).erfc().nan_to_num(1)
 

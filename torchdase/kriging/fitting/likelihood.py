@@ -18,7 +18,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -60,6 +60,41 @@ class Samples:
         """On the one design X (n, k), with a constant trend."""
         design = torch.zeros(len(y), dtype=torch.long, device=y.device)
         return cls(X[None], torch.ones_like(X[None, :, :1]), design, y, noise)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Samples]) -> Samples:
+        """Those of all the parts in turn. The parts differ only in their points."""
+
+        def whole(name: str) -> Any:
+            values = [getattr(part, name) for part in parts]
+            return None if values[0] is None else torch.cat(values)
+
+        design = torch.cat([part.design + i * len(part.X) for i, part in enumerate(parts)])
+        rest = map(whole, ("y", "noise", "noise_correlation"))
+        return cls(whole("X"), whole("basis"), design, *rest)
+
+    def repeated(self, count: int) -> Samples:
+        noise = None if self.noise is None else self.noise.repeat(count, 1)
+        return replace(
+            self, design=self.design.repeat(count), y=self.y.repeat(count, 1), noise=noise
+        )
+
+    def at(self, rows: Tensor) -> Samples:
+        """At these points (G, size) of each design."""
+        of_samples, noise_correlation = rows[self.design], self.noise_correlation
+        if noise_correlation is not None:
+            own = of_samples[: len(noise_correlation)]
+            noise_correlation = noise_correlation.take_along_dim(own[..., None], 1).take_along_dim(
+                own[:, None], 2
+            )
+        return replace(
+            self,
+            X=self.X.take_along_dim(rows[..., None], 1),
+            basis=self.basis.take_along_dim(rows[..., None], 1),
+            y=self.y.gather(1, of_samples),
+            noise=None if self.noise is None else self.noise.gather(1, of_samples),
+            noise_correlation=noise_correlation,
+        )
 
     def shared_noise(self, sample: Tensor) -> Tensor:
         """The noise's covariance off the diagonal."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -124,18 +124,4 @@ def _subset(samples: Samples, size: int, rng: np.random.Generator) -> Samples:
     if size >= n:
         return samples
     ranked = (samples.X @ as_float64(rng.normal(size=k), samples.X.device)).argsort(-1)
-    rows = ranked[:, torch.as_tensor(rng.permutation(n)[:size], device=ranked.device)]
-    of_samples, noise_correlation = rows[samples.design], samples.noise_correlation
-    if noise_correlation is not None:
-        own = of_samples[: len(noise_correlation)]
-        noise_correlation = noise_correlation.take_along_dim(own[..., None], 1).take_along_dim(
-            own[:, None], 2
-        )
-    return replace(
-        samples,
-        X=samples.X.take_along_dim(rows[..., None], 1),
-        basis=samples.basis.take_along_dim(rows[..., None], 1),
-        y=samples.y.gather(1, of_samples),
-        noise=None if samples.noise is None else samples.noise.gather(1, of_samples),
-        noise_correlation=noise_correlation,
-    )
+    return samples.at(ranked[:, torch.as_tensor(rng.permutation(n)[:size], device=ranked.device)])

@@ -24,7 +24,7 @@ from torchdase.errors import InputError
 from torchdase.kriging.uncertainty.paths import Paths
 from torchdase.metamodel.observations import Observations
 from torchdase.metamodel.protocol import Draws, FittedModel, Metamodel, snapshot_of
-from torchdase.results import Prediction
+from torchdase.results import Prediction, RunNoise
 from torchdase.space.space import Space, SpaceLike, as_space, coding
 
 # Points in one call of `posterior`, whose covariance may grow with their square.
@@ -102,7 +102,8 @@ class ExternalModel:
         mean, variance = (
             outputs.shaped(posterior_moment(self.model, points, n)) for n in ("mean", "variance")
         )
-        return Prediction(mean, variance, outputs, _noise=lambda: run_variance(self.model, points))
+        noise = RunNoise(lambda: run_variance(self.model, points))
+        return Prediction(mean, variance, outputs, _noise=noise)
 
     def gradient(self, X: Any) -> Tensor:
         points, outputs = self.observations.read(X), self.observations.outputs

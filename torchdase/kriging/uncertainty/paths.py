@@ -23,7 +23,7 @@ from torchdase.kriging.options import Options, read_nugget
 from torchdase.kriging.predictor import Predictor, Projection
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import TrainingSet, by_output
-from torchdase.kriging.uncertainty.intervals import calibration_of
+from torchdase.kriging.uncertainty.calibration import calibration_of
 from torchdase.kriging.uncertainty.samples import PredictorSamples
 
 # Posterior variances below this share of the process variance are rounding error.
@@ -67,9 +67,7 @@ class Paths:
             normals = as_float64(rng.standard_normal((*root.shape[:-1], count)), root.device)
             at_anchors = variance.sqrt() * root @ normals
             if calibrated:
-                inflation = calibration_of(state).inflation(
-                    anchors, *state.chunked_moments(anchors)
-                )
+                inflation = calibration_of(state).inflation(state, anchors)
                 at_anchors = at_anchors * inflation[..., None, None]
             of_trend = seen.trend @ at_anchors
             whitened = -seen.explained @ at_anchors - factors.orthonormal @ of_trend

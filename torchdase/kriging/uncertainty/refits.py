@@ -21,15 +21,16 @@ from torchdase.kriging.fitting.search import curvature, information
 from torchdase.kriging.fitting.warm_start import WarmStart
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import by_output, sample_noise
+from torchdase.kriging.uncertainty.calibration import calibration_of
+from torchdase.kriging.uncertainty.functionals import functional
 from torchdase.kriging.uncertainty.paths import Paths
 from torchdase.kriging.uncertainty.samples import Ensemble, PredictorSamples, aligned
 from torchdase.kriging.variants import heteroscedastic
+from torchdase.metamodel.error_law import ErrorLaw
 from torchdase.metamodel.protocol import Resampling
 
 # A resample's log likelihood varies by whole units, so this is far below the sampling error.
 _TOLERANCE = 1e-2
-# The half-width of the difference that stands for the process's slope, as a share of the range.
-_STEP = 1e-3
 # Posterior paths are exact at so many points, and their resamples are shown at so many runs.
 _ANCHORS, _SHOWN_POINTS = 256, 1000
 
@@ -71,14 +72,18 @@ def bootstrap(state: KrigingState, asked: Resampling, rng: np.random.Generator) 
 def draw_predictors(state: KrigingState, count: int, rng: np.random.Generator) -> PredictorSamples:
     """Bootstrapped predictors, or without replications posterior paths; of the known shape."""
     shape, observations = state.data.options.shape, state.data.observations
-    if state.data.has_runs and state.data.inducing is None:
-        drawn = _resample(state, count, None, rng).predictors
-    else:
+
+    def draw(size: int) -> Ensemble:
+        if state.data.has_runs and state.data.inducing is None:
+            return _resample(state, size, None, rng)
         anchors = observations.spread(_ANCHORS, rng)
-        drawn = Paths.draw(state, count, anchors, rng, calibrated=shape is None).predictors()
+        paths = Paths.draw(state, size, anchors, rng, calibrated=shape is None)
+        return Ensemble(state, paths.predictors())
+
     if shape is None:
-        return drawn
-    return drawn.take(shape.holds(Ensemble(state, drawn).predictions, observations, rng))
+        return draw(count).predictors
+    refits, kept, drawn = shape.accept(draw, count, observations, rng)
+    return refits.predictors.take(kept)._replace(drawn=kept.new_full((), drawn, dtype=torch.long))
 
 
 def simulate(state: KrigingState, count: int, rng: np.random.Generator) -> Tensor:
@@ -159,6 +164,23 @@ class _Refits(Ensemble):
         self.kept, self._y = kept, y[kept]
         self.means = data.outputs_last(data.trend.restore(self._y[..., : len(data.points.counts)]))
 
+    def _variance(self, name: str, X: Tensor, gradient: bool) -> Tensor:
+        """One of a `Functional`'s, shaped as the predictions or the gradient."""
+        columns = range(X.shape[-1]) if gradient else [None]
+        found = torch.stack([getattr(functional(self.state, X, j), name) for j in columns], -1)
+        found = self.state.data.gradients_by_output(found)
+        return found if gradient else found[..., 0]
+
+    def error_law(self, X: Tensor, centre: Tensor, variance: Tensor, gradient: bool) -> ErrorLaw:
+        """The resamples have half the say, as far as the error is noise.
+
+        They come from the fit, so only cross-validation can tell how well that interpolates.
+        """
+        parts = calibration_of(self.state).errors(self.state, X, gradient)
+        share = (parts.noise / parts.variance).nan_to_num(0) / 2
+        factor = 1 + share * ((variance / parts.variance).nan_to_num(1, 1) - 1)
+        return ErrorLaw(centre, parts.scaled(factor))
+
 
 class _Simulated(_Refits):
     """Den Hertog, Kleijnen and Siem's parametric bootstrap, of outputs drawn from the process."""
@@ -193,38 +215,6 @@ class _Simulated(_Refits):
             return process - self._standardized(points, part)
 
         errors = self._evaluate(error, X, gradient, 0)
-        left = self._gradient_variance(X) if gradient else self._variance(X)
+        left = self._variance("known_trend_variance", X, gradient)
         normals = self._normals.view(-1, *[1] * left.ndim)
         return centre + errors + normals * left.sqrt(), errors.square().mean(0) + left
-
-    def _variance(self, X: Tensor) -> Tensor:
-        """The process's variance (..., a, m) given the outputs, with known parameters."""
-        state, data = self.state, self.state.data
-        unit = data.trend.cube(data.add_output_dim(X))
-        left = state.predictor.correlation.diagonal(unit) - self._explained(unit).square().sum(-2)
-        return data.outputs_last(state.process_variance[..., None] * left.clamp_min(0))
-
-    def _gradient_variance(self, X: Tensor) -> Tensor:
-        """The same for the process's gradient, (..., a, m, k).
-
-        It is by central differences, which also exist for a process that has no derivative.
-        """
-        data, correlation = self.state.data, self.state.predictor.correlation
-        X, training = data.add_output_dim(X), data.add_output_dim(data.points.X)
-        steps = _STEP * (training.amax(-2, keepdim=True) - training.amin(-2, keepdim=True))
-        inputs, cube, columns = data.rows.inputs, data.trend.cube, []
-        for j, direction in enumerate(linalg.identity(X)):
-            step = (_STEP * X if inputs.logs[j] else steps)[..., j, None] * (not inputs.levels[j])
-            ahead, behind = cube(X + step * direction), cube(X - step * direction)
-            prior = correlation.diagonal(ahead) + correlation.diagonal(behind)
-            prior = prior - 2 * correlation.paired(ahead, behind)
-            left = prior - (self._explained(ahead) - self._explained(behind)).square().sum(-2)
-            left = left.clamp_min(linalg.EPSILON) / (2 * step[..., 0]).square()
-            columns.append(left.masked_fill(step[..., 0] == 0, 0))
-        variance = self.state.process_variance[..., None, None] * torch.stack(columns, -1)
-        return data.gradients_by_output(variance)
-
-    def _explained(self, unit: Tensor) -> Tensor:
-        original = self.state.predictor
-        cross = original.correlation.matrix(unit, original.X)
-        return linalg.solve_lower(original.factors.cholesky, cross.mT)

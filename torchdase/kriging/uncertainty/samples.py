@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -15,9 +14,9 @@ from torchdase.kriging.compiled import sums_are_compiled, weighted_sums
 from torchdase.kriging.correlations import Correlation
 from torchdase.kriging.parameters import Parameters
 from torchdase.kriging.state import KrigingState
+from torchdase.kriging.uncertainty.calibration import calibration_of
+from torchdase.metamodel.error_law import ErrorLaw
 from torchdase.metamodel.protocol import Refits
-from torchdase.metamodel.shapes import median
-from torchdase.results import Prediction, percentiles
 
 
 class PredictorSamples(NamedTuple):
@@ -27,10 +26,13 @@ class PredictorSamples(NamedTuple):
     coefficients: Tensor  # (B, *members, q)
     weights: Tensor  # (B, *members, c)
     centres: Tensor  # (..., c, features)
+    drawn: Tensor | None = None  # how many there were, before those of a known shape were taken
 
     def take(self, index: Tensor | slice) -> PredictorSamples:
-        return PredictorSamples(
-            self.parameters[index], self.coefficients[index], self.weights[index], self.centres
+        return self._replace(
+            parameters=self.parameters[index],
+            coefficients=self.coefficients[index],
+            weights=self.weights[index],
         )
 
 
@@ -45,6 +47,19 @@ class Ensemble(Refits):
     def __init__(self, state: KrigingState, predictors: PredictorSamples) -> None:
         self.state, self.predictors = state, predictors
         self.kept = torch.ones(len(predictors.weights), dtype=torch.bool, device=state.data.device)
+
+    @property
+    def drawn(self) -> int:
+        return len(self.kept) if self.predictors.drawn is None else int(self.predictors.drawn)
+
+    def error_law(
+        self, X: Tensor, centre: Tensor, variance: Tensor, gradient: bool
+    ) -> ErrorLaw | None:
+        """With a known shape the model's own, since the accepted resamples vary too little."""
+        if (shape := self.state.data.options.shape) is None:
+            return None
+        law = ErrorLaw(centre, calibration_of(self.state).errors(self.state, X, gradient))
+        return law if gradient else law.within(shape.clamp)
 
     def parameters(self) -> dict[str, Tensor]:
         data, named = self.state.data, Parameters.of(self.predictors.parameters)
@@ -81,7 +96,8 @@ class Ensemble(Refits):
         gradient: bool,
         offset: Tensor | float,
     ) -> Tensor:
-        data, scale, (*_, weights, centres) = self.state.data, self.state.scale, self.predictors
+        data, scale = self.state.data, self.state.scale
+        weights, centres = self.predictors.weights, self.predictors.centres
         X = data.add_output_dim(X)
         batch = torch.broadcast_shapes(X.shape[:-2], data.members)
         each, X = batch.numel() * X.shape[-2], X[(None,) * (len(batch) + 3 - X.ndim)]
@@ -96,29 +112,3 @@ class Ensemble(Refits):
             return data.gradients_by_output(scale[..., None] * values)
 
         return joined(map(of_some, chunks(len(weights), each, X.device)), len(weights))
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class ShapedPrediction(Prediction):
-    """The median and the variance of the accepted resamples, with percentiles as intervals."""
-
-    _ensemble: Ensemble
-    _X: Tensor
-
-    @classmethod
-    def of(cls, ensemble: Ensemble, X: Tensor) -> ShapedPrediction:
-        state, outputs = ensemble.state, ensemble.state.data.rows.outputs
-        mean, variance = _over_points(ensemble, X, lambda s: torch.stack([median(s), s.var(0)]))
-        return cls(mean, variance, outputs, ensemble, X, _noise=lambda: state.run_variance(X))
-
-    def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
-        lower, upper = _over_points(self._ensemble, self._X, lambda own: percentiles(own, tail))
-        return lower, upper
-
-
-def _over_points(ensemble: Ensemble, X: Tensor, statistic: Callable[[Tensor], Tensor]) -> Tensor:
-    parts = chunks(X.shape[-2], len(ensemble.kept) * X.shape[:-2].numel(), X.device)
-    found = joined(
-        (statistic(ensemble.predictions(X[..., part, :], False)) for part in parts), X.shape[-2], -2
-    )
-    return ensemble.state.data.rows.outputs.shaped(found)

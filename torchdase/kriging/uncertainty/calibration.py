@@ -1,0 +1,181 @@
+"""The size of Kriging's errors, with its family and parameters taken as estimated.
+
+The textbook variance takes them as known, and takes the simulator for a draw of the process. Here
+the squared error is averaged over rival fits: one for each family, weighted by its likelihood. What
+is due to interpolation is then scaled to match the errors of cross-validation, in which all those
+fits are made again without each fold. What is due to noise comes from the replications.
+"""
+
+from __future__ import annotations
+
+import math
+from weakref import WeakKeyDictionary
+
+import scipy.stats
+import torch
+from torch import Tensor
+
+from torchdase._data import replications
+from torchdase._numerics.devices import grad_mode, joined
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.uncertainty.functionals import Functional, functional
+from torchdase.kriging.uncertainty.rivals import MAX_ROWS, Rivals
+from torchdase.metamodel.error_law import ErrorParts
+
+# No family is the true one, so the likelihood's verdict between the fits is softened this much:
+# where the error is all noise, and where it is all interpolation.
+_TEMPERATURES = (1.5, 5.0)
+# Cross-validation starts to count, and counts fully, when interpolation has these shares of it.
+_SHARES = (0.3, 0.8)
+# Interpolation errors are Student's t with so many degrees of freedom, and so many times their
+# mean size as its scale. Both come from the functions of the benchmarks that are not held out.
+_FREEDOM, _SCALE = 5, 1.145
+# With so many points, the errors' own 90% quantile has as much say as their mean.
+_QUANTILE_POINTS = 100
+# Under noise a rough rival's slopes are in far more doubt than slopes are wrong, so its variance of
+# them has only this say, unless cross-validation scales it.
+_SLOPE_SAY = 0.3
+# The scale starts from 1 with the weight of this many points.
+_PRIOR_POINTS = 1.5
+
+
+class Calibration:
+    """It is made once for a state, which it does not keep alive."""
+
+    @grad_mode(False)
+    def __init__(self, state: KrigingState) -> None:
+        data, search = state.data, state.data.search()
+        self._states: list[tuple[KrigingState, Tensor]] = []
+        self._correlation = _true_correlation(state)
+        self._skewness = (
+            data.skewness.value.mT if data.num_outputs > 1 else data.skewness.value[..., 0]
+        )
+        known = bool((search.lower == search.upper).all()) and not search.profiled
+        say = _interpolation_share(state) * (not known)
+        say = ((say - _SHARES[0]) / (_SHARES[1] - _SHARES[0])).clamp(0, 1)
+        errors, variances = state.predictor.leave_one_out(True)
+        if not known and data.inducing is None and data.targets().shape[-1] <= MAX_ROWS:
+            temperature = _TEMPERATURES[0] + (_TEMPERATURES[1] - _TEMPERATURES[0]) * say
+            rivals = Rivals.of(state, temperature, wiggly=_is_noisy(state))
+            self._states = rivals.states()
+            if say.any() and rivals.can_cross_validate:
+                errors, variances = rivals.cross_validated()
+            elif say.any():
+                errors, variances = self._averaged_leave_one_out(errors)
+        self.scale = (_scale(errors.abs() / variances.sqrt()) ** say)[..., None]
+        self._slope_say = say.clamp_min(_SLOPE_SAY)[..., None]
+        self.freedom = (_FREEDOM / say)[..., None]
+
+    def _averaged_leave_one_out(self, errors: Tensor) -> tuple[Tensor, Tensor]:
+        found = [(*own.predictor.leave_one_out(True), weight) for own, weight in self._states]
+        return errors, sum(w * (v + (e - errors).square()) for e, v, w in found)  # type: ignore[return-value]
+
+    @grad_mode(False)
+    def errors(self, state: KrigingState, X: Tensor, gradient: bool = False) -> ErrorParts:
+        """Of the predictions (..., a, m) at points (..., a, k), or the gradient (..., a, m, k)."""
+        data, columns = state.data, range(X.shape[-1]) if gradient else [None]
+
+        def at(part: Tensor) -> Tensor:
+            found = (torch.stack(self._errors(state, part, j)) for j in columns)
+            return data.gradients_by_output(torch.stack([*found], -1))
+
+        whole = joined(map(at, data.chunks_of(X)), X.shape[-2], -3)
+        return ErrorParts(*(whole if gradient else whole[..., 0]))
+
+    def _errors(self, state: KrigingState, X: Tensor, column: int | None) -> ErrorParts:
+        """By member."""
+        own = functional(state, X, column)
+        total, weights = own.variance, 1.0
+        if self._states:
+            total, weights = 0 * total, 0 * total  # type: ignore[assignment]
+        for rival, weight in self._states:
+            other = functional(rival, X, column)
+            variance = other.variance
+            if column is not None:
+                variance = own.variance.lerp(variance, self._slope_say)
+            squares = variance + (other.mean - own.mean).square()
+            total, weights = total + (weight * squares).nan_to_num(0), weights + weight  # type: ignore[assignment]
+        noise, weighed = self._noise(state, own)
+        interpolation = self.scale.square() * (total / weights - weighed).clamp_min(0)
+        return noise._replace(
+            interpolation=interpolation, interpolation_freedom=self.freedom.expand_as(total)
+        )
+
+    def _noise(self, state: KrigingState, own: Functional) -> tuple[ErrorParts, Tensor]:
+        """The noise's part of the error, and how much of it the textbook variance has."""
+        data, zero = state.data, torch.zeros_like(own.mean)
+        if not _is_noisy(state):
+            return ErrorParts(zero, zero + math.inf, zero, zero, zero), zero
+        variances = _noise_of_means(state)
+        weights = own.kriging_weights()[..., : variances.shape[-1], :] * variances.sqrt()[..., None]
+        parts = ErrorParts.of_noise(weights, data.points.counts, self._skewness, self._correlation)
+        weighed, used = weights.square().sum(-2), data.scaled_noise()[1]
+        if used is not None:
+            weighed = weighed + (weights * (used @ weights)).sum(-2)
+        return parts._replace(noise_freedom=_noise_freedom(state, parts.noise_freedom)), weighed
+
+    def inflation(self, state: KrigingState, X: Tensor) -> Tensor:
+        """(*members): how much wider than the textbook's the 90% intervals typically are at X."""
+        down, up = self.errors(state, X).offsets(0.05)
+        textbook = 2 * float(scipy.stats.norm.isf(0.05)) * state.chunked_moments(X)[1].sqrt()
+        return ((up - down).mean(0) / textbook.mean(0)).nan_to_num(1, 1).reshape(state.data.members)
+
+
+_CALIBRATIONS: WeakKeyDictionary[KrigingState, Calibration] = WeakKeyDictionary()
+
+
+def calibration_of(state: KrigingState) -> Calibration:
+    """It is made when first needed, and kept for as long as the state is."""
+    if state not in _CALIBRATIONS:
+        _CALIBRATIONS[state] = Calibration(state)
+    return _CALIBRATIONS[state]
+
+
+def _is_noisy(state: KrigingState) -> bool:
+    """Whether there is noise whose part in the error can be told."""
+    data = state.data
+    return data.inducing is None and bool(data.options.nugget or data.noise.any())
+
+
+def _noise_of_means(state: KrigingState) -> Tensor:
+    return state.data.noise + state.log_nugget_variance.exp()[..., None]
+
+
+def _noise_freedom(state: KrigingState, by_points: Tensor) -> Tensor:
+    """The points' own degrees of freedom hold for sample variances; a model pools them."""
+    data, counts = state.data, state.data.points.counts
+    if data.rows.noise is not None or not data.noise.any():
+        return torch.full_like(by_points, len(counts) / 2 if data.options.fits_nugget else math.inf)
+    if state.noise_model is None or data.options.crn:
+        return by_points
+    return by_points.maximum((counts - 0.5).sum() / (2 + data.points.X.shape[-1]))
+
+
+def _true_correlation(state: KrigingState) -> Tensor | None:
+    """(*members, n, n): of the means' noise, whatever the weights make of it."""
+    data = state.data
+    if not data.options.capped_crn or data.rows.noise is not None:
+        return data.scaled_noise()[1]
+    correlation = replications.noise_correlations(data.rows, data.points)
+    return correlation if data.num_outputs > 1 else correlation.squeeze(-3)
+
+
+def _interpolation_share(state: KrigingState) -> Tensor:
+    """(*members): of the variance of the leave-one-out errors; the rest is noise."""
+    data, variances = state.data, _noise_of_means(state)
+    if not (data.options.nugget or data.noise.any()):
+        return variances.new_ones(data.members)
+    total = state.scale.square() * state.predictor.leave_one_out(True)[1]
+    # Beside its own noise, a point's error has about half as much from its neighbours.
+    return (1 - 1.5 * variances / total).nan_to_num(0).clamp_min(0).mean(-1).view(data.members)
+
+
+def _scale(sizes: Tensor) -> Tensor:
+    """(...): that of Student's t for standardised errors of these absolute sizes (..., n)."""
+    sizes, n = sizes.nan_to_num(torch.nan, torch.nan), sizes.shape[-1]
+    by_mean = _SCALE * sizes.nanmean(-1)
+    # This quantile has that coverage by the ranks alone, as in conformal prediction.
+    quantile = sizes.nanquantile(min(1, (0.9 * (n + 1) - 1) / (n - 1)), -1)
+    by_quantile, say = quantile / scipy.stats.t.isf(0.05, _FREEDOM), n / (n + _QUANTILE_POINTS)
+    scale = (by_mean ** (1 - say) * by_quantile**say).nan_to_num(1).clamp_min(1e-3)
+    return scale ** (n / (n + _PRIOR_POINTS))
