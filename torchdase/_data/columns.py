@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,11 @@ class Inputs:
     named: bool  # whether the user chose the names
     logs: tuple[bool, ...]
     levels: tuple[tuple[Level, ...], ...]  # empty for a numeric input
+    # The space that they come from, if any: a `KnownSpace`, or what that stores in a file.
+    space: Any = field(default=None, compare=False, repr=False)
+
+    def stored(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("names", "named", "logs", "levels")}
 
     @classmethod
     def infer(cls, X: Any, device: torch.device) -> Inputs:

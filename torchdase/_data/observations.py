@@ -67,12 +67,16 @@ class Rows:
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """As part of a model file's header and tensors."""
-        header = {"inputs": asdict(self.inputs), "outputs": asdict(self.outputs)}
+        header = {"inputs": self.inputs.stored(), "outputs": asdict(self.outputs)}
+        space = self.inputs.space
+        if space is not None:
+            header["space"] = space if isinstance(space, dict) else space.stored()
         return header, {f"rows.{_IN_FILES.get(n, n)}": part for n, part in self.tensors().items()}
 
     @classmethod
     def restored(cls, header: dict[str, Any], tensors: dict[str, Tensor]) -> Rows:
-        inputs, outputs = Inputs(**_tuples(header["inputs"])), Outputs(**_tuples(header["outputs"]))
+        inputs = Inputs(**_tuples(header["inputs"]), space=header.get("space"))
+        outputs = Outputs(**_tuples(header["outputs"]))
         names = {stored: name for name, stored in _IN_FILES.items()}
         parts = {names.get(name, name): part for name, part in group(tensors, "rows.").items()}
         return cls(inputs, outputs, **parts)
@@ -199,9 +203,13 @@ def pooled(
     """The means and sample variances of runs (N, m), in the groups that `distinct_rows` gives."""
     if len(first) == len(group):
         return values, np.zeros_like(values)
-    y = as_float64(values, CPU)
-    points = _joined(Points(y, y, y.new_ones(len(y)), torch.zeros_like(y), y), first, group)
+    points = grouped(as_float64(values, CPU), first, group)
     return to_numpy(points.means), to_numpy(points.run_variances)
+
+
+def grouped(y: Tensor, first: np.ndarray, group: np.ndarray) -> Points:
+    """Those groups as points, without their inputs."""
+    return _joined(Points(y, y, y.new_ones(len(y)), torch.zeros_like(y), y), first, group)
 
 
 def _joined(apart: Points, first: np.ndarray, group: np.ndarray) -> Points:

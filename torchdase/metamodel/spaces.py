@@ -6,24 +6,28 @@ import numpy as np
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, to_numpy
-from torchdase.errors import InputError, listing
+from torchdase.errors import InputError, listing, warn
 from torchdase.metamodel.observations import Observations
-from torchdase.space.inputs import Categorical
-from torchdase.space.space import Space, SpaceLike, as_space, coding
+from torchdase.space.inputs import Categorical, Real
+from torchdase.space.space import Space, SpaceLike, as_space, coding, space_behind
+
+# The runs' correlations count as dependence if they leave some direction this share of the variance
+# that chance would. A known space declares the inputs independent, so then it takes collinearity.
+_CORRELATED, _COLLINEAR = 0.2, 0.003
 
 
 def space_for(own: Observations, space: SpaceLike | None) -> Space:
-    """The given space, if it has the model's inputs; by default, the range of its runs."""
+    """The given space, if it has the model's inputs; or its own; or the range of its runs."""
     inputs = own.inputs
     if own.batch_shape:
         raise InputError("This analysis takes a model without batch dimensions.")
     if space is None:
-        X = to_numpy(own.X)
-        items = [
-            Categorical(levels) if levels else (x.min(), x.max())
-            for levels, x in zip(inputs.levels, X.T, strict=False)
-        ]
-        return Space(dict(zip(inputs.names, items, strict=True)))
+        ranges = [(x.min(), x.max()) for x in to_numpy(own.X).T]
+        items = (
+            Categorical(levels) if levels else Real(*ends, log=True) if log else ends
+            for levels, log, ends in zip(inputs.levels, inputs.logs, ranges, strict=True)
+        )
+        return space_behind(inputs) or Space(dict(zip(inputs.names, items, strict=True)))
     space = as_space(space)
     by_name = inputs.named and coding(space).named
     if len(space) != len(inputs.names) or (by_name and set(space) != set(inputs.names)):
@@ -31,6 +35,27 @@ def space_for(own: Observations, space: SpaceLike | None) -> Space:
             f"space has the inputs {listing(space)}, but the model {listing(inputs.names)}."
         )
     return space
+
+
+def check_runs_fill(own: Observations, space: SpaceLike | None) -> None:
+    """Warn if the runs' inputs depend on each other, where an analysis varies them freely."""
+    inputs, known = own.inputs, space_behind(own.inputs) if space is None else as_space(space)
+    X = to_numpy(own.X)
+    numeric = [j for j, levels in enumerate(inputs.levels) if not levels and np.ptp(X[:, j]) > 0]
+    if (known and coding(known).dependent) or not 1 < len(numeric) <= len(X) / 2:
+        return
+    values, vectors = np.linalg.eigh(np.corrcoef(X[:, numeric].T))
+    # Marchenko and Pastur's least eigenvalue is about what independent columns would have.
+    least = (1 - (len(numeric) / len(X)) ** 0.5) ** 2
+    if values[0] < least * (_COLLINEAR if known else _CORRELATED):
+        names = [
+            inputs.names[j] for j, v in zip(numeric, vectors[:, 0], strict=True) if abs(v) > 0.1
+        ]
+        warn(
+            f"In the runs, {listing(names)} depend on each other, as shares of a whole do. This "
+            "analysis varies them freely, where the model knows nothing, so its answer is "
+            "arbitrary. Leave one of them out, or express them through independent inputs."
+        )
 
 
 def for_model(own: Observations, space: Space, X: np.ndarray) -> Tensor:

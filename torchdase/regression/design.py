@@ -52,7 +52,7 @@ class Design:
         basis = basis.with_terms([tuple(term) for term in options.terms])
         check_rank(F := basis(points.X), basis.names)
         own, k = rows.inputs, len(rows.inputs.names) - options.blocked
-        inputs = Inputs(own.names[:k], own.named, own.logs[:k], own.levels[:k])
+        inputs = Inputs(own.names[:k], own.named, own.logs[:k], own.levels[:k], own.space)
         return cls(
             given, options, Observations(rows, points, inputs, options.quantile, scale), basis, F
         )

@@ -14,6 +14,7 @@ import pandas as pd
 from torchdase._data import arrays
 from torchdase._data.columns import Level
 from torchdase.errors import InputError
+from torchdase.space.estimated import Estimated
 from torchdase.space.scenarios import Marginal, Scenarios
 
 
@@ -122,7 +123,7 @@ class Uncertain:
         distribution: A SciPy distribution such as `norm(0, 1)`, or a list of values: historical
             data, or scenarios.
         weights: How likely each scenario is. Without them the values are taken for a sample, whose
-            own error enters the confidence regions of a robust analysis.
+            own error enters the intervals of `risk` and of a robust analysis.
     """
 
     distribution: Any
@@ -134,6 +135,15 @@ class Uncertain:
             raise InputError(f"table must be a DataFrame, not {type(table).__name__}.")
         scenarios, names = Scenarios.read(table, weights), arrays.column_names("table", table)
         return {name: cls(Marginal(scenarios, j)) for j, name in enumerate(names)}
+
+    @classmethod
+    def fitted(cls, family: Any, data: Any, **fixed: float) -> Uncertain:
+        """A SciPy family such as `lognorm`, fitted to data by maximum likelihood.
+
+        Unlike the data themselves it has tails. Its parameters' error enters the intervals of
+        `risk`. `fixed` are as for SciPy's `fit`, such as `floc=0`.
+        """
+        return cls(Estimated.read(family, data, fixed))
 
     def __init__(self, distribution: Any, weights: Any = None) -> None:
         if np.ndim(distribution) == 1:
@@ -170,3 +180,9 @@ def from_unit(item: Input, unit: np.ndarray) -> np.ndarray:
 def to_unit(item: Input, values: np.ndarray) -> np.ndarray:
     """The inverse of `from_unit`."""
     return item._to_unit(values)
+
+
+def has_density(item: Uncertain) -> bool:
+    """SciPy's newer discrete distributions have a `pdf` too, which is infinite."""
+    pdf = getattr(item.distribution, "pdf", None)
+    return pdf is not None and bool(np.isfinite(pdf(item._from_unit(np.array([0.3, 0.7])))).all())

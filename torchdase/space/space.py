@@ -19,6 +19,7 @@ from torchdase.errors import InputError, listing
 from torchdase.space.copula import correlation_root, read_correlation
 from torchdase.space.inputs import Categorical, Input, Integer, Real, Uncertain, shrink, stretch
 from torchdase.space.scenarios import Marginal, Scenarios
+from torchdase.space.storage import restored_inputs, stored_inputs
 
 
 class Space(Mapping[str, Input]):
@@ -108,7 +109,7 @@ class Coding:
     def inputs(self) -> Inputs:
         logs = tuple(getattr(item, "log", False) for item in self._items)
         levels = tuple(getattr(item, "levels", ()) for item in self._items)
-        return Inputs(self._space.names, self.named, logs, levels)
+        return Inputs(self._space.names, self.named, logs, levels, KnownSpace(self._space))
 
     @cached_property
     def decisions(self) -> Space:
@@ -247,9 +248,38 @@ class Coding:
         return math.prod(_count(item) for item in self._items)
 
 
+class KnownSpace:
+    """The space that a model's inputs come from, as the model carries it."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+
+    def stored(self) -> dict[str, Any]:
+        """For a model's file, as JSON without code."""
+        matrix = None if self.space._correlation is None else self.space._correlation.tolist()
+        return stored_inputs(self.space) | {"named": self.space._named, "correlation": matrix}
+
+    def __deepcopy__(self, memo: object) -> KnownSpace:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled model keeps its space as a file does, whatever code its distributions are."""
+        return dict, (self.stored(),)
+
+
 def coding(space: Space) -> Coding:
     """It is no member of `Space`, which users see."""
     return space._coding
+
+
+def space_behind(inputs: Inputs) -> Space | None:
+    """The space that a model's inputs come from, if it was given one."""
+    stored = inputs.space
+    if not isinstance(stored, dict):
+        return stored and stored.space
+    space = Space(restored_inputs(stored), correlation=stored["correlation"])
+    space._named = stored["named"]
+    return space
 
 
 SpaceLike = Space | Mapping[str, Any] | Sequence[Any] | np.ndarray | Tensor
