@@ -112,3 +112,19 @@ def test_a_design_without_an_interior_point_is_validated_too():
         spike, [td.Integer(0, 1000), td.Integer(0, 1)], 999, method=method
     ).history
     assert (history["purpose"] == "validation").any()
+
+
+def test_the_surrogate_of_skewed_runs_is_unbiased():
+    from torchdase._data.skewness import shown_skewness
+    from torchdase.methods.surrogate.data import Data
+
+    z, rng, errors = np.linspace(0, 1, 20)[:, None], np.random.default_rng(0), []
+    first, group = 5 * np.arange(20), np.arange(20).repeat(5)
+    for runs in rng.exponential(size=(200, 20, 5, 1)):
+        means, ones = runs.mean(1), np.ones(20)
+        skewness = 0 * means + shown_skewness(runs.reshape(-1, 1), first, group)
+        data = Data(
+            z, z, means, runs.var(1, ddof=1), 5 * ones, ones > 0, 0 * ones, 0 * means, skewness
+        )
+        errors.append(np.average(means, weights=1 / data.noise(np.zeros(1, bool))) - 1)
+    assert abs(np.mean(errors)) < 0.04

@@ -307,3 +307,11 @@ def test_a_bootstrap_keeps_only_the_polynomials_of_a_known_shape():
     assert (found.samples.diff() >= 0).all()
     assert (found.mean.diff() >= 0).all()
     assert found.samples.min() >= -1e-6
+
+
+@pytest.mark.parametrize("inference", ["ewls", "jackknifed_ewls"])
+def test_estimated_weights_leave_skewed_noise_unbiased(inference):
+    X = np.linspace(0, 1, 12).repeat(6)[:, None]
+    y = (1 + 3 * X) * np.random.default_rng(0).exponential(size=(1000, 72, 1))
+    found = td.Polynomial(X, y, inference=inference).fit().predict([[0.0], [1.0]]).mean
+    close(found.mean(0)[:, 0], [1, 4], 0.03)

@@ -84,7 +84,6 @@ class FittedPolynomial:
         self.name = f"Polynomial with {design.F.shape[-1]} terms"
         options, rows, points = design.options, self.observations.rows, self.observations.points
         self.fit = inference.estimate(options.inference, design.F, rows, points, options.crn)
-        self.resampled: Tensor | None = None
         if options.inference == "bootstrap":
             with grad_mode(False):
                 method = "replications" if self.observations.replicated else "residuals"
@@ -94,8 +93,9 @@ class FittedPolynomial:
                 ).coefficients
                 root = (drawn - drawn.mean(0)).mT.movedim(0, -1) / (len(drawn) - 1) ** 0.5
                 root = linalg.qr(root.mT, orthonormal=False)[1].mT
-            freedom = points.counts.min() - 1 if options.crn else self.fit.freedom
-            self.fit, self.resampled = self.fit._replace(root=root, freedom=freedom), drawn
+            freedom = self.fit.freedom if method == "residuals" else (points.counts - 1).sum()
+            freedom = points.counts.min() - 1 if options.crn else freedom
+            self.fit = self.fit._replace(root=root, freedom=freedom)
 
     def snapshot(self) -> FittedPolynomial:
         return self

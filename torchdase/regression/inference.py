@@ -9,6 +9,7 @@ contributions: a term's, a point's, or a random stream's.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from torchdase._data import replications
 from torchdase._data.observations import Points, Rows, sum_by_point
+from torchdase._data.skewness import Skewness, unbiased_logs
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.least_squares import LeastSquares
@@ -123,7 +125,7 @@ def estimate(kind: str, F: Tensor, rows: Rows, points: Points, crn: bool) -> Fit
         raise InputError(f"inference={kind!r} divides by the points' variances, and one is zero.")
     if kind == "jackknifed_ewls":
         return _jackknife(F, rows, points, weighted=True, crn=crn)
-    return _weighted(F, points)
+    return _weighted(F, rows, points)
 
 
 def _by_runs(
@@ -140,15 +142,33 @@ def _by_runs(
     return Fit(beta, A, moves, left)
 
 
-def _weighted(F: Tensor, points: Points) -> Fit:
-    """Estimated weighted least squares, with weights 1/s².
+def estimated_weights(F: Tensor, counts: Tensor, skewness: Skewness, variances: Tensor) -> Tensor:
+    """(..., m, n): the number of runs over s², unless the noise is shown to be skewed.
+
+    Then s² moves with the mean's error, so log s² is first fitted by the same terms, and shrunk as
+    by James and Stein. To first order, weights within the terms' span cause no bias.
+    """
+    if skewness.shown.any():
+        logs, errors = unbiased_logs(variances, counts[:, None] - 1, skewness.value)
+        logs, basis = logs - logs.mean(-2, keepdim=True), LeastSquares.of(F).orthonormal
+        fitted = basis @ (basis.mT @ logs)
+        chance = (F.shape[-1] - 1) * errors.mean(-2, keepdim=True)
+        kept = (1 - chance / fitted.square().sum(-2, keepdim=True)).nan_to_num(0).clamp_min(0)
+        variances = torch.where(skewness.shown, (kept * fitted).exp(), variances)
+    return (counts[:, None] / variances).mT
+
+
+def _weighted(F: Tensor, rows: Rows, points: Points) -> Fit:
+    """Estimated weighted least squares.
 
     The plug-in covariance is too small, so each s² gets Meier's factor 1 + 4(1 − h)/(runs − 1).
+    Smoothed weights need none.
     """
-    variances = points.run_variances / points.counts[:, None]
-    A, freedom = operator(F, 1 / variances.mT), points.counts - 1
-    inflated = variances * (1 + 4 * (1 - leverages(F, A)) / freedom[:, None])
-    return Fit(solve(F, A, points.means), A, A * inflated.sqrt().mT[..., None, :], freedom)
+    counts, skewness = points.counts, Skewness.of(rows, points)
+    A = operator(F, estimated_weights(F, counts, skewness, points.run_variances))
+    factors = 1 + 4 * (1 - leverages(F, A)) / (counts[:, None] - 1) * ~skewness.shown
+    inflated = factors * points.run_variances / counts[:, None]
+    return Fit(solve(F, A, points.means), A, A * inflated.sqrt().mT[..., None, :], counts - 1)
 
 
 def _jackknife(F: Tensor, rows: Rows, points: Points, weighted: bool, crn: bool) -> Fit:
@@ -159,8 +179,9 @@ def _jackknife(F: Tensor, rows: Rows, points: Points, weighted: bool, crn: bool)
     A = deleted = operator(F, points.counts[None])
     if weighted:
         squares = (m - 1) * points.run_variances - (runs - mean).square() * m / (m - 1)
-        A = operator(F, 1 / points.run_variances.mT)
-        deleted = operator(F, 1 / squares.maximum(1e-8 * points.run_variances).mT)
+        weigh = partial(estimated_weights, F, points.counts, Skewness.of(rows, points, crn))
+        A = operator(F, weigh(points.run_variances))
+        deleted = operator(F, weigh(squares.maximum(1e-8 * points.run_variances) / (m - 2)))
     pseudovalues = m * solve(F, A, mean) - (m - 1) * solve(F, deleted, means)
     beta = pseudovalues.mean(0)
     root = (pseudovalues - beta).mT.movedim(0, -1) / (m * (m - 1)) ** 0.5

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdase._data import replications
 from torchdase._data.observations import sum_by_point
+from torchdase._data.skewness import Skewness
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, chunks, joined
 from torchdase.errors import InputError
@@ -31,7 +32,7 @@ class PolynomialRefits(Refits):
             raise InputError("A quantile can be bootstrapped only with method='replications'.")
 
         # A stream of their own keeps the draws the same, however the resamples are chunked.
-        scale_rng = rng.spawn(1)[0]
+        scale_rng, skewness = rng.spawn(1)[0], Skewness.of(rows, points)
 
         def refit(part: slice) -> Tensor:
             size, A = part.stop - part.start, fit.operator
@@ -48,7 +49,8 @@ class PolynomialRefits(Refits):
                 means = drawn.means
                 if weighted:
                     variances = drawn.run_variances.maximum(1e-2 * points.run_variances)
-                    A = inference.operator(F, (points.counts[:, None] / variances).mT)
+                    weights = inference.estimated_weights(F, points.counts, skewness, variances)
+                    A = inference.operator(F, weights)
             return torch.cat([inference.apply(A, means), means], -2)
 
         each = rows.y.numel() * (F.shape[-1] if weighted else 1)

@@ -14,7 +14,7 @@ from torchdase._numerics.linalg import identity
 from torchdase.errors import check_level
 from torchdase.regression import inference
 from torchdase.regression.fitted import FittedPolynomial
-from torchdase.results import Summary, percentiles
+from torchdase.results import Summary
 
 
 def member_labels(model: FittedPolynomial) -> list[str]:
@@ -71,11 +71,6 @@ def effects(model: FittedPolynomial, level: float, coded: bool) -> pd.DataFrame:
     p_values = 2 * scipy.stats.t.sf(np.abs(t), freedom)
     lower = estimates - half_width
     upper = estimates + half_width
-    if model.resampled is not None:
-        samples = change @ model.resampled
-        lower, upper = to_numpy(percentiles(samples, tail))
-        rarer = to_numpy((samples <= 0).sum(0).minimum((samples >= 0).sum(0)))
-        p_values = np.minimum(1, 2 * (rarer + 1) / (len(samples) + 1))
     columns = {"estimate": estimates, "std_error": errors, "t": t, "p_value": p_values}
     tables = {
         name: by_term(model, part)

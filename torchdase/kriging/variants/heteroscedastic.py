@@ -7,12 +7,11 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchdase._data.arrays import distinct_rows
 from torchdase._data.observations import Points, Rows, has_ties
-from torchdase._data.skewness import Skewness, log_variance_error
+from torchdase._data.skewness import Skewness, unbiased_logs
 from torchdase._numerics.devices import detached, grad_mode, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.kriging.fitting.fit import fit, refit
@@ -124,15 +123,6 @@ def log_sample_variances(data: TrainingSet) -> Rows:
         freedom = 3.6 * (p * (1 - p) * counts).sqrt()
     X = points.X[..., replicated, :]
     return noise_rows(data.rows, X, *unbiased_logs(variances, freedom, skewness))
-
-
-def unbiased_logs(variances: Tensor, freedom: Tensor, skewness: Tensor) -> tuple[Tensor, Tensor]:
-    """log s² (..., n, m) less its bias, and the variance of its error."""
-    # Runs that are equal by luck, as counts often are, have a variance below any that was seen.
-    least = variances.where(variances > 0, torch.inf).amin(-2, keepdim=True).nan_to_num(posinf=0)
-    floor = (least / 2).maximum(1e-8 * variances.mean(-2, keepdim=True)) + 1e-300
-    bias, error = log_variance_error(freedom, skewness)
-    return variances.maximum(floor).log() - bias, error
 
 
 def _scoring_targets(state: KrigingState) -> Rows:

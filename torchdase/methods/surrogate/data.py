@@ -12,6 +12,7 @@ import torch
 
 from torchdase._data.arrays import distinct_rows
 from torchdase._data.observations import borrow_variances, pooled
+from torchdase._data.skewness import shown_skewness, unbiased_logs
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.stochastic import kriging_for
@@ -20,6 +21,8 @@ from torchdase.methods.method import Context
 
 # A point's own sample variance is pooled with its neighbours', which count as this many runs.
 _BORROWED_FREEDOM = 4
+# How far those neighbours reach, in the region's coordinates: for symmetric noise, and for skewed.
+_LIFT, _SKEWED_LIFT = 0.1, 0.5
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Data:
     allowed: np.ndarray  # (n,): inside the region
     violation: np.ndarray  # (n,): 0 where the means meet the constraints
     shared: np.ndarray  # like means: the variance of an error that all points have in common
+    skewness: np.ndarray  # like means: the noise's, where the runs show that it has any
 
     @classmethod
     def read(cls, context: Context, rows: np.ndarray | bool = True, raw: bool = False) -> Data:
@@ -62,6 +66,7 @@ class Data:
             region.allows(X),
             goal.violation(means),
             0 * means + shared,
+            0 * means + shown_skewness(values, first, group),
         )
 
     def __len__(self) -> int:
@@ -81,15 +86,22 @@ class Data:
             return np.zeros_like(self.means)
         freedom = (self.counts - 1.0)[:, None]
         places = np.where(categorical, self.z / np.maximum(self.z.max(0), 1), self.z)
-        # An extra coordinate lifts the points off each other, so that none is its only neighbour.
-        lifted = np.column_stack([places, np.full(len(self), 0.1)])
         known = np.column_stack([places, np.zeros(len(self))])[replicated]
-        parts = (lifted, known, self.variances[replicated], freedom[replicated, 0])
-        with torch.no_grad():
-            nearby = to_numpy(borrow_variances(*(as_float64(part, CPU) for part in parts)))
-        blend = (freedom * self.variances + _BORROWED_FREEDOM * nearby) / (
-            freedom + _BORROWED_FREEDOM
-        )
+
+        def nearby(values: np.ndarray, lift: float) -> np.ndarray:
+            """An extra coordinate lifts the points off each other; a higher one smooths more."""
+            lifted = np.column_stack([places, np.full(len(self), lift)])
+            parts = (lifted, known, values[replicated], freedom[replicated, 0])
+            with torch.no_grad():
+                return to_numpy(borrow_variances(*(as_float64(part, CPU) for part in parts)))
+
+        borrowed = _BORROWED_FREEDOM * nearby(self.variances, _LIFT)
+        blend = (freedom * self.variances + borrowed) / (freedom + _BORROWED_FREEDOM)
+        if self.skewness.any():
+            # A point's own variance then moves with its error, so it must count for little.
+            parts = (self.variances, freedom.clip(1), self.skewness)
+            logs = to_numpy(unbiased_logs(*(as_float64(part, CPU) for part in parts))[0])
+            blend = np.where(self.skewness != 0, np.exp(nearby(logs, _SKEWED_LIFT)), blend)
         return blend / self.counts[:, None]
 
 
