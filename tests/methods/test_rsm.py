@@ -271,3 +271,13 @@ def test_a_converged_search_goes_on_while_the_kkt_test_rejects(monkeypatch):
         return len(result.history)
 
     assert runs(True) > runs(False) + 500
+
+
+def test_an_eigenvalue_whose_interval_holds_zero_makes_a_ridge():
+    X = np.asarray(td.designs.central_composite(2)).repeat(2, 0)
+    y = X[:, 0] ** 2 + 0.3 * np.random.default_rng(0).normal(size=(60, len(X)))
+    found = [td.rsm.canonical_analysis(td.Polynomial(X, own, 2).fit()) for own in y]
+    for own in found:
+        lower, upper = own.interval().loc["eigenvalue 2"]
+        assert own.kind == "ridge" or lower * upper > 0
+    assert np.mean([own.kind == "ridge" for own in found]) > 0.8

@@ -69,7 +69,9 @@ class Surface:
         """Coded coefficients (count, q); none if the data leave nothing to resample."""
         if len(self.model.observations.rows.y) == len(self.coefficients):
             return np.empty((0, len(self.coefficients)))
-        asked = Resampling(check_count("n_resamples", count, minimum=2))
+        # Resamples of few runs vary too little, where these are scaled as Student's t is.
+        method = "parametric" if self.model.observations.quantile is None else "auto"
+        asked = Resampling(check_count("n_resamples", count, minimum=2), method)
         refits: Any = self.model.refits(asked, stream(seed, Purpose.BOOTSTRAP))
         return to_numpy(refits.coefficients)[..., self.column]
 
@@ -205,7 +207,8 @@ class Canonical(Result):
     Attributes:
         x: The stationary point, by input, in their own units.
         value: The prediction there.
-        kind: "minimum", "maximum" or "saddle"; "ridge" if an axis has almost no curvature.
+        kind: "minimum", "maximum" or "saddle"; "ridge" if an axis has almost no curvature, or
+            its 90% interval holds 0.
         eigenvalues: The coded curvature along each axis, from greatest to least.
         eigenvectors: The axes, as columns, in coded values.
         inside: Whether x lies within the range of the runs, where the model can be trusted.
@@ -254,7 +257,12 @@ def canonical_analysis(
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(curvature))
     X, runs = surface.original(coded), to_numpy(surface.model.observations.X)
     kind: Any = "minimum" if values[0, -1] > 0 else "maximum" if values[0, 0] < 0 else "saddle"
-    if np.abs(values[0]).min() < 0.01 * np.abs(values[0]).max():
+    # Along the estimated axes, since sorting each resample's eigenvalues would push them apart.
+    along = np.einsum("ij,bik,kj->bj", vectors[0], curvature, vectors[0])
+    unclear = (
+        _percentiles(along[1:], 0.9, range(along.shape[1])).prod(axis=1, skipna=False) < 0
+    ).any()
+    if unclear or np.abs(values[0]).min() < 0.01 * np.abs(values[0]).max():
         kind = "ridge"
     return Canonical(
         pd.Series(X[0], surface.names),
@@ -263,7 +271,7 @@ def canonical_analysis(
         values[0].copy(),
         pd.DataFrame(vectors[0], surface.names),
         bool(((runs.min(0) <= X[0]) & (X[0] <= runs.max(0))).all()),
-        np.hstack([X, values])[1:],
+        np.hstack([X, along])[1:],
     )
 
 
