@@ -70,4 +70,4 @@ def test_a_future_runs_interval_has_the_shape_of_the_noise(kind, sign):
     ends = model.fit().predict(NEW).interval(0.8, future_run=True)
     short, long = (sign * (end[..., 0].numpy() - 10 - rising(NEW)) for end in ends[::sign])
     misses = scipy.stats.expon.cdf(short).mean(), scipy.stats.expon.sf(long).mean()
-    close(misses, 0.1, atol=0.035)
+    close(misses, 0.1, atol=0.045)

@@ -164,7 +164,7 @@ def sensitivity(
     device: Device = "cpu",
     as_json: Json = False,
 ) -> None:
-    """Show how much of the output's variation each input causes, over the range of the runs."""
+    """Show how much of the output's variation each input causes, and how much is noise."""
     tabular = output or data.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx")
     fitted = (
         _fitted(data, form, output, inputs, model, degree, seed, device)

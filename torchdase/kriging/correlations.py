@@ -364,6 +364,8 @@ FAMILIES: dict[str, TunedFamily] = {
     )
 }
 # What "auto" chooses from. The first stands in until the model is fitted.
+# These are products over the inputs, so some inputs can be integrated out on their own.
+SEPARABLE = ("gaussian", "product_matern52", "product_matern32")
 AUTO = ("matern52", "gaussian", "matern32", "product_matern52", "product_matern32")
 # Those that the compiled kernels have, in the order of _native/src/correlations.h.
 _COMPILED: list[Family] = [

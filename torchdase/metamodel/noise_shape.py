@@ -7,6 +7,7 @@ with their skewness, and follows their own quantiles as far as there are enough 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ _MOST_SKEWNESS = 6.0
 _ANGLES = np.linspace(0, 1.55, 24)
 # The error of σ blurs a quantile by this many times √((kurtosis − 1)/runs). One σ for all runs
 # would give ½, but σ is estimated locally.
-_BLUR_OF_SIZE = 0.8
+_BLUR_OF_SIZE = 0.7
 
 
 class Residuals(NamedTuple):
@@ -86,6 +87,7 @@ class NoiseShape:
         picks = np.vstack([np.arange(n), rng.integers(max(n, 1), size=(count, n))])
         return replace(self, scores=np.moveaxis(self.scores[..., picks], -2, 0))
 
+    @cached_property
     def _table(self) -> np.ndarray:
         """(..., m, scores): the quantiles, with mean 0 and variance 1."""
         if self.scores.shape[-1] == 0:
@@ -106,12 +108,17 @@ class NoiseShape:
         table = table - (table @ _MASSES)[..., None]
         return table / np.sqrt(table**2 @ _MASSES)[..., None]
 
+    @property
+    def variance_error(self) -> np.ndarray:
+        """(..., m): the relative variance of σ̂² from all the runs, (kurtosis − 1)/runs."""
+        return (self._table**4 @ _MASSES - 1) / self.size
+
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         """(..., m, probabilities)."""
         normals = ndtri(probabilities.clip(1e-15, 1 - 1e-15))
         if self.scores.shape[-1] == 0:
             return np.broadcast_to(normals, (*self.scores.shape[:-1], len(normals)))
-        places, table = np.interp(normals, _SCORES, np.arange(len(_SCORES))), self._table()
+        places, table = np.interp(normals, _SCORES, np.arange(len(_SCORES))), self._table
         return _between(table, places[(None,) * (table.ndim - 1)])
 
     def run_ends(self, tail: float, ratios: Tensor) -> Tensor:
@@ -123,8 +130,8 @@ class NoiseShape:
         if self.scores.shape[-1] == 0:
             return torch.stack([torch.full_like(ratios[0], z * ndtri(tail)) for z in (1, -1)])
         student = stdtrit(self.size, tail) / ndtri(tail)
-        table, blurs = self._table()[..., None, :], np.tan(_ANGLES)[:, None]
-        of_size = _BLUR_OF_SIZE * np.sqrt((table**4 @ _MASSES - 1)[..., None] / self.size)
+        table, blurs = self._table[..., None, :], np.tan(_ANGLES)[:, None]
+        of_size = _BLUR_OF_SIZE * np.sqrt(self.variance_error[..., None, None])
         ends, spread = [], np.hypot(blurs, of_size.clip(0.02, 0.5))
         for side, own in zip((-1, 1), to_numpy(ratios), strict=True):
             # Bisection for each blur, on the scale of the whole deviation.
@@ -138,10 +145,6 @@ class NoiseShape:
             end = end[..., 0][(None,) * (places.ndim + 1 - end.ndim)]
             ends.append(side * _between(end, places).mT)
         return as_float64(np.stack(ends), ratios.device)
-
-    def probabilities(self, scores: np.ndarray, output: int) -> np.ndarray:
-        """Of noise below each of the scores, for a shape without batch dimensions."""
-        return ndtr(np.interp(scores, self._table()[output], _SCORES, -np.inf, np.inf))
 
 
 def _between(values: np.ndarray, places: np.ndarray) -> np.ndarray:

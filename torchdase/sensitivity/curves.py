@@ -7,16 +7,28 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import check_count, check_level
 from torchdase.metamodel.protocol import Metamodel
+from torchdase.metamodel.spaces import check_runs_fill
 from torchdase.results import Result
 from torchdase.sensitivity.indices import check_independent
 from torchdase.sensitivity.sources import Source
-from torchdase.space.inputs import Categorical, Input, Real, Uncertain, from_unit, to_unit
+from torchdase.space.inputs import (
+    Categorical,
+    Input,
+    Real,
+    Uncertain,
+    from_unit,
+    has_density,
+    to_unit,
+)
 from torchdase.space.space import SpaceLike, coding
+
+# So many other quasi-random samples show the error of an average.
+_REPEATS = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,16 +36,21 @@ class MainEffects(Result):
     """For each input, the output's mean over all the others. `effects[name]` is one curve."""
 
     _output: str
-    _curves: dict[str, tuple[Any, np.ndarray]]  # the input's values, and (versions, values)
+    # The input's values, the means (versions, values), and the error of their quadrature.
+    _curves: dict[str, tuple[Any, np.ndarray, np.ndarray]]
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         return self.to_frame().loc[name].infer_objects()
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
-        """With a band for the metamodel's uncertainty."""
+        """With a band for the metamodel's uncertainty and the error of averaging."""
         tail, tables = check_level(level), {}
-        for name, (values, means) in self._curves.items():
-            lower, upper = np.quantile(means, [tail, 1 - tail], axis=0)
+        for name, (values, means, errors) in self._curves.items():
+            gaps = np.quantile(means, [tail, 1 - tail], axis=0) - means[0]
+            lower, upper = means[0] + np.hypot(gaps, stdtrit(_REPEATS - 1, tail) * errors) * [
+                [-1],
+                [1],
+            ]
             tables[name] = pd.DataFrame(
                 {"value": list(values), "mean": means[0], "lower": lower, "upper": upper}
             )
@@ -56,7 +73,7 @@ def main_effects(
 
     Args:
         model: A fitted metamodel.
-        space: The inputs' distributions; by default even over the range of the runs.
+        space: The inputs' distributions; by default the model's own, or its runs' range.
         output: Which output, if there are several.
         points: The values of each input.
         n: The quasi-random points over which the other inputs are averaged.
@@ -64,7 +81,10 @@ def main_effects(
     """
     source = Source(model, space, seed)
     check_independent(source.space)
+    check_runs_fill(source.observations, space)
     column, others, curves = source.column(output), source.sample(check_count("n", n)), {}
+    plain = Source(source.model, source.space, source.seed, count=0)
+    samples = np.array([source.sample(n, key) for key in range(2, 2 + _REPEATS)])
     for j, (name, item) in enumerate(source.space.items()):
         margin = 0.01 * isinstance(item, Uncertain)
         values = np.unique(
@@ -72,11 +92,12 @@ def main_effects(
         )
         if isinstance(item, Categorical):
             values = np.arange(len(item.levels), dtype=float)
-        means = [
-            source(np.where(np.arange(others.shape[1]) == j, value, others))[..., column].mean(1)
-            for value in values
-        ]
-        curves[name] = getattr(item, "levels", values), np.column_stack(means)
+        own, means, errors = np.arange(others.shape[1]) == j, [], []
+        for value in values:
+            means.append(source(np.where(own, value, others))[..., column].mean(1))
+            again = plain(np.where(own, value, samples).reshape(-1, len(own)))[0, :, column]
+            errors.append(again.reshape(_REPEATS, n).mean(1).std(ddof=1))
+        curves[name] = getattr(item, "levels", values), np.column_stack(means), np.array(errors)
     return MainEffects(source.outputs.names[column], curves)
 
 
@@ -86,7 +107,7 @@ def _poincare_weights(item: Input, x: np.ndarray) -> np.ndarray:
         return (
             x * np.log(item.high / item.low) if item.log else item.high - item.low + 0 * x
         ) ** 2 / np.pi**2
-    if isinstance(item, Uncertain) and hasattr(item.distribution, "pdf"):
+    if isinstance(item, Uncertain) and has_density(item):
         # The input as a function of a standard normal, whose constant is 1.
         normal = ndtri(to_unit(item, x).clip(1e-12, 1 - 1e-12))
         return np.exp(-(normal**2)) / (2 * np.pi * item.distribution.pdf(x) ** 2)
@@ -110,6 +131,7 @@ def derivative_measures(
     """
     source = Source(model, space, seed, count=0)
     check_independent(source.space)
+    check_runs_fill(source.observations, space)
     column = source.column(output)
     X = source.sample(check_count("n", n, 2))
     names = source.observations.inputs.names
@@ -132,4 +154,4 @@ def derivative_measures(
 
 def curves_of(effects: MainEffects) -> tuple[str, dict[str, Any]]:
     """For pictures: the output, and each input's values, which are a tuple if they are levels."""
-    return effects._output, {name: values for name, (values, _) in effects._curves.items()}
+    return effects._output, {name: values for name, (values, *_) in effects._curves.items()}

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri, softmax
+from torch import Tensor
 
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase._numerics.streams import Purpose, sobol_points, stream
-from torchdase.errors import InputError, check_count, check_probability
+from torchdase.errors import InputError, check_choice, check_count, check_probability
+from torchdase.kriging.uncertainty.run_noise import Of, is_noisy, noise_of
 from torchdase.metamodel.protocol import FittedModel, Metamodel
+from torchdase.metamodel.spaces import check_runs_fill
 from torchdase.results import Result
+from torchdase.sensitivity.input_data import estimated_inputs
 from torchdase.sensitivity.risk import Estimate, Risk, Sample, oriented, read_event, subset_levels
 from torchdase.sensitivity.sources import Source
 from torchdase.space.space import SpaceLike, coding
@@ -22,6 +26,10 @@ from torchdase.space.space import SpaceLike, coding
 _DRAWN_POINTS = 2**16
 # With fewer events than this in the plain sample, subset simulation takes over.
 _ENOUGH_EVENTS = 200
+# A point's membership takes the prediction's error from its interval at this level.
+_LEVEL = 0.8
+# For one run, it is averaged over the noise at these normal scores.
+_NOISE_SCORES = np.linspace(-5, 5, 201)
 
 
 def metamodel_risk(
@@ -30,46 +38,46 @@ def metamodel_risk(
     n: int,
     event: dict[str, float],
     output: str | None,
+    of: Of,
     seed: int | None,
 ) -> Risk:
     """By quasi-Monte Carlo, or by subset simulation if that meets the event too seldom."""
-    plain = Source(model, space, seed, count=0)
+    check_choice("of", of, get_args(Of))
+    plain = Source(model, space, seed, count=0, noisy=of == "run")
+    check_runs_fill(plain.observations, space)
     column, space, rng = plain.column(output), plain.space, stream(plain.seed, Purpose.METHOD)
-    sign, limit = oriented(event)
+    (sign, limit), k = oriented(event), len(space) + (plain.noise is not None)
 
     def evaluate(unit: np.ndarray) -> np.ndarray:
-        return sign * plain(coding(space).draw(unit))[0, :, column]
+        return sign * np.hstack(
+            [plain.runs(unit[part])[0, :, column] for part in plain.parts(len(unit))]
+        )
 
-    unit = sobol_points(check_count("n", n, minimum=20), len(space), rng)
+    unit = sobol_points(check_count("n", n, minimum=20), k, rng)
     found = [Sample(unit, evaluate(unit), np.full(n, 1 / n), np.arange(n))]
     some = min(n, _DRAWN_POINTS)
     if event and (found[0].values > limit).sum() < _ENOUGH_EVENTS:
-        subset_levels(evaluate, len(space), min(n, 20_000), limit, rng, found)
+        subset_levels(evaluate, k, min(n, 20_000), limit, rng, found)
         some = len(found[-1].values)
     sample = found[-1]
-    X = coding(space).draw(sample.unit[:some])
+    X = coding(space).draw(sample.unit[:, : len(space)])
     # Half of the anchors go where the event is decided.
-    near = (
-        np.argsort(np.abs(sample.values[:some] - limit))[: some // 100 + 1]
-        if event
-        else np.arange(0)
-    )
-    anchors = np.vstack(
-        [
-            X[rng.choice(near, 300)] if len(near) else X[:0],
-            X[rng.integers(some, size=600 - 300 * bool(event))],
-        ]
-    )
-    source = Source(plain.model, space, plain.seed, anchors=anchors)
-    draws = np.hstack([source(X[part])[1:, :, column] for part in source.parts(some)])
+    near = np.argsort(np.abs(sample.values[:some] - limit))[: some // 100 + 1]
+    anchors = np.r_[
+        rng.choice(near, 300 * bool(event)), rng.integers(some, size=600 - 300 * bool(event))
+    ]
+    source = Source(plain.model, space, plain.seed, anchors=X[anchors], noisy=of == "run")
+    draws = [source.runs(sample.unit[part])[1:, :, column] for part in source.parts(some)]
     return Risk(
         plain.outputs.names[column],
         sign * sample.values,
         sample.weights,
         None,
+        of if is_noisy(plain.model) else None,
         sample.family,
-        draws,
+        np.hstack(draws),
         event,
+        estimated_inputs(space, X),
     )
 
 
@@ -82,18 +90,21 @@ class ExcursionSet(Result):
         misclassified: The expected probability of the inputs that are put on the wrong side.
         cutoff: The inputs whose `probability` is above this have the set's expected volume
             (Vorob'ev's expectation).
+        of: Whether the event is about the output's "mean", or about one "run". For a run,
+            `probability` and `misclassified` include the chance that its noise decides.
     """
 
     volume: Estimate
     misclassified: float
     cutoff: float
+    of: Of
     _model: FittedModel
     _column: int
     _event: dict[str, float]
 
     def probability(self, X: Any) -> np.ndarray:
         """How likely each point is to be in the set."""
-        return _membership(self._model, self._column, self._event, X)
+        return _membership(self._model, self._column, self._event, self.of, X)
 
     def contains(self, X: Any, level: float = 0.5) -> np.ndarray:
         """Whether each point is in the set with at least that probability."""
@@ -104,17 +115,38 @@ class ExcursionSet(Result):
 
     def _heading(self) -> str:
         ((side, value),) = self._event.items()
-        return f"Where {self._model.observations.outputs.names[self._column]} is {side} {value:g}"
+        name = self._model.observations.outputs.names[self._column]
+        if is_noisy(self._model):
+            name = f"the expected {name}" if self.of == "mean" else f"one run's {name}"
+        return f"Where {name} is {side} {value:g}"
 
 
 @grad_mode(False)
-def _membership(model: FittedModel, column: int, event: dict[str, float], X: Any) -> np.ndarray:
-    prediction, ((side, limit),) = model.predict(X), event.items()
+def _membership(
+    model: FittedModel, column: int, event: dict[str, float], of: Of, X: Any
+) -> np.ndarray:
+    """The prediction's error is normal, with the deviation that its own interval implies."""
+    own, ((side, limit),) = model.observations, event.items()
+    prediction, sign = model.predict(X), 1 if side == "above" else -1
+    lower, upper = prediction.interval(_LEVEL)
     mean, std = (
-        to_numpy(part if model.observations.outputs.flat else part[..., column])
-        for part in (prediction.mean, prediction.std)
+        part[..., None] if own.outputs.flat else part
+        for part in (prediction.mean, (upper - lower) / (2 * ndtri((1 + _LEVEL) / 2)))
     )
-    return ndtr((mean - limit) * (1 if side == "above" else -1) / std.clip(1e-150))
+
+    def beyond(values: Tensor) -> np.ndarray:
+        return ndtr(sign * to_numpy((values - limit) / std.clamp_min(1e-150))[..., column])
+
+    if of == "mean" or (noise := noise_of(model)) is None:
+        return beyond(mean)
+    points = own.read(X)
+    drawn = noise.draw(0, points, np.random.default_rng(0))
+    spread, scores = drawn.std(points)[0], drawn.scores(ndtr(_NOISE_SCORES))[0]
+    masses = softmax(-(_NOISE_SCORES**2) / 2)
+    terms = (
+        mass * beyond(drawn.added(mean, spread * z)) for mass, z in zip(masses, scores, strict=True)
+    )
+    return np.asarray(sum(terms))
 
 
 def excursion_set(
@@ -125,26 +157,28 @@ def excursion_set(
     below: float | None = None,
     output: str | None = None,
     n: int = 2**16,
+    of: Of = "mean",
     seed: int | None = 0,
 ) -> ExcursionSet:
     """The set of inputs whose output is above, or below, a threshold.
 
     Args:
         model: A fitted metamodel.
-        space: The inputs' distributions; by default even over the range of the runs.
+        space: The inputs' distributions; by default the model's own, or its runs' range.
         above: The threshold, if the set is above it.
         below: The threshold, if the set is below it.
         output: Which output, if there are several.
         n: The quasi-random points over which volumes are measured.
+        of: For a random simulator, whether the output is its "mean" or that of one "run".
         seed: Reproduces them.
     """
     if not (event := read_event(above, below)):
         raise InputError("Give the threshold, as above= or below=.")
     source = Source(model, space, seed, count=0)
     column = source.column(output)
-    volume = metamodel_risk(source.model, source.space, n, event, output, source.seed).probability()
-    p = _membership(source.model, column, event, source.points(source.sample(n)))
+    volume = metamodel_risk(source.model, space, n, event, output, of, source.seed).probability()
+    p = _membership(source.model, column, event, of, source.points(source.sample(n)))
     cutoff = float(np.quantile(p, 1 - p.mean())) if np.isfinite(p).all() else np.nan
     return ExcursionSet(
-        volume, float(np.minimum(p, 1 - p).mean()), cutoff, source.model, column, event
+        volume, float(np.minimum(p, 1 - p).mean()), cutoff, of, source.model, column, event
     )

@@ -4,6 +4,10 @@ A base sample is two independent points, A and B, and copies of A that take some
 The base samples come from several independently scrambled Sobol sequences, in turn. Each sequence
 is a block, and it is whole blocks that are resampled: the points within one are far from
 independent, and treating them so would make the intervals much too wide.
+
+A random simulator runs once more at A, as A′ with random numbers of its own. (y_A − y_A′)²/2 then
+estimates the noise's variance, and (y_A − y_A′)(y_A − y_AB) the noise's part in Jansen's total,
+however well or badly common random numbers keep A and its copies in step.
 """
 
 from __future__ import annotations
@@ -20,6 +24,7 @@ import scipy.stats
 from torchdase._data.columns import Outputs
 from torchdase._numerics.streams import Purpose, sobol_points, stream
 from torchdase.errors import InputError, check_choice, check_count, check_level, warn
+from torchdase.kriging.uncertainty.run_noise import Of
 from torchdase.results import Result
 from torchdase.space.space import Space, coding
 
@@ -46,6 +51,7 @@ class Plan:
     groups: dict[str, list[int]]  # what gets indices, and the inputs in it
     second_order: bool
     seed: int
+    replicated: bool = False  # whether a base sample ends with A′
 
     @classmethod
     def read(
@@ -78,16 +84,15 @@ class Plan:
     @property
     def size(self) -> int:
         """The points in a base sample."""
-        return 2 + len(self.groups) * (1 + self.second_order)
+        return 2 + len(self.groups) * (1 + self.second_order) + self.replicated
 
     @property
     def from_b(self) -> np.ndarray:
         """(size, k): which inputs each point takes from B."""
         k = len(self.space)
         mixed = np.array([np.isin(np.arange(k), members) for members in self.groups.values()])
-        return np.vstack(
-            [np.zeros(k, bool), np.ones(k, bool), mixed, *[~mixed] * self.second_order]
-        )
+        a = np.zeros(k, bool)
+        return np.vstack([a, ~a, mixed, *[~mixed] * self.second_order, *[a] * self.replicated])
 
     def pairs(self) -> np.ndarray:
         """(n, 2, k): A and B. A larger n begins with the same ones."""
@@ -105,18 +110,22 @@ class Plan:
         """(base samples · size, k)."""
         return np.where(self.from_b, pairs[:, 1:], pairs[:, :1]).reshape(-1, len(self.space))
 
-    def sums(self, values: np.ndarray) -> np.ndarray:
-        """(..., statistics), over the base samples in centred values (..., samples, size)."""
+    def sums(self, values: np.ndarray, noise: np.ndarray | None = None) -> np.ndarray:
+        """(..., statistics), over the base samples in centred values (..., samples, size).
+
+        `noise` (...) is the sum of a run's variance over them, if the values are expectations.
+        """
         g, a, b = len(self.groups), values[..., :1], values[..., 1:2]
-        ab, ba = values[..., 2 : 2 + g], values[..., 2 + g :]
-        change = ab - a
+        ab, ba = values[..., 2 : 2 + g], values[..., 2 + g : 2 + 2 * g]
+        change, again = ab - a, (values[..., -1:] - a) * self.replicated
+        known = 0 if noise is None else noise[..., None, None] / values.shape[-2]
         columns = [
             np.ones_like(a),
             (a + b) / 2,
-            (a * a + b * b) / 2,
+            (a * a + b * b) / 2 + known,
             change,
             b * change,
-            change * change / 2,
+            change * (change / 2 - again),
         ]
         sums = [column.sum(-2) for column in columns]
         if self.second_order:
@@ -124,25 +133,29 @@ class Plan:
             # Each factor changes one input, so the product's mean holds only their interaction.
             products = (ba - b).mT @ change
             sums.append(((products + products.mT) / 2)[..., first, second])
-        return np.concatenate(sums, -1)
+        return np.concatenate([*sums, (again * again / 2 + known).sum(-2)], -1)
 
-    def indices(self, sums: np.ndarray) -> np.ndarray:
-        """(..., first-order, total and second-order indices)."""
+    def indices(self, sums: np.ndarray, of: Of) -> np.ndarray:
+        """(..., first-order, total and second-order indices, and the noise's share)."""
         g, means = len(self.groups), sums / sums[..., :1]
         centre, variance = means[..., 1:2], means[..., 2:3] - means[..., 1:2] ** 2
-        change = means[..., 3 : 3 + g]
-        first = means[..., 3 + g : 3 + 2 * g]
-        rest = means[..., 3 + 2 * g :]
-        return np.concatenate([first - centre * change, rest], -1) / np.where(
-            variance > 0, variance, np.nan
-        )
+        change, first = means[..., 3 : 3 + g], means[..., 3 + g : 3 + 2 * g]
+        rest, noise = means[..., 3 + 2 * g : -1], means[..., -1:]
+        parts = np.concatenate([first - centre * change, rest], -1)
+        shares = _over(parts, variance - noise * (of == "mean")), _over(noise, variance)
+        return np.concatenate(shares, -1)
+
+
+def _over(parts: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return parts / np.where(variance > 0, variance, np.nan)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SobolIndices(Result):
     """The shares of the output's variance. Estimates are not clipped to 0..1.
 
-    With several outputs, each attribute has a column for each.
+    An input's part is what it does to the output's expectation, so one that only changes the noise
+    has none. With several outputs, each attribute has a column for each.
 
     Attributes:
         first_order: What each input or group explains alone.
@@ -151,6 +164,8 @@ class SobolIndices(Result):
         n: The number of base samples.
         history: The simulator's runs, or None for a metamodel.
         model: The metamodel, or None for a simulator.
+        noise: The share of a run's variance that its own noise causes.
+        of: Whether the indices are shares of the variance of one "run", or of its "mean".
     """
 
     first_order: Any
@@ -160,6 +175,8 @@ class SobolIndices(Result):
     history: pd.DataFrame | None
     model: Any
     _table: pd.DataFrame
+    noise: Any
+    of: Of
 
     def interval(self, level: float = 0.9) -> pd.DataFrame:
         """Every index with its interval, for the sample's error and any metamodel's uncertainty."""
@@ -173,7 +190,9 @@ class SobolIndices(Result):
         return self.interval()
 
     def _heading(self) -> str:
-        return f"Sobol indices from {self.n:,} base samples, with 90% intervals"
+        whole = "one run" if self.of == "run" else "the expected output"
+        shares = f", as shares of the variance of {whole}" * bool(np.any(self.noise))
+        return f"Sobol indices from {self.n:,} base samples{shares}, with 90% intervals"
 
 
 def analyse(
@@ -183,9 +202,10 @@ def analyse(
     n_resamples: int,
     history: pd.DataFrame | None,
     model: Any,
+    of: Of = "run",
 ) -> SobolIndices:
     """`sums` is (blocks, versions, outputs, statistics); versions after the first are draws."""
-    versions, n = plan.indices(sums.sum(0)), int(sums[:, 0, 0, 0].sum())
+    versions, n = plan.indices(sums.sum(0), of), int(sums[:, 0, 0, 0].sum())
     if n < _SMALL:
         warn(f"{n} base samples are few for Sobol indices, so their intervals are wide. Raise n.")
     if np.isnan(versions[0]).any():
@@ -193,7 +213,7 @@ def analyse(
     times = stream(plan.seed, Purpose.BOOTSTRAP).multinomial(
         BLOCKS, [1 / BLOCKS] * BLOCKS, n_resamples
     )
-    resampled = plan.indices(np.tensordot(times, sums[:, 0], 1))
+    resampled = plan.indices(np.tensordot(times, sums[:, 0], 1), of)
     sampling = resampled.var(0) * BLOCKS / (BLOCKS - 1)
     variance = sampling + ((versions[1:] - versions[0]) ** 2).sum(0) / max(1, len(versions) - 1)
     freedom = (BLOCKS - 1) * np.maximum(
@@ -201,6 +221,7 @@ def analyse(
     ) ** 2
     pairs = [f"{a}:{b}" for a, b in itertools.combinations(plan.groups, 2)] * plan.second_order
     kinds = {"first_order": list(plan.groups), "total": list(plan.groups), "second_order": pairs}
+    kinds["noise"] = ["noise"]
     labels = [
         (output, kind, name)
         for output in outputs.names
@@ -210,11 +231,16 @@ def analyse(
     columns = {"estimate": versions[0], "error": np.sqrt(variance), "freedom": freedom}
     index = pd.MultiIndex.from_tuples(labels, names=["output", "index", "input"])
     table = pd.DataFrame({name: part.ravel() for name, part in columns.items()}, index)
-    parts = np.split(versions[0], [len(plan.groups), 2 * len(plan.groups)], -1)
+    parts = np.split(versions[0], [len(plan.groups), 2 * len(plan.groups), -1], -1)
     frames = [
         pd.DataFrame(part.T, names, outputs.names)
         for part, names in zip(parts, kinds.values(), strict=True)
     ]
-    first, total, second = (frame.iloc[:, 0] if outputs.flat else frame for frame in frames)
-    table = table.droplevel("output") if outputs.flat else table
-    return SobolIndices(first, total, second if pairs else None, n, history, model, table)
+    first, total, second, noise = (frame.iloc[:, 0] if outputs.flat else frame for frame in frames)
+    if not (sums[..., -1] > 0).any():
+        table = table.drop("noise", level="index")
+    table, share = table.droplevel("output") if outputs.flat else table, noise.iloc[0]
+    share = float(share) if outputs.flat else share
+    return SobolIndices(
+        first, total, second if pairs else None, n, history, model, table, share, of
+    )

@@ -12,7 +12,9 @@ import scipy.stats
 from scipy.special import ndtr
 
 from torchdase.errors import InputError, check_level, check_probability
+from torchdase.kriging.uncertainty.run_noise import Of
 from torchdase.results import Result
+from torchdase.sensitivity.input_data import EstimatedInput
 
 # Each level of subset simulation keeps one in this many of the last level's points.
 _CHAIN = 10
@@ -84,49 +86,87 @@ def subset_levels(
 class Risk(Result):
     """The distribution of an output when the inputs vary.
 
-    Intervals allow for the sample's error, and for a metamodel's own uncertainty.
+    The distribution is chance. An interval is doubt about it: from the sample, from a metamodel,
+    and from the data behind any estimated input. `errors` tells those apart.
 
     Attributes:
         output: The output's name.
         samples: Its values.
         weights: Their probabilities, which are equal unless a rare event was sought.
         history: The simulator's runs, or None for a metamodel.
+        of: Whether it is the distribution of one "run" or of its "mean"; None without noise.
     """
 
     output: str
     samples: np.ndarray
     weights: np.ndarray
     history: pd.DataFrame | None
+    of: Of | None
     _family: np.ndarray
     _draws: np.ndarray  # (draws, the first samples): what plausible metamodels give
     _event: dict[str, float]
+    _estimated: list[EstimatedInput]
 
     def _inside(self, values: np.ndarray, above: float | None, below: float | None) -> np.ndarray:
         return (values > (-np.inf if above is None else above)) & (
             values < (np.inf if below is None else below)
         )
 
+    def _sought(self, above: float | None, below: float | None) -> tuple[Any, Any]:
+        if above is None and below is None:
+            if not self._event:
+                raise InputError("Give a value as above= or below=.")
+            return self._event.get("above"), self._event.get("below")
+        return above, below
+
+    def _variances(self, values: np.ndarray, mean: float) -> np.ndarray:
+        """Of the values' mean: from the sample, and then from each estimated input's data."""
+        deviations = self.weights * (values - mean)
+        of_data = (own.variance(self.weights, deviations) for own in self._estimated)
+        return np.array([(np.bincount(self._family, deviations) ** 2).sum(), *of_data])
+
+    def _shifts(self, values: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        """How each plausible metamodel moves the values' mean."""
+        weights = self.weights[: drawn.shape[1]]
+        return (drawn * 1.0 - values[: len(weights)]) @ weights / weights.sum()
+
     def probability(
         self, above: float | None = None, below: float | None = None, *, level: float = 0.9
     ) -> Estimate:
         """Of an output above a value, below one, or between two; by default, the event sought."""
-        if above is None and below is None:
-            if not self._event:
-                raise InputError("Give a value as above= or below=.")
-            above, below = self._event.get("above"), self._event.get("below")
-        tail, inside = check_level(level), self._inside(self.samples, above, below)
+        event, tail = self._sought(above, below), check_level(level)
+        inside = self._inside(self.samples, *event)
         p = min(1.0, float(self.weights @ inside))
-        variance = (np.bincount(self._family, self.weights * (inside - p)) ** 2).sum()
         # Clopper and Pearson's interval, for as many independent runs as this sample is worth.
-        size = p * (1 - p) / variance if 0 < inside.sum() < len(inside) else 1 / self.weights.min()
-        lower = scipy.stats.beta.ppf(tail, p * size, (1 - p) * size + 1) if inside.any() else 0.0
-        upper = 1.0 if inside.all() else scipy.stats.beta.isf(tail, p * size + 1, (1 - p) * size)
-        some = self._draws.shape[1]
-        shifts = (self._inside(self._draws, above, below) * 1.0 - inside[:some]) @ self.weights[
-            :some
-        ]
-        found = _widened(p, lower, upper, shifts / self.weights[:some].sum(), tail)
+        # Doubt about the data is no count, so it takes that interval towards Jeffreys's.
+        if 0 < inside.sum() < len(inside):
+            variances = self._variances(inside, p)
+            size, more = p * (1 - p) / variances.sum(), (1 - variances[0] / variances.sum()) / 2
+        else:
+            sizes = (own.size for own in self._estimated if not own.has_tails)
+            size, more = min([1 / self.weights.min(), *sizes]), 0.0
+        events, others, beta = p * size, (1 - p) * size, scipy.stats.beta
+        lower = beta.ppf(tail, events + more, others + 1 - more) if inside.any() else 0.0
+        upper = 1.0 if inside.all() else beta.isf(tail, events + 1 - more, others + more)
+        shifts = self._shifts(inside, self._inside(self._draws, *event))
+        found = _widened(p, lower, upper, shifts, tail)
         return Estimate(p, max(found.lower, 0.0), min(found.upper, 1.0))
+
+    def errors(self, above: float | None = None, below: float | None = None) -> pd.Series:
+        """The standard error that each source of doubt gives that probability, or else the mean.
+
+        More runs lower the sample's or the metamodel's, and only more data an input's.
+        """
+        values, drawn = self.samples, self._draws
+        if self._event or (above, below) != (None, None):
+            values, drawn = (
+                self._inside(own, *self._sought(above, below)) for own in (values, drawn)
+            )
+        sample, *of_data = self._variances(values, self.weights @ values)
+        shifts = self._shifts(values, drawn)
+        variances = {"sample": sample, "metamodel": shifts @ shifts / max(1, len(shifts))}
+        names = (f"data on {own.name}" for own in self._estimated)
+        return pd.Series(variances | dict(zip(names, of_data, strict=True)), name="error") ** 0.5
 
     def quantile(self, probability: float, *, level: float = 0.9) -> Estimate:
         """The value that the output stays below with that probability."""
@@ -138,14 +178,19 @@ class Risk(Result):
 
         value = float(at(self.samples, check_probability("probability", probability)))
         beyond = self.samples > value if probability > 0.5 else self.samples < value
-        rare = min(probability, 1 - probability)
-        variance = (np.bincount(self._family, self.weights * (beyond - rare)) ** 2).sum()
-        size = rare * (1 - rare) / variance if beyond.any() else 1 / self.weights.min()
-        # The order statistics between which the quantile lies with that confidence.
-        ranks = scipy.stats.binom.ppf([tail, 1 - tail], np.ceil(size), probability) + np.array(
-            [-0.5, 0.5]
-        )
-        shares = ranks / np.ceil(size)
+        rare, tails = min(probability, 1 - probability), [tail, 1 - tail]
+        variances = self._variances(beyond, rare)
+        size = rare * (1 - rare) / variances.sum() if beyond.any() else 1 / self.weights.min()
+        by_data = variances[0] < variances.sum() / 2 or not beyond.any()
+        unseen = [own.size for own in self._estimated if own.size * rare < 1 and not own.has_tails]
+        if by_data and beyond.any() and not unseen:
+            counts = np.array([probability, 1 - probability]) * size
+            shares = scipy.stats.beta.ppf(tails, *(counts + 0.5))
+        else:
+            size = min([size, *unseen * int(by_data)])
+            # The order statistics between which the quantile lies with that confidence.
+            ranks = scipy.stats.binom.ppf(tails, np.ceil(size), probability) + np.array([-0.5, 0.5])
+            shares = ranks / np.ceil(size)
         lower, upper = np.where(
             (shares < 0) | (shares > 1), [-np.inf, np.inf], at(self.samples, shares.clip(0, 1))
         )
@@ -157,16 +202,12 @@ class Risk(Result):
         return _widened(value, lower, upper, shifts, tail)
 
     def mean(self, *, level: float = 0.9) -> Estimate:
-        tail = check_level(level)
-        value = float(self.weights @ self.samples)
-        some = self._draws.shape[1]
-        totals = np.bincount(self._family, self.weights * (self.samples - value))
-        half_width = scipy.stats.t.isf(tail, len(totals) - 1) * np.sqrt(
-            len(totals) * totals.var(ddof=1)
-        )
-        shifts = (
-            (self._draws - self.samples[:some]) @ self.weights[:some] / self.weights[:some].sum()
-        )
+        tail, value = check_level(level), float(self.weights @ self.samples)
+        variances, families = self._variances(self.samples, value), self._family.max() + 1
+        variances[0] *= families / (families - 1)
+        freedom = np.array([families, *(own.size for own in self._estimated)]) - 1
+        half_width = np.sqrt(scipy.stats.t.isf(tail, freedom) ** 2 @ variances)
+        shifts = self._shifts(self.samples, self._draws)
         return _widened(value, value - half_width, value + half_width, shifts, tail)
 
     def to_frame(self) -> pd.DataFrame:
@@ -177,7 +218,8 @@ class Risk(Result):
         return pd.DataFrame(list(rows.values()), list(rows))
 
     def _heading(self) -> str:
-        return f"{self.output}, from {len(self.samples):,} values, with 90% intervals"
+        name = {None: "{}", "run": "{} of one run", "mean": "Expected {}"}[self.of]
+        return f"{name.format(self.output)}, from {len(self.samples):,} values, with 90% intervals"
 
 
 def _widened(value: float, lower: float, upper: float, shifts: np.ndarray, tail: float) -> Estimate:

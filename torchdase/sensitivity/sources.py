@@ -9,6 +9,7 @@ from torchdase._numerics.devices import chunks, grad_mode, retry_on_oom, to_nump
 from torchdase._numerics.streams import Purpose, resolve_seed, sobol_points, stream
 from torchdase.errors import check_choice
 from torchdase.kriging.interop.external import fitted_over
+from torchdase.kriging.uncertainty.run_noise import noise_of
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.metamodel.spaces import for_model, space_for
 from torchdase.sensitivity.indices import BLOCKS, Plan
@@ -16,6 +17,8 @@ from torchdase.space.space import SpaceLike, coding
 
 # So many plausible versions of a metamodel give an analysis its intervals.
 DRAWS = 100
+# Those of the noise's deviation, which is smooth, are exact at so many points.
+_NOISE_ANCHORS = 64
 
 
 class Source:
@@ -29,8 +32,12 @@ class Source:
         seed: int | None,
         count: int = DRAWS,
         anchors: np.ndarray | None = None,
+        noisy: bool = False,
     ) -> None:
-        """The versions are most faithful near `anchors`; by default, where inputs mostly are."""
+        """The versions are most faithful near `anchors`; by default, where inputs mostly are.
+
+        If `noisy`, they have a run's own noise too, unless the simulator is deterministic.
+        """
         self.model, self.seed = fitted_over(model, space), resolve_seed(seed)
         self.observations = own = self.model.observations
         self.space, self.outputs = space_for(own, space), own.outputs
@@ -45,6 +52,8 @@ class Source:
             return self.points(X)
 
         self._draws = self.model.draws(count, sample, rng)
+        noise = noise_of(self.model) if noisy else None
+        self.noise = noise and noise.draw(self._draws.count, sample(_NOISE_ANCHORS), rng)
 
     def sample(self, size: int, key: int = 0) -> np.ndarray:
         return coding(self.space).draw(
@@ -65,6 +74,22 @@ class Source:
         """(versions, points, outputs)."""
         return to_numpy(self._draws(self.points(X)))
 
+    @retry_on_oom
+    @grad_mode(False)
+    def runs(self, unit: np.ndarray) -> np.ndarray:
+        """The same for uniform numbers: one for each input, and one more for any noise."""
+        points = self.points(coding(self.space).draw(unit[:, : len(self.space)]))
+        values, noise = self._draws(points), self.noise
+        if noise is not None:
+            values = noise.added(values, noise.std(points) * noise.scores(unit[:, -1]))
+        return to_numpy(values)
+
+    @grad_mode(False)
+    def _run_variances(self, X: np.ndarray) -> np.ndarray:
+        assert self.noise is not None
+        points = self.points(X)
+        return to_numpy(self.noise.variance(self._draws(points), self.noise.std(points)))
+
     def parts(self, count: int, points_each: int = 1) -> list[slice]:
         each = points_each * (1 + self._draws.count) * len(self.outputs.names)
         return list(chunks(count, max(1, each // 4), self.observations.device))
@@ -76,7 +101,8 @@ class Source:
 
         def of(some: np.ndarray) -> np.ndarray:
             values = (self(plan.points(some)) - centre).transpose(0, 2, 1)
-            return plan.sums(values.reshape(*values.shape[:2], len(some), plan.size))
+            noise = self.noise and self._run_variances(some[:, 0]).sum(1)
+            return plan.sums(values.reshape(*values.shape[:2], len(some), plan.size), noise)
 
         blocks = (pairs[block::BLOCKS] for block in range(BLOCKS))
         return np.array(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,10 @@ from torchdase._files.archive import PathLike
 from torchdase._numerics.devices import Device
 from torchdase.errors import InputError, check_choice, check_count, checks_options
 from torchdase.kriging.stochastic import kriging_for
+from torchdase.kriging.uncertainty.run_noise import Of
 from torchdase.metamodel.observations import read_rows
 from torchdase.metamodel.protocol import Metamodel
+from torchdase.metamodel.spaces import check_runs_fill
 from torchdase.methods.history import BOOKKEEPING
 from torchdase.methods.sampling import RiskSampling, SobolSampling
 from torchdase.methods.screening.bifurcation import Bifurcation, PerOutput
@@ -195,6 +197,7 @@ def sobol(
     second_order: bool = False,
     output: Names = None,
     n_resamples: int = 1000,
+    of: Of = "run",
     budget: int | None = None,
     input_constraints: Sequence[InputConstraint] | None = None,
     random: bool | None = None,
@@ -215,25 +218,30 @@ def sobol(
         source: A simulator; a fitted metamodel; any BoTorch model of the space's inputs; or runs,
             as a DataFrame or a pair (X, y), to which Kriging is fitted.
         space: The inputs, which must be independent. Those that are not `Uncertain` are spread
-            evenly. For a metamodel it is by default the range of its runs.
-        n: The base samples. A simulator runs n (k + 2) times, or n (2k + 2) for `second_order`.
+            evenly. For a metamodel it is by default its own space, or the range of its runs.
+        n: The base samples. A simulator runs n (k + 2) times, or n (2k + 2) for `second_order`;
+            a random one n times more.
         groups: By name, lists of inputs that get their indices together.
         second_order: Also measure each pair's interaction.
         output: The outputs of a simulator or table; by default all.
         n_resamples: The size of the bootstrap behind the intervals.
+        of: For a random simulator, "run" gives shares of one run's variance, of which the noise has
+            its own. "mean" gives shares of the variance of the expected output.
         budget: As for `minimize`, like the options after it. Of these a metamodel takes only
             `seed` and `device`.
     """
     if (model := _as_model(source, space, output, locals())) is None:
         return _run(SobolSampling, source, locals())
-    cheap = Source(model, space, seed)
+    check_choice("of", of, get_args(Of))
+    cheap = Source(model, space, seed, noisy=True)
+    check_runs_fill(cheap.observations, space)
     plan = Plan.read(cheap.space, n, groups, second_order, cheap.seed)
     outputs, sums = cheap.outputs, cheap.block_sums(plan)
     if output is not None:
         chosen = [output] if isinstance(output, str) else list(output)
         outputs = type(outputs)(tuple(chosen), len(chosen) == 1)
         sums = sums[:, :, np.array([*map(cheap.column, chosen)])]
-    return analyse(plan, sums, outputs, check_count("n_resamples", n_resamples, 2), None, model)
+    return analyse(plan, sums, outputs, check_count("n_resamples", n_resamples, 2), None, model, of)
 
 
 @checks_options
@@ -245,6 +253,7 @@ def risk(
     above: float | None = None,
     below: float | None = None,
     output: str | None = None,
+    of: Of = "run",
     budget: int | None = None,
     input_constraints: Sequence[InputConstraint] | None = None,
     random: bool | None = None,
@@ -269,9 +278,16 @@ def risk(
             follows the sample with one more of n runs for each factor of ten.
         below: The same for the lower tail.
         output: Which output, if there are several.
+        of: For a random simulator, the output of one "run", with its own noise; or its "mean" for
+            given inputs, which takes a metamodel.
         budget: As for `sobol`, like the options after it.
     """
     if (model := _as_model(source, space, output, locals())) is None:
+        if of != "run":
+            check_choice("of", of, get_args(Of))
+            raise InputError(
+                "A simulator gives single runs. For of='mean', pass a metamodel or a table of runs."
+            )
         return _run(RiskSampling, source, locals() | {"n": 1000 if n is None else n})
     event = read_event(above, below)
-    return metamodel_risk(model, space, 2**18 if n is None else n, event, output, seed)
+    return metamodel_risk(model, space, 2**18 if n is None else n, event, output, of, seed)

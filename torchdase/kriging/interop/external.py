@@ -22,6 +22,7 @@ from torchdase._numerics.devices import CPU, as_float64, grad_mode, joined
 from torchdase._numerics.streams import sobol_points, torch_generators
 from torchdase.errors import InputError
 from torchdase.kriging.uncertainty.paths import Paths
+from torchdase.metamodel.noise_shape import Residuals
 from torchdase.metamodel.observations import Observations
 from torchdase.metamodel.protocol import Draws, FittedModel, Metamodel, snapshot_of
 from torchdase.results import Prediction, RunNoise
@@ -104,6 +105,13 @@ class ExternalModel:
         )
         noise = RunNoise(lambda: run_variance(self.model, points))
         return Prediction(mean, variance, outputs, _noise=noise)
+
+    @grad_mode(False)
+    def residuals(self) -> Residuals:
+        """Its likelihood's noise counts as known, and as normal."""
+        own, noise = self.observations, run_variance(self.model, self.observations.X)
+        rows = replace(own.rows, noise=noise, counts=2 * own.points.counts)
+        return Residuals(replace(own, rows=rows), rows.y, torch.zeros_like(noise), noise, False)
 
     def gradient(self, X: Any) -> Tensor:
         points, outputs = self.observations.read(X), self.observations.outputs
