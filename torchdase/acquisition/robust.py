@@ -12,12 +12,14 @@ from torchdase._numerics.devices import as_float64, grad_mode
 from torchdase._numerics.streams import Purpose, resolve_seed, stream
 from torchdase.acquisition.improvement import kriging_state, single_points
 from torchdase.errors import InputError
+from torchdase.kriging.correlations import SEPARABLE
 from torchdase.kriging.model import Kriging
+from torchdase.kriging.uncertainty.run_noise import Of, noise_of
 from torchdase.robust.dual import DualResponse, prepared
 from torchdase.robust.environment import Environment, read_tolerances
 from torchdase.robust.goals import Goal, MinMean
 from torchdase.robust.improvement import ENVIRONMENTS, PathImprovement
-from torchdase.robust.routes import SEPARABLE, is_separable
+from torchdase.robust.routes import is_separable
 from torchdase.space.region import Region
 from torchdase.space.space import SpaceLike, as_space, coding
 
@@ -36,7 +38,7 @@ class RobustImprovement(AcquisitionFunction):
             that is a product: "gaussian", "product_matern52" or "product_matern32".
         space: Its inputs, of which the `Uncertain` ones are the environment.
         goal: One of `td.robust`; by default the least mean.
-        tolerances: As for `DualResponse`.
+        tolerances: As for `DualResponse`, like `of`.
         seed: Reproduces the paths.
     """
 
@@ -48,6 +50,7 @@ class RobustImprovement(AcquisitionFunction):
         goal: Goal | None = None,
         *,
         tolerances: Mapping[str, Any] | None = None,
+        of: Of = "run",
         seed: int | None = 0,
     ) -> None:
         super().__init__(model)
@@ -62,12 +65,13 @@ class RobustImprovement(AcquisitionFunction):
                 f"correlation={list(SEPARABLE)}."
             )
         rng, region = stream(seed, Purpose.METHOD), Region(coding(space).decisions)
-        dual = DualResponse(model, space, tolerances=tolerances, n_environments=ENVIRONMENTS)
+        dual = DualResponse(model, space, tolerances=tolerances, of=of, n_environments=ENVIRONMENTS)
         goal = prepared(goal or MinMean(), model.output_names, lambda: dual.fit(seed), None)
-        errors, random = read_tolerances(tolerances, region.space), bool(state.data.noise.any())
-        environment = Environment.build(space, errors, ENVIRONMENTS, rng, random)
+        errors = read_tolerances(tolerances, region.space)
+        noise = noise_of(model.snapshot()) if of == "run" else None
+        environment = Environment.build(space, errors, ENVIRONMENTS, rng, noise is not None)
         decisions = as_float64(region.decode(region.sample(_DECISIONS, rng)), model.device)
-        self._improvement = PathImprovement(state, space, goal, environment, decisions, rng)
+        self._improvement = PathImprovement(state, space, goal, environment, decisions, rng, noise)
 
     def forward(self, X: Tensor) -> Tensor:
         decisions = single_points(X).reshape(-1, X.shape[-1]).to(self._improvement.incumbent)

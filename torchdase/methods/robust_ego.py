@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,12 @@ from torchdase._data.columns import Outputs
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.streams import sobol_points
 from torchdase.acquisition.search import Searcher
-from torchdase.errors import InputError, NotFittedError, check_count
+from torchdase.errors import InputError, NotFittedError, check_choice, check_count
+from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.stochastic import as_model
+from torchdase.kriging.uncertainty.run_noise import NoiseModel, Of, noise_of
 from torchdase.methods.history import History
 from torchdase.methods.method import EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
@@ -83,6 +85,8 @@ class RobustEGO(Method):
         tolerances: As for `DualResponse`. The simulator gets the decisions with their errors, but
             within their bounds.
         initial_points: The size of the first, space-filling design.
+        of: For a random simulator, whether the goal is about one "run", with noise that may depend
+            on the inputs, or about its "mean" in each environment.
     """
 
     goal: Goal = MinMean()  # noqa: RUF009
@@ -90,11 +94,13 @@ class RobustEGO(Method):
     _: KW_ONLY
     tolerances: Mapping[str, Any] | None = None
     initial_points: int | None = None
+    of: Of = "run"
 
     _sets_environment = True
 
     def __post_init__(self) -> None:
         check_goal(self.goal)
+        check_choice("of", self.of, get_args(Of))
         check_count("batch_size", self.batch_size)
         if self.initial_points is not None:
             check_count("initial_points", self.initial_points, minimum=3)
@@ -152,7 +158,11 @@ class RobustEGO(Method):
         )
 
     def _dual(self, context: Context, state: KrigingState, size: int = 512) -> DualResponse:
-        options: dict[str, Any] = {"tolerances": self.tolerances, "n_environments": size}
+        options: dict[str, Any] = {
+            "tolerances": self.tolerances,
+            "n_environments": size,
+            "of": self.of,
+        }
         return DualResponse(as_model(state), context.space, **options).fit(context.seed)
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
@@ -182,11 +192,14 @@ class RobustEGO(Method):
             rng,
             context.random,
         )
+        noise = noise_of(FittedKriging(model)) if context.random and self.of == "run" else None
         model = _believing(model, np.vstack([history.X[history.pending], failed]))
         picks = list[np.ndarray]()
         centres = np.array(context.state.get("centres", [])).reshape(-1, len(context.region.space))
         for _ in range(count):
-            X, values, centres = self._candidates(context, model, goal, environment, centres, rng)
+            X, values, centres = self._candidates(
+                context, model, goal, environment, noise, centres, rng
+            )
             z = box.encode(X)
             if success is not None:
                 values = values + to_numpy(success(as_float64(z, context.device)))
@@ -215,6 +228,7 @@ class RobustEGO(Method):
         model: KrigingState,
         goal: Goal,
         environment: Environment,
+        noise: NoiseModel | None,
         centres: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -226,7 +240,7 @@ class RobustEGO(Method):
             [centres, searcher.candidates(centres, 600 if environment.errors is None else 100)]
         )
         decisions = searcher.tensor(region.decode(z))
-        criterion = PathImprovement(model, space, goal, environment, decisions, rng)
+        criterion = PathImprovement(model, space, goal, environment, decisions, rng, noise)
         best = int(searcher.values(criterion, to_numpy(decisions), criterion.cost).argmax())
         challenger = decisions[best]
         runs, merits = zip(*map(criterion.runs_at, (challenger, criterion.incumbent)), strict=True)

@@ -129,14 +129,16 @@ class DivergenceSet(Result):
         f = self._read(values)
         return self.worst_mean((f - self._worst_centre(f)[..., None]) ** 2)
 
-    def _worst_centre(self, f: np.ndarray) -> np.ndarray:
-        """The c that minimises the worst mean of (f − c)²: it is that distribution's own mean."""
+    def _worst_centre(self, f: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
+        """The c that minimises the worst mean of (f − c)² + noise: that distribution's own mean."""
         low, width = f.min(-1), np.ptp(f, axis=-1)
         unit = ((f - low[..., None]) / width[..., None].clip(1e-300)).reshape(-1, f.shape[-1])
+        added = (noise / width[..., None].clip(1e-100) ** 2 + 0 * f).reshape(unit.shape)
 
         def excess(centre: np.ndarray, row: np.ndarray) -> np.ndarray:
             own = unit[row.astype(int)]
-            return centre - (self.worst_distribution((own - centre[..., None]) ** 2) * own).sum(-1)
+            losses = (own - centre[..., None]) ** 2 + added[row.astype(int)]
+            return centre - (self.worst_distribution(losses) * own).sum(-1)
 
         found = find_root(
             excess,
@@ -160,7 +162,8 @@ class WorstOutcomes(Outcomes):
     """
 
     def __init__(self, plain: Outcomes, ambiguity: DivergenceSet) -> None:
-        super().__init__(lambda: plain.values, plain.weights)
+        expected, self._noise = plain.apart()
+        super().__init__(lambda: expected, plain.weights)
         self._ambiguity = ambiguity
 
     def expectation(self, values: Tensor) -> Tensor:
@@ -173,13 +176,12 @@ class WorstOutcomes(Outcomes):
 
     @cached_property
     def std(self) -> Tensor:
-        centre = as_float64(
-            self._ambiguity._worst_centre(to_numpy(self.values)), self.values.device
-        )
-        return safe_sqrt(self.expectation((self.values - centre[..., None]).square()))
+        values, noise = map(to_numpy, (self.values, self._noise + 0 * self.values))
+        centre = as_float64(self._ambiguity._worst_centre(values, noise), self.values.device)
+        return safe_sqrt(self.expectation((self.values - centre[..., None]).square() + self._noise))
 
     def squared_loss(self, target: float) -> Tensor:
-        return self.expectation((self.values - target).square())
+        return self.expectation((self.values - target).square() + self._noise)
 
     def _ordered(self, values: Tensor) -> tuple[Tensor, Tensor]:
         raise InputError(

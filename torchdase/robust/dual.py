@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
@@ -37,6 +37,7 @@ from torchdase.errors import (
     warn,
 )
 from torchdase.kriging.interop.external import fitted_over
+from torchdase.kriging.uncertainty.run_noise import Of
 from torchdase.metamodel.observations import read_rows
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.robust import frontiers, goals, routes
@@ -44,9 +45,11 @@ from torchdase.robust.divergence import DivergenceSet, WorstOutcomes
 from torchdase.robust.environment import Environment, read_tolerances
 from torchdase.robust.goals import Chance, Goal, MaxMean, MinMean, MinVariance
 from torchdase.robust.outcomes import Outcomes
+from torchdase.robust.quadrature import Quadrature
 from torchdase.robust.responses import Response
 from torchdase.robust.results import DualPrediction, Frontier, Solution
 from torchdase.robust.solver import FEASIBLE, Solver
+from torchdase.robust.two_models import TwoModelRoute
 from torchdase.space.region import InputConstraint, Region
 from torchdase.space.space import SpaceLike, coding, space_of
 
@@ -76,6 +79,8 @@ class DualResponse:
             for an even spread over ±t.
         weights: For "two_models", the probability of each run's scenario.
         streams: An integer for each run. Runs with the same one share their random numbers.
+        of: For a random simulator, "run" takes the spread and the chances of one run's output, with
+            the simulator's own noise. "mean" takes those of its expectation in each environment.
         n_environments: How many quasi-random points stand for the environment.
         device: Where to work; by default, where the data are.
     """
@@ -92,10 +97,13 @@ class DualResponse:
         tolerances: Mapping[str, Any] | None = None,
         weights: Any = None,
         streams: Any = None,
+        of: Of = "run",
         n_environments: int = 512,
         device: Device = None,
     ) -> None:
         check_choice("route", route, get_args(RouteName))
+        check_choice("of", of, get_args(Of))
+        self.of = of
         self._given: routes.Route | None = None
         if isinstance(X, Metamodel | Model):
             metamodel, X, space = X, None, y if space is None else space
@@ -108,7 +116,7 @@ class DualResponse:
                 raise InputError(
                     "A fitted model needs its space, and takes only the integrated route."
                 )
-            self._given = routes.given_route(metamodel, space)
+            self._given = routes.given_route(metamodel, space, of)
             runs = fitted_over(metamodel, space).observations
             X, metamodel = Rows(runs.inputs, runs.outputs, runs.X, runs.points.means), "kriging"
             route, streams = "integrated", None
@@ -129,6 +137,11 @@ class DualResponse:
             raise InputError(
                 "route='regression' needs metamodel='polynomial' and Uncertain inputs, and "
                 "route='integrated' needs metamodel='kriging'."
+            )
+        if of == "mean" and self.route == "two_models":
+            raise InputError(
+                "route='two_models' cannot tell the simulator's noise from the environment's, as "
+                "of='mean' needs. Give a space with Uncertain inputs, and leave route out."
             )
         self._weights = (
             None if weights is None else arrays.read_numbers("weights", weights, rows.y.device)
@@ -153,9 +166,9 @@ class DualResponse:
         if self._given is not None:
             return self._take(self._given, seed)
         if self.route == "regression":
-            return self._take(routes.RegressionRoute.fit(rows, space, self._degree), seed)
+            return self._take(routes.RegressionRoute.fit(rows, space, self._degree, self.of), seed)
         if self.route == "integrated":
-            return self._take(routes.IntegratedRoute.fit(rows, space, seed), seed)
+            return self._take(routes.IntegratedRoute.fit(rows, space, seed, self.of), seed)
         columns = coding(space).decision_columns
         streams = rows.streams
         if coding(space).uncertain and streams is None:
@@ -168,7 +181,7 @@ class DualResponse:
             rows, inputs=coding(space).of_decisions.inputs, X=rows.X[:, columns], streams=streams
         )
         return self._take(
-            routes.TwoModelRoute(
+            TwoModelRoute(
                 own, coding(space).decisions, self._weights, self._kriging, self._degree, seed
             ),
             seed,
@@ -178,9 +191,9 @@ class DualResponse:
     def _take(self, route: routes.Route, seed: int) -> Self:
         self._fitted, self._seed = route, seed
         space = coding(self._space).decisions if self.route == "two_models" else self._space
-        self._environment = Environment.build(
-            space, self._tolerances, self._size, stream(seed, Purpose.ENVIRONMENT), route.random
-        )
+        build = partial(Environment.build, space, self._tolerances, random=route.random)
+        self._environment = build(self._size, stream(seed, Purpose.ENVIRONMENT))
+        self._quadrature = Quadrature(build, self._size, route, seed)
         self._estimate = self._response(0)
         return self
 
@@ -189,6 +202,11 @@ class DualResponse:
         if self._fitted is None:
             raise NotFittedError("This DualResponse is not fitted yet; call .fit().")
         return self._fitted
+
+    @property
+    def _of(self) -> Of | None:
+        """None if the simulator has no noise that could be told apart."""
+        return self.of if self._route.has_noise else None
 
     @property
     def model(self) -> Metamodel | Model:
@@ -345,7 +363,10 @@ class DualResponse:
                 versions[part] for part in chunks(len(versions), response.cost(True), d.device)
             )
             drawn = np.vstack([numbers(outcomes(d.expand(len(part), -1), part)) for part in parts])
-            return self._environment.corrected(drawn, numbers(outputs)[0])
+            drawn = self._environment.corrected(drawn, numbers(outputs)[0])
+            if ambiguity is None:
+                drawn += self._quadrature.errors(lambda own: numbers(own(d))[0], len(drawn))
+            return drawn
 
         outputs = self._under(ambiguity)[0](d)
         message = (
@@ -362,6 +383,7 @@ class DualResponse:
             message,
             decisions,
             samples,
+            self._of,
         )
 
     @grad_mode(False)
@@ -418,7 +440,9 @@ class DualResponse:
                 raise InputError("max_std must be a list of finite limits.")
         response = self._under(None, count)[1]
         solver = self._solver(replace(free, max_std=1.0), response, response, input_constraints)  # type: ignore[call-arg]
-        return frontiers.solve(solver, response, free._sign, limits, count)
+        return frontiers.solve(
+            solver, response, free._sign, limits, count, self._quadrature, str(free.output)
+        )
 
     def _even_limits(self, free: Goal, n: int, constraints: Constraints) -> np.ndarray:
         """From the least deviation that can be had to that of the best mean."""

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase.robust.quadrature import Quadrature
 from torchdase.robust.responses import Response
 from torchdase.robust.results import Frontier
 from torchdase.robust.solver import FEASIBLE, Solver
@@ -13,7 +14,13 @@ from torchdase.space.space import coding
 
 
 def solve(
-    solver: Solver, response: Response, sign: int, limits: np.ndarray, count: int
+    solver: Solver,
+    response: Response,
+    sign: int,
+    limits: np.ndarray,
+    count: int,
+    quadrature: Quadrature,
+    output: str,
 ) -> Frontier:
     """The solver's first limit is on the deviation, and `count` is the number of resamples."""
     bounds = solver.bounds.repeat(len(limits), 1)
@@ -22,12 +29,30 @@ def solve(
     versions = torch.arange(count + 1, device=response.device).repeat_interleave(len(limits))
     raw = solver._raw(found.z.repeat(count + 1, 1), versions)
     at_x = to_numpy(raw[:, :2]).reshape(count + 1, -1, 2) * [sign, 1]
-    solved = np.empty((0, len(limits)))
+    decisions = solver.region.decode(to_numpy(found.z))
+    solved, resampled = (
+        np.empty((0, len(limits))),
+        response.environment.corrected(at_x[1:], at_x[0]),
+    )
     if count:
         again = solver.resolve(found, bounds, count)
         costs = (again.cost * solver._scale[0]).where(again.violation <= 100 * FEASIBLE, torch.inf)
         solved = sign * to_numpy(costs).reshape(count, -1)
-    x = coding(solver.region.space).frame(solver.region.decode(to_numpy(found.z)))
+
+        def moments(other: Response) -> np.ndarray:
+            own = other(as_float64(decisions, response.device))[output]
+            return to_numpy(torch.stack([own.mean, own.std], -1))
+
+        errors = quadrature.errors(moments, count)
+        resampled = resampled + errors
+        solved = solved + errors[..., 0] - _slopes(limits, at_x[0]) * errors[..., 1]
+    x = coding(solver.region.space).frame(decisions)
     feasible = to_numpy(found.violation <= FEASIBLE)
-    resampled = response.environment.corrected(at_x[1:], at_x[0])
     return Frontier(limits, x, at_x[0, :, 0], at_x[0, :, 1], feasible, resampled, solved)
+
+
+def _slopes(limits: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Of the best mean by the limit; zero where that does not bind, or is the only one."""
+    if len(np.unique(limits)) < max(2, len(limits)):
+        return np.zeros(len(limits))
+    return np.gradient(moments[:, 0], limits) * (moments[:, 1] > limits * (1 - 1e-6))

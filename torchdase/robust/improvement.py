@@ -10,10 +10,11 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, grad_mode
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.uncertainty.paths import Paths
+from torchdase.kriging.uncertainty.run_noise import NoiseModel
 from torchdase.robust.environment import Environment
 from torchdase.robust.goals import Goal
 from torchdase.robust.outcomes import Outcomes
-from torchdase.robust.responses import Integrated, whole_points
+from torchdase.robust.responses import Integrated, WithNoise, whole_points
 from torchdase.space.space import Space
 
 # A limit that is broken by its spread over the decisions costs this many spreads of the goal.
@@ -37,14 +38,21 @@ class PathImprovement:
         environment: Environment,
         decisions: Tensor,
         rng: np.random.Generator,
+        noise: NoiseModel | None = None,
     ) -> None:
-        """The best of `decisions`, averaged over the paths, is the incumbent."""
+        """The best of `decisions`, averaged over the paths, is the incumbent.
+
+        With the `noise`, the goal is about single runs.
+        """
         # The paths need to be right where the search is, so their anchors are at its decisions.
         index = rng.integers(len(decisions), size=_ANCHORS).tolist()
         scenarios = environment.values[rng.integers(len(environment.values), size=_ANCHORS)]
         anchors = whole_points(space, decisions[index], as_float64(scenarios, decisions.device))
         paths = Paths.draw(state, _PATHS, anchors, rng)
+        self.response: Integrated | WithNoise
         self.response = Integrated(paths, space, environment, environment.weights[None])
+        if noise is not None:
+            self.response = WithNoise(self.response, noise.draw(_PATHS, anchors, rng, False), space)
         self.state, self.space, self.goal = state, space, goal
         self.cost = max(_PATHS * ENVIRONMENTS, self.response.cost(True))
         outputs = self.response(decisions)

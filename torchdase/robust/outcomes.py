@@ -26,6 +26,10 @@ class Outcomes:
         """`values` gives (decisions, S); `moments` are mean and deviation, if known sooner."""
         self._values, self.weights, self._moments = values, weights, moments
 
+    def apart(self) -> tuple[Tensor, Tensor | float]:
+        """Each environment's expected output, and the variance of a run around it."""
+        return self.values, 0.0
+
     @cached_property
     def values(self) -> Tensor:
         return self._values()
@@ -67,3 +71,16 @@ class Outcomes:
         ordered, weights = self._ordered(values)
         shares = torch.minimum(weights, (weights.cumsum(-1) - probability).clamp_min(0))
         return (shares * ordered).sum(-1) / (1 - probability)
+
+
+class RunOutcomes(Outcomes):
+    """Those of single runs: the expected outputs, and noise whose variance differs between them."""
+
+    def __init__(self, expected: Outcomes, values: Callable[[], Tensor], noise: Tensor) -> None:
+        # By the law of total variance, which the points' own draws of the noise only approach.
+        std = safe_sqrt(expected.std.square() + expected.expectation(noise))
+        super().__init__(values, expected.weights, (expected.mean, std))
+        self._expected, self._noise = expected, noise
+
+    def apart(self) -> tuple[Tensor, Tensor | float]:
+        return self._expected.values, self._noise

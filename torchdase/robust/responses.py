@@ -1,26 +1,27 @@
 """The outputs as functions of the decisions and the environment, along each route.
 
-Version 0 is the estimate, and the others are resamples.
+Version 0 is the estimate, and the others are resamples. Outputs are expectations over the
+simulator's own noise, until `WithNoise` adds that.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.uncertainty.paths import Paths
+from torchdase.kriging.uncertainty.run_noise import NoiseDraws
 from torchdase.metamodel.protocol import Draws
 from torchdase.regression.fitted import FittedPolynomial
 from torchdase.robust.environment import Environment
-from torchdase.robust.outcomes import Outcomes, safe_sqrt
+from torchdase.robust.outcomes import Outcomes, RunOutcomes, safe_sqrt
 from torchdase.space.space import Space, coding
 
 
@@ -62,15 +63,19 @@ class _Factored(Response):
         weights: np.ndarray,
         features: list[Tensor],
     ) -> None:
-        """`features` are u, (S, r), for each output. Its last column is the simulator's noise."""
+        """`features` are u, (S, r), for each output."""
         super().__init__(names, environment, weights, features[0].device)
         self._features = features
-        self._means, self._roots = [], []
-        for u in features:
-            mean = self._weights @ u[:, :-1]
-            spread = (u[:, :-1] - mean[:, None]) * self._weights.sqrt()[..., None]
-            self._means.append(mean)
-            self._roots.append(linalg.qr(spread, orthonormal=False)[1])
+
+    @cached_property
+    def _moments(self) -> list[tuple[Tensor, Tensor]]:
+        """For each output, the mean of u and a root of its covariance."""
+        found = []
+        for u in self._features:
+            mean = self._weights @ u
+            spread = (u - mean[:, None]) * self._weights.sqrt()[..., None]
+            found.append((mean, linalg.qr(spread, orthonormal=False)[1]))
+        return found
 
     @abstractmethod
     def _coefficients(self, d: Tensor, version: Tensor) -> list[Tensor]:
@@ -100,29 +105,18 @@ class _Factored(Response):
 
     def _from_coefficients(self, coefficients: list[Tensor], own: Tensor) -> dict[str, Outcomes]:
         found, weights = {}, self._weights[own]
-        for j, c in enumerate(coefficients):
-            root = self._roots[j][own]
-            spread = c[:, :-1] @ root[0].T if len(root) == 1 else (root @ c[:, :-1, None])[..., 0]
-            moments = (
-                (c[:, :-1] * self._means[j][own]).sum(-1),
-                safe_sqrt(spread.square().sum(-1) + c[:, -1].square()),
-            )
-            found[self.names[j]] = Outcomes(
-                partial(torch.matmul, c, self._features[j].T), weights, moments
-            )
+        for name, c, u, (mean, root) in zip(
+            self.names, coefficients, self._features, self._moments, strict=True
+        ):
+            root = root[own]
+            spread = c @ root[0].T if len(root) == 1 else (root @ c[..., None])[..., 0]
+            moments = (c * mean[own]).sum(-1), safe_sqrt(spread.square().sum(-1))
+            found[name] = Outcomes(partial(torch.matmul, c, u.T), weights, moments)
         return found
 
 
-def _with_noise(
-    columns: np.ndarray | Tensor, environment: Environment, device: torch.device
-) -> Tensor:
-    return torch.cat(
-        [
-            as_float64(columns, device),
-            as_float64(ndtri(environment.noise.clip(1e-12, 1 - 1e-12)), device)[:, None],
-        ],
-        -1,
-    )
+def _with_ones(columns: Tensor) -> Tensor:
+    return torch.nn.functional.pad(columns, (1, 0), value=1.0)
 
 
 def whole_points(space: Space, d: Tensor, e: Tensor) -> Tensor:
@@ -138,22 +132,20 @@ class Regression(_Factored):
         self,
         model: FittedPolynomial,
         versions: Tensor,
-        noise: Tensor,
         space: Space,
         environment: Environment,
         weights: np.ndarray,
     ) -> None:
-        """`versions` are coefficients (versions, q, m), and `noise` (versions, m) deviations."""
-        self._model, self._versions, self._noise, self._space = model, versions, noise, space
+        """`versions` are coefficients (versions, q, m)."""
+        self._model, self._versions, self._space = model, versions, space
         device, names = model.observations.device, model.observations.outputs.names
         runs = model.observations.X[:, coding(space).uncertain]
         centre, scale = runs.mean(0), runs.std(0)
         # The polynomial at the centre and one step along each input gives c.
         self._probes = centre + torch.cat([torch.zeros_like(scale)[None], scale.diag()])
         coded = (as_float64(environment.values, device) - centre) / scale
-        u = _with_noise(torch.nn.functional.pad(coded, (1, 0), value=1.0), environment, device)
         self.width = versions[0].numel() * len(self._probes)
-        super().__init__(names, environment, weights, [u] * len(names))
+        super().__init__(names, environment, weights, [_with_ones(coded)] * len(names))
 
     def _coefficients(self, d: Tensor, version: Tensor) -> list[Tensor]:
         X = whole_points(
@@ -162,11 +154,7 @@ class Regression(_Factored):
             self._probes.expand(len(d), -1, -1),
         )
         values = self._model.design.terms_at(X) @ self._versions[version]
-        return list(
-            torch.cat(
-                [values[:, :1], values[:, 1:] - values[:, :1], self._noise[version, None]], 1
-            ).unbind(-1)
-        )
+        return list(torch.cat([values[:, :1], values[:, 1:] - values[:, :1]], 1).unbind(-1))
 
 
 class TwoModels(_Factored):
@@ -200,9 +188,7 @@ class Integrated(_Factored):
         space: Space,
         environment: Environment,
         weights: np.ndarray,
-        noise: Tensor | None = None,
     ) -> None:
-        """`noise` (m,) is the deviation of a run, if the paths' own model does not know it."""
         data, device = paths.state.data, paths.state.data.device
         self._paths, self._space, m = paths, space, data.num_outputs
         sources = data.rows.inputs.feature_sources
@@ -220,14 +206,7 @@ class Integrated(_Factored):
             left, values, right = torch.linalg.svd(matrix, full_matrices=False)
             rank = int((values > 1e-15 * values[0]).sum())
             self._maps.append(right[:rank].T * values[:rank])
-            features.append(
-                _with_noise(
-                    torch.nn.functional.pad(left[:, :rank], (1, 0), value=1.0), environment, device
-                )
-            )
-        known = data.outputs_last(data.noise) * data.points.counts[:, None]
-        self._noise = (known.mean(0) + paths.state.nugget_variance[0]).sqrt()
-        self._noise = self._noise if noise is None else noise
+            features.append(_with_ones(left[:, :rank]))
         self.width = m * cross.shape[-1]
         super().__init__(data.rows.outputs.names, environment, weights, features)
 
@@ -248,26 +227,18 @@ class Integrated(_Factored):
         cross, m = self._correlations(X, self._is_decision), len(self.names)
         weights = paths.weights[version].reshape(len(d), m, -1)
         levels = trend.restore(paths.coefficients[version]).reshape(len(d), m)
-        scales, noise = trend.scale.reshape(m), self._noise.expand(len(d), m)
+        scales = trend.scale.reshape(m)
         return [
             torch.cat(
-                [
-                    levels[:, j, None],
-                    scales[j] * (cross[j] * weights[:, j]) @ self._maps[j],
-                    noise[:, j, None],
-                ],
-                -1,
+                [levels[:, j, None], scales[j] * (cross[j] * weights[:, j]) @ self._maps[j]], -1
             )
             for j in range(m)
         ]
 
-    def _noise_values(self) -> Tensor:
-        return self._features[0][:, -1:] * self._noise
-
     def _values(self, d: Tensor, version: Tensor) -> Tensor:
         X = whole_points(self._space, d, self._e.expand(len(d), -1, -1)).flatten(0, 1)
         values = self._paths(X, version.repeat_interleave(d.shape[1]))
-        return values.unflatten(0, d.shape[:2]) + self._noise_values()
+        return values.unflatten(0, d.shape[:2])
 
     def on_draws(self, d: Tensor) -> dict[str, Outcomes]:
         """Every decision on every drawn path, (paths · a), with correlations computed only once."""
@@ -275,7 +246,7 @@ class Integrated(_Factored):
         if self._errors is not None:
             X = whole_points(self._space, d[:, None] + self._errors, self._e.expand(len(d), -1, -1))
             values = paths(X.flatten(0, 1))[1:].reshape(-1, len(self._e), m)
-            return self._from_values(values + self._noise_values(), self._weights)
+            return self._from_values(values, self._weights)
         X = whole_points(self._space, d, self._some_environment.expand(len(d), -1))
         cross, count = self._correlations(X, self._is_decision), len(paths.weights) - 1
         weights = paths.weights[1:].reshape(count, m, -1) * trend.scale.reshape(m, 1)
@@ -285,10 +256,7 @@ class Integrated(_Factored):
         parts = [
             (cross[j] @ (weights[:, j, :, None] * self._maps[j])).flatten(0, 1) for j in range(m)
         ]
-        noise = self._noise.expand_as(levels)
-        coefficients = [
-            torch.cat([levels[:, j, None], parts[j], noise[:, j, None]], -1) for j in range(m)
-        ]
+        coefficients = [torch.cat([levels[:, j, None], parts[j]], -1) for j in range(m)]
         return self._from_coefficients(coefficients, levels.new_zeros(1, dtype=torch.long))
 
 
@@ -302,15 +270,14 @@ class Direct(Response):
         self,
         predictor: Draws,
         names: tuple[str, ...],
-        noise: Tensor,
+        device: torch.device,
         space: Space,
         environment: Environment,
         resampled: Integrated | None,
     ) -> None:
-        normals = _with_noise(np.ones((len(environment.values), 1)), environment, noise.device)
-        super().__init__(names, environment, environment.weights[None], noise.device)
+        super().__init__(names, environment, environment.weights[None], device)
         self._predictor, self._space, self._resampled = predictor, space, resampled
-        self._noise, self._e = normals[:, 1:] * noise, as_float64(environment.values, noise.device)
+        self._e = as_float64(environment.values, device)
 
     def cost(self, distribution: bool) -> int:
         return self._resampled.cost(True) if self._resampled else len(self._e) * self.width
@@ -319,7 +286,7 @@ class Direct(Response):
         """(a, S, m)."""
         d = d[:, None].expand(-1, len(self._e), -1) + (0 if self._errors is None else self._errors)
         X = whole_points(self._space, d, self._e.expand(len(d), -1, -1))
-        return self._predictor(X.flatten(0, 1))[0].unflatten(0, d.shape[:2]) + self._noise
+        return self._predictor(X.flatten(0, 1))[0].unflatten(0, d.shape[:2])
 
     def __call__(self, d: Tensor, version: Tensor | None = None) -> dict[str, Outcomes]:
         if self._resampled is None or version is None or not version.any():
@@ -329,3 +296,43 @@ class Direct(Response):
         if exact.any():
             values = values.index_put((exact,), self._estimate(d[exact]))
         return self._from_values(values, found[0].weights)
+
+
+class WithNoise(Response):
+    """Single runs: the expected output plus σ(decision, environment) times standardised noise."""
+
+    def __init__(self, expected: Response, noise: NoiseDraws, space: Space) -> None:
+        environment, weights = expected.environment, expected.environment.weights[None]
+        super().__init__(expected.names, environment, weights, expected.device)
+        self._expected, self._noise, self._scores = expected, noise, noise.scores(environment.noise)
+        self._log_variances = Integrated(noise.log_variances, space, environment, weights)
+
+    def cost(self, distribution: bool) -> int:
+        return max(self._expected.cost(distribution), self._log_variances.cost(True))
+
+    def __call__(self, d: Tensor, version: Tensor | None = None) -> dict[str, Outcomes]:
+        scores = self._scores[:1] if version is None else self._scores[version]
+        return self._runs(self._expected(d, version), self._log_variances(d, version), scores)
+
+    def on_draws(self, d: Tensor) -> dict[str, Outcomes]:
+        """As `Integrated.on_draws`."""
+        assert isinstance(self._expected, Integrated)
+        scores = self._scores[1:].repeat_interleave(len(d), 0)
+        return self._runs(self._expected.on_draws(d), self._log_variances.on_draws(d), scores)
+
+    def _runs(
+        self, expected: dict[str, Outcomes], logs: dict[str, Outcomes], scores: Tensor
+    ) -> dict[str, Outcomes]:
+        stds = torch.stack([(own.values / 2).exp() for own in logs.values()], -1)
+
+        @cache
+        def runs() -> Tensor:
+            means = torch.stack([own.values for own in expected.values()], -1)
+            return self._noise.added(means, stds * scores)
+
+        if self._noise.observations.scale is not None:
+            return self._from_values(runs(), next(iter(expected.values())).weights)
+        return {
+            name: RunOutcomes(own, partial(lambda j: runs()[..., j], j), stds[..., j].square())
+            for j, (name, own) in enumerate(expected.items())
+        }

@@ -64,6 +64,7 @@ class Solution(Result):
     message: str
     _space: Space
     _samples: Any  # makes (resamples, 3): mean, deviation and value
+    _of: str | None  # what the spread is of, for a random simulator
 
     def interval(self, level: float = 0.9) -> pd.DataFrame:
         """Bootstrapped intervals for the mean, the standard deviation and the value at x."""
@@ -77,7 +78,12 @@ class Solution(Result):
         return pd.concat([pd.DataFrame([inputs]), numbers], axis=1)
 
     def _heading(self) -> str:
-        return "Robust solution" if self.feasible else f"No feasible solution: {self.message}"
+        of = {None: "", "run": " for one run's output", "mean": " for the expected output"}[
+            self._of
+        ]
+        return (
+            f"Robust solution{of}" if self.feasible else f"No feasible solution{of}: {self.message}"
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -224,7 +224,8 @@ def in_original_units(
     spread = as_float64([[warp.spread for warp in surrogate.warps]], device)
     scaling = Scaling(features[:1] - z[:1] / factor, factor, y.mean(0, keepdim=True), spread)
     noise = model.data.outputs_last(model.data.noise) * spread**2
-    rows = Rows(inputs, outputs, X, y, model.data.points.counts, noise=noise)
+    variances = as_float64(data.variances, device)
+    rows = Rows(inputs, outputs, X, y, model.data.points.counts, variances, noise)
     return KrigingState.restored(rows, model.data.options, model.stored() | scaling._asdict())
 
 
