@@ -10,6 +10,7 @@ from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypedDict
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -174,3 +175,15 @@ class Prediction(Result):
 
     def to_frame(self) -> pd.DataFrame:
         return long_table({"mean": self.mean, "std": self.std}, self._outputs)
+
+
+def reach(shifts: np.ndarray, tail: float) -> np.ndarray:
+    """(2, ...): how far down and up an interval goes, for draws (B, ...) less the estimate.
+
+    Draws add spread of their own, which moves a deviation or a tail's probability one way. The
+    truth need not follow, so each side gets at least what their own spread would give it.
+    """
+    if len(shifts) < 2:
+        return np.zeros((2, *shifts.shape[1:]))
+    down, middle, up = np.quantile(shifts, [tail, 0.5, 1 - tail], axis=0)
+    return np.stack([np.minimum(down, down - middle), np.maximum(up, up - middle)])

@@ -23,7 +23,7 @@ from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import TrainingSet
 from torchdase.kriging.uncertainty import refits
 from torchdase.kriging.uncertainty.intervals import KrigingPrediction, ShapedPrediction
-from torchdase.kriging.uncertainty.paths import Paths
+from torchdase.kriging.uncertainty.paths import RivalPaths
 from torchdase.kriging.uncertainty.samples import Ensemble, PredictorSamples
 from torchdase.metamodel.noise_shape import NoiseShape, Residuals
 from torchdase.metamodel.protocol import (
@@ -180,8 +180,8 @@ class FittedKriging:
         """Posterior paths, or with a known shape the accepted resamples."""
         if (ensemble := self.ensemble) is None:
             anchors = sample(min(max(3 * len(self.state.data.points.counts), 100), 600))
-            paths = Paths.draw(self.state, count, anchors, rng, calibrated=True)
-            return Draws(count, paths, paths.weights[0].numel())
+            paths = RivalPaths.draw(self.state, count, anchors, rng)
+            return Draws(count, paths, paths.width)
 
         def at(X: Tensor) -> Tensor:
             samples = ensemble.predictions(X, False)

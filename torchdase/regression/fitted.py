@@ -38,6 +38,8 @@ from torchdase.results import Prediction, RunNoise
 
 # The leave-one-out weights of more points than this would fill the memory.
 _MOST_WEIGHTED_POINTS = 10_000
+# How far a future run's deviation is pooled, as a share of the inputs' ranges, for single runs.
+_LIFT = 0.7
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -118,16 +120,25 @@ class FittedPolynomial:
         )
         found = self._prediction(*joined(parts, points.shape[-2], -2))
         noise = RunNoise(partial(self.run_variance, points), self._run_ends)
-        return replace(found, _noise=noise, _run_std=partial(self._run_std, points))
+        return replace(found, _noise=noise, _run_std=partial(self._smooth_run_std, points))
 
-    def _run_std(self, X: Tensor) -> Tensor:
-        """(..., a, m): pooled from the points nearby, on the scale of the fit."""
+    def _run_std(self, X: Tensor, lift: float = 0.0) -> Tensor:
+        """(..., a, m): pooled from the points nearby, on the scale of the fit.
+
+        An extra coordinate lifts X off the points, so that it borrows from more of them.
+        """
         runs, counts = self.observations.X, self.observations.points.counts
         low, high = runs.aminmax(dim=-2, keepdim=True)
-        near, known = ((part - low) / (high - low).clamp_min(1e-300) for part in (X, runs))
-        return borrow_variances(
-            near, known, self._noise_of_means() * counts[:, None], counts
-        ).sqrt()
+        near, known = (
+            torch.nn.functional.pad((part - low) / (high - low).clamp_min(1e-300), (0, 1), value=up)
+            for part, up in ((X, lift), (runs, 0.0))
+        )
+        variances = self._noise_of_means() * counts[:, None]
+        return borrow_variances(near, known, variances, counts).sqrt()
+
+    def _smooth_run_std(self, X: Tensor) -> Tensor:
+        """The fewer runs a point has, the less its own variance can be trusted."""
+        return self._run_std(X, _LIFT / float(self.observations.points.counts.median()) ** 0.5)
 
     def run_variance(self, X: Tensor) -> Tensor:
         """(..., a, m), on the output's own scale."""

@@ -22,7 +22,7 @@ from torchdase._data.skewness import Skewness, unbiased_logs
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.least_squares import LeastSquares
-from torchdase.errors import InputError
+from torchdase.errors import InputError, warn
 
 Inference = Literal[
     "auto",
@@ -113,6 +113,8 @@ def estimate(kind: str, F: Tensor, rows: Rows, points: Points, crn: bool) -> Fit
     if kind == "replications":
         return Fit(beta, A, A @ replications.stream_errors(rows, points), least - 1)
     if kind == "gls":
+        if Skewness.of(rows, points, True).shown.any():
+            warn("The noise is skewed, which biases inference='gls'. Use 'replications'.")
         return _generalized(F, rows, points)
     if kind == "sandwich" and least > 1:
         errors = (points.run_variances / counts[:, None]).sqrt()
@@ -167,8 +169,10 @@ def _weighted(F: Tensor, rows: Rows, points: Points) -> Fit:
     counts, skewness = points.counts, Skewness.of(rows, points)
     A = operator(F, estimated_weights(F, counts, skewness, points.run_variances))
     factors = 1 + 4 * (1 - leverages(F, A)) / (counts[:, None] - 1) * ~skewness.shown
+    # A variance that is small by luck gets the most weight, which triples the error of their sum.
+    freedom = counts - 1 if skewness.shown.all() else (counts - 1) / 3
     inflated = factors * points.run_variances / counts[:, None]
-    return Fit(solve(F, A, points.means), A, A * inflated.sqrt().mT[..., None, :], counts - 1)
+    return Fit(solve(F, A, points.means), A, A * inflated.sqrt().mT[..., None, :], freedom)
 
 
 def _jackknife(F: Tensor, rows: Rows, points: Points, weighted: bool, crn: bool) -> Fit:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdase._data.columns import Outputs
 from torchdase.errors import check_level, check_probability
-from torchdase.results import Result, long_table
+from torchdase.results import Result, long_table, reach
 from torchdase.robust.goals import Goal
 from torchdase.space.space import Space
 
@@ -68,8 +68,9 @@ class Solution(Result):
 
     def interval(self, level: float = 0.9) -> pd.DataFrame:
         """Bootstrapped intervals for the mean, the standard deviation and the value at x."""
-        tail = check_level(level)
-        ends = np.quantile(self._samples(), [tail, 1 - tail], axis=0).T
+        estimate = np.array([self.mean, self.std, self.value])
+        ends = (estimate + reach(self._samples() - estimate, check_level(level))).T
+        ends[1] = ends[1].clip(0)
         return pd.DataFrame(ends, ["mean", "std", "value"], ["lower", "upper"])
 
     def to_frame(self) -> pd.DataFrame:

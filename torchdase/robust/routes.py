@@ -124,7 +124,7 @@ class IntegratedRoute(OneModelRoute):
         self, environment: Environment, count: int, rng: np.random.Generator
     ) -> responses.Response:
         state = cast(FittedKriging, self._fitted).state
-        paths = Paths.draw(state, count, anchors(self.space, state, rng), rng, calibrated=True)
+        paths = Paths.calibrated(state, count, anchors(self.space, state, rng), rng)
         weights = environment.resampled_weights(count, rng)
         return responses.Integrated(paths, self.space, environment, weights)
 

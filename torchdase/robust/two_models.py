@@ -12,11 +12,12 @@ from torch import Tensor
 from torchdase._data import replications
 from torchdase._data.columns import Outputs
 from torchdase._data.observations import Rows, pool, sum_by_point
+from torchdase._data.skewness import Skewness, excess_kurtosis
 from torchdase._numerics.devices import as_float64, chunks, to_numpy
 from torchdase.errors import InputError
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.stochastic import StochasticKriging
-from torchdase.kriging.uncertainty.paths import Paths
+from torchdase.kriging.uncertainty.paths import RivalPaths
 from torchdase.kriging.uncertainty.run_noise import NoiseModel
 from torchdase.metamodel.noise_shape import Residuals
 from torchdase.metamodel.observations import Observations
@@ -125,11 +126,28 @@ class TwoModelRoute(Route):
         freedom = float(counts.median() - 1 if self._crn else (counts - 1).sum() / 2)
         scales = np.sqrt(freedom / rng.chisquare(freedom, (count, 1, 1)))
         shifts = shifts * as_float64(scales, shifts.device)
+        if self._crn:
+            # What all the deviations share is drawn as a factor.
+            stds, own = self._observed.chunk(2, -1)[1], shifts.chunk(2, -1)[1]
+            own -= stds * (own.sum(-2, keepdim=True) / stds.sum(-2).clamp_min(1e-300))
         if self._noise is not None:
             # A polynomial is fitted to s as it is, which is the published method.
             bias = self._points.run_variances.sqrt() * (1 / self._shortfall() - 1)
             shifts = shifts + torch.cat([0 * bias, bias], -1)
         return shifts
+
+    def _shared_factors(self, count: int, rng: np.random.Generator) -> Tensor:
+        """(count, m): σ/s from one set of streams or scenarios, by χ² for their kurtosis."""
+        rows, points = self._rows, self._points
+        squares = (rows.y - points.means[points.point_of_row]).square()
+        scores = squares / points.run_variances[points.point_of_row].clamp_min(1e-300)
+        excess = (scores.square().mean(0) / scores.mean(0).square()).nan_to_num(3) - 3
+        excess = excess.maximum(excess_kurtosis(Skewness.of(rows, points, True).value[0]))
+        runs = float(points.counts.median())
+        freedom = np.maximum(2 / (2 / (runs - 1) + to_numpy(excess) / runs), min(runs - 1, 2))
+        return as_float64(
+            (freedom / rng.chisquare(freedom, (count, len(freedom)))) ** 0.5, scores.device
+        )
 
     def response(
         self, environment: Environment, count: int, rng: np.random.Generator
@@ -138,8 +156,8 @@ class TwoModelRoute(Route):
         if self._kriging:
             state = model.state
             X = anchors(self._decisions, state, rng)
-            paths = Paths.draw(state, count, X, rng, shifts, calibrated=True)
-            predict, width = paths.__call__, paths.weights[0].numel()
+            paths = RivalPaths.draw(state, count, X, rng, shifts)
+            predict, width = paths.__call__, paths.width
         else:
             versions = model.fit.coefficients[None]
             if shifts is not None:
@@ -155,6 +173,8 @@ class TwoModelRoute(Route):
         factors = shape.new_ones(1 + count, 2 * len(names))
         if self._noise is not None:
             factors[:, len(names) :] = (self._noise.level_errors(count, rng) / 2).exp()
+        elif self._crn and self._weights is None:
+            factors[1:, len(names) :] = self._shared_factors(count, rng)
         return responses.TwoModels(
             lambda X, version: predict(X, version) * factors[version],
             width,

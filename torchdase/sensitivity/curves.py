@@ -13,7 +13,7 @@ from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import check_count, check_level
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.metamodel.spaces import check_runs_fill
-from torchdase.results import Result
+from torchdase.results import Result, reach
 from torchdase.sensitivity.indices import check_independent
 from torchdase.sensitivity.sources import Source
 from torchdase.space.inputs import (
@@ -29,6 +29,8 @@ from torchdase.space.space import SpaceLike, coding
 
 # So many other quasi-random samples show the error of an average.
 _REPEATS = 8
+# Draws keep the model's own structure, so a curve also has this share of its typical error.
+_MISPLACED = 0.35
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,7 +38,7 @@ class MainEffects(Result):
     """For each input, the output's mean over all the others. `effects[name]` is one curve."""
 
     _output: str
-    # The input's values, the means (versions, values), and the error of their quadrature.
+    # The input's values, the means (versions, values), and the error that those leave out.
     _curves: dict[str, tuple[Any, np.ndarray, np.ndarray]]
 
     def __getitem__(self, name: str) -> pd.DataFrame:
@@ -46,7 +48,7 @@ class MainEffects(Result):
         """With a band for the metamodel's uncertainty and the error of averaging."""
         tail, tables = check_level(level), {}
         for name, (values, means, errors) in self._curves.items():
-            gaps = np.quantile(means, [tail, 1 - tail], axis=0) - means[0]
+            gaps = reach(means[1:] - means[0], tail)
             lower, upper = means[0] + np.hypot(gaps, stdtrit(_REPEATS - 1, tail) * errors) * [
                 [-1],
                 [1],
@@ -84,6 +86,7 @@ def main_effects(
     check_runs_fill(source.observations, space)
     column, others, curves = source.column(output), source.sample(check_count("n", n)), {}
     plain = Source(source.model, source.space, source.seed, count=0)
+    misplaced = _MISPLACED * source.unexplained()[column] ** 0.5
     samples = np.array([source.sample(n, key) for key in range(2, 2 + _REPEATS)])
     for j, (name, item) in enumerate(source.space.items()):
         margin = 0.01 * isinstance(item, Uncertain)
@@ -97,7 +100,11 @@ def main_effects(
             means.append(source(np.where(own, value, others))[..., column].mean(1))
             again = plain(np.where(own, value, samples).reshape(-1, len(own)))[0, :, column]
             errors.append(again.reshape(_REPEATS, n).mean(1).std(ddof=1))
-        curves[name] = getattr(item, "levels", values), np.column_stack(means), np.array(errors)
+        curves[name] = (
+            getattr(item, "levels", values),
+            np.column_stack(means),
+            np.hypot(errors, misplaced),
+        )
     return MainEffects(source.outputs.names[column], curves)
 
 

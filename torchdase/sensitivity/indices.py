@@ -32,6 +32,10 @@ from torchdase.space.space import Space, coding
 BLOCKS = 4
 # Fewer base samples than this get a warning.
 _SMALL = 256
+# A metamodel's draws keep its own structure, which is what the indices ask about. So they count as
+# this much wider, and an index also has this share of the unexplained variance as an error. Both
+# come from the functions of the benchmarks that are not held out.
+_DRAWS_WIDER, _MISPLACED = 1.15, 0.3
 # A sample of more numbers than this is refused.
 _MAX_VALUES = 200_000_000
 
@@ -138,12 +142,18 @@ class Plan:
     def indices(self, sums: np.ndarray, of: Of) -> np.ndarray:
         """(..., first-order, total and second-order indices, and the noise's share)."""
         g, means = len(self.groups), sums / sums[..., :1]
-        centre, variance = means[..., 1:2], means[..., 2:3] - means[..., 1:2] ** 2
+        centre = means[..., 1:2]
         change, first = means[..., 3 : 3 + g], means[..., 3 + g : 3 + 2 * g]
         rest, noise = means[..., 3 + 2 * g : -1], means[..., -1:]
         parts = np.concatenate([first - centre * change, rest], -1)
-        shares = _over(parts, variance - noise * (of == "mean")), _over(noise, variance)
+        shares = _over(parts, self.variance(sums, of)), _over(noise, self.variance(sums, "run"))
         return np.concatenate(shares, -1)
+
+    @staticmethod
+    def variance(sums: np.ndarray, of: Of) -> np.ndarray:
+        """(..., 1)."""
+        means = sums / sums[..., :1]
+        return means[..., 2:3] - means[..., 1:2] ** 2 - means[..., -1:] * (of == "mean")
 
 
 def _over(parts: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -203,8 +213,12 @@ def analyse(
     history: pd.DataFrame | None,
     model: Any,
     of: Of = "run",
+    unexplained: np.ndarray | float = 0.0,
 ) -> SobolIndices:
-    """`sums` is (blocks, versions, outputs, statistics); versions after the first are draws."""
+    """`sums` is (blocks, versions, outputs, statistics); versions after the first are draws.
+
+    `unexplained` is the variance of a metamodel's errors, for each output.
+    """
     versions, n = plan.indices(sums.sum(0), of), int(sums[:, 0, 0, 0].sum())
     if n < _SMALL:
         warn(f"{n} base samples are few for Sobol indices, so their intervals are wide. Raise n.")
@@ -215,7 +229,10 @@ def analyse(
     )
     resampled = plan.indices(np.tensordot(times, sums[:, 0], 1), of)
     sampling = resampled.var(0) * BLOCKS / (BLOCKS - 1)
-    variance = sampling + ((versions[1:] - versions[0]) ** 2).sum(0) / max(1, len(versions) - 1)
+    drawn = ((versions[1:] - versions[0]) ** 2).sum(0) / max(1, len(versions) - 1)
+    whole = plan.variance(sums.sum(0)[0], of)
+    misplaced = _MISPLACED * _over(np.reshape(unexplained, (-1, 1)), whole)
+    variance = sampling + _DRAWS_WIDER**2 * drawn + misplaced**2
     freedom = (BLOCKS - 1) * np.maximum(
         variance / np.maximum(sampling, 1e-6 * variance + 1e-300), 1
     ) ** 2

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from torchdase.errors import InputError, check_level, check_probability
 from torchdase.kriging.uncertainty.run_noise import Of
-from torchdase.results import Result
+from torchdase.results import Result, reach
 from torchdase.sensitivity.input_data import EstimatedInput
 
 # Each level of subset simulation keeps one in this many of the last level's points.
@@ -224,11 +224,11 @@ class Risk(Result):
 
 def _widened(value: float, lower: float, upper: float, shifts: np.ndarray, tail: float) -> Estimate:
     """The sample's interval, with the metamodel's added in quadrature on each side."""
-    down, up = np.quantile(shifts, [tail, 1 - tail]) if len(shifts) else (0, 0)
+    down, up = reach(shifts, tail)
     return Estimate(
         value,
-        float(value - np.hypot(value - lower, min(down, 0))),
-        float(value + np.hypot(upper - value, max(up, 0))),
+        float(value - np.hypot(value - lower, down)),
+        float(value + np.hypot(upper - value, up)),
     )
 
 

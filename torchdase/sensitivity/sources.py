@@ -19,6 +19,7 @@ from torchdase.space.space import SpaceLike, coding
 DRAWS = 100
 # Those of the noise's deviation, which is smooth, are exact at so many points.
 _NOISE_ANCHORS = 64
+_ERROR_POINTS = 256
 
 
 class Source:
@@ -93,6 +94,14 @@ class Source:
     def parts(self, count: int, points_each: int = 1) -> list[slice]:
         each = points_each * (1 + self._draws.count) * len(self.outputs.names)
         return list(chunks(count, max(1, each // 4), self.observations.device))
+
+    def unexplained(self) -> np.ndarray:
+        """(outputs,): the variance of the predictor's errors over the space.
+
+        The versions give it the model's own structure, but it may belong to any input.
+        """
+        values = self(self.sample(_ERROR_POINTS))
+        return ((values[1:] - values[0]).var(1)).sum(0) / max(1, len(values) - 1)
 
     def block_sums(self, plan: Plan) -> np.ndarray:
         """(blocks, versions, outputs, statistics)."""

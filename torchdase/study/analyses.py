@@ -236,12 +236,22 @@ def sobol(
     cheap = Source(model, space, seed, noisy=True)
     check_runs_fill(cheap.observations, space)
     plan = Plan.read(cheap.space, n, groups, second_order, cheap.seed)
-    outputs, sums = cheap.outputs, cheap.block_sums(plan)
+    outputs, sums, unexplained = cheap.outputs, cheap.block_sums(plan), cheap.unexplained()
     if output is not None:
         chosen = [output] if isinstance(output, str) else list(output)
         outputs = type(outputs)(tuple(chosen), len(chosen) == 1)
-        sums = sums[:, :, np.array([*map(cheap.column, chosen)])]
-    return analyse(plan, sums, outputs, check_count("n_resamples", n_resamples, 2), None, model, of)
+        columns = np.array([*map(cheap.column, chosen)])
+        sums, unexplained = sums[:, :, columns], unexplained[columns]
+    return analyse(
+        plan,
+        sums,
+        outputs,
+        check_count("n_resamples", n_resamples, 2),
+        None,
+        model,
+        of,
+        unexplained,
+    )
 
 
 @checks_options

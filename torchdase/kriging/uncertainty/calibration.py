@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchdase._data import replications
+from torchdase._data.skewness import excess_kurtosis
 from torchdase._numerics.devices import grad_mode, joined
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.uncertainty.functionals import Functional, functional
@@ -35,6 +36,9 @@ _QUANTILE_POINTS = 100
 # Under noise a rough rival's slopes are in far more doubt than slopes are wrong, so its variance of
 # them has only this say, unless cross-validation scales it.
 _SLOPE_SAY = 0.3
+_NORMAL = float(scipy.stats.norm.isf(0.05))
+# Long tails lower the degrees of freedom of smoothed variances, but not below this.
+_LEAST_FREEDOM = 4
 # The scale starts from 1 with the weight of this many points.
 _PRIOR_POINTS = 1.5
 
@@ -63,7 +67,7 @@ class Calibration:
             elif say.any():
                 errors, variances = self._averaged_leave_one_out(errors)
         self.scale = (_scale(errors.abs() / variances.sqrt()) ** say)[..., None]
-        self._slope_say = say.clamp_min(_SLOPE_SAY)[..., None]
+        self._say = say
         self.freedom = (_FREEDOM / say)[..., None]
 
     def _averaged_leave_one_out(self, errors: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,7 +96,7 @@ class Calibration:
             other = functional(rival, X, column)
             variance = other.variance
             if column is not None:
-                variance = own.variance.lerp(variance, self._slope_say)
+                variance = own.variance.lerp(variance, self._say.clamp_min(_SLOPE_SAY)[..., None])
             squares = variance + (other.mean - own.mean).square()
             total, weights = total + (weight * squares).nan_to_num(0), weights + weight  # type: ignore[assignment]
         noise, weighed = self._noise(state, own)
@@ -112,13 +116,48 @@ class Calibration:
         weighed, used = weights.square().sum(-2), data.scaled_noise()[1]
         if used is not None:
             weighed = weighed + (weights * (used @ weights)).sum(-2)
-        return parts._replace(noise_freedom=_noise_freedom(state, parts.noise_freedom)), weighed
+        return parts._replace(
+            noise_freedom=_noise_freedom(state, parts.noise_freedom, self._skewness)
+        ), weighed
 
-    def inflation(self, state: KrigingState, X: Tensor) -> Tensor:
-        """(*members): how much wider than the textbook's the 90% intervals typically are at X."""
-        down, up = self.errors(state, X).offsets(0.05)
-        textbook = 2 * float(scipy.stats.norm.isf(0.05)) * state.chunked_moments(X)[1].sqrt()
-        return ((up - down).mean(0) / textbook.mean(0)).nan_to_num(1, 1).reshape(state.data.members)
+    @grad_mode(False)
+    def spread(self, state: KrigingState, X: Tensor) -> tuple[Tensor, Tensor]:
+        """How far draws of the truth should spread at points (a, k), for a model without batches.
+
+        The first is a shift (n, m) of all means, for the common noise that the weights leave out.
+        The second is the deviation (a, m) of the rest.
+        """
+        parts, last = self.errors(state, X), state.data.outputs_last
+        down, up = parts.offsets(0.05)
+        variance, shift = ((up - down) / (2 * _NORMAL)).square(), 0 * state.data.noise
+        if self._correlation is not None and state.data.inducing is None:
+            used, streams = state.data.scaled_noise()[1], float(state.data.points.counts.median())
+            student = float(scipy.stats.t.isf(0.05, max(streams - 1, 1))) / _NORMAL
+            shared = student**2 * self._correlation.mean(-1) - used.mean(-1)  # type: ignore[union-attr]
+            shift = (shared.clamp_min(0) * state.data.noise).sqrt()
+            variance = (
+                variance - last((shift[..., None] * state.kriging_weights(X)).sum(-2)).square()
+            )
+        return last(shift), variance.clamp_min(0).sqrt()
+
+    @grad_mode(False)
+    def chief_rival(self, state: KrigingState, X: Tensor) -> KrigingState:
+        """For each output, the fit that adds most to the squared error at these points."""
+        if not self._states:
+            return state
+        mean, shares = functional(state, X, None).mean, []
+        for rival, weight in self._states:
+            other = functional(rival, X, None)
+            shares.append((weight * (other.variance + (other.mean - mean).square())).mean(-1))
+        best, rivals = (
+            torch.stack(shares).nan_to_num(0).argmax(0, True),
+            [r for r, _ in self._states],
+        )
+        x = torch.stack([own.parameters.packed() for own in rivals]).take_along_dim(
+            best[..., None], 0
+        )
+        choice = torch.stack([own.choice for own in rivals]).take_along_dim(best, 0)
+        return KrigingState.of(rivals[0].data, x[0], choice[0])
 
 
 _CALIBRATIONS: WeakKeyDictionary[KrigingState, Calibration] = WeakKeyDictionary()
@@ -141,14 +180,15 @@ def _noise_of_means(state: KrigingState) -> Tensor:
     return state.data.noise + state.log_nugget_variance.exp()[..., None]
 
 
-def _noise_freedom(state: KrigingState, by_points: Tensor) -> Tensor:
+def _noise_freedom(state: KrigingState, by_points: Tensor, skewness: Tensor) -> Tensor:
     """The points' own degrees of freedom hold for sample variances; a model pools them."""
     data, counts = state.data, state.data.points.counts
     if data.rows.noise is not None or not data.noise.any():
         return torch.full_like(by_points, len(counts) / 2 if data.options.fits_nugget else math.inf)
     if state.noise_model is None or data.options.crn:
         return by_points
-    return by_points.maximum((counts - 0.5).sum() / (2 + data.points.X.shape[-1]))
+    pooled = by_points.maximum((counts - 0.5).sum() / (2 + data.points.X.shape[-1]))
+    return (pooled / (1 + excess_kurtosis(skewness) / 2)).clamp_min(_LEAST_FREEDOM).minimum(pooled)
 
 
 def _true_correlation(state: KrigingState) -> Tensor | None:

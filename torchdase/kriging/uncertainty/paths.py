@@ -51,11 +51,11 @@ class Paths:
         anchors: Tensor | None = None,
         rng: np.random.Generator | None = None,
         shifts: Tensor | None = None,
-        calibrated: bool = False,
+        scale: Tensor | None = None,
     ) -> Paths:
         """The predictor and `count` draws. `shifts` (count, n, m) are added to their data.
 
-        If `calibrated`, the draws spread as widely as the model's own intervals.
+        Their other errors are `scale` (m,) times the posterior's.
         """
         predictor, trend = state.predictor, state.data.trend
         factors, centres = predictor.factors, predictor.X
@@ -66,9 +66,8 @@ class Paths:
             root = inverse_root(predictor, unit, seen)
             normals = as_float64(rng.standard_normal((*root.shape[:-1], count)), root.device)
             at_anchors = variance.sqrt() * root @ normals
-            if calibrated:
-                inflation = calibration_of(state).inflation(state, anchors)
-                at_anchors = at_anchors * inflation[..., None, None]
+            if scale is not None:
+                at_anchors = at_anchors * scale.view(*state.data.members, 1, 1)
             of_trend = seen.trend @ at_anchors
             whitened = -seen.explained @ at_anchors - factors.orthonormal @ of_trend
             if shifts is not None:
@@ -90,6 +89,17 @@ class Paths:
         return cls(state, predictor.correlation, centres, *parts)
 
     @classmethod
+    def calibrated(
+        cls, state: KrigingState, count: int, anchors: Tensor, rng: np.random.Generator
+    ) -> Paths:
+        """With draws that spread as widely as the model's own intervals."""
+        if count == 0:
+            return cls.draw(state)
+        shifts, spread = _calibrated_spread(state, count, anchors, rng)
+        scale = _ratio(spread, state.chunked_moments(anchors)[1])
+        return cls.draw(state, count, anchors, rng, shifts, scale)
+
+    @classmethod
     def through(cls, like: Rows, values: Tensor, families: Sequence[str]) -> Paths:
         """One for each set of values (paths, n, m), with parameters fitted to `like`."""
         k, m = len(like.inputs.feature_names), len(like.outputs.names)
@@ -107,6 +117,11 @@ class Paths:
         return cls(
             state, predictor.correlation, predictor.X, *(own.movedim(-1, 0) for own in parts)
         )
+
+    @property
+    def width(self) -> int:
+        """The size of the arrays that one point needs."""
+        return self.weights[0].numel()
 
     def predictors(self) -> PredictorSamples:
         """The draws alone."""
@@ -133,6 +148,66 @@ class Paths:
             )
             values = (cross * weights).sum(-1) + (basis * coefficients).sum(-1)
         return state.data.outputs_last(state.data.trend.restore(values))
+
+
+@dataclass(frozen=True)
+class RivalPaths:
+    """Calibrated draws whose errors have the pattern of the chief rival fit.
+
+    A model that is too smooth, or that has taken a trend for noise, lacks that pattern itself.
+    """
+
+    own: Paths  # with only the shifts of the data
+    rival: Paths
+    normals: Tensor  # (paths, m): how far each goes towards the rival's predictor, or away
+
+    @classmethod
+    def draw(
+        cls,
+        state: KrigingState,
+        count: int,
+        anchors: Tensor,
+        rng: np.random.Generator,
+        shifts: Tensor | None = None,
+    ) -> RivalPaths | Paths:
+        if count == 0:
+            return Paths.draw(state)
+        shared, spread = _calibrated_spread(state, count, anchors, rng)
+        shifts = shared if shifts is None else shifts if shared is None else shifts + shared
+        rival = calibration_of(state).chief_rival(state, anchors)
+        mean, variance = rival.chunked_moments(anchors)
+        scale = _ratio(spread, variance + (mean - state.mean(anchors)).square())
+        normals = np.pad(rng.standard_normal((count, len(scale))), ((1, 0), (0, 0)))
+        return cls(
+            Paths.draw(state, count, anchors[:1], rng, shifts, 0 * scale),
+            Paths.draw(rival, count, anchors, rng, None, scale),
+            as_float64(normals, scale.device) * scale,
+        )
+
+    @property
+    def width(self) -> int:
+        return self.rival.width
+
+    def __call__(self, X: Tensor, path: Tensor | None = None) -> Tensor:
+        """As `Paths`."""
+        own, rival = self.own(X, path), self.rival(X, path)
+        if path is None:
+            return own + rival - rival[0] + self.normals[:, None] * (rival[0] - own[0])
+        first, second = self.own(X, 0 * path), self.rival(X, 0 * path)
+        return own + rival - second + self.normals[path] * (second - first)
+
+
+def _calibrated_spread(
+    state: KrigingState, count: int, anchors: Tensor, rng: np.random.Generator
+) -> tuple[Tensor | None, Tensor]:
+    shift, spread = calibration_of(state).spread(state, anchors)
+    if state.data.noise_correlation is None or state.data.inducing is not None:
+        return None, spread
+    return shift * as_float64(rng.standard_normal((count, 1, 1)), shift.device), spread
+
+
+def _ratio(spread: Tensor, variance: Tensor) -> Tensor:
+    return (spread.mean(0) / variance.sqrt().mean(0)).nan_to_num(1, 1)
 
 
 def _after_zero(columns: Tensor) -> Tensor:

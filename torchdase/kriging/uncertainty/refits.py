@@ -77,7 +77,7 @@ def draw_predictors(state: KrigingState, count: int, rng: np.random.Generator) -
         if state.data.has_runs and state.data.inducing is None:
             return _resample(state, size, None, rng)
         anchors = observations.spread(_ANCHORS, rng)
-        paths = Paths.draw(state, size, anchors, rng, calibrated=shape is None)
+        paths = (Paths.calibrated if shape is None else Paths.draw)(state, size, anchors, rng)
         return Ensemble(state, paths.predictors())
 
     if shape is None:

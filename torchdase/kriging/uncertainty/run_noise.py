@@ -96,7 +96,7 @@ class NoiseModel:
     def draw(
         self, count: int, anchors: Tensor, rng: np.random.Generator, calibrated: bool = True
     ) -> NoiseDraws:
-        paths = Paths.draw(self.state, count, anchors, rng, calibrated=calibrated)
+        paths = (Paths.calibrated if calibrated else Paths.draw)(self.state, count, anchors, rng)
         shifts = by_output(self.level_errors(count, rng)[:, None]) / self.state.scale
         paths = replace(paths, coefficients=paths.coefficients + shifts)
         return NoiseDraws(self.observations, paths, self.shape.resampled(count, rng))
