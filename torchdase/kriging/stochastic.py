@@ -71,8 +71,9 @@ class StochasticKriging(Kriging):
         noise: How the noise varies. "sample" is each point's own variance; one with a single run
             borrows from points nearby. "kriging" smooths their logarithms with a second model.
             "joint" fits that model together with the mean's, as hetGP does, and also learns from
-            single runs. "auto" is "sample" with 10 runs everywhere, "kriging" with fewer, and
-            "joint" if some points have one. With no replications at all it is a constant nugget.
+            single runs. "auto" is "sample" with 10 runs everywhere; "kriging" with fewer, or with
+            skewed noise or common random numbers, under which "sample" is biased; and "joint" if
+            some points have one. With no replications at all it is a constant nugget.
         streams: An integer for each run. Runs with the same one used common random numbers.
         crn: Whether the noise is correlated between points. By default it is if `streams` say so.
         quantile: Model this quantile of the output, not its mean.

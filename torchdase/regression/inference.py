@@ -46,6 +46,9 @@ DESCRIPTIONS = {
     "bootstrap": "the bootstrap",
 }
 
+# With so many runs for each point of the design, skewness does estimated GLS little harm.
+_GLS_RUNS = 5
+
 
 class Fit(NamedTuple):
     coefficients: Tensor  # (..., q, m)
@@ -113,8 +116,8 @@ def estimate(kind: str, F: Tensor, rows: Rows, points: Points, crn: bool) -> Fit
     if kind == "replications":
         return Fit(beta, A, A @ replications.stream_errors(rows, points), least - 1)
     if kind == "gls":
-        if Skewness.of(rows, points, True).shown.any():
-            warn("The noise is skewed, which biases inference='gls'. Use 'replications'.")
+        if least < _GLS_RUNS * n and Skewness.of(rows, points, True).shown.any():
+            warn("Skewed noise biases inference='gls' with so few runs. Use 'replications'.")
         return _generalized(F, rows, points)
     if kind == "sandwich" and least > 1:
         errors = (points.run_variances / counts[:, None]).sqrt()

@@ -64,7 +64,7 @@ class Bootstrap(Result):
 
     @retry_on_oom
     @grad_mode(False)
-    def _analyse(self, X: Any, gradient: bool) -> tuple[Any, ...]:
+    def _analyse(self, X: Any, gradient: bool) -> tuple[Tensor, Tensor, Any, Any, int, bool, Any]:
         model, refits, observations = self._model, self._refits, self._model.observations
         points, outputs = observations.read(X).detach().clone(), observations.outputs
         mean = model.gradient(points) if gradient else model.predict(points).mean
@@ -101,8 +101,9 @@ class Bootstrap(Result):
             check_replications(observations, refits.crn)
             found = []
             for part in chunks(size, each, mean.device):
-                moments = (of_part(whole, part) for whole in (centre, variance))
-                if (law := refits.error_law(points[..., part, :], *moments, gradient)) is None:
+                middle, spread = of_part(centre, part), of_part(variance, part)
+                law = refits.error_law(points[..., part, :], middle, spread, gradient)
+                if law is None:
                     return None
                 found.append(law)
             return found

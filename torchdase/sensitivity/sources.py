@@ -9,7 +9,7 @@ from torchdase._numerics.devices import chunks, grad_mode, retry_on_oom, to_nump
 from torchdase._numerics.streams import Purpose, resolve_seed, sobol_points, stream
 from torchdase.errors import check_choice
 from torchdase.kriging.interop.external import fitted_over
-from torchdase.kriging.uncertainty.run_noise import noise_of
+from torchdase.kriging.uncertainty.run_noise import NoiseDraws, noise_of
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.metamodel.spaces import for_model, space_for
 from torchdase.sensitivity.indices import BLOCKS, Plan
@@ -53,8 +53,9 @@ class Source:
             return self.points(X)
 
         self._draws = self.model.draws(count, sample, rng)
-        noise = noise_of(self.model) if noisy else None
-        self.noise = noise and noise.draw(self._draws.count, sample(_NOISE_ANCHORS), rng)
+        self.noise: NoiseDraws | None = None
+        if noisy and (noise := noise_of(self.model)) is not None:
+            self.noise = noise.draw(self._draws.count, sample(_NOISE_ANCHORS), rng)
 
     def sample(self, size: int, key: int = 0) -> np.ndarray:
         return coding(self.space).draw(
@@ -110,7 +111,7 @@ class Source:
 
         def of(some: np.ndarray) -> np.ndarray:
             values = (self(plan.points(some)) - centre).transpose(0, 2, 1)
-            noise = self.noise and self._run_variances(some[:, 0]).sum(1)
+            noise = None if self.noise is None else self._run_variances(some[:, 0]).sum(1)
             return plan.sums(values.reshape(*values.shape[:2], len(some), plan.size), noise)
 
         blocks = (pairs[block::BLOCKS] for block in range(BLOCKS))
