@@ -28,6 +28,7 @@ BENCHMARKS = {
     "gpu": "devices",
     "accuracy": "kriging",
     "ato": "kriging",
+    "coverage": "coverage",
     "intervals": "noise",
     "heteroscedastic": "noise",
     "known_shape": "noise",

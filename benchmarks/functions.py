@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 from scipy.stats import qmc
 
 import torchdase as td
@@ -97,8 +98,8 @@ FUNCTIONS = {
     "wing weight": wing_weight,
 }
 
-# No default was chosen with these in view.
-HELD_OUT = {
+# No default of the fit was chosen with these in view.
+FURTHER = {
     "Franke": _boxed((0, 9), (0, 9))(
         lambda a, b: (
             0.75 * np.exp(-((a - 2) ** 2 + (b - 2) ** 2) / 4)
@@ -132,5 +133,55 @@ HELD_OUT = {
     ),
     "oscillation": _boxed(*[(0, 1)] * 6)(
         lambda *x: np.cos(1 + np.linspace(0.5, 2.5, 6) @ np.array(x))
+    ),
+}
+
+# Nothing was chosen with these in view, the intervals included.
+HELD_OUT = {
+    "damped wave": _boxed((0, 3), (1, 3))(lambda t, w: np.exp(-0.5 * t) * np.cos(w * t)),
+    "Himmelblau": _boxed((-4, 4), (-4, 4))(
+        lambda a, b: (a * a + b - 11) ** 2 + (a + b * b - 7) ** 2
+    ),
+    "two plumes": _boxed((0, 3), (0.3, 4))(
+        lambda s, t: (np.exp(-s * s / t) + 0.6 * np.exp(-((s - 1.5) ** 2) / (0.5 * t))) / np.sqrt(t)
+    ),
+    "Kingman's wait": _boxed((0.3, 0.9), (0.5, 1.5), (0.5, 1.5))(
+        lambda load, a, s: load / (1 - load) * (a * a + s * s) / 2
+    ),
+    "resonance": _boxed((0.3, 2), (0.15, 0.7), (0.5, 2))(
+        lambda r, z, force: force / np.hypot(1 - r * r, 2 * z * r)
+    ),
+    "newsvendor": _boxed((0, 2), (0.5, 1.5), (1, 3))(
+        lambda q, demand, price: price * np.minimum(q, demand) - 0.8 * q
+    ),
+    "Arrhenius": _boxed((300, 400), (2000, 3000), (1, 10), (0.5, 2))(
+        lambda heat, energy, t, feed: feed * (1 - np.exp(-300 * t * np.exp(-energy / heat)))
+    ),
+    "Griewank": _boxed(*[(-4, 4)] * 4)(
+        lambda *x: (
+            sum(u * u for u in x) / 40
+            - np.prod([np.cos(u / np.sqrt(i)) for i, u in enumerate(x, 1)], 0)
+        )
+    ),
+    "Black and Scholes": _boxed((80, 120), (90, 110), (0.1, 0.5), (0.2, 2), (0, 0.08))(
+        lambda s, k, v, t, r: (
+            s * ndtr((d := (np.log(s / k) + r * t) / (v * t**0.5)) + v * t**0.5 / 2)
+            - k * np.exp(-r * t) * ndtr(d - v * t**0.5 / 2)
+        )
+    ),
+    "short column": _boxed((4, 6), (12, 18), (4, 6), (1200, 2800), (300, 700))(
+        lambda b, h, strength, moment, load: (
+            4 * moment / (b * h * h * strength) + (load / (b * h * strength)) ** 2
+        )
+    ),
+    "oscillator": _boxed(
+        (0.8, 1.2), (0.7, 1.3), (0.07, 0.13), (0.35, 0.65), (0.5, 1.5), (0.5, 1.5)
+    )(
+        lambda m, c, d, r, force, t: (
+            3 * r - abs(2 * force / (c + d) * np.sin(np.sqrt((c + d) / m) * t / 2))
+        )
+    ),
+    "critical path": _boxed(*[(1, 3)] * 7)(
+        lambda a, b, c, d, e, f, g: np.maximum(np.maximum(a + b, c + d) + e, 1.3 * (f + g) + 1)
     ),
 }

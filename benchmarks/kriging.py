@@ -10,7 +10,7 @@ import pandas as pd
 
 import torchdase as td
 from benchmarks import peers
-from benchmarks.functions import FUNCTIONS, HELD_OUT, Function
+from benchmarks.functions import FUNCTIONS, FURTHER, Function
 from benchmarks.measure import reference, timed
 
 
@@ -44,10 +44,10 @@ def accuracy() -> pd.DataFrame:
     tables = (reference(f"irsn5d_{part}.csv") for part in ("train", "test"))
     parts = ((table.drop(columns="keff").to_numpy(), table["keff"].to_numpy()) for table in tables)
     errors["irsn5d"] = _errors(*(array for part in parts for array in part))
-    errors |= {name: over_designs(function) for name, function in HELD_OUT.items()}
+    errors |= {name: over_designs(function) for name, function in FURTHER.items()}
     table = pd.DataFrame(errors).T
     table = table.div(table.drop(columns="torchdase").min(axis=1), axis=0)
-    for label, names in [("chosen on", [*FUNCTIONS, "irsn5d"]), ("held out", list(HELD_OUT))]:
+    for label, names in [("chosen on", [*FUNCTIONS, "irsn5d"]), ("held out", list(FURTHER))]:
         table.loc[f"geometric mean, {label}"] = np.exp(np.log(table.loc[names]).mean())
     return table
 

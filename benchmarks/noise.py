@@ -44,12 +44,12 @@ def _all_intervals(X: np.ndarray, y: np.ndarray, new: np.ndarray) -> dict[str, E
 
 
 def intervals() -> pd.DataFrame:
-    """Coverage of 90% intervals.
+    """Deterministic Kriging's 90% intervals, beside the peers'.
 
     Thirteen functions with 10 points for each input, ten designs each. The miss is how far a
     function's coverage is from 90%, averaged over them. The interval score is width plus a penalty
     for misses, so less is better; it is a geometric mean, relative to torchdase's. The method was
-    chosen on these functions with other seeds; the last column is for eight that had no part in it.
+    chosen on these functions and others; the last columns are for twelve that had no part in it.
     """
     rows = []
     for name, function in (FUNCTIONS | HELD_OUT).items():
