@@ -20,6 +20,8 @@ from torchdase.sensitivity.input_data import EstimatedInput
 _CHAIN = 10
 # So it stops at probabilities of about 1e-16.
 _MAX_LEVELS = 16
+# A share's variance from N data counts as 1 + this/N times as large, as t with N/2 degrees would.
+_ESTIMATED_VARIANCE = 4
 
 
 class Estimate(NamedTuple):
@@ -125,6 +127,11 @@ class Risk(Result):
         of_data = (own.variance(self.weights, deviations) for own in self._estimated)
         return np.array([(np.bincount(self._family, deviations) ** 2).sum(), *of_data])
 
+    def _inflated(self, inside: np.ndarray, probability: float) -> np.ndarray:
+        """Those of a share. The data's are estimates too, which for a mean Student's t allows."""
+        sizes = np.array([np.inf, *(own.size for own in self._estimated)])
+        return self._variances(inside, probability) * (1 + _ESTIMATED_VARIANCE / sizes)
+
     def _shifts(self, values: np.ndarray, drawn: np.ndarray) -> np.ndarray:
         """How each plausible metamodel moves the values' mean."""
         weights = self.weights[: drawn.shape[1]]
@@ -140,7 +147,7 @@ class Risk(Result):
         # Clopper and Pearson's interval, for as many independent runs as this sample is worth.
         # Doubt about the data is no count, so it takes that interval towards Jeffreys's.
         if 0 < inside.sum() < len(inside):
-            variances = self._variances(inside, p)
+            variances = self._inflated(inside, p)
             size, more = p * (1 - p) / variances.sum(), (1 - variances[0] / variances.sum()) / 2
         else:
             sizes = (own.size for own in self._estimated if not own.has_tails)
@@ -179,7 +186,7 @@ class Risk(Result):
         value = float(at(self.samples, check_probability("probability", probability)))
         beyond = self.samples > value if probability > 0.5 else self.samples < value
         rare, tails = min(probability, 1 - probability), [tail, 1 - tail]
-        variances = self._variances(beyond, rare)
+        variances = self._inflated(beyond, rare)
         size = rare * (1 - rare) / variances.sum() if beyond.any() else 1 / self.weights.min()
         by_data = variances[0] < variances.sum() / 2 or not beyond.any()
         unseen = [own.size for own in self._estimated if own.size * rare < 1 and not own.has_tails]
