@@ -49,7 +49,7 @@ def _bootstrap_row(name: str, n: int, family: str, noisy: bool = False) -> dict[
     (seconds, boot), (theirs, fits) = raced({"ours": ours, "theirs": loop}, 5).values()
     new = FUNCTIONS[name].sample(1000, 1)[0]
     intervals = {
-        "ours": lambda: ours().predict(new).interval(),
+        "ours": lambda: ours(calibrate=False).predict(new).interval(),
         "theirs": lambda: np.quantile([f.predict(new, False)[0] for f in fits], [0.05, 0.95], 0),
     }
     (whole, _), (predicting, _) = raced(intervals, 3).values()
@@ -76,6 +76,9 @@ def bootstrap() -> pd.DataFrame:
     every refit, and take quantiles. libKriging keeps its default bounds on the lengthscales, which
     cost it likelihood on borehole.
     """
+    # Until a process has freed a large block, glibc maps fresh pages for each of libKriging's
+    # temporaries, which would slow its first rows several times.
+    np.ones(3_000_000).sum()
     rows = {}
     for name, n in [("Hartmann 3", 40), ("Ishigami", 40), ("borehole", 80), ("robot arm", 80)]:
         rows[f"{name}, n = {n}, k = {FUNCTIONS[name].k}"] = _bootstrap_row(name, n, "gaussian")
