@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.stats import expon, norm
+from scipy.stats import expon, norm, qmc
 
 import torchdase as td
 from tests.support import close
@@ -95,3 +95,24 @@ def test_the_error_of_averaging_enters_a_very_smooth_outputs_intervals():
         ends = td.DualResponse(model, space).fit(seed).evaluate({"d": 0.5}).interval().iloc[:2]
         hits.append((ends.lower < true) & (true < ends.upper))
     assert np.mean(hits, 0).min() >= 0.75
+
+
+def test_intervals_cover_where_the_output_has_a_kink():
+    space, e = {"d": (0, 1), "e": td.Uncertain(norm(0, 0.5))}, norm(0.2, 0.5)
+    mean = e.expect(abs)
+    true, hits = np.array([0.04 + mean, (0.29 - mean**2) ** 0.5]), []
+    for seed in range(24):
+        X = qmc.LatinHypercube(2, rng=100 + seed).random(40) * [1, 4] - [0, 2]
+        y = (X[:, 0] - 0.3) ** 2 + abs(X[:, 1] + X[:, 0] - 0.3)
+        model = td.Kriging(X, y, correlation="product_matern52").fit()
+        ends = td.DualResponse(model, space).fit(seed).evaluate({"d": 0.5}).interval()[:2]
+        hits.append((ends["lower"] <= true) & (true <= ends["upper"]))
+    assert np.mean(hits) > 0.78
+
+
+def test_an_interval_warns_if_roughness_may_have_been_taken_for_noise():
+    X = qmc.LatinHypercube(2, rng=1000).random(40) * [1, 4] - [0, 2]
+    space = {"d": (0, 1), "e": td.Uncertain(norm(0, 0.5))}
+    found = td.DualResponse(X, abs(X.sum(1) - 0.3), space=space).fit().evaluate({"d": 0.5})
+    with pytest.warns(UserWarning, match="No run is repeated"):
+        found.interval()

@@ -123,3 +123,8 @@ def dependent_columns(matrix: Tensor) -> list[int]:
 def log_diagonal_sum(triangle: Tensor) -> Tensor:
     """log |det| of triangular matrices."""
     return triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+
+
+def quadratic_forms(matrix: Tensor, columns: Tensor) -> Tensor:
+    """c′Mc for each column c."""
+    return (columns * (matrix @ columns)).sum(-2)

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchdase._data.skewness import Skewness
 from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase._numerics.linalg import quadratic_forms
 from torchdase.errors import warn
 from torchdase.metamodel.observations import Observations
 
@@ -30,10 +31,6 @@ _OWN_NOISE = 0.1
 _ENOUGH_RUNS = 5
 # Beyond this, Student's t is the normal distribution.
 _MOST_FREEDOM = 1e7
-
-
-def _form(matrix: Tensor, columns: Tensor) -> Tensor:
-    return (columns * (matrix @ columns)).sum(-2)
 
 
 class ErrorParts(NamedTuple):
@@ -60,9 +57,12 @@ class ErrorParts(NamedTuple):
         spread = (unit.square() / (counts - 1).clamp_min(1)).sum(-2)
         if correlation is not None:
             streams, linked = counts.median(), (correlation != 0).to(weights)
-            apart, variance = variance, (variance + _form(correlation, weights)).clamp_min(0)
+            apart, variance = (
+                variance,
+                (variance + quadratic_forms(correlation, weights)).clamp_min(0),
+            )
             # The estimated correlations are small by luck just when the interval needs them.
-            possible = (apart + _form(linked, weights)).clamp_min(0)
+            possible = (apart + quadratic_forms(linked, weights)).clamp_min(0)
             share = (possible / (possible + _OWN_NOISE * apart)).nan_to_num(0)
             spread = spread.lerp(1 / (streams - 1).clamp_min(1), share.square())
             cubes = cubes.lerp(variance**1.5 * weights.sum(-2).sign() / streams.sqrt(), share)

@@ -103,7 +103,7 @@ class DualResponse:
     ) -> None:
         check_choice("route", route, get_args(RouteName))
         check_choice("of", of, get_args(Of))
-        self.of = of
+        self._of = of
         self._given: routes.Route | None = None
         if isinstance(X, Metamodel | Model):
             metamodel, X, space = X, None, y if space is None else space
@@ -166,9 +166,9 @@ class DualResponse:
         if self._given is not None:
             return self._take(self._given, seed)
         if self.route == "regression":
-            return self._take(routes.RegressionRoute.fit(rows, space, self._degree, self.of), seed)
+            return self._take(routes.RegressionRoute.fit(rows, space, self._degree, self._of), seed)
         if self.route == "integrated":
-            return self._take(routes.IntegratedRoute.fit(rows, space, seed, self.of), seed)
+            return self._take(routes.IntegratedRoute.fit(rows, space, seed, self._of), seed)
         columns = coding(space).decision_columns
         streams = rows.streams
         if coding(space).uncertain and streams is None:
@@ -202,11 +202,6 @@ class DualResponse:
         if self._fitted is None:
             raise NotFittedError("This DualResponse is not fitted yet; call .fit().")
         return self._fitted
-
-    @property
-    def _of(self) -> Of | None:
-        """None if the simulator has no noise that could be told apart."""
-        return self.of if self._route.has_noise else None
 
     @property
     def model(self) -> Metamodel | Model:
@@ -357,6 +352,7 @@ class DualResponse:
         @cache
         @grad_mode(False)
         def samples() -> np.ndarray:
+            self._route.check_noise()
             outcomes, response = self._under(ambiguity, _INTERVAL_RESAMPLES)
             versions = torch.arange(1, _INTERVAL_RESAMPLES + 1, device=d.device)
             parts = (
@@ -383,7 +379,7 @@ class DualResponse:
             message,
             decisions,
             samples,
-            self._of,
+            self._of if self._route.has_noise else None,
         )
 
     @grad_mode(False)

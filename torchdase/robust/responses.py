@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64
-from torchdase.kriging.uncertainty.paths import Paths
+from torchdase.kriging.uncertainty.paths import Paths, RivalPaths
 from torchdase.kriging.uncertainty.run_noise import NoiseDraws
 from torchdase.metamodel.protocol import Draws
 from torchdase.regression.fitted import FittedPolynomial
@@ -178,13 +178,32 @@ class TwoModels(_Factored):
         return list(torch.stack([mean, std.clamp_min(0)], -1).unbind(1))
 
 
+def _correlations(paths: Paths, X: Tensor, mask: Tensor) -> Tensor:
+    """(m, points, centres), in the features that the mask keeps."""
+    data = paths.state.data
+    if not mask.any():
+        return X.new_ones(data.num_outputs, len(X), paths.centres.shape[-2])
+    unit = data.trend.cube(data.add_output_dim(X))
+    cross = paths.correlation.restricted(mask.nonzero()[:, 0].tolist()).matrix(
+        unit[..., mask > 0], paths.centres[..., mask > 0]
+    )
+    return cross.reshape(-1, *cross.shape[-2:])
+
+
+def _compressed(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """L and R with as few columns as the matrix's rank, for which it is LR′."""
+    left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+    rank = int((values > 1e-15 * values[0]).sum())
+    return left[:, :rank], right[:rank].T * values[:rank]
+
+
 class Integrated(_Factored):
     """One Kriging model whose correlation is a product: that in the decisions goes into c, and
     that in the environment, compressed to its rank, into u."""
 
     def __init__(
         self,
-        paths: Paths,
+        paths: Paths | RivalPaths,
         space: Space,
         environment: Environment,
         weights: np.ndarray,
@@ -198,42 +217,30 @@ class Integrated(_Factored):
         e, first = as_float64(environment.values, device), data.points.X[:1]
         self._some_environment, self._e = first[:, coding(space).uncertain], e
         decisions = first[:, coding(space).decision_columns]
-        cross = self._correlations(
-            whole_points(space, decisions.expand(len(e), -1), e), 1 - self._is_decision
-        )
-        self._maps, features = [], []
-        for matrix in cross:
-            left, values, right = torch.linalg.svd(matrix, full_matrices=False)
-            rank = int((values > 1e-15 * values[0]).sum())
-            self._maps.append(right[:rank].T * values[:rank])
-            features.append(_with_ones(left[:, :rank]))
-        self.width = m * cross.shape[-1]
+        X = whole_points(space, decisions.expand(len(e), -1), e)
+        # For each term of the paths, and each output.
+        factors = [
+            [_compressed(matrix) for matrix in _correlations(term, X, 1 - self._is_decision)]
+            for term in paths.terms
+        ]
+        self._maps = [[right for _, right in own] for own in factors]
+        features = [_with_ones(torch.cat([own[j][0] for own in factors], -1)) for j in range(m)]
+        self.width = sum(term.width for term in paths.terms)
         super().__init__(data.rows.outputs.names, environment, weights, features)
 
-    def _correlations(self, X: Tensor, mask: Tensor) -> Tensor:
-        """(m, points, centres), in the features that the mask keeps."""
-        paths = self._paths
-        if not mask.any():
-            return X.new_ones(paths.state.data.num_outputs, len(X), paths.centres.shape[-2])
-        unit = paths.state.data.trend.cube(paths.state.data.add_output_dim(X))
-        cross = paths.correlation.restricted(mask.nonzero()[:, 0].tolist()).matrix(
-            unit[..., mask > 0], paths.centres[..., mask > 0]
-        )
-        return cross.reshape(-1, *cross.shape[-2:])
+    def _in_decisions(self, term: Paths, d: Tensor) -> Tensor:
+        X = whole_points(self._space, d, self._some_environment.expand(len(d), -1))
+        return _correlations(term, X, self._is_decision)
 
     def _coefficients(self, d: Tensor, version: Tensor) -> list[Tensor]:
-        paths, trend = self._paths, self._paths.state.data.trend
-        X = whole_points(self._space, d, self._some_environment.expand(len(d), -1))
-        cross, m = self._correlations(X, self._is_decision), len(self.names)
-        weights = paths.weights[version].reshape(len(d), m, -1)
-        levels = trend.restore(paths.coefficients[version]).reshape(len(d), m)
-        scales = trend.scale.reshape(m)
-        return [
-            torch.cat(
-                [levels[:, j, None], scales[j] * (cross[j] * weights[:, j]) @ self._maps[j]], -1
-            )
-            for j in range(m)
-        ]
+        terms, trend, m = self._paths.terms, self._paths.state.data.trend, len(self.names)
+        levels = torch.stack([term.coefficients[version] for term in terms]).sum(0)
+        columns = [[level] for level in trend.restore(levels).reshape(len(d), m).split(1, -1)]
+        for term, maps in zip(terms, self._maps, strict=True):
+            weights = term.weights[version].reshape(len(d), m, -1) * trend.scale.reshape(m, 1)
+            for j, cross in enumerate(self._in_decisions(term, d)):
+                columns[j].append((cross * weights[:, j]) @ maps[j])
+        return [torch.cat(own, -1) for own in columns]
 
     def _values(self, d: Tensor, version: Tensor) -> Tensor:
         X = whole_points(self._space, d, self._e.expand(len(d), -1, -1)).flatten(0, 1)
@@ -242,20 +249,19 @@ class Integrated(_Factored):
 
     def on_draws(self, d: Tensor) -> dict[str, Outcomes]:
         """Every decision on every drawn path, (paths · a), with correlations computed only once."""
-        paths, trend, m = self._paths, self._paths.state.data.trend, len(self.names)
+        paths, maps, m = self._paths, self._maps[0], len(self.names)
+        assert isinstance(paths, Paths)
         if self._errors is not None:
             X = whole_points(self._space, d[:, None] + self._errors, self._e.expand(len(d), -1, -1))
             values = paths(X.flatten(0, 1))[1:].reshape(-1, len(self._e), m)
             return self._from_values(values, self._weights)
-        X = whole_points(self._space, d, self._some_environment.expand(len(d), -1))
-        cross, count = self._correlations(X, self._is_decision), len(paths.weights) - 1
+        trend = paths.state.data.trend
+        cross, count = self._in_decisions(paths, d), len(paths.weights) - 1
         weights = paths.weights[1:].reshape(count, m, -1) * trend.scale.reshape(m, 1)
         levels = (
             trend.restore(paths.coefficients[1:]).reshape(count, m).repeat_interleave(len(d), 0)
         )
-        parts = [
-            (cross[j] @ (weights[:, j, :, None] * self._maps[j])).flatten(0, 1) for j in range(m)
-        ]
+        parts = [(cross[j] @ (weights[:, j, :, None] * maps[j])).flatten(0, 1) for j in range(m)]
         coefficients = [torch.cat([levels[:, j, None], parts[j]], -1) for j in range(m)]
         return self._from_coefficients(coefficients, levels.new_zeros(1, dtype=torch.long))
 

@@ -15,14 +15,14 @@ from torchdase._data.observations import Rows
 from torchdase._data.terms import all_terms, term_name
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.streams import sobol_points
-from torchdase.errors import InputError
+from torchdase.errors import InputError, warn
 from torchdase.kriging.correlations import SEPARABLE
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.interop.external import fitted_over
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.stochastic import kriging_for
-from torchdase.kriging.uncertainty.paths import Paths
-from torchdase.kriging.uncertainty.run_noise import Of, is_noisy, noise_of
+from torchdase.kriging.uncertainty.paths import Paths, RivalPaths
+from torchdase.kriging.uncertainty.run_noise import NOISE_ANCHORS, Of, is_noisy, noise_of
 from torchdase.metamodel.spaces import space_for
 from torchdase.regression.fitted import FittedPolynomial
 from torchdase.regression.model import Polynomial
@@ -31,12 +31,13 @@ from torchdase.robust.environment import Environment
 from torchdase.space.space import Space, coding
 
 # Resampled functions are exact at no more points than this.
-_MOST_ANCHORS, _NOISE_ANCHORS = 400, 64
+_MOST_ANCHORS = 400
 
 
 class Route(ABC):
     model: Any  # for the user, whose changes to it leave the route alone
     has_noise = False  # whether it tells the simulator's own noise from the environment's
+    guessed_noise = False  # whether that noise is only what its model cannot follow
 
     @property
     @abstractmethod
@@ -48,6 +49,15 @@ class Route(ABC):
         self, environment: Environment, count: int, rng: np.random.Generator
     ) -> responses.Response:
         """With `count` resamples."""
+
+    def check_noise(self) -> None:
+        """Noise averages out over the environment, and a kink that is taken for noise does not."""
+        if self.guessed_noise:
+            warn(
+                "No run is repeated, so what the model cannot follow is taken for noise. If the "
+                "simulator is deterministic, this interval is too narrow; give DualResponse a "
+                "fitted td.Kriging. If it is random, repeat some runs."
+            )
 
 
 class OneModelRoute(Route):
@@ -73,7 +83,7 @@ class OneModelRoute(Route):
         expected = self._expected(environment, count, rng)
         if self._noise is None:
             return expected
-        drawn = self._noise.draw(count, self._sample(_NOISE_ANCHORS, rng), rng)
+        drawn = self._noise.draw(count, self._sample(NOISE_ANCHORS, rng), rng)
         return responses.WithNoise(expected, drawn, self.space)
 
     def _sample(self, size: int, rng: np.random.Generator) -> Tensor:
@@ -118,13 +128,15 @@ class RegressionRoute(OneModelRoute):
 class IntegratedRoute(OneModelRoute):
     @classmethod
     def fit(cls, rows: Rows, space: Space, seed: int, of: Of) -> IntegratedRoute:
-        return cls(kriging_for(rows, correlation=SEPARABLE).fit(seed), space, of)
+        route = cls(kriging_for(rows, correlation=SEPARABLE).fit(seed), space, of)
+        route.guessed_noise = route.has_noise and not route._fitted.observations.has_runs
+        return route
 
     def _expected(
         self, environment: Environment, count: int, rng: np.random.Generator
     ) -> responses.Response:
         state = cast(FittedKriging, self._fitted).state
-        paths = Paths.calibrated(state, count, anchors(self.space, state, rng), rng)
+        paths = RivalPaths.draw(state, count, anchors(self.space, state, rng), rng, None, SEPARABLE)
         weights = environment.resampled_weights(count, rng)
         return responses.Integrated(paths, self.space, environment, weights)
 

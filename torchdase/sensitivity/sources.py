@@ -9,7 +9,7 @@ from torchdase._numerics.devices import chunks, grad_mode, retry_on_oom, to_nump
 from torchdase._numerics.streams import Purpose, resolve_seed, sobol_points, stream
 from torchdase.errors import check_choice
 from torchdase.kriging.interop.external import fitted_over
-from torchdase.kriging.uncertainty.run_noise import NoiseDraws, noise_of
+from torchdase.kriging.uncertainty.run_noise import NOISE_ANCHORS, NoiseDraws, noise_of
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.metamodel.spaces import for_model, space_for
 from torchdase.sensitivity.indices import BLOCKS, Plan
@@ -17,8 +17,6 @@ from torchdase.space.space import SpaceLike, coding
 
 # So many plausible versions of a metamodel give an analysis its intervals.
 DRAWS = 100
-# Those of the noise's deviation, which is smooth, are exact at so many points.
-_NOISE_ANCHORS = 64
 _ERROR_POINTS = 256
 
 
@@ -55,7 +53,11 @@ class Source:
         self._draws = self.model.draws(count, sample, rng)
         self.noise: NoiseDraws | None = None
         if noisy and (noise := noise_of(self.model)) is not None:
-            self.noise = noise.draw(self._draws.count, sample(_NOISE_ANCHORS), rng)
+            self.noise = noise.draw(self._draws.count, sample(NOISE_ANCHORS), rng)
+
+    def check_tails(self) -> None:
+        if self.noise is not None and (model := noise_of(self.model)) is not None:
+            model.check_tails()
 
     def sample(self, size: int, key: int = 0) -> np.ndarray:
         return coding(self.space).draw(

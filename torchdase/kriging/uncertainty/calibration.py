@@ -9,6 +9,7 @@ fits are made again without each fold. What is due to noise comes from the repli
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from weakref import WeakKeyDictionary
 
 import scipy.stats
@@ -17,8 +18,10 @@ from torch import Tensor
 
 from torchdase._data import replications
 from torchdase._data.skewness import excess_kurtosis
+from torchdase._numerics import linalg
 from torchdase._numerics.devices import grad_mode, joined
 from torchdase.kriging.state import KrigingState
+from torchdase.kriging.training import by_output
 from torchdase.kriging.uncertainty.functionals import Functional, functional
 from torchdase.kriging.uncertainty.rivals import MAX_ROWS, Rivals
 from torchdase.metamodel.error_law import ErrorParts
@@ -51,9 +54,7 @@ class Calibration:
         data, search = state.data, state.data.search()
         self._states: list[tuple[KrigingState, Tensor]] = []
         self._correlation = _true_correlation(state)
-        self._skewness = (
-            data.skewness.value.mT if data.num_outputs > 1 else data.skewness.value[..., 0]
-        )
+        self._skewness = by_output(data.skewness.value)
         known = bool((search.lower == search.upper).all()) and not search.profiled
         say = _interpolation_share(state) * (not known)
         say = ((say - _SHARES[0]) / (_SHARES[1] - _SHARES[0])).clamp(0, 1)
@@ -66,9 +67,10 @@ class Calibration:
                 errors, variances = rivals.cross_validated()
             elif say.any():
                 errors, variances = self._averaged_leave_one_out(errors)
-        self.scale = (_scale(errors.abs() / variances.sqrt()) ** say)[..., None]
+        self._sizes = errors.abs() / variances.sqrt()
+        self._scale = (_scale(self._sizes) ** say)[..., None]
         self._say = say
-        self.freedom = (_FREEDOM / say)[..., None]
+        self._freedom = (_FREEDOM / say)[..., None]
 
     def _averaged_leave_one_out(self, errors: Tensor) -> tuple[Tensor, Tensor]:
         found = [(*own.predictor.leave_one_out(True), weight) for own, weight in self._states]
@@ -100,9 +102,9 @@ class Calibration:
             squares = variance + (other.mean - own.mean).square()
             total, weights = total + (weight * squares).nan_to_num(0), weights + weight  # type: ignore[assignment]
         noise, weighed = self._noise(state, own)
-        interpolation = self.scale.square() * (total / weights - weighed).clamp_min(0)
+        interpolation = self._scale.square() * (total / weights - weighed).clamp_min(0)
         return noise._replace(
-            interpolation=interpolation, interpolation_freedom=self.freedom.expand_as(total)
+            interpolation=interpolation, interpolation_freedom=self._freedom.expand_as(total)
         )
 
     def _noise(self, state: KrigingState, own: Functional) -> tuple[ErrorParts, Tensor]:
@@ -115,7 +117,7 @@ class Calibration:
         parts = ErrorParts.of_noise(weights, data.points.counts, self._skewness, self._correlation)
         weighed, used = weights.square().sum(-2), data.scaled_noise()[1]
         if used is not None:
-            weighed = weighed + (weights * (used @ weights)).sum(-2)
+            weighed = weighed + linalg.quadratic_forms(used, weights)
         return parts._replace(
             noise_freedom=_noise_freedom(state, parts.noise_freedom, self._skewness)
         ), weighed
@@ -128,7 +130,8 @@ class Calibration:
         The second is the deviation (a, m) of the rest.
         """
         parts, last = self.errors(state, X), state.data.outputs_last
-        down, up = parts.offsets(0.05)
+        nearby = self._nearby(state, X).square() * parts.interpolation
+        down, up = parts._replace(interpolation=nearby).offsets(0.05)
         variance, shift = ((up - down) / (2 * _NORMAL)).square(), 0 * state.data.noise
         if self._correlation is not None and state.data.inducing is None:
             used, streams = state.data.scaled_noise()[1], float(state.data.points.counts.median())
@@ -140,17 +143,34 @@ class Calibration:
             )
         return last(shift), variance.clamp_min(0).sqrt()
 
+    def _nearby(self, state: KrigingState, X: Tensor) -> Tensor:
+        """(m,): how much larger than usual cross-validation's errors are around these points.
+
+        An environment may lie just where the simulator has a kink or a peak.
+        """
+        data, n = state.data, len(state.data.points.counts)
+        cube = data.trend.cube
+        nearest = torch.cdist(*(cube(data.add_output_dim(own)) for own in (X, data.points.X)))
+        sizes = self._sizes[..., :n].nan_to_num(0, 0)
+        index = nearest.argmin(-1).expand(*data.members, -1)
+        ratio = sizes.gather(-1, index).mean(-1) / sizes.mean(-1)
+        return (ratio.nan_to_num(1).clamp_min(1) ** self._say).view(-1)
+
     @grad_mode(False)
-    def chief_rival(self, state: KrigingState, X: Tensor) -> KrigingState:
+    def chief_rival(
+        self, state: KrigingState, X: Tensor, families: Collection[str] | None
+    ) -> KrigingState:
         """For each output, the fit that adds most to the squared error at these points."""
         if not self._states:
             return state
         mean, shares = functional(state, X, None).mean, []
         for rival, weight in self._states:
             other = functional(rival, X, None)
-            shares.append((weight * (other.variance + (other.mean - mean).square())).mean(-1))
+            share = (weight * (other.variance + (other.mean - mean).square())).mean(-1)
+            names = {family.name for family in rival.predictor.correlation.families}
+            shares.append(share if names.issubset(families or names) else share - math.inf)
         best, rivals = (
-            torch.stack(shares).nan_to_num(0).argmax(0, True),
+            torch.stack(shares).nan_to_num(-1).argmax(0, True),
             [r for r, _ in self._states],
         )
         x = torch.stack([own.parameters.packed() for own in rivals]).take_along_dim(

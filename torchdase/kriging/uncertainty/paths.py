@@ -6,8 +6,8 @@ between them. Unlike a draw at given points, it can be optimised and integrated.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -123,6 +123,15 @@ class Paths:
         """The size of the arrays that one point needs."""
         return self.weights[0].numel()
 
+    @property
+    def terms(self) -> tuple[Paths]:
+        return (self,)
+
+    def less_predictor(self, times: Tensor) -> Paths:
+        """Each path less so many times (paths, *members, 1) the standardised predictor."""
+        weights, coefficients = (own - times * own[0] for own in (self.weights, self.coefficients))
+        return replace(self, weights=weights, coefficients=coefficients)
+
     def predictors(self) -> PredictorSamples:
         """The draws alone."""
         x = self.state.parameters.packed()
@@ -157,9 +166,7 @@ class RivalPaths:
     A model that is too smooth, or that has taken a trend for noise, lacks that pattern itself.
     """
 
-    own: Paths  # with only the shifts of the data
-    rival: Paths
-    normals: Tensor  # (paths, m): how far each goes towards the rival's predictor, or away
+    terms: tuple[Paths, Paths]  # in the model's correlation and in the rival's; they add up
 
     @classmethod
     def draw(
@@ -169,32 +176,35 @@ class RivalPaths:
         anchors: Tensor,
         rng: np.random.Generator,
         shifts: Tensor | None = None,
+        families: Collection[str] | None = None,
     ) -> RivalPaths | Paths:
+        """The rival has one of these `families`, if they are given."""
         if count == 0:
             return Paths.draw(state)
         shared, spread = _calibrated_spread(state, count, anchors, rng)
         shifts = shared if shifts is None else shifts if shared is None else shifts + shared
-        rival = calibration_of(state).chief_rival(state, anchors)
-        mean, variance = rival.chunked_moments(anchors)
+        chief = calibration_of(state).chief_rival(state, anchors, families)
+        mean, variance = chief.chunked_moments(anchors)
         scale = _ratio(spread, variance + (mean - state.mean(anchors)).square())
+        # How far each path goes towards the rival's predictor, or away from it.
         normals = np.pad(rng.standard_normal((count, len(scale))), ((1, 0), (0, 0)))
-        return cls(
-            Paths.draw(state, count, anchors[:1], rng, shifts, 0 * scale),
-            Paths.draw(rival, count, anchors, rng, None, scale),
-            as_float64(normals, scale.device) * scale,
-        )
+        towards = (as_float64(normals, scale.device) * scale).view(-1, *state.data.members, 1)
+        own = Paths.draw(state, count, anchors[:1], rng, shifts, 0 * scale)
+        rival = Paths.draw(chief, count, anchors, rng, None, scale)
+        return cls((own.less_predictor(towards), rival.less_predictor(1 - towards)))
+
+    @property
+    def state(self) -> KrigingState:
+        return self.terms[0].state
 
     @property
     def width(self) -> int:
-        return self.rival.width
+        return self.terms[1].width
 
     def __call__(self, X: Tensor, path: Tensor | None = None) -> Tensor:
         """As `Paths`."""
-        own, rival = self.own(X, path), self.rival(X, path)
-        if path is None:
-            return own + rival - rival[0] + self.normals[:, None] * (rival[0] - own[0])
-        first, second = self.own(X, 0 * path), self.rival(X, 0 * path)
-        return own + rival - second + self.normals[path] * (second - first)
+        own, rival = self.terms
+        return own(X, path) + (rival(X, path) - self.state.data.trend.offset)
 
 
 def _calibrated_spread(

@@ -164,13 +164,6 @@ class _Refits(Ensemble):
         self.kept, self._y = kept, y[kept]
         self.means = data.outputs_last(data.trend.restore(self._y[..., : len(data.points.counts)]))
 
-    def _variance(self, name: str, X: Tensor, gradient: bool) -> Tensor:
-        """One of a `Functional`'s, shaped as the predictions or the gradient."""
-        columns = range(X.shape[-1]) if gradient else [None]
-        found = torch.stack([getattr(functional(self.state, X, j), name) for j in columns], -1)
-        found = self.state.data.gradients_by_output(found)
-        return found if gradient else found[..., 0]
-
     def error_law(self, X: Tensor, centre: Tensor, variance: Tensor, gradient: bool) -> ErrorLaw:
         """The resamples have half the say, as far as the error is noise.
 
@@ -215,6 +208,13 @@ class _Simulated(_Refits):
             return process - self._standardized(points, part)
 
         errors = self._evaluate(error, X, gradient, 0)
-        left = self._variance("known_trend_variance", X, gradient)
+        left = self._known_trend_variance(X, gradient)
         normals = self._normals.view(-1, *[1] * left.ndim)
         return centre + errors + normals * left.sqrt(), errors.square().mean(0) + left
+
+    def _known_trend_variance(self, X: Tensor, gradient: bool) -> Tensor:
+        """Shaped as the predictions or the gradient."""
+        columns = range(X.shape[-1]) if gradient else [None]
+        found = [functional(self.state, X, j).known_trend_variance for j in columns]
+        whole = self.state.data.gradients_by_output(torch.stack(found, -1))
+        return whole if gradient else whole[..., 0]

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchdase._data.skewness import Skewness, excess_kurtosis, unbiased_logs
 from torchdase._numerics.devices import as_float64, grad_mode, to_numpy
+from torchdase.errors import warn
 from torchdase.kriging.correlations import SEPARABLE
 from torchdase.kriging.fitting.fit import fit, refit
 from torchdase.kriging.fitting.multistart import Multistart
@@ -26,6 +27,8 @@ from torchdase.metamodel.noise_shape import NoiseShape, Residuals
 from torchdase.metamodel.observations import Observations
 from torchdase.metamodel.protocol import FittedModel
 
+# Draws of the noise's variance are exact at so many points.
+NOISE_ANCHORS = 64
 Of = Literal["run", "mean"]
 
 # Noise below this share of the outputs' variance is a nugget for rounding errors.
@@ -34,6 +37,7 @@ _NEGLIGIBLE = 1e-7
 _MOST_POINTS = 500
 # A variance that the metamodel was given counts as so many degrees of freedom.
 _KNOWN = 1e3
+_STREAMS_FOR_TAILS = 30
 # Single runs show that the noise varies if that gains so much log likelihood.
 _LEAST_GAIN = 2.0
 _SCORING_STEPS = 2
@@ -69,6 +73,7 @@ class NoiseModel:
     state: KrigingState  # of log σ² on the scale of the fit, with a correlation that is a product
     shape: NoiseShape
     level_variance: np.ndarray  # (m,): of an error in log σ² that all points share
+    streams: float  # of common random numbers; infinite without them
 
     @classmethod
     @grad_mode(False)
@@ -82,7 +87,17 @@ class NoiseModel:
         state = _log_variances(own, evidence, skewness)
         shape = NoiseShape.of(residuals._replace(run_variances=state.mean(own.X).exp()))
         modelled = 1 / to_numpy((1 / state.data.outputs_last(state.data.noise)).sum(0))
-        return cls(own, state, shape, (shape.variance_error - modelled).clip(0))
+        streams = float(own.points.counts.median()) if residuals.crn else np.inf
+        return cls(own, state, shape, (shape.variance_error - modelled).clip(0), streams)
+
+    def check_tails(self) -> None:
+        """Runs on one stream are all lucky or all unlucky, so they count as one."""
+        if self.streams < _STREAMS_FOR_TAILS:
+            warn(
+                f"The tails of a run's noise rest on {self.streams:g} streams of common random "
+                f"numbers, so these intervals may cover too little. Use {_STREAMS_FOR_TAILS} or "
+                "more, or independent runs."
+            )
 
     def level_errors(self, count: int, rng: np.random.Generator) -> Tensor:
         """(1 + count, m): zero, and then draws of the error in log σ² that all points share."""
