@@ -19,6 +19,7 @@ from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, chunks, grad_mode, joined, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError
+from torchdase.metamodel.error_law import check_replications
 from torchdase.metamodel.noise_shape import NoiseShape, Residuals
 from torchdase.metamodel.protocol import (
     Accepted,
@@ -50,6 +51,7 @@ class StudentPrediction(Prediction):
     _error: Tensor
     _freedom: Tensor
     _restore: Callable[[Tensor], Tensor]
+    _check: Callable[[], None]
     _run_std: Callable[[], Tensor] | None = None
 
     def _half_width(self, tail: float) -> Tensor:
@@ -58,6 +60,7 @@ class StudentPrediction(Prediction):
         return as_float64(t, self._error.device) * self._error
 
     def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
+        self._check()
         half_width = self._half_width(tail)
         lower, upper = (
             self._outputs.shaped(self._restore(self._centre + side * half_width))
@@ -179,7 +182,8 @@ class FittedPolynomial:
         elif self.design.options.transform == "rank":
             variance = ((restore(centre + error) - restore(centre - error)) / 2).square()
         mean, variance = outputs.shaped(restore(centre)), outputs.shaped(variance)
-        return StudentPrediction(mean, variance, outputs, centre, error, freedom, restore)
+        check = partial(check_replications, self.observations, self.design.options.crn)
+        return StudentPrediction(mean, variance, outputs, centre, error, freedom, restore, check)
 
     def gradient(self, X: Any) -> Tensor:
         points = self.observations.read(X)
