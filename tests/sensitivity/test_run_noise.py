@@ -170,3 +170,13 @@ def test_a_family_that_cannot_be_fitted_is_refused():
         td.Uncertain.fitted(scipy.stats.poisson, [1, 2, 3, 4, 5])
     with pytest.raises(InputError, match="cannot be fitted"):
         td.Uncertain.fitted(scipy.stats.lognorm, [-1, 2, 3, 4, 5], floc=0)
+
+
+def test_risk_warns_if_the_noise_is_known_from_few_common_streams():
+    x, streams = np.linspace(0, 1, 8).repeat(10), np.tile(range(10), 8)
+    rng = np.random.default_rng(0)
+    y = x + rng.normal(size=10)[streams] + 0.3 * rng.normal(size=80)
+    model = td.StochasticKriging(x, y, streams=streams).fit()
+    assert td.risk(model, n=256, of="mean").mean().value == pytest.approx(y.mean(), abs=0.2)
+    with pytest.warns(UserWarning, match="10 streams"):
+        td.risk(model, n=256)

@@ -45,6 +45,7 @@ def metamodel_risk(
     check_choice("of", of, get_args(Of))
     plain = Source(model, space, seed, count=0, noisy=of == "run")
     check_runs_fill(plain.observations, space)
+    plain.check_tails()
     column, space, rng = plain.column(output), plain.space, stream(plain.seed, Purpose.METHOD)
     (sign, limit), k = oriented(event), len(space) + (plain.noise is not None)
 
