@@ -13,11 +13,18 @@ from scipy.stats import norm, qmc
 
 import torchdase as td
 from benchmarks.coverage.cases import NOISES, Case
-from benchmarks.coverage.trials import REPETITIONS, Experiment, cycled, intervals, verdicts
+from benchmarks.coverage.trials import (
+    REPETITIONS,
+    Experiment,
+    cycled,
+    intervals,
+    noting_warnings,
+    verdicts,
+)
 from benchmarks.functions import FUNCTIONS, HELD_OUT, Function
 
 Tables = Iterator[pd.DataFrame]
-_DETERMINISTIC = [FUNCTIONS["Ishigami"], *(f for f in HELD_OUT.values() if f.k == 3)]
+_DETERMINISTIC = [FUNCTIONS["Ishigami"], *HELD_OUT.values()]
 
 
 @cache
@@ -42,14 +49,14 @@ def _sobol_rows(name: str, group: str, found: Any, true: np.ndarray, case: objec
 
 
 def _risk_rows(
-    name: str, group: str, found: Any, limit: float, true: Any, case: object = ""
+    name: str, group: str, found: Any, limit: float, true: Any, case: object = "", warned: Any = ()
 ) -> Tables:
     """`true` is the probability above the limit, the 0.9 quantile and the mean."""
     estimates = found.probability(above=limit), found.quantile(0.9), found.mean()
     for label, (value, *ends), own in zip(
         ("probability", "quantile", "mean"), estimates, true, strict=True
     ):
-        yield intervals(f"Risk, {name}: {label}", group, value, ends, own, 1, case)
+        yield intervals(f"Risk, {name}: {label}", group, value, ends, own, 1, case, warned)
 
 
 def _risk_of(values: np.ndarray) -> tuple[float, tuple[float, ...]]:
@@ -58,12 +65,13 @@ def _risk_of(values: np.ndarray) -> tuple[float, tuple[float, ...]]:
 
 
 def from_deterministic_kriging() -> Tables:
-    """Thirty runs in three inputs."""
-    space, grid = [(0, 1)] * 3, np.linspace(0, 1, 3)
+    """Ten runs for each input."""
+    grid = np.linspace(0, 1, 3)
     for seed in range(REPETITIONS):
         function = _DETERMINISTIC[case := seed % len(_DETERMINISTIC)]
-        values = function.evaluate(_even(3))
-        X, y = function.sample(30, seed)
+        k = function.k
+        space, values = [(0, 1)] * k, function.evaluate(_even(k))
+        X, y = function.sample(10 * k, seed)
         model, values = td.Kriging(X, y / values.std()).fit(), values / values.std()
         found = td.sobol(model, space, 512, seed=seed)
         yield _sobol_rows(
@@ -76,9 +84,9 @@ def from_deterministic_kriging() -> Tables:
         volume = td.sensitivity.excursion_set(model, space, above=limit, n=2**13, seed=seed).volume
         yield intervals("Excursion set's volume", "none", volume.value, volume[1:], 0.1, 1, case)
         curves = td.sensitivity.main_effects(model, space, points=3, n=64, seed=seed).to_frame()
-        some = _even(3)[: 2**12]
+        some = _even(k)[: 2**12]
         exact = [
-            function.evaluate(np.where(own, x, some)).mean() for own in np.eye(3) for x in grid
+            function.evaluate(np.where(own, x, some)).mean() for own in np.eye(k) for x in grid
         ]
         ends, scale = (curves["lower"], curves["upper"]), _exact_indices(function)[1] ** 0.5
         yield intervals(
@@ -102,8 +110,9 @@ def from_stochastic_kriging(group: str) -> Tables:
         model, (runs, indices) = td.StochasticKriging(X, y, streams=streams).fit(), _runs_of(case)
         found = td.sobol(model, space, 512, seed=seed)
         yield _sobol_rows("Sobol indices, stochastic Kriging", group, found, indices, case)
-        found = td.risk(model, space, 2**13, seed=seed)
-        yield from _risk_rows("stochastic Kriging", group, found, *_risk_of(runs), case)
+        with noting_warnings() as caught:
+            found = td.risk(model, space, 2**13, seed=seed)
+        yield from _risk_rows("stochastic Kriging", group, found, *_risk_of(runs), case, caught)
 
 
 def from_simulators(group: str) -> Tables:
@@ -151,10 +160,11 @@ def _output(case: Case, d: Any, e: Any, scores: Any) -> Any:
 
 
 def _solution_rows(name: str, group: str, found: Any, true: Any, case: object = "") -> Tables:
-    ends = found.interval()
+    with noting_warnings() as caught:
+        ends = found.interval()
     for label, own in zip(("mean", "std"), true, strict=True):
         yield intervals(
-            f"{name}: {label}", group, getattr(found, label), ends.loc[label], own, 1, case
+            f"{name}: {label}", group, getattr(found, label), ends.loc[label], own, 1, case, caught
         )
 
 
@@ -201,11 +211,14 @@ def robust_without_noise() -> Tables:
     for seed in range(REPETITIONS):
         case, output = list(outputs.items())[seed % 2]
         X = qmc.LatinHypercube(2, rng=seed).random(40) * [1, 4] - [0, 2]
-        found = td.DualResponse(X, output(*X.T), space=space).fit(seed).evaluate({"d": 0.5})
-        true = output(0.5, e)
-        yield from _solution_rows(
-            "Robust solution, integrated", "none", found, [true.mean(), true.std()], case
-        )
+        y, true = output(*X.T), output(0.5, e)
+        duals = {
+            "a table": td.DualResponse(X, y, space=space),
+            "Kriging": td.DualResponse(td.Kriging(X, y).fit(), space),
+        }
+        for name, dual in duals.items():
+            found, moments = dual.fit(seed).evaluate({"d": 0.5}), [true.mean(), true.std()]
+            yield from _solution_rows(f"Robust solution from {name}", "none", found, moments, case)
 
 
 def robust_ego() -> Tables:

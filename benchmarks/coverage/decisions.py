@@ -98,6 +98,48 @@ def searches(group: str) -> Tables:
         yield verdicts("Selection: contenders, at least", group, missed)
 
 
+def screening(group: str) -> Tables:
+    """Input b has just the effect of the threshold, and a just the one to be detected."""
+    space = dict.fromkeys("abc", (0, 1))
+    for seed, case, _ in cycled(group):
+
+        def simulate(x: Any, rng: np.random.Generator, case: Case = case) -> float:
+            noise = case.errors(rng.normal(size=2)) @ [x["a"] + x["b"], 0.5 + x["c"]]
+            return 2 * x["a"] + x["b"] + noise
+
+        def screened(method: Any, simulate: Any = simulate, seed: int = seed) -> Any:
+            return td.Study(space, method=method, seed=seed).run(simulate, progress=False)
+
+        found = screened(td.Bifurcation(1.0, detect=2.0, alpha=0.1, power=0.9))
+        yield verdicts("Bifurcation: size, at least", group, "b" in found.important)
+        yield verdicts("Bifurcation: power, at least", group, "a" not in found.important)
+        # So large an effect never changes its sign, which makes its mean size known.
+        table = screened(td.Morris(), lambda x, rng, f=simulate: f(x, rng) + 3 * x["a"]).to_frame()
+        size, *ends = table.loc["a", ["mu_star", "lower", "upper"]]
+        yield intervals("Morris: mean size of an effect", group, size, ends, 5)
+
+
+def sample_sizes(group: str) -> Tables:
+    """The rule for replications, and the set of distributions that data leave possible."""
+    shares = np.array([0.4, 0.3, 0.2, 0.1])
+    for seed, case, rng in cycled(group):
+        runs = td.evaluate(
+            lambda x, rng, case=case: 4 + float(case.errors(rng.normal())),
+            [[0.0]],
+            td.designs.RelativePrecision(0.05),
+            seed=seed,
+            progress=False,
+        )
+        yield verdicts("Relative precision", group, abs(runs["y"].mean() - 4) > 0.2)
+        if group == "normal":
+            found = td.robust.DivergenceSet(rng.choice(4, 100, p=shares))
+            own = shares[found.scenarios.to_numpy()[:, 0].astype(int)]
+            distance = own @ np.log(own / found.frequencies)
+            yield verdicts("Divergence set", "none", distance > found.radius)
+
+
 EXPERIMENTS: list[Experiment] = [
-    partial(own, group) for own in (tests, surfaces, searches) for group in ("normal", "skewed")
+    partial(own, group)
+    for own in (tests, surfaces, searches, screening, sample_sizes)
+    for group in ("normal", "skewed")
 ]
