@@ -149,10 +149,9 @@ class Calibration:
         An environment may lie just where the simulator has a kink or a peak.
         """
         data, n = state.data, len(state.data.points.counts)
-        cube = data.trend.cube
-        nearest = torch.cdist(*(cube(data.add_output_dim(own)) for own in (X, data.points.X)))
+        unit, runs = (data.trend.cube(data.add_output_dim(own)) for own in (X, data.points.X))
         sizes = self._sizes[..., :n].nan_to_num(0, 0)
-        index = nearest.argmin(-1).expand(*data.members, -1)
+        index = torch.cdist(unit, runs).argmin(-1).expand(*data.members, -1)
         ratio = sizes.gather(-1, index).mean(-1) / sizes.mean(-1)
         return (ratio.nan_to_num(1).clamp_min(1) ** self._say).view(-1)
 
