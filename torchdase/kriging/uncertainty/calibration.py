@@ -39,6 +39,8 @@ _QUANTILE_POINTS = 100
 # Under noise a rough rival's slopes are in far more doubt than slopes are wrong, so its variance of
 # them has only this say, unless cross-validation scales it.
 _SLOPE_SAY = 0.3
+# At one point the errors of its few neighbours are erratic, so they have only this say.
+_NEARBY_SAY = 0.35
 _NORMAL = float(scipy.stats.norm.isf(0.05))
 # Long tails lower the degrees of freedom of smoothed variances, but not below this.
 _LEAST_FREEDOM = 4
@@ -102,7 +104,8 @@ class Calibration:
             squares = variance + (other.mean - own.mean).square()
             total, weights = total + (weight * squares).nan_to_num(0), weights + weight  # type: ignore[assignment]
         noise, weighed = self._noise(state, own)
-        interpolation = self._scale.square() * (total / weights - weighed).clamp_min(0)
+        scale = self._scale * (1 + _NEARBY_SAY * self._excess_nearby(state, X))
+        interpolation = scale.square() * (total / weights - weighed).clamp_min(0)
         return noise._replace(
             interpolation=interpolation, interpolation_freedom=self._freedom.expand_as(total)
         )
@@ -130,8 +133,10 @@ class Calibration:
         The second is the deviation (a, m) of the rest.
         """
         parts, last = self.errors(state, X), state.data.outputs_last
-        nearby = self._nearby(state, X).square() * parts.interpolation
-        down, up = parts._replace(interpolation=nearby).offsets(0.05)
+        # An environment may lie just at a kink or a peak, and over its many points that shows.
+        excess = self._excess_nearby(state, X).mean(-1).clamp_min(0).view(-1)
+        wider = (1 + (1 - _NEARBY_SAY) * excess).square() * parts.interpolation
+        down, up = parts._replace(interpolation=wider).offsets(0.05)
         variance, shift = ((up - down) / (2 * _NORMAL)).square(), 0 * state.data.noise
         if self._correlation is not None and state.data.inducing is None:
             used, streams = state.data.scaled_noise()[1], float(state.data.points.counts.median())
@@ -143,17 +148,16 @@ class Calibration:
             )
         return last(shift), variance.clamp_min(0).sqrt()
 
-    def _nearby(self, state: KrigingState, X: Tensor) -> Tensor:
-        """(m,): how much larger than usual cross-validation's errors are around these points.
-
-        An environment may lie just where the simulator has a kink or a peak.
-        """
-        data, n = state.data, len(state.data.points.counts)
+    def _excess_nearby(self, state: KrigingState, X: Tensor) -> Tensor:
+        """(*members, a): by what share cross-validation's errors near X are larger than usual."""
+        data = state.data
+        if not (self._states and self._say.any()):
+            return X.new_zeros(*data.members, 1)
         unit, runs = (data.trend.cube(data.add_output_dim(own)) for own in (X, data.points.X))
-        sizes = self._sizes[..., :n].nan_to_num(0, 0)
-        index = torch.cdist(unit, runs).argmin(-1).expand(*data.members, -1)
-        ratio = sizes.gather(-1, index).mean(-1) / sizes.mean(-1)
-        return (ratio.nan_to_num(1).clamp_min(1) ** self._say).view(-1)
+        weights = (torch.cdist(unit, runs) + 1e-6) ** -3
+        sizes = self._sizes[..., : runs.shape[-2], None].nan_to_num(0, 0)
+        nearby = (weights @ sizes)[..., 0] / weights.sum(-1)
+        return self._say[..., None] * ((nearby / sizes.mean(-2)).nan_to_num(1) - 1)
 
     @grad_mode(False)
     def chief_rival(
