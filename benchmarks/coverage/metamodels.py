@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.stats import qmc
 
 import torchdase as td
-from benchmarks.coverage.cases import CASES, Case
+from benchmarks.coverage.cases import CASES, NOISES, Case
 from benchmarks.coverage.trials import (
     REPETITIONS,
     Experiment,
@@ -67,17 +67,31 @@ def stochastic_kriging(case: Case) -> Tables:
 
 def polynomial(case: Case) -> Tables:
     """With the case's noise, and a mean that the polynomial can have."""
-    X, y, streams = case.runs(count := 4 * REPETITIONS, np.random.default_rng(CASES.index(case)))
+    X, y, streams = case.runs(4 * REPETITIONS, np.random.default_rng(CASES.index(case)))
     y = (y - case.own.mean(X) + quadratic(X))[..., None]
     model = td.Polynomial(X, y, 2, streams=streams).fit()
     yield from _of_model("Polynomial", case, model, quadratic, 200)
-    true = td.Polynomial(X, quadratic(X), 2).fit().coefficients
     kinds = ["auto", "bootstrap", "jackknife"] + ["ewls", "jackknifed_ewls"] * (not case.crn)
-    for kind in kinds + ["gls"] * (case.crn and case.replications > len(case.own.points)):
+    for kind in kinds:
+        yield _effects(kind, case, X, y, streams)
+
+
+def _effects(kind: str, case: Case, X: np.ndarray, y: np.ndarray, streams: Any) -> pd.DataFrame:
+    true = td.Polynomial(X, quadratic(X), 2).fit().coefficients
+    with noting_warnings() as caught:
         own = td.Polynomial(X, y, 2, streams=streams, inference=kind, n_resamples=200).fit()
-        table, name = own.effects(), f"Polynomial: effects, {kind}"
-        ends = table["lower"], table["upper"]
-        yield intervals(name, group_of(case), table["estimate"], ends, true, count, case)
+        table = own.effects()
+    name, ends = f"Polynomial: effects, {kind}", (table["lower"], table["upper"])
+    count = len(table) // len(true)
+    return intervals(name, group_of(case), table["estimate"], ends, true, count, case, caught)
+
+
+def generalized(noise: str) -> Tables:
+    """It needs more streams than points. Each fit is by itself, to see which ones warn."""
+    case = Case(noise, 20, True, True, "queue")
+    X, runs, streams = case.runs(REPETITIONS, np.random.default_rng(0))
+    for y in runs - case.own.mean(X) + quadratic(X):
+        yield _effects("gls", case, X, y, streams)
 
 
 def monotone(group: str) -> Tables:
@@ -141,5 +155,6 @@ EXPERIMENTS: list[Experiment] = [
     *(partial(stochastic_kriging, case) for case in CASES),
     quantile,
     *(partial(polynomial, case) for case in CASES),
+    *(partial(generalized, noise) for noise in NOISES),
     *(partial(monotone, group) for group in ("normal", "skewed")),
 ]

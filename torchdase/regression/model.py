@@ -31,6 +31,7 @@ from torchdase.errors import (
     check_flag,
     check_probability,
 )
+from torchdase.metamodel.error_law import check_replications
 from torchdase.regression import reports, selection
 from torchdase.regression.design import Design, Options
 from torchdase.regression.fitted import FittedPolynomial
@@ -187,6 +188,7 @@ class Polynomial:
 
     def effects(self, level: float = 0.9, *, coded: bool = False) -> pd.DataFrame:
         """Each coefficient with its standard error, a test for zero, and a confidence interval."""
+        check_replications(self._fitted.observations, self._design.options.crn)
         return reports.effects(self._fitted, level, coded)
 
     def eliminate(self, alpha: float = 0.1) -> Self:
