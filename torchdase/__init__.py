@@ -36,7 +36,9 @@ if TYPE_CHECKING:
     from torchdase.simulators.command import Command as Command
     from torchdase.simulators.vectorized import vectorized as vectorized
     from torchdase.space.inputs import Categorical as Categorical
+    from torchdase.space.inputs import Fixed as Fixed
     from torchdase.space.inputs import Integer as Integer
+    from torchdase.space.inputs import Ordinal as Ordinal
     from torchdase.space.inputs import Real as Real
     from torchdase.space.inputs import Uncertain as Uncertain
     from torchdase.space.region import LinearConstraint as LinearConstraint
@@ -73,7 +75,9 @@ _HOMES = {
     "CustomMetamodel": "metamodel.custom",
     "DualResponse": "robust.dual",
     "EGO": "methods.ego",
+    "Fixed": "space.inputs",
     "Integer": "space.inputs",
+    "Ordinal": "space.inputs",
     "KrIMP": "methods.krimp",
     "Kriging": "kriging.model",
     "LinearConstraint": "space.region",

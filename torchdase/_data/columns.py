@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+import numbers
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,26 @@ from torchdase.errors import InputError, listing
 Level = str | int | float | bool
 
 
+class Details(NamedTuple):
+    """What is needed to read and show points, and not to model them."""
+
+    words: tuple[tuple[str, tuple[Level, ...]], ...] = ()  # by name; a tensor has their positions
+    fixed: tuple[tuple[int, str, Level], ...] = ()  # the place, name and value of each constant
+
+
+def same_value(cell: Any, value: Level) -> bool:
+    """Equal, but for the last digits that a trip through a text file can change."""
+    if isinstance(cell, numbers.Real) and not isinstance(value, str):
+        return math.isclose(cell, value, rel_tol=1e-6)
+    return bool(cell == value)
+
+
+def units_of(table: Any, names: Sequence[str]) -> dict[str, str]:
+    """As `read_table` leaves them on a table and its columns."""
+    units = getattr(table, "attrs", {}).get("units")
+    return {n: str(units[n]) for n in names if n in units} if isinstance(units, Mapping) else {}
+
+
 @dataclass(frozen=True)
 class Inputs:
     """In a tensor, a categorical input is the index of its level."""
@@ -27,6 +49,7 @@ class Inputs:
     levels: tuple[tuple[Level, ...], ...]  # empty for a numeric input
     # The space that they come from, if any: a `KnownSpace`, or what that stores in a file.
     space: Any = field(default=None, compare=False, repr=False)
+    details: Details = field(default=Details(), compare=False, repr=False)
 
     def stored(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("names", "named", "logs", "levels")}
@@ -58,10 +81,14 @@ class Inputs:
         elif isinstance(X, pd.Series) and k == 1:
             X = X.to_frame(self.names[0])
         if isinstance(X, pd.DataFrame):
+            X = self._without_fixed(X, name)
             if self.named or X.shape[1] != k or set(self.names) == set(map(str, X.columns)):
                 X = arrays.select_columns(name, X, self.names)
             X = self._with_codes(X, name)
         values = arrays.read_numbers(name, X, device)
+        if self.details.fixed and self._has_fixed(values):
+            places = {place for place, *_ in self.details.fixed}
+            values = values[..., [j for j in range(values.shape[-1]) if j not in places]]
         if values.ndim < 2:
             values = values.reshape(-1, 1) if k == 1 else values.reshape(1, -1)
         if values.shape[-1] != k:
@@ -81,7 +108,7 @@ class Inputs:
 
     def frame(self, X: np.ndarray) -> pd.DataFrame:
         """Points as a table, with each level in place of its index."""
-        columns = zip(self.names, self.levels, X.T, strict=True)
+        columns = zip(self.names, self.words, X.T, strict=True)
         return pd.DataFrame(
             {
                 name: pd.Categorical.from_codes(x.astype(int), list(own)) if own else x
@@ -89,9 +116,40 @@ class Inputs:
             }
         )
 
+    @property
+    def words(self) -> tuple[tuple[Level, ...], ...]:
+        """For each input, the levels or the ordered words whose indices a tensor holds."""
+        ordered = dict(self.details.words)
+        return tuple(ordered.get(n, own) for n, own in zip(self.names, self.levels, strict=True))
+
+    def _without_fixed(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
+        fixed = self.details.fixed
+        if not fixed:
+            return frame
+        if not self.named and frame.shape[1] == len(self.names) + len(fixed):
+            whole = list(self.names)
+            for place, label, _ in fixed:
+                whole.insert(place, label)
+            frame = frame if set(whole) == set(frame) else frame.set_axis(whole, axis=1)
+        for _, label, value in fixed:
+            for row, cell in enumerate(frame[label].tolist() if label in frame else ()):
+                if not same_value(cell, value):
+                    raise InputError(
+                        f"{name} has {cell!r} in row {row}, but {label!r} is fixed at {value!r}."
+                    )
+        return frame.drop(columns=[label for _, label, _ in fixed], errors="ignore")
+
+    def _has_fixed(self, values: Tensor) -> bool:
+        """Whether an array is as the simulator gets it, with the constants in their places."""
+        fixed = self.details.fixed
+        return values.shape[-1:] == (len(self.names) + len(fixed),) and all(
+            isinstance(value, str) or ((values[..., j] - value).abs() <= 1e-6 * abs(value)).all()
+            for j, _, value in fixed
+        )
+
     def _with_codes(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         codes = {}
-        for label, levels in zip(self.names, self.levels, strict=True):
+        for label, levels in zip(self.names, self.words, strict=True):
             if levels:
                 index = {level: code for code, level in enumerate(levels)}
                 codes[label] = [index.get(cell, -1) for cell in frame[label]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdase._data import arrays
-from torchdase._data.columns import Inputs, Outputs
+from torchdase._data.columns import Details, Inputs, Outputs, units_of
 from torchdase._files.archive import group
 from torchdase._numerics.devices import CPU, Device, as_float64, chunks, resolve_device, to_numpy
 from torchdase.errors import InputError, listing
@@ -34,6 +34,7 @@ class Rows:
     gradients: Tensor | None = None  # (..., N, m, k); NaN where a slope is not known
     # (..., m, N, N): between the rows' known noise, with zeros on the diagonal.
     noise_correlation: Tensor | None = None
+    units: dict[str, str] = field(default_factory=dict)  # by the name of an input or an output
 
     @classmethod
     def read(
@@ -59,10 +60,15 @@ class Rows:
                 f"The batch shapes of X {tuple(points.shape[:-2])} and y "
                 f"{tuple(values.shape[:-2])} do not broadcast."
             ) from error
-        return cls(inputs, outputs, points, values.expand(*batch, -1, -1))
+        units = units_of(X, inputs.names) | units_of(y, outputs.names)
+        return cls(inputs, outputs, points, values.expand(*batch, -1, -1), units=units)
+
+    def titled(self, name: str) -> str:
+        """An input's or an output's name, with its unit if that is known."""
+        return f"{name} [{self.units[name]}]" if name in self.units else name
 
     def tensors(self) -> dict[str, Tensor]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {own.name: getattr(self, own.name) for own in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -71,15 +77,20 @@ class Rows:
         space = self.inputs.space
         if space is not None:
             header["space"] = space if isinstance(space, dict) else space.stored()
+        if any(self.inputs.details):
+            header["details"] = self.inputs.details._asdict()
+        if self.units:
+            header["units"] = self.units
         return header, {f"rows.{_IN_FILES.get(n, n)}": part for n, part in self.tensors().items()}
 
     @classmethod
     def restored(cls, header: dict[str, Any], tensors: dict[str, Tensor]) -> Rows:
-        inputs = Inputs(**_tuples(header["inputs"]), space=header.get("space"))
+        details = Details(**_tuples(header.get("details", {})))
+        inputs = Inputs(**_tuples(header["inputs"]), space=header.get("space"), details=details)
         outputs = Outputs(**_tuples(header["outputs"]))
         names = {stored: name for name, stored in _IN_FILES.items()}
         parts = {names.get(name, name): part for name, part in group(tensors, "rows.").items()}
-        return cls(inputs, outputs, **parts)
+        return cls(inputs, outputs, **parts, units=header.get("units", {}))
 
     def extended(self, new: Rows) -> Rows:
         """These rows followed by new runs, or by new means if both have known noise."""
@@ -118,6 +129,7 @@ class Rows:
             streams,
             gradients,
             noise_correlation,
+            self.units,
         )
 
     def with_streams(self, streams: Any) -> Rows:

@@ -10,13 +10,13 @@ import numpy as np
 from torchdase.designs.design import Design, Factors, check_size, from_coded, read_factors
 from torchdase.designs.factorial import fractional_factorial, full_factorial, rechtschaffner
 from torchdase.errors import InputError, check_choice, check_count, check_positive
-from torchdase.space.inputs import Integer
+from torchdase.space.inputs import count_of
 from torchdase.space.space import Space
 
 
 def _check_three_levels(space: Space) -> None:
     for name, item in space.items():
-        if hasattr(item, "levels") or (isinstance(item, Integer) and item.high - item.low < 2):
+        if hasattr(item, "levels") or count_of(item) < 3:
             raise InputError(f"{name!r} has no middle value. Cross this design with its levels.")
 
 

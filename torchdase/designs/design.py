@@ -67,35 +67,45 @@ class Design(Result):
     _coded: np.ndarray
     _filling: bool = False
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "space", coding(self.space).whole)
+
+    @property
+    def _varied(self) -> Space:
+        return as_space(self.space)
+
     @property
     def coded(self) -> np.ndarray:
-        """The runs from −1 to 1 between each input's ends; from 0 to 1 if space-filling."""
+        """The runs from −1 to 1 between each input's ends; from 0 to 1 if space-filling.
+
+        `Fixed` inputs have no column here.
+        """
         return self._coded.copy()
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._X.shape
+        return len(self._X), len(self.space)
 
     def __len__(self) -> int:
         return len(self._X)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         values = (
-            coding(self.space).frame(self._X).to_numpy()
-            if any(coding(self.space).inputs.levels)
-            else self._X
+            coding(self._varied).frame(self._X).to_numpy()
+            if any(coding(self.space).inputs.words)
+            else coding(self.space).widened(self._X)
         )
         return np.array(values, dtype=dtype)
 
     def to_frame(self, coded: bool = False) -> pd.DataFrame:
         return (
-            pd.DataFrame(self.coded, columns=self.space.names)
+            pd.DataFrame(self.coded, columns=self._varied.names)
             if coded
-            else coding(self.space).frame(self._X)
+            else coding(self._varied).frame(self._X)
         )
 
     def _heading(self) -> str:
-        return f"{self.name}: {len(self)} runs of {len(self.space)} inputs"
+        return f"{self.name}: {len(self)} runs of {len(self._varied)} inputs"
 
     @property
     def _signed(self) -> np.ndarray:
@@ -104,12 +114,12 @@ class Design(Result):
     def _followed_by(self, name: str, signed: np.ndarray) -> Design:
         coded = (signed + 1) / 2 if self._filling else signed + 0.0
         X = (
-            coding(self.space).from_unit(coded)
+            coding(self._varied).from_unit(coded)
             if self._filling
-            else coding(self.space).from_coded(coded)
+            else coding(self._varied).from_coded(coded)
         )
         if not self._filling:
-            exact = coding(self.space).to_coded(X)
+            exact = coding(self._varied).to_coded(X)
             coded = np.where(np.abs(exact - coded) < 1e-9, coded, exact)
         return replace(
             self, name=name, _X=np.vstack([self._X, X]), _coded=np.vstack([self._coded, coded])
@@ -121,17 +131,21 @@ class Design(Result):
         Mirroring all turns resolution III into IV.
         """
         names = (
-            self.space.names if inputs is None else [inputs] if isinstance(inputs, str) else inputs
+            self._varied.names
+            if inputs is None
+            else [inputs]
+            if isinstance(inputs, str)
+            else inputs
         )
         for name in names:
-            check_choice("inputs", name, self.space.names)
-        flips = [-1 if name in names else 1 for name in self.space]
+            check_choice("inputs", name, self._varied.names)
+        flips = [-1 if name in names else 1 for name in self._varied]
         return self._followed_by(f"{self.name}, folded over", self._signed * flips)
 
     def with_center_points(self, n: int = 1) -> Design:
         """These runs, and then n at the centre. Categories take their levels in turn."""
-        centre = np.zeros((check_count("n", n, minimum=0), len(self.space)))
-        for j, levels in enumerate(coding(self.space).inputs.levels):
+        centre = np.zeros((check_count("n", n, minimum=0), len(self._varied)))
+        for j, levels in enumerate(coding(self._varied).inputs.levels):
             if levels:
                 centre[:, j] = np.resize(np.linspace(-1, 1, len(levels)), n)
         return self._followed_by(self.name, centre)
@@ -164,16 +178,16 @@ class Design(Result):
     @property
     def generators(self) -> tuple[str, ...]:
         """How each added input follows from the basic ones, such as "x4 = x1:x2:x3"."""
-        return aliasing.generators(self._cube, self.space.names)
+        return aliasing.generators(self._cube, self._varied.names)
 
     @property
     def defining_relation(self) -> tuple[str, ...]:
         """The interactions that are constant in the design, the shortest first."""
-        return aliasing.defining_relation(self._cube, self.space.names)
+        return aliasing.defining_relation(self._cube, self._varied.names)
 
     def aliases(self, order: int = 2) -> aliasing.Aliases:
         """What the estimate of each effect includes, among interactions of up to `order` inputs."""
-        return aliasing.alias_table(self._cube, self.space.names, check_count("order", order))
+        return aliasing.alias_table(self._cube, self._varied.names, check_count("order", order))
 
     def alias_matrix(
         self, fitted: Sequence[str] | None = None, omitted: Sequence[str] | None = None
@@ -184,9 +198,9 @@ class Design(Result):
             fitted: The terms that are estimated beside the intercept; by default the main effects.
             omitted: The terms that may bias them; by default the other two-factor interactions.
         """
-        k, levels = len(self.space), coding(self.space).inputs.levels
+        k, levels = len(self._varied), coding(self._varied).inputs.levels
         many = tuple(own if len(own) > 2 else () for own in levels)
-        inputs = Inputs(self.space.names, True, (False,) * k, many)
+        inputs = Inputs(self._varied.names, True, (False,) * k, many)
         values = np.where([bool(own) for own in many], self._X, self._signed)
         return aliasing.alias_matrix(values, inputs, fitted, omitted)
 

@@ -14,7 +14,7 @@ from torchdase.designs import regular
 from torchdase.designs.design import Design, Factors, check_size, from_coded, read_factors
 from torchdase.designs.fields import hadamard
 from torchdase.errors import InputError, check_choice, check_count, listing
-from torchdase.space.inputs import Categorical, Integer
+from torchdase.space.inputs import Categorical, count_of
 from torchdase.space.space import Space, coding
 
 Levels = int | Sequence[int] | Mapping[str, int]
@@ -36,7 +36,7 @@ def read_levels(space: Space, levels: Levels) -> list[int]:
         counts.append(
             len(item.levels) if isinstance(item, Categorical) else check_count("levels", count, 2)
         )
-        if isinstance(item, Integer) and counts[-1] > item.high - item.low + 1:
+        if counts[-1] > count_of(item):
             raise InputError(f"{name!r} has fewer than {counts[-1]} values; lower its levels.")
     return counts
 

@@ -248,7 +248,7 @@ class RobustEGO(Method):
         columns = coding(space).decision_columns
         X[:, columns] = X[:, columns].clip(region.low, region.high)
         values = np.log(np.concatenate([to_numpy(part) for part in merits]) + 1e-300)
-        values[~region.allows(X[:, columns])] = -np.inf
+        values[~region.allows(X[:, columns], rounded=True)] = -np.inf
         return (
             X,
             values,

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
+from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import check_choice
 from torchdase.methods.rsm import RSMOptimum
 from torchdase.methods.selection.method import Choice, level_of
@@ -38,7 +39,7 @@ def _convergence(result: Optimum, axes: Axes) -> None:
     y, (low, high) = values[:, 0], goal.limits
     feasible = (
         ((values[:, 1:] >= low) & (values[:, 1:] <= high)).all(1)
-        & context.region.allows(history.X)
+        & context.region.allows(history.X, rounded=True)
         & np.isfinite(y)
     )
     confirming = history.column("purpose") == CONFIRMATION
@@ -74,17 +75,24 @@ def _convergence(result: Optimum, axes: Axes) -> None:
 def _path(result: RSMOptimum, axes: Axes, kind: str = "path", inputs: Names = None) -> None:
     check_choice("kind", kind, ["path", "convergence"])
     space = context_of(result).space
-    columns = chosen_inputs(coding(space).inputs, inputs)
+    own = coding(space).inputs
+    columns = chosen_inputs(own, inputs)
     if kind == "convergence" or len(columns) < 2:
         _convergence(result, axes)
         return
     axes.plot(*context_of(result).history.X[:, columns].T, ".", color=GREY, label="runs")
     for search, steps in result.path.groupby("search"):
-        x, y = (steps[space.names[j]] for j in columns)
+        x, y = to_numpy(own.read(steps[list(space)], CPU))[:, columns].T
         axes.plot(x, y, "o-", color=BLUE, markersize=4, label=None if search else "path")
-        axes.plot(x.iloc[0], y.iloc[0], "s", color=GREEN, label=None if search else "start")
-    axes.plot(*result.to_frame().iloc[0, columns], "*", color=RED, markersize=14, label="answer")
-    label_inputs(axes, coding(space).inputs, columns)
+        axes.plot(x[0], y[0], "s", color=GREEN, label=None if search else "start")
+    axes.plot(
+        *to_numpy(own.read(result.x, CPU))[0, columns],
+        "*",
+        color=RED,
+        markersize=14,
+        label="answer",
+    )
+    label_inputs(axes, own, columns)
     axes.legend()
 
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchdase._data import replications
-from torchdase._data.columns import Inputs
 from torchdase._data.observations import Rows, pool
 from torchdase._data.scales import OutputScale, Transform
 from torchdase._numerics.derivatives import pointwise_gradient
@@ -52,7 +51,7 @@ class Design:
         basis = basis.with_terms([tuple(term) for term in options.terms])
         check_rank(F := basis(points.X), basis.names)
         own, k = rows.inputs, len(rows.inputs.names) - options.blocked
-        inputs = Inputs(own.names[:k], own.named, own.logs[:k], own.levels[:k], own.space)
+        inputs = replace(own, names=own.names[:k], logs=own.logs[:k], levels=own.levels[:k])
         return cls(
             given, options, Observations(rows, points, inputs, options.quantile, scale), basis, F
         )

@@ -52,6 +52,7 @@ def read_rows(
         (*inputs.logs, False),
         (*inputs.levels, tuple(levels.tolist())),
         inputs.space,
+        inputs.details,
     )
     column = as_float64(codes, device)[:, None].expand(*rows.X.shape[:-1], 1)
     return replace(rows, inputs=inputs, X=torch.cat([rows.X, column], -1))

@@ -119,7 +119,7 @@ def _optimum(page: Page, result: Optimum | ParetoSet) -> None:
     page.draw(f"Each run's {name}, in the order in which they were made.", result)
     try:
         _accuracy(page, result.model)
-        at = result.to_frame().iloc[:, : len(context.space)].to_dict("records")[0]
+        at = result.to_frame()[list(space)].to_dict("records")[0]
         page.draw(
             f"The predicted {name}, with any other inputs as in the answer.",
             result.model,

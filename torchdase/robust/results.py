@@ -14,7 +14,7 @@ from torchdase._data.columns import Outputs
 from torchdase.errors import check_level, check_probability
 from torchdase.results import Result, long_table, reach
 from torchdase.robust.goals import Goal
-from torchdase.space.space import Space
+from torchdase.space.space import Space, coding
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,7 +74,8 @@ class Solution(Result):
         return pd.DataFrame(ends, ["mean", "std", "value"], ["lower", "upper"])
 
     def to_frame(self) -> pd.DataFrame:
-        inputs = self.x if isinstance(self.x, dict) else dict(zip(self._space, self.x, strict=True))
+        names = coding(self._space).whole
+        inputs = self.x if isinstance(self.x, dict) else dict(zip(names, self.x, strict=True))
         numbers = pd.DataFrame([{"mean": self.mean, "std": self.std, "value": self.value}])
         return pd.concat([pd.DataFrame([inputs]), numbers], axis=1)
 

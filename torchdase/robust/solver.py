@@ -17,7 +17,7 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, chunks, grad_mode, joined, to_numpy
 from torchdase._numerics.optimize import Evaluation, minimize_batch
 from torchdase.robust.goals import Limit
-from torchdase.space.inputs import from_unit
+from torchdase.space.inputs import from_unit, is_stepped
 from torchdase.space.region import Region
 from torchdase.space.space import coding
 
@@ -80,7 +80,7 @@ class Solver:
         for column, item in zip(z.unbind(-1), self.region.space.values(), strict=True):
             if hasattr(item, "levels"):
                 columns.append(column)
-            elif isinstance(item.low, int):  # type: ignore[union-attr]
+            elif is_stepped(item):
                 columns.append(as_float64(from_unit(item, to_numpy(column)), z.device))
             else:
                 low, high, log = item.low, item.high, item.log  # type: ignore[union-attr]

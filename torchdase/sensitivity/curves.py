@@ -17,12 +17,12 @@ from torchdase.results import Result, reach
 from torchdase.sensitivity.indices import check_independent
 from torchdase.sensitivity.sources import Source
 from torchdase.space.inputs import (
-    Categorical,
     Input,
     Real,
     Uncertain,
     from_unit,
     has_density,
+    labels_of,
     to_unit,
 )
 from torchdase.space.space import SpaceLike, coding
@@ -93,15 +93,15 @@ def main_effects(
         values = np.unique(
             from_unit(item, np.linspace(margin, 1 - margin, check_count("points", points, 2)))
         )
-        if isinstance(item, Categorical):
-            values = np.arange(len(item.levels), dtype=float)
+        if words := getattr(item, "levels", labels_of(item)):
+            values = np.arange(len(words), dtype=float)
         own, means, errors = np.arange(others.shape[1]) == j, [], []
         for value in values:
             means.append(source(np.where(own, value, others))[..., column].mean(1))
             again = plain(np.where(own, value, samples).reshape(-1, len(own)))[0, :, column]
             errors.append(again.reshape(_REPEATS, n).mean(1).std(ddof=1))
         curves[name] = (
-            getattr(item, "levels", values),
+            words or values,
             np.column_stack(means),
             np.hypot(errors, misplaced),
         )
@@ -110,7 +110,7 @@ def main_effects(
 
 def _poincare_weights(item: Input, x: np.ndarray) -> np.ndarray:
     """w such that E(w · slope²) is at least the variance that the input causes."""
-    if isinstance(item, Real):
+    if isinstance(item, Real) and item.step is None:
         return (
             x * np.log(item.high / item.low) if item.log else item.high - item.low + 0 * x
         ) ** 2 / np.pi**2

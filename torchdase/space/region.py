@@ -21,13 +21,25 @@ from scipy.optimize import LinearConstraint as _Rows
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, check_choice
-from torchdase.space.inputs import Categorical, Integer, Real
+from torchdase.space.inputs import (
+    Integer,
+    Ordered,
+    Ordinal,
+    Real,
+    bounds,
+    count_of,
+    has_words,
+    is_stepped,
+    nearest,
+)
 from torchdase.space.space import Space, coding
 
 # Grids up to this size are listed in full; larger ones are only sampled.
 MAX_LISTED = 200_000
 # A point that so many projections do not bring inside is dropped.
 _PROJECTION_ROUNDS = 50
+# By this share of their ranges, rounded inputs may miss an equality, and any other limit.
+_ROUNDING, _FINE_ROUNDING = 1e-3, 1e-6
 
 
 def read_limits(name: str, limits: Any) -> tuple[float, float]:
@@ -62,6 +74,7 @@ class LinearConstraint:
 
     def _row(self, space: Space) -> list[float]:
         given: Any = self.coefficients
+        own, space = coding(space), coding(space).whole
         if isinstance(given, Mapping):
             for name in given:
                 check_choice("A key of LinearConstraint", name, space.names)
@@ -72,12 +85,13 @@ class LinearConstraint:
                 f"LinearConstraint needs a finite coefficient for each of the {len(space)} inputs, "
                 f"not all zero; it has {self.coefficients!r}."
             )
-        if any(
-            c and isinstance(item, Categorical)
-            for c, item in zip(given, space.values(), strict=True)
-        ):
+        if any(c and has_words(item) for c, item in zip(given, space.values(), strict=True)):
             raise InputError("LinearConstraint cannot weigh a categorical input; use a function.")
-        return [*given, *read_limits("LinearConstraint", (self.low, self.high))]
+        if not any(varied := [given[j] for j in own.columns]):
+            raise InputError("LinearConstraint has only Fixed inputs, so it constrains nothing.")
+        constant = own.widened(np.zeros(len(varied))) @ given
+        limits = read_limits("LinearConstraint", (self.low, self.high))
+        return [*varied, *(end - constant for end in limits)]
 
 
 InputConstraint = LinearConstraint | Callable[[Any], Any]
@@ -102,17 +116,15 @@ class Region:
             raise InputError("input_constraints must be a list of functions and LinearConstraints.")
         self.space, self.constrained = space, bool(constraints)
         self._functions = [item for item in constraints if callable(item)]
-        items = list(space.values())
-        self.real = np.array([isinstance(item, Real) for item in items])
-        self.integer = np.array([isinstance(item, Integer) for item in items])
+        items: list[Any] = list(space.values())
+        self._stepped: dict[int, Ordered] = {j: o for j, o in enumerate(items) if is_stepped(o)}
+        self.stepped = np.array([j in self._stepped for j in range(len(items))])
+        self.real = np.array([isinstance(item, Real) for item in items]) & ~self.stepped
         self.levels = np.array([len(levels) for levels in coding(space).inputs.levels])
         self.box = Box(np.zeros(len(items)), np.where(self.levels, self.levels - 1.0, 1.0))
-        self.low = np.array([getattr(item, "low", 0) for item in items], dtype=float)
-        self.high = np.array([getattr(item, "high", 0) for item in items]) + self.box.high * (
-            self.levels > 0
-        )
-        # The step between an integer's values, in the coordinates.
-        self.notch = self.integer / (self.high - self.low + 1)
+        self.low, self.high = np.array([*map(bounds, items)], dtype=float).T
+        # The distance between a stepped input's values, in the coordinates.
+        self.notch = self.stepped / np.array([*map(count_of, items)])
         rows = [item._row(space) for item in constraints if isinstance(item, LinearConstraint)]
         table = np.array(rows, dtype=float).reshape(-1, len(items) + 2)
         self._matrix, self._least, self._most = table[:, :-2], table[:, -2], table[:, -1]
@@ -124,11 +136,21 @@ class Region:
     def decode(self, z: np.ndarray) -> np.ndarray:
         return np.where(self.levels, z, coding(self.space).from_unit(z))
 
-    def allows(self, X: np.ndarray) -> np.ndarray:
-        """Which points, in their own units, are inside the space and meet every constraint."""
-        sums = X @ self._matrix.T
-        good = ((sums >= self._least - self._slack) & (sums <= self._most + self._slack)).all(-1)
-        good &= ((self.low <= X) & (self.high >= X)).all(-1)
+    def allows(self, X: np.ndarray, rounded: bool = False) -> np.ndarray:
+        """Which points, in their own units, are inside the space and meet every constraint.
+
+        Points that a user has run may be `rounded`, as shares of 0.333 are.
+        """
+        sums, slack, play = X @ self._matrix.T, self._slack, 0.0
+        if rounded:
+            sizes = self.real * (self.high - self.low)
+            equal = self._least == self._most
+            slack = slack + np.where(equal, _ROUNDING, _FINE_ROUNDING) * (abs(self._matrix) @ sizes)
+            play = _FINE_ROUNDING * sizes
+        good = ((sums >= self._least - slack) & (sums <= self._most + slack)).all(-1)
+        good &= ((self.low - play <= X) & (self.high + play >= X)).all(-1)
+        if rounded:
+            good &= (coding(self.space).rounded(X) == X).all(-1)
         if self._functions:
             good[good] = [self.margin(x) >= 0 for x in X[good]]
         return good
@@ -145,7 +167,13 @@ class Region:
                 f"start must be inside the space, but has {x[0, broken.argmax()]:g} as {name!r}, "
                 f"which is {self.space[name]}."
             )
-        if not self.allows(x)[0]:
+        steps = coding(self.space).rounded(x)
+        if (off := np.abs(x[0] - steps[0]) > 1e-9 * self.notch * (self.high - self.low)).any():
+            name, value = self.space.names[off.argmax()], x[0, off.argmax()]
+            whole = isinstance(self.space[name], Integer)
+            wanted = "a whole number" if whole else f"a value of {self.space[name]}"
+            raise InputError(f"start must have {wanted} as {name!r}, not {value:g}.")
+        if not self.allows(x := steps, rounded=True)[0]:
             raise InputError("start must be a point that meets input_constraints.")
         return x[0]
 
@@ -154,8 +182,10 @@ class Region:
         return bool((self._least == self._most).any())
 
     def slacks(self, z: np.ndarray) -> np.ndarray:
-        """How well points (..., k) meet each constraint, with integers left unrounded."""
-        x = np.where(self.integer, self.low - 0.5 + z / self.notch.clip(1e-300), self.decode(z))
+        """How well points (..., k) meet each constraint, with steps left unrounded."""
+        x = self.decode(z)
+        for j, item in self._stepped.items():
+            x[..., j] = item._value(z[..., j] / self.notch[j] - 0.5)
         sums, sizes = x @ self._matrix.T, np.abs(self._matrix) @ (self.high - self.low)
         margins = np.full((*x.shape[:-1], 1), np.inf)
         if self._functions:
@@ -185,8 +215,8 @@ class Region:
             return z.clip(0, 1)
         X = self.decode(z.clip(*self.box))
         if len(self._matrix):
-            X = self.project(X, self.real | self.integer)
-            if self.integer.any():
+            X = self.project(X, self.real | self.stepped)
+            if self.stepped.any():
                 X = self.project(self._round(X), self.real)
         return self.encode(X[self.allows(X)] if self.constrained else X)
 
@@ -216,11 +246,11 @@ class Region:
         return X
 
     def _round(self, X: np.ndarray) -> np.ndarray:
-        """Carry each rounding error on to the next integer, so that their sum hardly changes."""
+        """Carry each rounding error on to the next stepped input, to keep their sum."""
         X, carried = X.copy(), np.zeros(len(X))
-        for j in np.flatnonzero(self.integer):
+        for j, item in self._stepped.items():
             wanted = X[:, j] + carried * self._matrix[:, j].any()
-            rounded = np.round(wanted).clip(self.low[j], self.high[j])
+            rounded = nearest(item, wanted).clip(self.low[j], self.high[j])
             carried, X[:, j] = carried + X[:, j] - rounded, rounded
         return X
 
@@ -270,7 +300,7 @@ class Region:
         draws = rng.random(z.shape)
         moving = draws <= np.maximum(rng.random((count, 1)) * 1.5, draws.min(1, keepdims=True))
         steps = rng.normal(size=z.shape)
-        # An integer moves by a whole step, also when the scale is smaller than one.
+        # A stepped input moves by a whole step, also when the scale is smaller than one.
         notch = self.notch * (rng.random(z.shape) < 0.5)
         moved = (z + moving * steps * np.maximum(size, notch)).clip(*(box or self.box))
         if self.levels.any():
@@ -284,7 +314,9 @@ class Region:
         """Every allowed point, if there are few enough to list."""
         if coding(self.space).size > MAX_LISTED:
             return None
-        axes = (np.arange(low, high + 1) for low, high in zip(self.low, self.high, strict=True))
+        axes = [np.arange(count) for count in self.levels]
+        for j, item in self._stepped.items():
+            axes[j] = item._value(np.arange(count_of(item)))
         X = np.array(list(itertools.product(*axes)))
         return self.encode(X[self.allows(X)])
 
@@ -305,11 +337,18 @@ class Region:
         return found[rng.permutation(len(found))[:1000]]
 
     def _solve_linear(self, rng: np.random.Generator) -> np.ndarray:
-        rows, bounds = _Rows(self._matrix, self._least, self._most), Bounds(self.low, self.high)
-        costs = rng.normal(size=(20, len(self.space))) / (self.high - self.low)
-        solved = (milp(c, constraints=rows, bounds=bounds, integrality=~self.real).x for c in costs)
+        """In which an input with regular steps is the number of them."""
+        step, whole = np.ones(len(self.space)), ~self.real
+        for j, item in self._stepped.items():
+            whole[j] = not isinstance(item, Ordinal)
+            step[j] = getattr(item, "step", 1)
+        start, sizes = self._matrix @ self.low, (self.high - self.low) / step
+        rows = _Rows(self._matrix * step, self._least - start, self._most - start)
+        limits = Bounds(0, np.where(whole, sizes.round(), sizes))
+        costs = rng.normal(size=(20, len(self.space))) / sizes
+        solved = (milp(c, constraints=rows, bounds=limits, integrality=whole).x for c in costs)
         X = np.array([x for x in solved if x is not None]).reshape(-1, len(self.space))
-        return self.repair(self.encode(np.where(self.real, X, X.round())))
+        return self.repair(self.encode(self.low + step * np.where(whole, X.round(), X)))
 
     def _climb(self, rng: np.random.Generator) -> np.ndarray:
         """Raise the constraint functions' least value until it is not negative."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -13,11 +14,28 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from torchdase._data import arrays
-from torchdase._data.columns import Inputs
+from torchdase._data.columns import Details, Inputs
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, listing
 from torchdase.space.copula import correlation_root, read_correlation
-from torchdase.space.inputs import Categorical, Input, Integer, Real, Uncertain, shrink, stretch
+from torchdase.space.inputs import (
+    Categorical,
+    Fixed,
+    Input,
+    Integer,
+    Ordered,
+    Ordinal,
+    Real,
+    Uncertain,
+    bounds,
+    count_of,
+    has_words,
+    is_stepped,
+    labels_of,
+    nearest,
+    shrink,
+    stretch,
+)
 from torchdase.space.scenarios import Marginal, Scenarios
 from torchdase.space.storage import restored_inputs, stored_inputs
 
@@ -35,7 +53,9 @@ class Space(Mapping[str, Input]):
     """
 
     def __init__(self, inputs: SpaceLike, *, correlation: Any = None) -> None:
-        inherited = inputs._correlation if isinstance(inputs, Space) else None
+        inherited = None
+        if isinstance(inputs, Space):
+            inputs, inherited = coding(inputs).whole, inputs._correlation
         if isinstance(inputs, Tensor):
             inputs = to_numpy(inputs)
         if not isinstance(inputs, Mapping | list | tuple | np.ndarray) or len(inputs) == 0:
@@ -46,12 +66,17 @@ class Space(Mapping[str, Input]):
         if not isinstance(inputs, Mapping):
             inputs = dict(zip(arrays.numbered("x", len(inputs)), inputs, strict=True))
         self._items = {name: _as_input(name, item) for name, item in inputs.items()}
-        if not self._named and any(isinstance(item, Categorical) for item in self.values()):
-            raise InputError("A space with a Categorical input must be a dict, to name its inputs.")
-        self._uncertain = [j for j, item in enumerate(self.values()) if isinstance(item, Uncertain)]
+        if not self._named and any(map(has_words, self.values())):
+            raise InputError(
+                "A space with a Categorical input or words must be a dict, to name its inputs."
+            )
+        varied = {name: item for name, item in self.items() if not isinstance(item, Fixed)}
+        if not varied:
+            raise InputError("Every input is Fixed, so there is nothing to vary.")
+        self._uncertain = [j for j, own in enumerate(varied.values()) if isinstance(own, Uncertain)]
         self._correlation: np.ndarray | None = inherited
         if correlation is not None:
-            names = [self.names[j] for j in self._uncertain]
+            names = [name for name, item in varied.items() if isinstance(item, Uncertain)]
             matrix = read_correlation("correlation", correlation, names)
             self._correlation = matrix if np.triu(matrix, 1).any() else None
             joint = [
@@ -86,11 +111,12 @@ class Space(Mapping[str, Input]):
         cube = to_numpy(arrays.read_numbers("unit", unit, CPU))
         if cube.ndim != 2 or cube.shape[1] != len(self) or not ((cube >= 0) & (cube <= 1)).all():
             raise InputError(f"unit must be a table of {len(self)} columns of numbers from 0 to 1.")
-        return self._coding.frame(self._coding.from_unit(cube))
+        return self._coding.frame(self._coding.from_unit(cube[:, self._coding.columns]))
 
     def to_unit(self, X: Any) -> np.ndarray:
         """The inverse of `from_unit`."""
-        return self._coding.to_unit(to_numpy(self._coding.inputs.read(X, CPU)))
+        unit = self._coding.to_unit(to_numpy(self._coding.inputs.read(X, CPU)))
+        return self._coding.widened(unit, 0.5)
 
     @cached_property
     def _coding(self) -> Coding:
@@ -98,34 +124,61 @@ class Space(Mapping[str, Input]):
 
 
 class Coding:
-    """A space's points as float arrays in which a level is its index, as the package has them."""
+    """A space's points as float arrays in which a level is its index, as the package has them.
 
-    def __init__(self, space: Space) -> None:
-        self._space, self._items = space, list(space.values())
-        self.named, self.correlation = space._named, space._correlation
-        self.uncertain = space._uncertain
+    They lack the `Fixed` inputs. So does `varied`, which is the space that `as_space` gives to the
+    rest of the package. Those inputs come back in whatever goes to users or their simulators.
+    """
+
+    def __init__(self, whole: Space) -> None:
+        self.whole = self.varied = whole
+        self.named, self.correlation = whole._named, whole._correlation
+        self.uncertain = whole._uncertain
+        self.fixed = {name: item.value for name, item in whole.items() if isinstance(item, Fixed)}
+        self.columns = [j for j, name in enumerate(whole) if name not in self.fixed]
+        if self.fixed:
+            own = self.varied = copy.copy(whole)
+            own._items = {name: item for name, item in whole.items() if name not in self.fixed}
+            own.__dict__.update(_coding=self, names=tuple(own._items))
+        self._items = list(self.varied.values())
 
     @cached_property
     def inputs(self) -> Inputs:
         logs = tuple(getattr(item, "log", False) for item in self._items)
         levels = tuple(getattr(item, "levels", ()) for item in self._items)
-        return Inputs(self._space.names, self.named, logs, levels, KnownSpace(self._space))
+        words = {name: labels_of(item) for name, item in self.varied.items() if labels_of(item)}
+        fixed = [(j, n, self.fixed[n]) for j, n in enumerate(self.whole) if n in self.fixed]
+        details = Details(tuple(words.items()), tuple(fixed))
+        return Inputs(self.varied.names, self.named, logs, levels, KnownSpace(self.whole), details)
+
+    def with_inputs(self, items: Mapping[str, Input]) -> Space:
+        """Some of the varied inputs, or others by their names, with the same fixed ones."""
+        kept = (name for name in self.whole if name in items or name in self.fixed)
+        space = Space({name: items.get(name, self.whole[name]) for name in kept})
+        space._named = self.named
+        return as_space(space)
 
     @cached_property
     def decisions(self) -> Space:
         """The inputs that are not `Uncertain`."""
-        chosen = {
-            name: item for name, item in self._space.items() if not isinstance(item, Uncertain)
-        }
+        chosen = {n: item for n, item in self.varied.items() if not isinstance(item, Uncertain)}
         if not chosen:
             raise InputError("Every input is Uncertain, so there is nothing to choose.")
-        space = Space(chosen)
-        space._named = self.named
-        return space
+        return self.with_inputs(chosen)
 
     @property
     def of_decisions(self) -> Coding:
         return self.decisions._coding
+
+    def widened(self, X: np.ndarray, filler: float | None = None) -> np.ndarray:
+        """With columns for the fixed inputs, in which text is 0, as the index of its only level."""
+        if not self.fixed:
+            return X
+        values = (self.fixed.get(name, 0) if filler is None else filler for name in self.whole)
+        row = [0.0 if isinstance(value, str) else float(value) for value in values]
+        wide = np.tile(row, (*X.shape[:-1], 1))
+        wide[..., self.columns] = X
+        return wide
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         return np.stack([item._from_unit(unit[..., j]) for j, item in enumerate(self._items)], -1)
@@ -175,16 +228,14 @@ class Coding:
         tails = np.array([1e-3, 1 - 1e-3])
         ends = {
             name: item._from_unit(tails)
-            for name, item in self._space.items()
+            for name, item in self.varied.items()
             if isinstance(item, Uncertain)
         }
         ranges = {
             name: Real(low, high if high > low else low + abs(low) + 1)
             for name, (low, high) in ends.items()
         }
-        box = Space({**self._space, **ranges})
-        box._named = self.named
-        return box
+        return self.with_inputs({**self.varied, **ranges})
 
     def from_coded(self, coded: np.ndarray) -> np.ndarray:
         """Coded values are −1 and 1 at an input's ends, and may lie beyond them.
@@ -195,16 +246,22 @@ class Coding:
         for j, item in enumerate(self._items):
             if isinstance(item, Uncertain):
                 X[:, j] = item._from_unit(ndtr(coded[:, j]))
-            elif not isinstance(item, Categorical) and (item.low, item.high, item.log) == (
-                -1,
-                1,
-                False,
-            ):
+            elif isinstance(item, Ordinal):
+                X[:, j] = item._value(np.floor((coded[:, j] + 1) / 2 * (item._count - 1) + 0.5))
+            elif _ends(item) == (-1, 1, False):
                 X[:, j] = coded[:, j]
             else:
                 X[:, j] = stretch((coded[:, j] + 1) / 2, *_ends(item))
-            if isinstance(item, Integer | Categorical):
+            if isinstance(item, Categorical):
                 X[:, j] = np.floor(X[:, j] + 0.5)
+        return self.rounded(X)
+
+    def rounded(self, X: np.ndarray) -> np.ndarray:
+        """With each stepped input at its nearest step."""
+        X = X.copy()
+        for j, item in enumerate(self._items):
+            if is_stepped(item):
+                X[..., j] = nearest(item, X[..., j])
         return X
 
     @cached_property
@@ -216,36 +273,44 @@ class Coding:
         columns = [
             ndtri(item._to_unit(x).clip(1e-12, 1 - 1e-12))
             if isinstance(item, Uncertain)
+            else 2 * item._position(x) / (item._count - 1) - 1
+            if isinstance(item, Ordinal)
             else 2 * shrink(x, *_ends(item)) - 1
             for x, item in zip(X.T, self._items, strict=True)
         ]
         return np.column_stack(columns)
 
     def frame(self, X: np.ndarray) -> pd.DataFrame:
-        columns: dict[str, Any] = {}
-        for (name, item), column in zip(self._space.items(), X.T, strict=True):
-            if isinstance(item, Categorical):
-                columns[name] = pd.Categorical.from_codes(column.astype(int), list(item.levels))
+        columns: dict[str, Any] = {name: [value] * len(X) for name, value in self.fixed.items()}
+        for (name, item), column in zip(self.varied.items(), X.T, strict=True):
+            if words := getattr(item, "levels", labels_of(item)):
+                ordered = isinstance(item, Ordinal)
+                columns[name] = pd.Categorical.from_codes(column.astype(int), list(words), ordered)
             else:
-                columns[name] = column.astype(np.int64 if isinstance(item, Integer) else np.float64)
-        return pd.DataFrame(columns)
+                whole = _is_whole(item) and not (column % 1).any()
+                columns[name] = column.astype(np.int64 if whole else np.float64)
+        return pd.DataFrame({name: columns[name] for name in self.whole})
 
     def point(self, x: np.ndarray) -> dict[str, Any] | np.ndarray:
         """One point as the simulator gets it."""
         if not self.named:
-            return x.copy()
-        point = dict(zip(self._space.names, x.tolist(), strict=True))
-        for name, item in self._space.items():
-            if isinstance(item, Categorical):
-                point[name] = item.levels[int(point[name])]
-            elif isinstance(item, Integer):
-                point[name] = int(point[name])
-        return point
+            return self.widened(x).copy()
+        point = dict(zip(self.varied.names, x.tolist(), strict=True))
+        for name, words in self._converted.items():
+            if words or point[name] % 1 == 0:
+                point[name] = words[int(point[name])] if words else int(point[name])
+        return {n: point.get(n, self.fixed.get(n)) for n in self.whole} if self.fixed else point
+
+    @cached_property
+    def _converted(self) -> dict[str, tuple[Any, ...]]:
+        """The inputs that are not floats, with any levels or words."""
+        words = {n: getattr(item, "levels", labels_of(item)) for n, item in self.varied.items()}
+        return {name: own for name, own in words.items() if own or _is_whole(self.varied[name])}
 
     @property
     def size(self) -> float:
         """How many distinct points there are."""
-        return math.prod(_count(item) for item in self._items)
+        return math.prod(map(count_of, self._items))
 
 
 class KnownSpace:
@@ -275,10 +340,14 @@ def coding(space: Space) -> Coding:
 def space_behind(inputs: Inputs) -> Space | None:
     """The space that a model's inputs come from, if it was given one."""
     stored = inputs.space
-    if not isinstance(stored, dict):
-        return stored and stored.space
+    return stored and as_space(restored_space(stored) if isinstance(stored, dict) else stored.space)
+
+
+def restored_space(stored: Mapping[str, Any]) -> Space:
+    """From what `KnownSpace` stores."""
     space = Space(restored_inputs(stored), correlation=stored["correlation"])
     space._named = stored["named"]
+    space.__dict__.pop("_coding", None)
     return space
 
 
@@ -290,37 +359,36 @@ Limits = Mapping[str, tuple[float | None, float | None]]
 
 
 def as_space(space: SpaceLike) -> Space:
-    return space if isinstance(space, Space) else Space(space)
+    """Without its `Fixed` inputs, which its coding keeps."""
+    return coding(space if isinstance(space, Space) else Space(space)).varied
 
 
 def space_of(X: Any, space: SpaceLike | None) -> Space | None:
     """The space that was given, or else a design's own."""
     if space is not None:
         return as_space(space)
-    return X.space if isinstance(getattr(X, "space", None), Space) else None
+    return as_space(X.space) if isinstance(getattr(X, "space", None), Space) else None
 
 
-def _count(item: Input) -> float:
-    if isinstance(item, Categorical):
-        return float(len(item.levels))
-    return float(item.high - item.low + 1) if isinstance(item, Integer) else math.inf
+def _is_whole(item: Input) -> bool:
+    if isinstance(item, Ordinal):
+        return all(type(value) is int for value in item.values)
+    return isinstance(item, Integer)
 
 
-def _ends(item: Real | Integer | Categorical) -> tuple[float, float, bool]:
-    if isinstance(item, Categorical):
-        return 0, len(item.levels) - 1, False
-    return item.low, item.high, item.log
+def _ends(item: Ordered | Categorical) -> tuple[float, float, bool]:
+    return *bounds(item), getattr(item, "log", False)
 
 
 def _as_input(name: object, item: Any) -> Input:
     if not isinstance(name, str) or not name:
         raise InputError(f"The names in space must be strings that are not empty, not {name!r}.")
-    if isinstance(item, Input):
-        return item
+    if isinstance(item, Input | Fixed):
+        return item  # type: ignore[return-value]
     if isinstance(item, np.ndarray | Tensor):
         item = item.tolist()
     if not isinstance(item, tuple | list) or len(item) != 2:
-        kinds = listing(["Real", "Integer", "Categorical", "Uncertain"])
+        kinds = listing(["Real", "Integer", "Ordinal", "Categorical", "Fixed", "Uncertain"])
         raise InputError(f"space[{name!r}] must be (low, high) or one of {kinds}, not {item!r}.")
     try:
         return Real(*item)

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from torchdase.space.inputs import (
-    Categorical,
+    KINDS,
+    Fixed,
     Input,
-    Integer,
-    Real,
     Uncertain,
     from_unit,
     has_density,
+    options_of,
 )
 from torchdase.space.scenarios import Marginal, Scenarios
 
@@ -24,7 +23,6 @@ from torchdase.space.scenarios import Marginal, Scenarios
 _SCORES = np.linspace(-7, 7, 281)
 # A discrete distribution is looked at in so many places.
 _PROBES = 20_001
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Real, Integer, Categorical)}
 
 
 class Tabulated:
@@ -50,12 +48,12 @@ class Tabulated:
         return "a stored distribution"
 
 
-def stored_inputs(inputs: Mapping[str, Input]) -> dict[str, Any]:
+def stored_inputs(inputs: Mapping[str, Input | Fixed]) -> dict[str, Any]:
     tables: dict[Scenarios, int] = {}
 
-    def stored(item: Input) -> dict[str, Any]:
+    def stored(item: Input | Fixed) -> dict[str, Any]:
         if not isinstance(item, Uncertain):
-            return {"kind": type(item).__name__, **asdict(item)}
+            return options_of(item)
         if has_density(item):
             return {"kind": "quantiles", "values": from_unit(item, ndtr(_SCORES)).tolist()}
         own = item.distribution if isinstance(item.distribution, Marginal) else _as_table(item)
@@ -81,6 +79,6 @@ def restored_inputs(stored: Mapping[str, Any]) -> dict[str, Input]:
             return Uncertain(Tabulated(np.array(options["values"])))
         if kind == "table":
             return Uncertain(Marginal(tables[options["table"]], options["column"]))
-        return _KINDS[kind](**options)
+        return KINDS[kind](**options)
 
     return {name: restored(**item) for name, item in stored["inputs"]}

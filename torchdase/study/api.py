@@ -242,12 +242,13 @@ def _read_design(design: Any, space: SpaceLike | None, name: str) -> tuple[Space
     if space is None:
         space = design.space if isinstance(design, Design) else _space_of(design)
     space = as_space(space)
+    fixed = len(coding(space).fixed)
     frame = design.to_frame() if isinstance(design, Design) else design
     width = np.shape(frame)[-1] if np.ndim(frame) == 2 else len(space)
     whole = (
         all(name in frame for name in space)
         if coding(space).named and hasattr(frame, "columns")
-        else width == len(space)
+        else width in (len(space), len(space) + fixed)
     )
     X = read_inputs(frame, space if whole else coding(space).decisions, name)
     if len(X) == 0:

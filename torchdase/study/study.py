@@ -78,7 +78,7 @@ class Study:
         method = EGO() if method is None else method
         if not isinstance(method, Method):
             raise InputError(f"method must be an object such as td.EGO(), not {method!r}.")
-        if taken := [name for name in self._space if name in BOOKKEEPING]:
+        if taken := [name for name in self.space if name in BOOKKEEPING]:
             raise InputError(f"The history needs the name {listing(taken)}; rename that input.")
         random, crn = check_flag("random", random), check_flag("crn", crn)
         hooks = Hooks(method)
@@ -125,13 +125,7 @@ class Study:
             raise InputError(f"start is for optimisers, and {type(hooks.method).__name__} is none.")
         if getattr(hooks.method, "start", None) is not None:
             raise InputError("Give start either to the study or to its method, not to both.")
-        x = region.read_start(start)
-        if (fractions := np.flatnonzero(region.integer & (x % 1 != 0))).size:
-            name = region.space.names[fractions[0]]
-            raise InputError(
-                f"start must have a whole number as {name!r}, not {x[fractions[0]]:g}."
-            )
-        return x
+        return region.read_start(start)
 
     def _open(
         self, storage: PathLike | None, chosen: Space, wanted: dict[str, Any], hooks: Hooks
@@ -158,7 +152,7 @@ class Study:
 
     @property
     def space(self) -> Space:
-        return self._space
+        return coding(self._space).whole
 
     @property
     def seed(self) -> int:
@@ -187,7 +181,7 @@ class Study:
         return pd.Series(seconds, name="seconds", dtype=float).rename_axis("run")
 
     def _inputs_of(self, runs: Sequence[Run]) -> pd.DataFrame:
-        return history_frame(runs, self._space)[list(self._space)]
+        return history_frame(runs, self._space)[list(self.space)]
 
     def ask(self, n: int | None = None) -> pd.DataFrame:
         """The inputs of the next n runs, indexed by run id; by default, one batch.
@@ -334,7 +328,7 @@ class Study:
         folder = None if path is None else str(path.with_name(f"{path.stem}-runs"))
         crn = planner.hooks.prefers_crn if planner.crn is None else planner.crn
         simulator, random, shares_streams, batch_limit = prepare(
-            simulate, self._space, planner.device, crn, folder
+            simulate, self.space, planner.device, crn, folder
         )
         retries = check_count("retries", retries, minimum=0)
         pool = choose_workers(simulator, workers, executor, timeout)

@@ -173,7 +173,9 @@ class EGO(Options, Method):
         enough = len(distinct_rows(X)[0]) >= min(
             self._initial_size(k), k + 1, coding(context.space).size
         )
-        return bool(enough and np.ptp(values, axis=0).any() and context.region.allows(X).any())
+        return bool(
+            enough and np.ptp(values, axis=0).any() and context.region.allows(X, rounded=True).any()
+        )
 
     def _initial_size(self, k: int) -> int:
         return self.initial_points or min(2 * k + 2, k + 12)

@@ -175,7 +175,7 @@ class Descent:
             table = table[(np.abs(table[:, : len(centre)] - centre) <= 1.5 * width).all(1)]
         F, y = _terms((table[:, : len(centre)] - centre) / width, degree), table[:, len(centre) :]
         good = np.isfinite(y).all(1)
-        if np.linalg.matrix_rank(F[good]) < F.shape[1] - (degree == 2) * region.integer.sum():
+        if np.linalg.matrix_rank(F[good]) < F.shape[1] - (degree == 2) * region.stepped.sum():
             return None
         inverse = np.linalg.pinv(F[good].T @ F[good])
         coefficients = inverse @ F[good].T @ y[good]
@@ -369,7 +369,7 @@ class Descent:
             )
             # An integer may have to be rounded away from a constraint.
             nudges = itertools.product(
-                *([-0.5, 0.5] if whole else [0.0] for whole in region.integer)
+                *([-0.5, 0.5] if whole else [0.0] for whole in region.stepped)
             )
             found += [
                 at(solved.x) + region.notch * nudge for nudge in itertools.islice(nudges, 256)

@@ -9,7 +9,7 @@ from torchdase.errors import InputError
 from torchdase.methods.method import Context
 from torchdase.regression.model import Polynomial
 from torchdase.rsm.kkt import KKTVerdict, kkt_test
-from torchdase.space.inputs import Real
+from torchdase.space.inputs import Real, has_words
 from torchdase.space.space import coding
 
 
@@ -17,11 +17,16 @@ def local_polynomial(
     context: Context, X: np.ndarray, values: np.ndarray, streams: np.ndarray | None, degree: int
 ) -> Polynomial:
     """Of runs at X with those `values` of the goal's outputs, coded in their own area."""
-    inputs = coding(context.space).frame(X)
+    own = coding(context.space)
     y = pd.DataFrame(dict(zip(context.goal.outputs, values.T, strict=True))).squeeze(axis=1)
-    logs = dict(zip(inputs, coding(context.space).inputs.logs, strict=True))
-    area = {name: Real(x.min(), x.max(), log=logs[name]) for name, x in inputs.items()}
-    return Polynomial(inputs, y, degree, streams=streams, space=area, device=context.device).fit()
+    area = {
+        name: item if has_words(item) else Real(x.min(), x.max(), log=log)
+        for (name, item), x, log in zip(context.space.items(), X.T, own.inputs.logs, strict=True)
+    }
+    space = {**own.whole, **area}
+    return Polynomial(
+        own.frame(X), y, degree, streams=streams, space=space, device=context.device
+    ).fit()
 
 
 def check_optimality(
@@ -41,7 +46,7 @@ def check_optimality(
     try:
         return kkt_test(
             local_polynomial(context, X[points], runs[points, replications], streams, degree),
-            coding(context.space).frame(x[None]),
+            pd.DataFrame([x], columns=context.space.names),
             objective=goal.objectives[0],
             constraints={**dict(bounds), **goal.constraints},
             maximize=goal.maximized[0],

@@ -172,7 +172,7 @@ def _confirmed(context: Context, x: np.ndarray, estimates: Estimates) -> _Settin
     verdicts, index = judge(outputs, goal.constraints).values(), estimates.index(x)
     met = all(low <= outputs[name].value <= high for name, (low, high) in goal.constraints.items())
     likely = met or estimates.is_feasible(estimates.best() if index is None else index)
-    inside = bool(context.region.allows(x[None])[0])
+    inside = bool(context.region.allows(x[None], rounded=True)[0])
     return _Setting(x, outputs, inside and likely and False not in verdicts, rows)
 
 

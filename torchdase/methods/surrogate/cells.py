@@ -70,7 +70,14 @@ class Cells:
         blocks = (
             history.column("stream")[rows][first] if context.crn else np.flatnonzero(rows)[first]
         )
-        return cls(X, context.region.encode(X), means, counts, blocks, context.region.allows(X))
+        return cls(
+            X,
+            context.region.encode(X),
+            means,
+            counts,
+            blocks,
+            context.region.allows(X, rounded=True),
+        )
 
     def __len__(self) -> int:
         return len(self.z)

@@ -63,7 +63,7 @@ class Data:
             means,
             variances,
             counts,
-            region.allows(X),
+            region.allows(X, rounded=True),
             goal.violation(means),
             0 * means + shared,
             0 * means + shown_skewness(values, first, group),

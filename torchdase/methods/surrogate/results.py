@@ -17,6 +17,7 @@ from torchdase.methods.surrogate.data import model_of_runs
 from torchdase.methods.surrogate.intervals import Expectation
 from torchdase.results import Result
 from torchdase.sensitivity.risk import Estimate
+from torchdase.space.space import coding
 
 # Of the intervals that a result prints, and by which it judges a constraint.
 LEVEL = 0.9
@@ -92,14 +93,14 @@ class Optimum(Answer):
         return tuple(name for name, verdict in verdicts(self).items() if verdict is None)
 
     def to_frame(self) -> pd.DataFrame:
-        names = self._context.space.names
+        names = coding(self._context.space).whole
         inputs = self.x if isinstance(self.x, dict) else dict(zip(names, self.x, strict=True))
         return pd.concat([pd.DataFrame([inputs]), pd.DataFrame([self.outputs])], axis=1)
 
     def __repr__(self) -> str:
         title = "Best setting" if self.feasible else "No feasible setting was found; the nearest"
         rows = [(name, column.iloc[0]) for name, column in self.to_frame().items()]
-        width, first = max(len(name) for name, _ in rows), len(self._context.space)
+        width, first = max(len(name) for name, _ in rows), len(coding(self._context.space).whole)
         lines = [f"{title} {self._ending()}"]
         for i, (name, value) in enumerate(rows):
             lines.append(

@@ -103,9 +103,11 @@ class Loop:
         return None
 
     def _start(self, runs: Sequence[Run]) -> None:
-        point, seed = coding(self.planner.space).point, self.planner.seed
-        rows = zip(runs, np.array([run.x for run in runs]), strict=True)
-        tasks = [Task(run.id, point(x), run.x, seed, run.stream) for run, x in rows]
+        own, seed = coding(self.planner.space), self.planner.seed
+        X = np.array([run.x for run in runs])
+        whole = map(tuple, own.widened(X).tolist()) if own.fixed else (run.x for run in runs)
+        rows = zip(runs, X, whole, strict=True)
+        tasks = [Task(run.id, own.point(x), row, seed, run.stream) for run, x, row in rows]
         try:
             future = self.workers.submit(tasks)
         except RuntimeError as error:

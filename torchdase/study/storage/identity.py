@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from torchdase.errors import StorageError, listing
-from torchdase.space.inputs import Input, Uncertain, from_unit
+from torchdase.space.inputs import Input, Uncertain, from_unit, options_of
 from torchdase.space.space import Space, coding
 
 
 def describe_space(space: Space) -> dict[str, Any]:
-    inputs = {name: _describe(item) for name, item in space.items()}
+    inputs = {name: _describe(item) for name, item in coding(space).whole.items()}
     matrix = coding(space).correlation
     correlation = None if matrix is None else matrix.round(12).tolist()
     return {"named": coding(space).named, "inputs": inputs, "correlation": correlation}
@@ -24,8 +23,7 @@ def _describe(item: Input) -> dict[str, Any]:
         # A distribution is code, so it is known by its quantiles.
         quantiles = from_unit(item, np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]))
         return {"kind": "Uncertain", "quantiles": quantiles.tolist()}
-    options = {name: list(v) if isinstance(v, tuple) else v for name, v in asdict(item).items()}
-    return {"kind": type(item).__name__, **options}
+    return options_of(item)
 
 
 def _same_input(old: dict[str, Any], new: dict[str, Any]) -> bool:
