@@ -6,7 +6,6 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import pandas as pd
-import scipy.stats
 
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError, NotFittedError, check_count, listing
@@ -15,6 +14,7 @@ from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Lab, following, studied_outputs
 from torchdase.methods.sampling import Analysis
 from torchdase.methods.screening import results
+from torchdase.methods.surrogate.intervals import Mean
 from torchdase.space.inputs import Categorical, Integer
 from torchdase.space.region import Region
 from torchdase.space.space import Space, coding
@@ -122,13 +122,15 @@ class Morris(Analysis):
         for name, own in zip(names, np.moveaxis(effects, -1, 0), strict=True):
             frame = pd.DataFrame(own, columns=list(space))
             size = frame.abs().mean()
-            half_width = scipy.stats.t.isf(0.05, frame.count() - 1) * frame.abs().sem()
+            lower, upper = np.transpose(
+                [Mean.of(own.dropna().abs().to_numpy()).interval(0.9) for _, own in frame.items()]
+            )
             tables[name] = pd.DataFrame(
                 {
                     "mu": frame.mean(),
                     "mu_star": size,
-                    "lower": size - half_width,
-                    "upper": size + half_width,
+                    "lower": lower,
+                    "upper": upper,
                     "sigma": frame.std(),
                 }
             )
