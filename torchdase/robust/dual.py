@@ -362,7 +362,8 @@ class DualResponse:
             drawn = self._environment.corrected(drawn, numbers(outputs)[0])
             if ambiguity is None:
                 drawn += self._quadrature.errors(lambda own: numbers(own(d))[0], len(drawn))
-            return drawn
+            worse = np.array([0, 1, goal._sign]) * (feasible is not None)
+            return self._route.unflattered(drawn, numbers(outputs)[0], worse)
 
         outputs = self._under(ambiguity)[0](d)
         message = (

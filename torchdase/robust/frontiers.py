@@ -46,6 +46,8 @@ def solve(
         errors = quadrature.errors(moments, count)
         resampled = resampled + errors
         solved = solved + errors[..., 0] - _slopes(limits, at_x[0]) * errors[..., 1]
+        resampled = quadrature.route.unflattered(resampled, at_x[0], np.array([0, 1]))
+        solved = quadrature.route.unflattered(solved, at_x[0, :, 0], sign)
     x = coding(solver.region.space).frame(decisions)
     feasible = to_numpy(found.violation <= FEASIBLE)
     return Frontier(limits, x, at_x[0, :, 0], at_x[0, :, 1], feasible, resampled, solved)

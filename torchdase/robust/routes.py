@@ -11,7 +11,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchdase._data.columns import Inputs, Outputs
-from torchdase._data.observations import Rows
+from torchdase._data.observations import Rows, pool
 from torchdase._data.terms import all_terms, term_name
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.streams import sobol_points
@@ -32,11 +32,19 @@ from torchdase.space.space import Space, coding
 
 # Resampled functions are exact at no more points than this.
 _MOST_ANCHORS = 400
+# Under noise, longer lengthscales than so many ranges times √k would rule out the interactions of
+# decisions and environment, which a robust analysis is about.
+_LONGEST = 1.0
+# A decision is chosen where Kriging's smoothing hides some of the spread, so under noise the truth
+# is often worse than resamples say. Their reach to that side is stretched by this factor, which
+# comes from the coverage benchmark.
+_FLATTERY = 1.35
 
 
 class Route(ABC):
     model: Any  # for the user, whose changes to it leave the route alone
     has_noise = False  # whether it tells the simulator's own noise from the environment's
+    smooths_noise = False  # whether it is Kriging of noisy runs
     guessed_noise = False  # whether that noise is only what its model cannot follow
 
     @property
@@ -49,6 +57,14 @@ class Route(ABC):
         self, environment: Environment, count: int, rng: np.random.Generator
     ) -> responses.Response:
         """With `count` resamples."""
+
+    def unflattered(self, drawn: np.ndarray, estimate: Any, worse: Any) -> np.ndarray:
+        """Resamples at a chosen decision. `worse` is 1 where more is worse, −1 for less, or 0."""
+        if not self.smooths_noise:
+            return drawn
+        with np.errstate(invalid="ignore"):
+            excess = np.nan_to_num((drawn - estimate) * worse, posinf=0).clip(0)
+        return drawn + (_FLATTERY - 1) * worse * excess
 
     def check_noise(self) -> None:
         """Noise averages out over the environment, and a kink that is taken for noise does not."""
@@ -66,6 +82,7 @@ class OneModelRoute(Route):
     def __init__(self, model: Any, space: Space, of: Of) -> None:
         self.model, self.space, self._fitted = model, space, fitted_over(model, space)
         self.has_noise = is_noisy(self._fitted)
+        self.smooths_noise = self.has_noise and isinstance(self._fitted, FittedKriging)
         self._noise = noise_of(self._fitted) if of == "run" else None
 
     @property
@@ -128,7 +145,12 @@ class RegressionRoute(OneModelRoute):
 class IntegratedRoute(OneModelRoute):
     @classmethod
     def fit(cls, rows: Rows, space: Space, seed: int, of: Of) -> IntegratedRoute:
-        route = cls(kriging_for(rows, correlation=SEPARABLE).fit(seed), space, of)
+        options: dict[str, Any] = {"correlation": SEPARABLE}
+        if pool(rows).run_variances.any():
+            features = to_numpy(rows.inputs.features(rows.X))
+            longest = _LONGEST * np.ptp(features, axis=0) * np.sqrt(len(space))
+            options["lengthscale_bounds"] = None, [own or None for own in longest.tolist()]
+        route = cls(kriging_for(rows, **options).fit(seed), space, of)
         route.guessed_noise = route.has_noise and not route._fitted.observations.has_runs
         return route
 

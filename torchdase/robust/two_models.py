@@ -45,6 +45,7 @@ class TwoModelRoute(Route):
         seed: int,
     ) -> None:
         """`rows` have only the decisions as inputs; `weights` are the runs' probabilities."""
+        self.smooths_noise = kriging
         self._rows, self._decisions, self._points = rows, decisions, pool(rows)
         points, self._weights, self._kriging = self._points, weights, kriging
         if points.counts.min() < 2:
