@@ -66,7 +66,7 @@ def coverage() -> pd.DataFrame:
     percent where the truth lay when it was missed. Bias is over the root mean squared error. The
     score is the width plus 20 times any miss; both are geometric means over the cases. A test
     covers when it keeps a true hypothesis at α = 0.1; Bonferroni's inequality makes some
-    conservative.
+    conservative. The stretch of a chosen robust decision's intervals was set on these cases.
     """
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         return summary(pd.concat(pool.map(run, EXPERIMENTS)))
