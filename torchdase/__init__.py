@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from torchdase import rsm as rsm
     from torchdase import sensitivity as sensitivity
     from torchdase import validation as validation
-    from torchdase._files.reading import read_table as read_table
+    from torchdase._files.tables.reading import read_table as read_table
     from torchdase.kriging.model import Kriging as Kriging
     from torchdase.kriging.stochastic import StochasticKriging as StochasticKriging
     from torchdase.loading import load as load
@@ -101,7 +101,7 @@ _HOMES = {
     "maximize": "study.api",
     "minimize": "study.api",
     "morris": "study.analyses",
-    "read_table": "_files.reading",
+    "read_table": "_files.tables.reading",
     "risk": "study.analyses",
     "screen": "study.analyses",
     "select_best": "study.api",

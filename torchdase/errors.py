@@ -14,6 +14,7 @@ from types import FrameType
 from typing import ParamSpec, TypeVar
 
 __all__ = [
+    "DataWarning",
     "FitError",
     "FitWarning",
     "InputError",
@@ -45,6 +46,10 @@ class FitError(RuntimeError):
 
 class SimulatorError(RuntimeError):
     """The simulator gives no usable output."""
+
+
+class DataWarning(UserWarning):
+    """Something in a table was left out, or is in doubt."""
 
 
 class FitWarning(UserWarning):

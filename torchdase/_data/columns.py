@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchdase._data import arrays
+from torchdase._files.tables.values import Expected
 from torchdase.errors import InputError, listing
 
 Level = str | int | float | bool
@@ -121,6 +122,14 @@ class Inputs:
         """For each input, the levels or the ordered words whose indices a tensor holds."""
         ordered = dict(self.details.words)
         return tuple(ordered.get(n, own) for n, own in zip(self.names, self.levels, strict=True))
+
+    def expected(self, low: Any, high: Any) -> dict[str, Expected]:
+        """How to read each input's column in a file, given where its values mostly lie."""
+        spans = zip(map(float, low), map(float, high), strict=True)
+        found = dict(zip(self.names, map(Expected, self.words, spans), strict=True))
+        for _, name, value in self.details.fixed:
+            found[name] = Expected((value,)) if isinstance(value, str | bool) else Expected()
+        return found
 
     def _without_fixed(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         fixed = self.details.fixed

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchdase._data import arrays
 from torchdase._data.columns import Details, Inputs
+from torchdase._files.tables.values import Expected
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, listing
 from torchdase.space.copula import correlation_root, read_correlation
@@ -150,6 +151,12 @@ class Coding:
         fixed = [(j, n, self.fixed[n]) for j, n in enumerate(self.whole) if n in self.fixed]
         details = Details(tuple(words.items()), tuple(fixed))
         return Inputs(self.varied.names, self.named, logs, levels, KnownSpace(self.whole), details)
+
+    @cached_property
+    def expected(self) -> dict[str, Expected]:
+        """How to read each input's column in a table."""
+        ends = self.from_unit(np.outer([1e-9, 1 - 1e-9], np.ones(len(self._items))))
+        return self.inputs.expected(*ends)
 
     def with_inputs(self, items: Mapping[str, Input]) -> Space:
         """Some of the varied inputs, or others by their names, with the same fixed ones."""

@@ -34,6 +34,16 @@ class Tabulated:
 
         self.quantiles, self._curve = quantiles, PchipInterpolator(_SCORES, quantiles)
 
+    @classmethod
+    def through(cls, probabilities: np.ndarray, quantiles: np.ndarray) -> Tabulated:
+        """From a few quantiles; beyond them it is linear in the normal score."""
+        from scipy.interpolate import PchipInterpolator
+
+        scores = ndtri(probabilities)
+        inside, slopes = _SCORES.clip(scores[0], scores[-1]), np.diff(quantiles) / np.diff(scores)
+        beyond = (_SCORES - inside) * np.where(_SCORES < 0, slopes[0], slopes[-1])
+        return cls(PchipInterpolator(scores, quantiles)(inside) + beyond)
+
     def ppf(self, unit: np.ndarray) -> np.ndarray:
         return self._curve(ndtri(unit).clip(_SCORES[0], _SCORES[-1]))
 

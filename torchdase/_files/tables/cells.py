@@ -17,6 +17,9 @@ MAX_BYTES = 100_000_000
 # A row is its number in the file, and its cells: text, or a workbook's own numbers.
 Row = tuple[int, list[Any]]
 
+# These stand for a byte that is not UTF-8, and for a formula without a stored value.
+UNDECODED, UNCALCULATED = re.compile("\ufffd"), "\0="
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,6 +29,7 @@ _MARKS = (
 )
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x1a")
+_PLAIN = re.compile(r"\s*[-+]?\d[\d.,e+-]*\s*")
 # The separator and the header are guessed from so many lines.
 _SNIFFED_LINES = 200
 
@@ -69,15 +73,16 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
     if marked is None and content.count(0) > len(content) / 4:
         marked = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
     try:
-        text = content.decode(marked or encoding or "utf-8")
+        # Without a code page, the cells that need one are refused when they are used.
+        text = content.decode(
+            marked or encoding or "utf-8", "strict" if marked or encoding else "replace"
+        )
     except LookupError:
         raise InputError(f"--encoding {encoding!r} is unknown; try cp1252 or utf-8.") from None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"Row {line} of {path} is not {error.encoding} text, and a file does not say which "
-            "code page it uses. Give --encoding, such as cp1252 for western Windows."
-        ) from None
+        remedy = "The file is damaged." if marked else "Give another --encoding."
+        raise InputError(f"Row {line} of {path} is not {error.encoding} text. {remedy}") from None
     if "\0" in text:
         raise InputError(f"{path} is not a text table or an .xlsx workbook.")
     return text
@@ -95,11 +100,13 @@ def _sniff(text: str) -> str:
     sample = "\n".join(
         [line for line in text.split("\n", 5 * _SNIFFED_LINES) if line.strip()][:_SNIFFED_LINES]
     )
+    best, most = "\t", (0, 0)
     for delimiter in "\t;|, ":
         try:
-            rows = [cells for _, cells in _split(sample, delimiter)][-20:]
+            whole = [cells for _, cells in _split(sample, delimiter)]
         except csv.Error:
             continue
+        rows = whole[-20:]
         width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
         # Split at commas, "1,5 2,5" has spaces inside what should be numbers.
         spaced = delimiter == "," and all(
@@ -107,8 +114,14 @@ def _sniff(text: str) -> str:
             for cells in rows[-3:][1:] or [[]]
         )
         if width > 1 and 2 * count >= len(rows) and not spaced:
-            return delimiter
-    return "\t"
+            # One that is only inside the cells leaves the header whole, and the numbers in text.
+            alike = [cells for cells in whole if len(cells) == width]
+            evidence = len(alike), sum(bool(_PLAIN.fullmatch(cell)) for cell in alike[-1])
+            if most == (0, 0) or (
+                delimiter != " " and evidence[0] > most[0] and evidence[1] >= most[1]
+            ):
+                best, most = delimiter, evidence
+    return best
 
 
 def _workbook(path: Path, content: bytes, sheet: str | None) -> list[Row]:
@@ -128,7 +141,9 @@ def _workbook(path: Path, content: bytes, sheet: str | None) -> list[Row]:
             if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
                 # Some writers state a wrong size.
                 page.reset_dimensions()
-                tables[page.title] = _without_blanks(list(enumerate(map(list, page.values), 1)))
+                rows = list(enumerate(map(list, page.values), 1))
+                _mark_uncalculated(rows, content, page.title)
+                tables[page.title] = _without_blanks(rows)
     except InputError:
         raise
     except Exception as error:
@@ -137,6 +152,32 @@ def _workbook(path: Path, content: bytes, sheet: str | None) -> list[Row]:
     if len(filled) > 1:
         raise InputError(f"{path} has the sheets {listing(filled)}. Choose one with --sheet.")
     return tables[filled[0]] if filled else []
+
+
+def _mark_uncalculated(rows: list[Row], content: bytes, title: str) -> None:
+    """A program that writes a formula stores no value with it, and that is no empty cell."""
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        pages = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+        if not any(re.search(rb"<(\w+:)?f[ >]", page) for page in pages):
+            return
+    books = (
+        openpyxl.load_workbook(io.BytesIO(content), True, data_only=own) for own in (False, True)
+    )
+    formulas, values = (book[title] for book in books)
+    for page in (formulas, values):
+        page.reset_dimensions()
+    for (_, cells), written, stored in zip(rows, formulas.rows, values.rows, strict=False):
+        for j, (formula, value) in enumerate(zip(written, stored, strict=False)):
+            # One that gave empty text has that as its type.
+            if formula.data_type == "f" and value.value is None and value.data_type == "n":
+                cells[j] = UNCALCULATED
+
+
+def unguarded(text: str) -> str:
+    """Without the apostrophe that `write_table` puts before what could be a formula."""
+    return text[1:] if re.match(r"'+\s*[=+\-@]", text) else text
 
 
 def _without_blanks(rows: list[Row]) -> list[Row]:

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdase as td
-from torchdase._files.writing import write_table
+from torchdase._files.tables.writing import write_table
 from torchdase.errors import InputError
 
 CLEAN = "speed,rule,café\n0.5,fifo,1234.5\n-1.25,spt,0.001\n2,fifo,1000000\n"
@@ -72,7 +72,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(tmp_path, content, messag
     ("content", "message"),
     [
         ("a,b\n1,2\n\n3,oops\n5,6\n", "Row 4, column 'b'.*'oops'"),
-        ("a,b\n1,5%\n2,7%\n", "Row 2, column 'b'"),
+        ("a,b\n1,5%\n2,7%\n3,8\n", "Row 4, column 'b'.*one unit"),
         ("a;b\n1.5;2\n2.5;2,5\n", "Row 3, column 'b'"),
         ("a,b\n1,2\n3\n4,5\n", "Row 3 .* 1 cells"),
         ("a,a\n1,2\n", "several columns named 'a'"),

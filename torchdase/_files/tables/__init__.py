@@ -1,0 +1,1 @@
+"""Tables as people and their programs save them: from bytes to what each row and column is."""
