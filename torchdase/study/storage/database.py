@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import json
+import logging
 import sqlite3
 import threading
+import time
 import weakref
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,21 +17,36 @@ from typing import Any
 from torchdase._files.archive import PathLike
 from torchdase.errors import StorageError
 from torchdase.methods.history import Run
+from torchdase.simulators.function import with_elements
+
+logger = logging.getLogger("torchdase")
 
 APPLICATION_ID = int.from_bytes(b"DASE")
-VERSION = 1
+VERSION = 2
 
+_FROM_VERSION_1 = (
+    "CREATE TABLE replaced (number INTEGER PRIMARY KEY, run TEXT NOT NULL, "
+    "checksum INTEGER NOT NULL)",
+    f"PRAGMA user_version = {VERSION}",
+)
 _SCHEMA = (
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL, checksum INTEGER NOT NULL)",
     "CREATE TABLE runs (id INTEGER PRIMARY KEY, revision INTEGER NOT NULL, run TEXT NOT NULL, "
     "checksum INTEGER NOT NULL)",
     "CREATE INDEX runs_by_revision ON runs (revision)",
     f"PRAGMA application_id = {APPLICATION_ID}",
-    f"PRAGMA user_version = {VERSION}",
+    *_FROM_VERSION_1,
 )
 _to_json = json.JSONEncoder(separators=(",", ":")).encode
 # Seconds to wait for another process's write, which never lasts through a fit or a run.
-_PATIENCE = 300.0
+PATIENCE = 300.0
+# SQLite itself waits only this long, because Ctrl-C cannot interrupt it.
+_SQLITE_WAIT = 0.1
+_SAY_AFTER = 5.0
+
+
+class BusyError(StorageError):
+    """Another program keeps the file locked."""
 
 
 class Database:
@@ -37,7 +54,8 @@ class Database:
 
     def __init__(self, path: PathLike | None) -> None:
         self.path = None if path is None else Path(path).expanduser().absolute()
-        self.lock = threading.RLock()
+        self.lock, self.patience = threading.RLock(), PATIENCE
+        self.before_waiting: Callable[[], None] | None = None  # for the transaction under way
         self._written: dict[str, Run] = {}  # by their text, to spare parsing them back
         if self.path is not None and not self.path.parent.is_dir():
             raise StorageError(f"Cannot store the study: there is no folder {self.path.parent}.")
@@ -46,10 +64,12 @@ class Database:
             raise StorageError(f"{self.path} is not a torchdase study. It was left untouched.")
         with self._translated():
             self._connection = sqlite3.connect(
-                self.path or ":memory:", _PATIENCE, isolation_level=None, check_same_thread=False
+                self.path or ":memory:", _SQLITE_WAIT, isolation_level=None, check_same_thread=False
             )
             self.close = weakref.finalize(self, self._connection.close)
-            self._connection.execute("PRAGMA synchronous = FULL")
+            # With a rollback journal, a commit outlasts a power cut only with both of these.
+            self._execute("PRAGMA synchronous = EXTRA")
+            self._execute("PRAGMA fullfsync = ON")
         with self.transaction(write=False):
             exists = self._check()
         if not exists:
@@ -58,8 +78,34 @@ class Database:
                     for statement in _SCHEMA:
                         self._connection.execute(statement)
 
+    def _execute(self, statement: str, values: Sequence[Any] = ()) -> sqlite3.Cursor:
+        start, said = None, False
+        while True:
+            try:
+                return self._connection.execute(statement, values)
+            except sqlite3.OperationalError as error:
+                if getattr(error, "sqlite_errorcode", 0) & 0xFF != sqlite3.SQLITE_BUSY:
+                    raise
+            if start is None:
+                start = time.monotonic()
+                if self.before_waiting is not None:
+                    self.before_waiting()
+            cause = f"Another program is using {self.path}; close it there."
+            if (waited := time.monotonic() - start) >= self.patience:
+                raise BusyError(f"{cause} What the file held before is intact.")
+            if waited > _SAY_AFTER and not said:
+                logger.warning("%s Waiting for that.", cause)
+                said = True
+            time.sleep(0.01)
+
     def _one(self, query: str) -> Any:
-        return self._connection.execute(query).fetchone()[0]
+        return self._execute(query).fetchone()[0]
+
+    def _upgrade(self) -> None:
+        """As part of the first write, so it happens wholly or not at all, and never for reading."""
+        if self.path is not None and self._one("PRAGMA user_version") == 1:
+            for statement in _FROM_VERSION_1:
+                self._execute(statement)
 
     def _check(self) -> bool:
         """Whether the file holds a study; False if it holds nothing."""
@@ -68,10 +114,10 @@ class Database:
             return False
         if identity != APPLICATION_ID:
             raise StorageError(f"{self.path} is not a torchdase study. It was left untouched.")
-        if version != VERSION:
+        if version not in (1, VERSION):
             raise StorageError(
-                f"{self.path} has format version {version}, and this torchdase reads version "
-                f"{VERSION}. Upgrade torchdase."
+                f"{self.path} has format version {version}, and this torchdase reads up to "
+                f"version {VERSION}. Upgrade torchdase."
             )
         if (verdict := self._one("PRAGMA integrity_check(1)")) != "ok":
             raise self.damaged(verdict)
@@ -98,9 +144,9 @@ class Database:
     def transaction(self, write: bool = True) -> Iterator[None]:
         with self.lock, self._translated():
             try:
-                self._connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                self._execute("BEGIN IMMEDIATE" if write else "BEGIN")
                 yield
-                self._connection.execute("COMMIT")
+                self._execute("COMMIT")
             finally:
                 if self._connection.in_transaction:
                     self._connection.execute("ROLLBACK")
@@ -112,23 +158,35 @@ class Database:
 
     def setting(self, name: str, default: Any = None) -> Any:
         query = "SELECT value, checksum FROM settings WHERE name = ?"
-        row = self._connection.execute(query, (name,)).fetchone()
+        row = self._execute(query, (name,)).fetchone()
         return default if row is None else self._decode(*row)
 
     def set(self, name: str, value: Any) -> None:
-        self._connection.execute("REPLACE INTO settings VALUES (?, ?, ?)", (name, *_encode(value)))
+        self._upgrade()
+        self._execute("REPLACE INTO settings VALUES (?, ?, ?)", (name, *_encode(value)))
 
     def runs_since(self, revision: int) -> tuple[list[Run], int]:
         """The runs that changed after a revision, and the latest revision."""
         query = "SELECT revision, run, checksum FROM runs WHERE revision > ?"
-        rows = self._connection.execute(query, (revision,)).fetchall()
+        rows = self._execute(query, (revision,)).fetchall()
         written, self._written = self._written, {}
         runs = [written.get(text) or self._parse(text, checksum) for _, text, checksum in rows]
         return sorted(runs, key=lambda run: run.id), max((row[0] for row in rows), default=revision)
 
     def _parse(self, text: Any, checksum: int) -> Run:
-        record = self._decode(text, checksum)
-        return Run(**record | {"x": tuple(record["x"])})
+        return run_of(self._decode(text, checksum))
+
+    def keep_replaced(self, runs: Iterable[Run]) -> None:
+        """Runs as they were before a correction."""
+        for run in runs:
+            self._upgrade()
+            self._execute("INSERT INTO replaced VALUES (NULL, ?, ?)", _encode(run._asdict()))
+
+    def replaced(self) -> list[Run]:
+        if self._one("PRAGMA user_version") == 1:
+            return []
+        rows = self._execute("SELECT run, checksum FROM replaced ORDER BY number").fetchall()
+        return [self._parse(*row) for row in rows]
 
     def write(self, runs: Iterable[Run]) -> None:
         revision = self._one("SELECT coalesce(max(revision), 0) + 1 FROM runs")
@@ -137,6 +195,8 @@ class Database:
             text, checksum = _encode(run._asdict())
             self._written[text] = run
             rows.append((run.id, revision, text, checksum))
+        if rows:
+            self._upgrade()
         self._connection.executemany("REPLACE INTO runs VALUES (?, ?, ?, ?)", rows)
 
 
@@ -164,6 +224,13 @@ class MemoryDatabase(Database):
 
     def write(self, runs: Iterable[Run]) -> None:
         self._uncommitted |= {run.id: run for run in runs}
+
+
+def run_of(record: dict[str, Any]) -> Run:
+    """From JSON, which has lists for tuples."""
+    record = record | {name: tuple(record[name]) for name in ("x", "asked") if record.get(name)}
+    record["outputs"] = with_elements(record["outputs"])
+    return Run(**record)
 
 
 def _encode(value: Any) -> tuple[str, int]:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import itertools
 from collections import Counter, OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from torchdase.methods.history import Run
+from torchdase.errors import StorageError
+from torchdase.methods.history import WITHDRAWN, Run
 from torchdase.simulators.processes import is_alive
 from torchdase.study.storage.database import Database
+from torchdase.study.storage.spool import Spool
 
 ADDED = "added"
 
@@ -31,7 +33,12 @@ class Ledger:
         self.calls: set[int] = set()  # the runs that count against a budget
         self._revision = 0
         self._unsaved: dict[int, Run] = {}
+        self._spool = Spool(database.path)
         self.refresh()
+        for run in self._spool.found():
+            # A spool may have outlived the study that it was for.
+            if run.id < len(self.runs) and self.runs[run.id].x == run.x:
+                self._unsaved[run.id] = run
 
     def point(self, x: Sequence[float]) -> tuple[float, ...]:
         return tuple(x if len(x) == len(self.columns) else [x[j] for j in self.columns])
@@ -42,8 +49,12 @@ class Ledger:
 
     def _read(self) -> None:
         runs, revision = self.database.runs_since(self._revision)
+        known = len(self.runs)
+        corrected = any(run.id < known and self.runs[run.id].status == "ok" for run in runs)
         for run in runs:
             self._apply(run)
+        if corrected:
+            self.outputs = {name for run in self.runs if run.status == "ok" for name in run.outputs}
         self._revision = revision
 
     def _apply(self, run: Run) -> None:
@@ -52,7 +63,8 @@ class Ledger:
             raise self.database.damaged(f"run {len(self.runs)} is missing")
         if number == len(self.runs):
             self.runs.append(run)
-            point = self.point(run.x)
+        for x in (run.x, run.asked) if run.asked else (run.x,):
+            point = self.point(x)
             self.replications[point] = max(self.replications.get(point, 0), run.replication + 1)
         self.runs[number] = run
         if run.retry_of is not None:
@@ -61,7 +73,7 @@ class Ledger:
             self.queued[number] = None
         else:
             self.queued.pop(number, None)
-        called = run.purpose != ADDED and status in ("pending", "ok", "failed")
+        called = run.purpose != ADDED and status in ("pending", "ok", "failed", "discarded")
         (self.pending.add if status == "pending" else self.pending.discard)(number)
         (self.failed.add if status == "failed" and called else self.failed.discard)(number)
         (self.calls.add if called else self.calls.discard)(number)
@@ -89,7 +101,20 @@ class Ledger:
     def snapshot(self) -> list[Run]:
         """All runs, with the results that could not be stored."""
         with self.database.lock:
-            return [self._unsaved.get(run.id, run) for run in self.runs]
+            return [self._result(run) for run in self.runs] if self._unsaved else list(self.runs)
+
+    def _result(self, run: Run) -> Run:
+        """One that has been stored meanwhile stands."""
+        return run if run.status in ("ok", "discarded") else self._unsaved.get(run.id, run)
+
+    def shown(self) -> list[Run]:
+        return [run for run in self.snapshot() if run.status not in ("queued", *WITHDRAWN)]
+
+    def correct(self, runs: Sequence[Run]) -> None:
+        """Write runs while `editing`, and keep any results that they take the place of."""
+        old = (self.runs[run.id] for run in runs)
+        self.database.keep_replaced(run for run in old if run.status in ("ok", "failed"))
+        self.database.write(runs)
 
     def claim(self, count: float, owner: str | None, budget: float) -> list[Run]:
         """Hand out queued runs, as far as the budget goes."""
@@ -112,14 +137,29 @@ class Ledger:
         self.queued = OrderedDict.fromkeys(sorted(self.queued))
 
     def record(self, finished: Mapping[int, Run]) -> None:
-        """Store results. They stay in memory if that fails, and go with the next ones."""
-        with self.database.lock:
+        """Store results. If that must wait or fails, they are spooled, and go with the next."""
+        database = self.database
+
+        def spool() -> None:
+            with suppress(StorageError):
+                self._spool.write(self._unsaved.values())
+
+        with database.lock:
             self._unsaved.update(finished)
-            if self._unsaved:
+            if not self._unsaved:
+                return
+            database.before_waiting = spool
+            try:
                 with self.editing():
-                    results = self._unsaved.values()
-                    self.database.write(run for run in results if self.runs[run.id].status != "ok")
-                self._unsaved.clear()
+                    stored = [self.runs[number] for number in self._unsaved]
+                    database.write(new for old in stored if (new := self._result(old)) != old)
+            except BaseException:
+                spool()
+                raise
+            finally:
+                database.before_waiting = None
+            self._unsaved.clear()
+            self._spool.clear()
 
 
 def requeued(run: Run) -> Run:
