@@ -23,6 +23,7 @@ class FixedDesign(Method):
 
     _optimizes = False
     _needs_budget = False
+    _follows_a_plan = True
 
     @classmethod
     def read(cls, X: np.ndarray, replications: object, sets_environment: bool) -> FixedDesign:
@@ -54,7 +55,7 @@ class FixedDesign(Method):
         assert self.rule is not None
         history, rows = context.history, self._rows(context)
         if self.rule.output is not None:
-            check_choice("output", self.rule.output, history.output_names)
+            check_choice("output", self.rule.output, history.numeric_outputs)
         values = history.values([self.rule.output] if self.rule.output else history.output_names)
         runs = [values[rows[point]] for point in map(tuple, self.X.tolist())]
         runs = [part[np.isfinite(part).all(1)] for part in runs]

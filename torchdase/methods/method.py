@@ -74,7 +74,7 @@ def stream_label(own: Any) -> Any:
 
 def new_stream(context: Context) -> int:
     """A number from which on no run has a stream. A step may take two for each of its runs."""
-    return 2 * len(context.history)
+    return 2 * (len(context.history) + context.history.discarded)
 
 
 class Stop(NamedTuple):
@@ -89,6 +89,8 @@ class Method(ABC):
     _optimizes = True
     _needs_budget = True
     _prefers_crn = False
+    # Whether it plans points ahead and finds their runs again, in place of modelling any runs.
+    _follows_a_plan = False
 
     @property
     def _adapts_to_crn(self) -> bool:
@@ -122,7 +124,7 @@ class Hooks:
     def __init__(self, method: Method) -> None:
         self.method, self.batch_size = method, method._batch_size
         self.sets_environment, self.optimizes = method._sets_environment, method._optimizes
-        self.needs_budget = method._needs_budget
+        self.needs_budget, self.follows_a_plan = method._needs_budget, method._follows_a_plan
         self.prefers_crn, self.adapts_to_crn = method._prefers_crn, method._adapts_to_crn
         self.adapt, self.check = method._adapt, method._check
         self.propose, self.conclude = method._propose, method._conclude

@@ -52,12 +52,15 @@ class Objectives:
                 raise InputError(f"constraints[{name!r}] allows a single value; give it a margin.")
         return cls(names, maximized, limits)
 
-    def among(self, outputs: Sequence[str]) -> Objectives:
-        """This goal with its objective named, given the outputs that the simulator has."""
+    def among(self, outputs: Sequence[str], further: Sequence[str] = ()) -> Objectives:
+        """This goal with its objective named, given the outputs that the simulator has.
+
+        `further` ones count only if they are named.
+        """
         for name in self.objectives:
-            check_choice("objective", name, outputs)
+            check_choice("objective", name, further or outputs)
         for name in self.constraints:
-            check_choice("A key of constraints", name, outputs)
+            check_choice("A key of constraints", name, further or outputs)
         if self.objectives:
             return self
         free = [name for name in outputs if name not in self.constraints] or list(outputs)

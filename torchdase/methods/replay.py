@@ -33,7 +33,7 @@ def studied_outputs(context: Context) -> tuple[str, ...]:
     """The outputs that the study names, or else all numeric ones; none before the first result."""
     names, known = context.goal.objectives, context.history.output_names
     for name in names if known else ():
-        check_choice("output", name, known)
+        check_choice("output", name, context.history.numeric_outputs)
     return names or known
 
 

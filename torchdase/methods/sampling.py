@@ -40,6 +40,7 @@ class Analysis(Method):
     _sets_environment = True
     _optimizes = False
     _needs_budget = False
+    _follows_a_plan = True
 
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if region.constrained or goal.constraints:

@@ -11,19 +11,28 @@ import numpy as np
 import pandas as pd
 from botorch.models.model import Model
 
-from torchdase._data.arrays import select_columns
 from torchdase._files.archive import PathLike
+from torchdase._files.tables.roles import read_runs
+from torchdase._files.tables.table import Table
+from torchdase._files.tables.values import Expected
 from torchdase._numerics.devices import Device
-from torchdase.errors import InputError, check_choice, check_count, checks_options
+from torchdase.errors import (
+    DataWarning,
+    InputError,
+    check_choice,
+    check_count,
+    checks_options,
+    warn,
+)
 from torchdase.kriging.stochastic import kriging_for
 from torchdase.kriging.uncertainty.run_noise import Of
 from torchdase.metamodel.observations import read_rows
 from torchdase.metamodel.protocol import Metamodel
+from torchdase.metamodel.separate import SeparateModels
 from torchdase.metamodel.spaces import check_runs_fill
-from torchdase.methods.history import BOOKKEEPING
 from torchdase.methods.sampling import RiskSampling, SobolSampling
 from torchdase.methods.screening.bifurcation import Bifurcation, PerOutput
-from torchdase.methods.screening.morris import ElementaryEffects, Morris
+from torchdase.methods.screening.morris import ElementaryEffects, Groups, Morris
 from torchdase.methods.screening.results import Screening
 from torchdase.methods.sequential import Criterion, Exploration, SequentialDesign
 from torchdase.sensitivity.excursion import metamodel_risk
@@ -31,8 +40,9 @@ from torchdase.sensitivity.indices import Plan, SobolIndices, analyse
 from torchdase.sensitivity.risk import Risk, read_event
 from torchdase.sensitivity.sources import Source
 from torchdase.space.region import InputConstraint
-from torchdase.space.space import SpaceLike, as_space
+from torchdase.space.space import SpaceLike, as_space, coding
 from torchdase.study.api import run_study
+from torchdase.study.tables import fit_model
 
 Names = str | Sequence[str] | None
 
@@ -100,6 +110,7 @@ def morris(
     output: Names = None,
     trajectories: int = 10,
     levels: int = 4,
+    groups: Groups = None,
     budget: int | None = None,
     input_constraints: Sequence[InputConstraint] | None = None,
     random: bool | None = None,
@@ -167,24 +178,32 @@ def _as_model(
     for name in list(defaults)[list(defaults).index("budget") :]:
         if arguments[name] is not defaults[name].default:
             check_choice("For a metamodel, an option", name, ["seed", "device"])
+    outputs = [output] if isinstance(output, str) else list(output or ())
+    if isinstance(source, pd.DataFrame):
+        source = _fitted_to_table(source, space, outputs, arguments)
+    if isinstance(source, SeparateModels) and len(outputs) == 1:
+        return source[outputs[0]]
     if isinstance(source, Metamodel | Model):
         return source
-    if isinstance(source, pd.DataFrame):
-        columns = [name for name in source if name not in BOOKKEEPING]
-        inputs = [] if space is None else list(as_space(space))
-        outputs = [output] if isinstance(output, str) else list(output or ())
-        if not inputs and not outputs:
-            raise InputError("For a table of runs, give a space or name the output.")
-        inputs = inputs or [name for name in columns if name not in outputs]
-        outputs = outputs or [name for name in columns if name not in inputs]
-        source = (
-            select_columns("The table", source, inputs),
-            select_columns("The table", source, outputs).squeeze(axis=1),
-        )
     if len(source) != 2:
         raise InputError("Runs must be a DataFrame, or a pair (X, y).")
     rows = read_rows(source[0], source[1], space, arguments["device"])
     return kriging_for(rows).fit(arguments["seed"])
+
+
+def _fitted_to_table(
+    frame: pd.DataFrame, space: SpaceLike | None, outputs: list[str], arguments: Mapping[str, Any]
+) -> Any:
+    if space is None and not outputs:
+        raise InputError("For a table of runs, give a space or name the output.")
+    inputs = {} if space is None else coding(as_space(space)).expected
+    table = Table.of_frame(frame, "the table", inputs | dict.fromkeys(outputs, Expected()))
+    fixed = {} if space is None else coding(as_space(space)).fixed
+    names = [name for name in inputs if name not in fixed or name in table.frame]
+    runs = read_runs(table, outputs, names)
+    for note in [*runs.notes, *runs.guesses]:
+        warn(note, DataWarning)
+    return fit_model(runs, space, arguments["seed"], arguments["device"])
 
 
 @checks_options

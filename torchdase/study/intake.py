@@ -1,21 +1,23 @@
-"""Results on their way into a study: from a simulator, from `tell`, and from `add`."""
+"""Results on their way into a study: from a simulator, and from the tables of `tell` and `add`."""
 
 from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchdase._data.arrays import column_names
+from torchdase._files.tables import roles
+from torchdase._files.tables.table import Table
+from torchdase._files.tables.values import Expected
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, listing
-from torchdase.methods.history import BOOKKEEPING, Run
+from torchdase.methods.history import Run, output_label
 from torchdase.methods.objectives import Objectives
-from torchdase.simulators.function import UNNAMED, Outcome, read_outcome
+from torchdase.simulators.function import UNNAMED, Outcome, elements, read_outcome
 from torchdase.space.inputs import Integer
 from torchdase.space.space import Space, coding
 
@@ -30,7 +32,10 @@ def judged(run: Run, outcome: Outcome, goal: Objectives, known: Collection[str])
         outputs = {goal.objectives[0]: outputs[UNNAMED]}
     numeric = [name for name, value in outputs.items() if isinstance(value, float)]
     needed = [name for name in goal.outputs if name in outputs or name in known]
-    for name in needed if goal.objectives and needed else [*needed, *numeric]:
+    if not (goal.objectives and needed):
+        parts = elements(outputs)
+        needed += [name for name in numeric if name not in parts] or numeric
+    for name in needed:
         value = outputs.get(name, "missing")
         if failure is None and not (isinstance(value, float) and math.isfinite(value)):
             failure = f"The output {name!r} is {value}"
@@ -55,53 +60,74 @@ def same_outputs(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
     )
 
 
-def outcomes_of(frame: pd.DataFrame, space: Space, goal: Objectives) -> Iterator[Outcome | None]:
-    """The outcome in each row, or None where its status says that it is pending."""
-    frame = frame.set_axis(column_names("The table", frame), axis=1)
-    names = [name for name in frame if name not in (*space.names, *BOOKKEEPING, "run")]
-    if not names:
-        raise InputError("The table has no column of outputs; add one, as in runs.assign(y=...).")
-    for name in names if len(names) == 1 else set(names) & set(goal.outputs):
-        for label, cell in frame[name].items():
-            if not isinstance(cell, numbers.Real) and (np.ndim(cell) or not pd.isna(cell)):
-                raise InputError(f"Row {label!r} has {cell!r} as {name!r}; it must be a number.")
-    for row in frame.to_dict("records"):
-        cells = {name: math.nan if row[name] is None else row[name] for name in names}
-        outcome, status = read_outcome(cells), row.get("status")
-        if status == "failed":
-            reason = row.get("failure")
-            outcome = outcome._replace(failure=reason if isinstance(reason, str) else "Told so")
-        empty = all(value != value for value in outcome.outputs.values())
-        yield None if status == "pending" and empty else outcome
+def expected_columns(
+    space: Space, goal: Objectives, known: Collection[str]
+) -> dict[str, Expected | None]:
+    """Of a table of a study's runs. Of the `known` outputs only the names are sure."""
+    inputs = coding(space).expected
+    outputs = {output_label(name, inputs): Expected() for name in goal.outputs}
+    return {**dict.fromkeys(["run", *known]), **outputs, **inputs}
 
 
-def read_told(results: Any, space: Space, goal: Objectives, runs: list[Run]) -> dict[int, Outcome]:
-    """The outcomes by run id, after checking that the rows are the runs they claim to be."""
-    if isinstance(results, pd.Series):
-        results = results.to_frame(results.name if isinstance(results.name, str) else UNNAMED)
-    if isinstance(results, Mapping):
-        ids = read_ids(list(results), runs)
-        return dict(zip(ids, map(read_outcome, results.values()), strict=True))
-    if not isinstance(results, pd.DataFrame):
+def as_table(
+    given: pd.DataFrame | Table, space: Space, goal: Objectives, known: Collection[str]
+) -> Table:
+    if isinstance(given, Table):
+        return given
+    return Table.of_frame(given, "the table", expected_columns(space, goal, known))
+
+
+def outcomes_of(
+    table: Table, space: Space, goal: Objectives, known: Collection[str], partial: bool
+) -> list[Outcome | None]:
+    """The outcome in each row, or None for a run that is yet to be made.
+
+    In a file that is a row without outputs; in a DataFrame NaN is a failure. If `partial`, an
+    output that the goal does not name may be missing where another is not.
+    """
+    inputs = list(coding(space).whole)
+    named = {output_label(name, inputs): name for name in (*inputs, *known, *goal.outputs)}
+    ended, statuses = roles.endings(table, [*inputs, *named])
+    labels = roles.output_columns(table, inputs, statuses, named)
+    numeric = [label for label in labels if pd.api.types.is_numeric_dtype(table.frame[label])]
+    for label in labels:
+        # A column of notes is kept as far as it can be read, but no number may be lost.
+        if not roles.is_notes(table, label):
+            table[label]
+    if not numeric:
+        cells = table.frame[labels[0]].dropna()
         raise InputError(
-            "tell takes the table from ask with the outputs added, or a dict by run id, not "
-            f"{type(results).__name__}."
+            f"{table.place(cells.index[0], labels[0])} has {cells.iloc[0]!r}, but it must be a "
+            "number."
         )
-    labelled = "run" in results.columns and "run" not in space
-    ids = read_ids((results["run"] if labelled else results.index).tolist(), runs)
-    if ids and all(name in results.columns for name in space):
-        asked, given = np.array([runs[number].x for number in ids]), read_inputs(results, space)
-        # A simulator that is run by hand gets rounded values.
-        moved = np.abs(coding(space).to_unit(given) - coding(space).to_unit(asked)) > 1e-3
-        moved &= ~np.isclose(given, asked, rtol=1e-5, atol=0)
-        if moved.any():
-            row, column = np.argwhere(moved)[0]
-            raise InputError(
-                f"Run {ids[row]} was asked for with another {space.names[column]!r}. Keep the "
-                "index that ask gave, and use add for runs at other points."
+    crashed = np.any([table.says_failed(label) for label in numeric], 0)
+    for label in numeric:
+        roles.check_sentinels(table.rows(ended != "failed"), label)
+    reasons = table.frame["failure"] if "failure" in table.frame else [None] * len(ended)
+
+    def outcome(row: dict[str, Any], end: str, crash: bool, reason: Any) -> Outcome | None:
+        filled = {label: cell for label, cell in row.items() if np.ndim(cell) or not pd.isna(cell)}
+        empty = not any(label in filled for label in numeric)
+        if empty and end != "failed" and (end == "pending" or (table.is_file and not crash)):
+            return None
+        needed = (own for own in numeric if empty or not partial or named.get(own) in goal.outputs)
+        cells = dict.fromkeys(needed, math.nan) | filled
+        found = read_outcome({named.get(own, own): cells[own] for own in labels if own in cells})
+        if end == "failed":
+            return found._replace(
+                failure=reason if isinstance(reason, str) and reason else "Told so"
             )
-    outcomes = zip(ids, outcomes_of(results, space, goal), strict=True)
-    return {number: outcome for number, outcome in outcomes if outcome is not None}
+        return found
+
+    return [*map(outcome, table.frame[labels].to_dict("records"), ended, crashed, reasons)]
+
+
+def check_outputs(runs: Collection[Run], goal: Objectives) -> None:
+    """The goal's outputs must be there, under their names."""
+    for names in {tuple(run.outputs) for run in runs}:
+        missing = [name for name in goal.outputs if name not in names]
+        if missing and any(math.isfinite(run.number(name)) for run in runs for name in names):
+            raise InputError(f"The outputs are {listing(names)}, and lack {listing(missing)}.")
 
 
 def read_ids(labels: list[Any], runs: list[Run]) -> list[int]:
@@ -118,8 +144,16 @@ def read_ids(labels: list[Any], runs: list[Run]) -> list[int]:
 
 
 def read_inputs(table: Any, space: Space, name: str = "The table") -> np.ndarray:
-    if isinstance(table, pd.DataFrame) and not coding(space).named and table.shape[1] > len(space):
-        table = table[[label for label in table.columns if label in space]]
+    """Points that are a step but for their last digits are put on it."""
+    if isinstance(table, Table):
+        fixed = [own for own in coding(space).fixed if own in table.frame]
+        table, name = table.complete([*coding(space).varied, *fixed]), table.source
+    if (
+        isinstance(table, pd.DataFrame)
+        and not coding(space).named
+        and table.shape[1] > len(coding(space).whole)
+    ):
+        table = table[[label for label in table.columns if label in coding(space).whole]]
     X = to_numpy(coding(space).inputs.read(table, CPU, name))
     if X.ndim != 2:
         raise InputError(f"{name} must have a row for each run, not shape {X.shape}.")
@@ -127,4 +161,5 @@ def read_inputs(table: Any, space: Space, name: str = "The table") -> np.ndarray
         if isinstance(item, Integer) and (column % 1).any():
             row = int((column % 1).nonzero()[0][0])
             raise InputError(f"{name} has {column[row]} in row {row}, but {label!r} is an integer.")
-    return X
+    steps = coding(space).rounded(X)
+    return np.where(np.isclose(X, steps, rtol=1e-9, atol=0), steps, X)

@@ -11,6 +11,7 @@ import torch
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import grad_mode, retry_on_oom
 from torchdase._numerics.streams import Purpose, stream
+from torchdase.methods.fixed import FixedDesign
 from torchdase.methods.history import History, Run
 from torchdase.methods.method import BUDGET_SPENT, Context, Hooks, Proposal, Stop, stream_label
 from torchdase.methods.objectives import Objectives
@@ -39,15 +40,24 @@ class Planner:
     def columns(self) -> list[int]:
         return self.ledger.columns
 
+    @property
+    def is_design(self) -> bool:
+        return isinstance(self.hooks.method, FixedDesign)
+
+    @property
+    def takes_partial_results(self) -> bool:
+        """An analysis needs all outputs of a run, where a search or a design does not."""
+        return self.hooks.optimizes or self.is_design
+
     def context(self, budget: int | None = None) -> Context:
         ledger = self.ledger
         with ledger.database.lock:
             iteration, owner, state = ledger.setting("step", [0, None, {}])
             ledger.refresh()
             runs, spent = ledger.snapshot(), len(ledger.calls)
-        history, goal = History(runs, self.columns), self.goal
+        history, goal = History(runs, self.columns, self.hooks.follows_a_plan), self.goal
         if self.hooks.optimizes and history.ok.any():
-            goal = goal.among(history.output_names)
+            goal = goal.among(history.output_names, history.numeric_outputs)
         random, start = self._is_random(history, goal), ledger.setting("start")
         return Context(
             self.chosen,

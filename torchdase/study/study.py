@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 import logging
-import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,23 +13,24 @@ import numpy as np
 import pandas as pd
 
 from torchdase._files.archive import PathLike
+from torchdase._files.tables.roles import BOOKKEEPING
 from torchdase._numerics.devices import Device, grad_mode, resolve_device
 from torchdase._numerics.streams import Purpose, integer_seed, resolve_seed, stream
 from torchdase.errors import InputError, StudyWarning, check_count, check_flag, listing, warn
 from torchdase.methods.ego import EGO
-from torchdase.methods.history import BOOKKEEPING, Run, history_frame
+from torchdase.methods.history import Run, history_frame
 from torchdase.methods.method import BUDGET_SPENT, INTERRUPTED, NOT_STOPPED, Hooks, Method, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.simulators.function import prepare
 from torchdase.space.region import InputConstraint, Region
-from torchdase.space.space import Limits, Space, SpaceLike, as_space, coding
-from torchdase.study import intake
+from torchdase.space.space import KnownSpace, Limits, Space, SpaceLike, as_space, coding
+from torchdase.study import adding, intake, telling
 from torchdase.study.execution.loop import Loop
 from torchdase.study.execution.workers import choose_workers
 from torchdase.study.planner import Planner
 from torchdase.study.storage import identity
-from torchdase.study.storage.database import Database, MemoryDatabase
-from torchdase.study.storage.ledger import ADDED, Ledger
+from torchdase.study.storage.database import PATIENCE, BusyError, Database, MemoryDatabase
+from torchdase.study.storage.ledger import Ledger
 
 logger = logging.getLogger("torchdase")
 
@@ -146,6 +146,8 @@ class Study:
             if wanted["crn"] is None and not hooks.adapts_to_crn:
                 first["crn"] = hooks.prefers_crn
             merged = identity.reconcile(stored or first, wanted, ledger.outputs, database.path)
+            if stored is None and database.path is not None:
+                database.set("space", KnownSpace(self.space).stored())
             if merged != stored:
                 database.set("identity", merged)
         return ledger, merged
@@ -162,22 +164,19 @@ class Study:
     def history(self) -> pd.DataFrame:
         """A row for each run, indexed by its id: inputs, outputs, and how it came about."""
         self._ledger.refresh()
-        return history_frame(self._shown(), self._space)
-
-    def _shown(self) -> list[Run]:
-        return [run for run in self._ledger.snapshot() if run.status not in ("queued", "cancelled")]
+        return history_frame(self._ledger.shown(), self._space)
 
     @property
     def pending(self) -> pd.DataFrame:
         """The runs that were handed out and have no result yet, as `ask` gave them."""
         self._ledger.refresh()
-        return self._inputs_of([run for run in self._shown() if run.status == "pending"])
+        return self._inputs_of([run for run in self._ledger.shown() if run.status == "pending"])
 
     @property
     def durations(self) -> pd.Series:
         """The seconds that each run took, where the study made it itself."""
         self._ledger.refresh()
-        seconds = {run.id: run.seconds for run in self._shown() if run.seconds is not None}
+        seconds = {run.id: run.seconds for run in self._ledger.shown() if run.seconds is not None}
         return pd.Series(seconds, name="seconds", dtype=float).rename_axis("run")
 
     def _inputs_of(self, runs: Sequence[Run]) -> pd.DataFrame:
@@ -205,79 +204,56 @@ class Study:
         self._ledger.set("stop_reason", BUDGET_SPENT if spent else reason)
         return self._inputs_of(runs)
 
-    def tell(self, results: Any) -> None:
+    def tell(self, results: Any, *, replace: bool = False) -> None:
         """Store results: all of them, or on an error none. NaN marks a failed run.
 
         Args:
             results: Rows from `ask` with a column for each output, a Series by run id, or a dict
-                from run id to what the simulator returned.
+                from run id to what the simulator returned. Where a row's inputs were changed, they
+                are stored as the settings that were really run.
+            replace: Correct results that are stored already. The old ones stay in `replaced`.
         """
-        ledger, goal = self._ledger, self._planner.goal
-        with ledger.editing():
-            told = intake.read_told(results, self._space, goal, ledger.runs)
-            runs = [intake.judged(ledger.runs[i], told[i], goal, ledger.outputs) for i in told]
-            self._check_outputs(runs)
-            for run in runs:
-                old = ledger.runs[run.id]
-                if old.status == "ok" and not intake.same_outputs(old.outputs, run.outputs):
-                    raise InputError(
-                        f"Run {run.id} already has the result {old.outputs}, not {run.outputs}. "
-                        "Use add for a further replication."
-                    )
-            ledger.database.write(run for run in runs if ledger.runs[run.id].status != "ok")
+        telling.tell(self._planner, results, bool(check_flag("replace", replace)))
 
-    def _check_outputs(self, runs: Sequence[Run]) -> None:
-        goal = self._planner.goal
-        for names in {tuple(run.outputs) for run in runs}:
-            missing = [name for name in goal.outputs if name not in names]
-            finite = any(math.isfinite(run.number(name)) for run in runs for name in names)
-            if missing and finite:
-                raise InputError(f"The outputs are {listing(names)}, and lack {listing(missing)}.")
+    def add(
+        self, runs: pd.DataFrame | Study | PathLike, *, fill: Mapping[str, Any] | None = None
+    ) -> None:
+        """Take in runs that were made earlier.
 
-    def add(self, runs: pd.DataFrame) -> None:
-        """Take in runs that were made earlier: a table of inputs and outputs, such as a history.
+        They do not count against a budget. Adding the same runs again changes nothing, so a script
+        that adds and then runs can be resumed.
 
-        They do not count against a budget. Adding the same table again changes nothing, so a
-        script that adds and then runs can be resumed.
+        Args:
+            runs: A table of inputs and outputs, such as a history; another study; or the path of
+                either. That study may have other bounds, inputs and objectives.
+            fill: The value that the runs had of each input that they have no column for.
         """
-        if not isinstance(runs, pd.DataFrame):
-            raise InputError(f"runs must be a DataFrame, not {type(runs).__name__}.")
-        ledger, goal = self._ledger, self._planner.goal
-        X = intake.read_inputs(runs, self._space, "runs").tolist()
-        outcomes = list(intake.outcomes_of(runs, self._space, goal))
-        labels = runs["stream"].tolist() if "stream" in runs else list(range(len(runs)))
-        digest = hashlib.sha256(repr((X, outcomes, labels)).encode()).hexdigest()
-        with ledger.editing():
-            if digest in (digests := ledger.database.setting("added", [])):
-                return
-            new: list[Run] = []
-            seen: Counter[tuple[float, ...]] = Counter()
-            streams: dict[Any, int] = {}
-            for x, outcome, label in zip(X, outcomes, labels, strict=True):
-                if outcome is not None:
-                    number, point = len(ledger.runs) + len(new), ledger.point(x)
-                    replication = ledger.replications[point] + seen[point]
-                    seen[point] += 1
-                    run = Run(
-                        number, tuple(x), replication, streams.setdefault(label, ~number), -1, ADDED
-                    )
-                    new.append(intake.judged(run, outcome, goal, ledger.outputs))
-            self._check_outputs(new)
-            ledger.database.write(new)
-            ledger.database.set("added", [*digests, digest])
+        adding.add(self._planner, runs, fill or {})
+
+    def discard(self, runs: int | Iterable[int] | pd.DataFrame) -> None:
+        """Take wrong results out of the study. They stay in `replaced`, and in the budget.
+
+        A method that needs such a run asks for it again.
+        """
+        telling.discard(self._planner, _labels(runs))
+
+    @property
+    def replaced(self) -> pd.DataFrame:
+        """The results that were replaced or discarded, as `history` had them."""
+        with self._ledger.database.transaction(write=False):
+            return history_frame(self._ledger.database.replaced(), self._space)
 
     def cancel(self, runs: Iterable[int] | pd.DataFrame) -> None:
         """Withdraw pending runs that will not be made. A result told later is still taken."""
         ledger = self._ledger
         with ledger.editing():
             chosen = self._runs(runs)
-            if done := [run.id for run in chosen if run.status in ("ok", "failed")]:
-                raise InputError(f"Run {listing(done)} has finished, and cannot be cancelled.")
+            if done := [run.id for run in chosen if run.status in ("ok", "failed", "discarded")]:
+                raise InputError(f"Run {listing(done)} has finished, so it can only be discarded.")
             ledger.database.write(run._replace(status="cancelled", owner=None) for run in chosen)
 
     def _runs(self, runs: Iterable[int] | pd.DataFrame) -> list[Run]:
-        labels = list(runs.index if isinstance(runs, pd.DataFrame) else runs)
-        return [self._ledger.runs[i] for i in intake.read_ids(labels, self._ledger.runs)]
+        return [self._ledger.runs[i] for i in intake.read_ids(_labels(runs), self._ledger.runs)]
 
     def _streams(self, runs: Iterable[int] | pd.DataFrame) -> dict[int, int]:
         self._ledger.refresh()
@@ -327,9 +303,10 @@ class Study:
             budget = check_count("budget", budget)
         folder = None if path is None else str(path.with_name(f"{path.stem}-runs"))
         crn = planner.hooks.prefers_crn if planner.crn is None else planner.crn
-        simulator, random, shares_streams, batch_limit = prepare(
+        simulator, random, shares_streams, batch_limit, fingerprint = prepare(
             simulate, self.space, planner.device, crn, folder
         )
+        identity.check_simulator(self._ledger, fingerprint)
         retries = check_count("retries", retries, minimum=0)
         pool = choose_workers(simulator, workers, executor, timeout)
         if asynchronous and pool.size is None:
@@ -352,16 +329,20 @@ class Study:
                 self._ledger.set("stop_reason", loop.run())
             except KeyboardInterrupt:
                 self._interrupted()
-                if not self._ledger.outputs:
+                if not any(run.status == "ok" for run in self._ledger.snapshot()):
                     raise
+                return self._result(INTERRUPTED)
             return self.result()
         except BaseException as error:
-            error.history = history_frame(self._shown(), self._space)  # type: ignore[attr-defined]
+            error.history = history_frame(self._ledger.shown(), self._space)  # type: ignore[attr-defined]
             error.add_note("The runs so far are in this error's `history`.")
             raise
+        finally:
+            self._ledger.database.patience = PATIENCE
 
     def _interrupted(self) -> None:
-        self._ledger.set("stop_reason", INTERRUPTED)
+        with suppress(BusyError):
+            self._ledger.set("stop_reason", INTERRUPTED)
         path = self._ledger.database.path
         remedy = (
             f"They are in {path}; make the same call again to resume."
@@ -373,15 +354,23 @@ class Study:
 
     def result(self) -> Any:
         """The method's conclusion from the runs so far; for an optimiser, the best setting."""
-        reason = self._ledger.setting("stop_reason", NOT_STOPPED)
+        return self._result(self._ledger.setting("stop_reason", NOT_STOPPED))
+
+    def _result(self, reason: str) -> Any:
         with grad_mode(False):
             return self._planner.hooks.conclude(self._planner.context(), self.history, reason)
 
     def __repr__(self) -> str:
         self._ledger.refresh()
-        counts = Counter(run.status for run in self._shown())
+        counts = Counter(run.status for run in self._ledger.shown())
         runs = ", ".join(f"{count} {status}" for status, count in counts.items()) or "no runs"
         return f"Study({self._planner.hooks.method}, {len(self._space)} inputs, {runs})"
+
+
+def _labels(runs: int | Iterable[int] | pd.DataFrame) -> list[Any]:
+    if isinstance(runs, pd.DataFrame):
+        return runs.index.tolist()
+    return list(runs) if isinstance(runs, Iterable) else [runs]
 
 
 def stored_seed(storage: PathLike) -> int:

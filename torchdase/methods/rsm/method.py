@@ -19,6 +19,7 @@ from torchdase.errors import (
     check_positive,
     check_probability,
 )
+from torchdase.methods.history import output_label
 from torchdase.methods.method import (
     BUDGET_SPENT,
     CONVERGED,
@@ -113,6 +114,8 @@ class RSM(Method):
     alpha: float = 0.1
     confirmation: int | None = None
 
+    _follows_a_plan = True
+
     def __post_init__(self) -> None:
         check_choice("direction", self.direction, ["adapted", "steepest"])
         for width in self.width.values() if isinstance(self.width, Mapping) else [self.width]:
@@ -197,7 +200,9 @@ class RSM(Method):
             ],
             axis=1,
         )
-        path[context.goal.objectives[0]] = [context.goal.signs[0] * step[3][0] for step in steps]
+        path[output_label(context.goal.objectives[0], path)] = [
+            context.goal.signs[0] * step[3][0] for step in steps
+        ]
         return RSMOptimum(*(getattr(found, item.name) for item in fields(found)), path, best)  # type: ignore[call-arg]
 
 

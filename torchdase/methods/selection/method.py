@@ -80,6 +80,7 @@ class SelectBest(Method):
     _sets_environment: bool
 
     _needs_budget = False
+    _follows_a_plan = True
 
     @property
     def _adapts_to_crn(self) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from torchdase._data.arrays import distinct_rows
 from torchdase.errors import NotFittedError, StudyWarning, check_count, warn
+from torchdase.methods.history import output_label
 from torchdase.methods.method import WAITING, Context, Proposal, Stop, new_stream
 from torchdase.methods.surrogate.data import nondominated, succeeded
 from torchdase.methods.surrogate.estimates import Estimates
@@ -118,7 +119,8 @@ def _pareto_set(
     goal, chosen = context.goal, estimates.candidates()
     chosen = chosen[nondominated(estimates.means[chosen, : len(goal.objectives)])]
     values = estimates.means[chosen] * goal.signs
-    outputs = pd.DataFrame(dict(zip(goal.outputs, values.T, strict=True)))
+    labels = (output_label(name, coding(context.space).whole) for name in goal.outputs)
+    outputs = pd.DataFrame(dict(zip(labels, values.T, strict=True)))
     table = pd.concat([coding(context.space).frame(estimates.X[chosen]), outputs], axis=1)
     points = [*map(coding(context.space).point, estimates.X[chosen])]
     feasible, values = estimates.is_feasible(chosen[0]), values[:, : len(goal.objectives)]

@@ -12,6 +12,7 @@ import pandas as pd
 
 from torchdase.errors import check_choice
 from torchdase.kriging.model import Kriging
+from torchdase.methods.history import output_label
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.data import model_of_runs
 from torchdase.methods.surrogate.intervals import Expectation
@@ -95,7 +96,8 @@ class Optimum(Answer):
     def to_frame(self) -> pd.DataFrame:
         names = coding(self._context.space).whole
         inputs = self.x if isinstance(self.x, dict) else dict(zip(names, self.x, strict=True))
-        return pd.concat([pd.DataFrame([inputs]), pd.DataFrame([self.outputs])], axis=1)
+        outputs = {output_label(name, inputs): value for name, value in self.outputs.items()}
+        return pd.DataFrame([inputs | outputs])
 
     def __repr__(self) -> str:
         title = "Best setting" if self.feasible else "No feasible setting was found; the nearest"
