@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
-import difflib
+import hashlib
 import itertools
 import json
 import os
@@ -17,16 +18,19 @@ from typing import TYPE_CHECKING, Any
 
 from torchdase._numerics.streams import integer_seed
 from torchdase.errors import InputError, SimulatorError, check_positive
-from torchdase.simulators.function import Simulator, Task
+from torchdase.simulators.function import Fingerprint, Simulator, Task
 from torchdase.simulators.outputs import parse_outputs, read_tail
 from torchdase.simulators.processes import kill_tree
+from torchdase.simulators.templates import check_placeholders, fill, used_names
 
 if TYPE_CHECKING:
     from torchdase.space.space import Space
 
 PathLike = str | os.PathLike[str]
 
-_PLACEHOLDER = re.compile(r"\{([^{}:\n]+)(?::([^{}\n]*))?\}")
+_SMALL_FILE = 2**21
+# A program may well write to such a file.
+_LOG = re.compile(r"^[^.]*$|\.(log|txt|out|csv|jsonl?|db|exe)$")
 _LOGS = ("stdout.txt", "stderr.txt")
 
 
@@ -47,6 +51,7 @@ class Command(Simulator):
         directory: Where the runs' folders go. By default beside the study's file, or else in the
             temporary folder.
         environment: Variables to set for the program.
+        accept_changes: Go on with a study whose earlier runs had other arguments or templates.
     """
 
     def __init__(
@@ -58,6 +63,7 @@ class Command(Simulator):
         timeout: float | None = None,
         directory: PathLike | None = None,
         environment: Mapping[str, str] | None = None,
+        accept_changes: bool = False,
     ) -> None:
         if isinstance(arguments, str | os.PathLike) or not arguments:
             raise InputError(
@@ -71,34 +77,50 @@ class Command(Simulator):
         self._templates = {_inside(name): _read_template(path) for name, path in templates.items()}
         self._output = None if output is None else _inside(output)
         own = {*self._templates, self._output, "inputs.json", *_LOGS}
-        words = [str(item) for item in arguments]
+        words = self._words = [str(item) for item in arguments]
         self._arguments = [word if word in own else _absolute(word) for word in words]
         self._timeout = None if timeout is None else check_positive("timeout", timeout)
         self._directory = None if directory is None else Path(directory).expanduser().absolute()
         self._environment = {name: str(value) for name, value in (environment or {}).items()}
+        self._accept_changes = accept_changes
         self._names: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"Command({self._arguments})"
 
     @property
-    def _placeholders(self) -> set[str]:
-        texts = [*self._arguments, *self._templates.values(), *self._environment.values()]
-        return {match[1] for text in texts for match in _PLACEHOLDER.finditer(text)}
+    def _texts(self) -> list[str]:
+        return [*self._arguments, *self._templates.values(), *self._environment.values()]
 
     @property
     def _random(self) -> bool:
-        return "seed" in self._placeholders - set(self._names)
+        return "seed" in used_names(self._texts, {"seed", *self._names}) - set(self._names)
+
+    def _named_files(self) -> dict[str, str]:
+        """The contents of the small ones among the arguments."""
+        paths = (Path(word) for word in self._arguments if _is_file(word))
+        small = (path for path in paths if path.stat().st_size < _SMALL_FILE)
+        return {path.name: _read_template(path) for path in small if os.access(path, os.R_OK)}
+
+    @property
+    def _fingerprint(self) -> Fingerprint:
+        """Without folders, since a study may be moved."""
+        words = [os.path.basename(word) if os.path.isabs(word) else word for word in self._words]
+        words[0] = re.sub(r"^python[\d.]*(\.exe)?$", "python", words[0])
+        parts = {"the command": repr((words, self._output, sorted(self._environment.items())))}
+        parts |= {f"the template {name}": text for name, text in self._templates.items()}
+        files = {name: text for name, text in self._named_files().items() if not _LOG.search(name)}
+        return Fingerprint(_hashed(parts), _hashed(files), self._accept_changes)
 
     def _prepared(self, space: Space, device: Any, crn: bool, folder: str | None) -> Simulator:
-        known, used = [*space.names, "seed", "run"], self._placeholders
-        for name in sorted(used - set(known)):
-            unused = {other.lower(): other for other in known if other not in used}
-            if near := difflib.get_close_matches(name.strip().lower(), unused, 1, 0.75):
-                raise InputError(
-                    f"The command has {{{name}}}, which is no input. Did you mean "
-                    f"{{{unused[near[0]]}}}?"
-                )
+        # Workers import this module, and must not pay for the spaces' torch.
+        from torchdase.space.space import coding
+
+        own = coding(space)
+        x = own.point(own.levels[2])
+        inputs = x if isinstance(x, dict) else dict(zip(space, x.tolist(), strict=True))
+        values = {"seed": 1, "run": 0, **inputs}
+        check_placeholders(self._texts, values, own.varied, self._named_files())
         prepared = copy.copy(self)
         prepared._names = space.names
         prepared._directory = self._directory or Path(
@@ -116,7 +138,7 @@ class Command(Simulator):
         (folder / "inputs.json").write_text(json.dumps(values, indent=2))
         for name, template in self._templates.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(_fill(template, values).encode("utf-8", "surrogateescape"))
+            (folder / name).write_bytes(fill(template, values).encode("utf-8", "surrogateescape"))
         try:
             self._execute(folder, values)
             source = folder / (self._output or _LOGS[0])
@@ -141,9 +163,9 @@ class Command(Simulator):
         return folder
 
     def _execute(self, folder: Path, values: Mapping[str, Any]) -> None:
-        arguments = [_fill(word, values) for word in self._arguments]
+        arguments = [fill(word, values) for word in self._arguments]
         arguments[0] = shutil.which(arguments[0]) or arguments[0]
-        added = {name: _fill(value, values) for name, value in self._environment.items()}
+        added = {name: fill(value, values) for name, value in self._environment.items()}
         with (folder / _LOGS[0]).open("wb") as out, (folder / _LOGS[1]).open("wb") as errors:
             try:
                 process = subprocess.Popen(
@@ -158,7 +180,7 @@ class Command(Simulator):
             except OSError as error:
                 raise SimulatorError(f"Cannot start {arguments[0]!r}: {error.strerror}") from None
         try:
-            code = process.wait(self._timeout)
+            code = _wait(process, self._timeout)
         except subprocess.TimeoutExpired:
             raise SimulatorError(f"Timed out after {self._timeout:g} s") from None
         finally:
@@ -169,13 +191,25 @@ class Command(Simulator):
             raise SimulatorError(f"The program ended with exit code {code}")
 
 
-def _fill(text: str, values: Mapping[str, Any]) -> str:
-    """In one pass, so that a value which looks like a placeholder stays as it is."""
+def _hashed(texts: Mapping[str, str]) -> dict[str, str]:
+    """Line ends change when a file goes to another system, and mean nothing."""
+    plain = {
+        n: t.replace("\r\n", "\n").encode("utf-8", "surrogateescape") for n, t in texts.items()
+    }
+    return {name: hashlib.sha256(content).hexdigest()[:16] for name, content in plain.items()}
 
-    def replacement(match: re.Match[str]) -> str:
-        return format(values[match[1]], match[2] or "") if match[1] in values else match[0]
 
-    return _PLACEHOLDER.sub(replacement, text)
+def _is_file(word: str) -> bool:
+    return os.path.isabs(word) and os.path.isfile(word)
+
+
+def _wait(process: subprocess.Popen[bytes], timeout: float | None) -> int:
+    # On Windows, Ctrl-C cannot interrupt a wait, so there it is in short parts.
+    while os.name == "nt" and (timeout is None or timeout > 1):
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return process.wait(0.5)
+        timeout = timeout and timeout - 0.5
+    return process.wait(timeout)
 
 
 def _absolute(word: str) -> str:

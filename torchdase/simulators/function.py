@@ -8,7 +8,7 @@ import numbers
 import time
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 # The name of an output that came without one.
 UNNAMED = "y"
+# A longer array is a series, which is kept whole.
+_MOST_ELEMENTS = 100
 
 
 class Task(NamedTuple):
@@ -40,6 +42,14 @@ class Outcome(NamedTuple):
     seconds: float | None = None
 
 
+class Fingerprint(NamedTuple):
+    """By which a study knows a simulator again. Both are hashes, by what they are of."""
+
+    model: dict[str, str]
+    files: dict[str, str]  # that it only names, and whose changes are often harmless
+    accepts_changes: bool
+
+
 class Simulator(ABC):
     """What a study runs. It takes up to `_batch_limit` runs in one call."""
 
@@ -50,6 +60,10 @@ class Simulator(ABC):
     @abstractmethod
     def _random(self) -> bool:
         """Whether it asks for random numbers."""
+
+    @property
+    def _fingerprint(self) -> Fingerprint | None:
+        return None
 
     def _prepared(self, space: Space, device: Any, crn: bool, folder: str | None) -> Simulator:
         """The simulator for one study, or an error if it does not suit it."""
@@ -85,6 +99,7 @@ class Prepared(NamedTuple):
     random: bool
     shares_streams: bool
     batch_limit: int
+    fingerprint: Fingerprint | None
 
 
 def prepare(simulate: Any, space: Space, device: Any, crn: bool, folder: str | None) -> Prepared:
@@ -94,7 +109,7 @@ def prepare(simulate: Any, space: Space, device: Any, crn: bool, folder: str | N
             raise InputError(f"simulate must be a function or a td.Command, not {simulate!r}.")
         simulate = Function(simulate)
     own = simulate._prepared(space, device, crn, folder)
-    return Prepared(own, own._random, own._can_share_streams, own._batch_limit)
+    return Prepared(own, own._random, own._can_share_streams, own._batch_limit, own._fingerprint)
 
 
 def call(simulator: Simulator, tasks: Sequence[Task]) -> list[Outcome]:
@@ -125,13 +140,29 @@ def read_outcome(returned: Any) -> Outcome:
             item.name: getattr(returned, item.name) for item in dataclasses.fields(returned)
         }
     if hasattr(returned, "items"):
-        return Outcome({str(name): _plain(value) for name, value in returned.items()})
+        return Outcome(with_elements({str(name): _plain(own) for name, own in returned.items()}))
     value = _plain(returned)
     if isinstance(value, float):
         return Outcome({UNNAMED: value})
     if isinstance(value, list) and value and all(isinstance(item, float) for item in value):
         return Outcome({f"{UNNAMED}{j + 1}": item for j, item in enumerate(value)})
     return Outcome({}, f"The simulator returned {value!r}, not a number or a dict of numbers.")
+
+
+def elements(outputs: Mapping[str, Any]) -> dict[str, float]:
+    """Those of each short array among the outputs: q1, q2 and so on for q."""
+    return {
+        f"{name}{j + 1}": item
+        for name, value in outputs.items()
+        if type(value) is list and len(value) <= _MOST_ELEMENTS
+        for j, item in enumerate(value)
+        if isinstance(item, float)
+    }
+
+
+def with_elements(outputs: dict[str, Any]) -> dict[str, Any]:
+    found = elements(outputs)
+    return outputs | found | outputs if found else outputs
 
 
 def _plain(value: Any) -> Any:

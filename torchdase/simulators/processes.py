@@ -34,6 +34,11 @@ def is_alive(owner: str) -> bool:
         return False
 
 
+def describe_owner(owner: str) -> str:
+    host, pid = owner.rsplit(" ", 3)[:2]
+    return f"process {pid} on {host}"
+
+
 def kill_tree(pid: int) -> None:
     """End a process, its descendants, and the process groups that any of them leads."""
     try:

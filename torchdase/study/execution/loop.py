@@ -6,24 +6,26 @@ import itertools
 import math
 import queue
 import sys
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from tqdm import tqdm
 
-from torchdase.errors import SimulatorError
+from torchdase.errors import SimulatorError, StudyWarning, listing, warn
 from torchdase.methods.history import Run
-from torchdase.methods.method import Stop
-from torchdase.simulators import processes
+from torchdase.methods.method import WAITING, Stop
+from torchdase.simulators import processes, reaper
 from torchdase.simulators.function import Outcome, Task, describe
 from torchdase.space.space import coding
 from torchdase.study.execution.workers import Workers
 from torchdase.study.intake import judged
 from torchdase.study.planner import Planner
+from torchdase.study.storage.database import BusyError
 from torchdase.study.storage.ledger import requeued
 
 # A study gives up when this many runs have failed and none has succeeded.
@@ -57,9 +59,8 @@ class Loop:
             # None hides the bar unless it goes to a terminal, which a notebook's stream is not.
             automatic = False if "ipykernel" in sys.modules else None
             hidden = automatic if self.progress else True
-            with tqdm(
-                total=self.budget, initial=len(ledger.calls), unit="run", disable=hidden
-            ) as bar:
+            bar = tqdm(total=self.budget, initial=len(ledger.calls), unit="run", disable=hidden)
+            with bar, reaper.guarded():
                 while True:
                     stop = self._fill()
                     if self._flying:
@@ -67,15 +68,37 @@ class Loop:
                     elif stop:
                         break
             self._check_hope(1)
+            self._say_who_has_runs(stop)
             return stop.reason
+        except (KeyboardInterrupt, BusyError):
+            # Whoever stops a study does not want to wait for its file.
+            ledger.database.patience = 0.5
+            raise
         finally:
             self.workers.close()
             processes.ACTIVE.discard(self._owner)
-            ledger.record({})
-            ledger.release(self._owner)
+            # Results that cannot be stored are spooled, and a gone owner's runs are released later.
+            with suppress(BusyError):
+                ledger.record({})
+                ledger.release(self._owner)
+
+    def _say_who_has_runs(self, stop: Stop) -> None:
+        ledger, held = self.planner.ledger, defaultdict(list)
+        ledger.refresh()
+        for number in sorted(ledger.pending):
+            held[ledger.runs[number].owner].append(number)
+        for owner, runs in held.items():
+            if owner is not None:
+                who = f"being made by {processes.describe_owner(owner)}. Wait for it, or end it"
+            elif stop.reason == WAITING:
+                who = "open since ask gave them out. Tell their results, or cancel them"
+            else:
+                continue
+            warn(f"Runs {listing(runs)} are {who} and run again.", StudyWarning)
 
     def _recover(self) -> None:
         ledger = self.planner.ledger
+        ledger.record({})
         if ledger.setting("given_up", False):
             # Such failures speak of a broken simulator, which may have been mended since.
             with ledger.editing():
@@ -137,7 +160,7 @@ class Loop:
         for first in itertools.chain([True], itertools.repeat(False)):
             if not first and self._arrivals.empty():
                 break
-            arrival = self._arrivals.get()
+            arrival = self._next_arrival()
             self._flying -= 1
             if isinstance(arrival, BrokenExecutor | CancelledError):
                 raise _executor_error(arrival) from arrival
@@ -149,6 +172,12 @@ class Loop:
             # A misspelt objective shows after one run, not after a whole design.
             self.planner.context()
             self._goal_checked = True
+
+    def _next_arrival(self) -> list[Run] | BaseException:
+        while True:
+            # On Windows, Ctrl-C cannot interrupt a wait that has no time-out.
+            with suppress(queue.Empty):
+                return self._arrivals.get(timeout=0.2)
 
     def _show(self, bar: tqdm, runs: Sequence[Run]) -> None:
         if bar.disable:

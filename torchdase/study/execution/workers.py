@@ -6,6 +6,7 @@ import functools
 import os
 import queue
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -22,6 +23,8 @@ from torchdase.simulators.processes import kill_tree
 
 # How many runs an executor of unknown size is given at a time.
 _WINDOW = 4096
+# A simulator of more bytes than this goes to a Dask cluster only once.
+_SENT_WITH_EACH_RUN = 50_000
 
 
 class Workers:
@@ -67,6 +70,10 @@ def _unpickled(pickled: bytes) -> _Portable:
     return _Portable(cloudpickle.loads(pickled))
 
 
+def _call_pickled(pickled: bytes, tasks: Sequence[Task]) -> list[Outcome]:
+    return _unpickled(pickled)(tasks)
+
+
 class _Borrowed(Workers):
     """The user's executor, which stays open."""
 
@@ -79,7 +86,13 @@ class _Borrowed(Workers):
             raise InputError(
                 f"executor must be a concurrent.futures.Executor or Dask Client, not {executor!r}."
             )
-        self._executor, self._function, self._size = executor, _Portable(simulator), size
+        self._function, self._size = _Portable(simulator), size
+        submit: Any = executor.submit
+        self._submit = functools.partial(submit, self._function)
+        if self._client is not None and len(self._function.pickled) > _SENT_WITH_EACH_RUN:
+            # As a task's result the cluster hands it on, and makes it again if a worker is lost.
+            sent = self._client.submit(bytes, self._function.pickled)
+            self._submit = functools.partial(submit, _call_pickled, sent)
         self._open: set[Future[list[Outcome]]] = set()
 
     @property
@@ -94,7 +107,7 @@ class _Borrowed(Workers):
         return self._size or _WINDOW
 
     def submit(self, tasks: Sequence[Task]) -> Future[list[Outcome]]:
-        future = self._executor.submit(self._function, tasks)
+        future = self._submit(tasks)
         self._open.add(future)
         future.add_done_callback(self._open.discard)
         return future
@@ -151,7 +164,7 @@ class _Local(Workers):
             pid = self._pools.pop(pool, None)
         if pid is not None:
             kill_tree(pid)
-            pool.shutdown()
+            pool.shutdown(kill_workers=True)  # type: ignore[call-arg]
 
     def _run(self, tasks: Sequence[Task]) -> list[Outcome]:
         pool, pid = self._take()
@@ -191,6 +204,8 @@ def _ready(function: _Portable) -> int:
 def _serve(parent: int) -> None:
     """Leave Ctrl-C to the study, and do not outlive it."""
     signal.signal(signal.SIGINT, lambda *_: None)
+    # loky would replace a worker that has grown, as one does that loads its model on first use.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
 
     def watch() -> None:
         study = psutil.Process(parent)
