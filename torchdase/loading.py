@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from gpytorch.kernels import Kernel
 
 from torchdase._files.archive import PathLike, read_archive
@@ -11,6 +13,7 @@ from torchdase.kriging import storage
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.scaling import TrendFunction
 from torchdase.kriging.stochastic import as_model
+from torchdase.metamodel import separate
 from torchdase.regression import model as polynomial
 
 
@@ -27,9 +30,15 @@ def load(
     A model with its own GPyTorch kernel or trend function needs that again, as `correlation` or
     `trend`; the fitted parameters come from the file.
     """
-    header, tensors = read_archive(path)
-    if header["kind"] == polynomial.KIND:
-        return polynomial.restore(header, tensors, resolve_device(device))
-    if header["kind"] not in storage.KINDS:
-        raise StorageError(f"{path} holds a {header['kind']!r} model. Upgrade torchdase.")
-    return as_model(*storage.restore(header, tensors, resolve_device(device), correlation, trend))
+
+    def restore(header: dict[str, Any], tensors: dict[str, Any]) -> Any:
+        where = resolve_device(device)
+        if header["kind"] == separate.KIND:
+            return separate.restore(header, tensors, restore)
+        if header["kind"] == polynomial.KIND:
+            return polynomial.restore(header, tensors, where)
+        if header["kind"] not in storage.KINDS:
+            raise StorageError(f"{path} holds a {header['kind']!r} model. Upgrade torchdase.")
+        return as_model(*storage.restore(header, tensors, where, correlation, trend))
+
+    return restore(*read_archive(path))

@@ -26,6 +26,7 @@ from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import MAX_POINTS, TrainingSet
 from torchdase.kriging.variants.gradient_enhanced import SMOOTH, read_gradients
 from torchdase.metamodel.observations import read_rows
+from torchdase.metamodel.separate import splits_missing_outputs
 from torchdase.metamodel.shapes import ShapeConstraint
 from torchdase.results import ModelPlot, Prediction, Summary, drawn
 from torchdase.space.space import SpaceLike
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@splits_missing_outputs
 class Kriging(TrainableKriging):
     """Ordinary and universal Kriging: y(x) = f(x)′β + M(x), with M a Gaussian process.
 
@@ -44,6 +46,7 @@ class Kriging(TrainableKriging):
     Args:
         X: Inputs, (..., n, k). Columns of a DataFrame are matched by name from then on.
         y: Outputs, (n,) or (..., n, outputs). Each output and batch member has its own parameters.
+            If NaN marks some of a run's outputs as missing, each gets a model, as `model[name]`.
         correlation: "gaussian", "exponential", "power_exponential", "matern32", "matern52",
             "product_matern32", "product_matern52", "linear", "spherical", "cubic" or "spline"; a
             list of these, of which the best is kept;

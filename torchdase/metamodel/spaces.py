@@ -22,7 +22,11 @@ def space_for(own: Observations, space: SpaceLike | None) -> Space:
     if own.batch_shape:
         raise InputError("This analysis takes a model without batch dimensions.")
     if space is None:
-        ranges = [(x.min(), x.max()) for x in to_numpy(own.X).T]
+        # An input that never varied gets a range too small to matter.
+        ranges = [
+            (x.min(), x.max() + 1e-9 * (abs(x[0]) or 1) * (not np.ptp(x)))
+            for x in to_numpy(own.X).T
+        ]
         items = (
             Categorical(levels) if levels else Real(*ends, log=True) if log else ends
             for levels, log, ends in zip(inputs.levels, inputs.logs, ranges, strict=True)

@@ -48,6 +48,20 @@ def check_independent(space: Space) -> None:
         )
 
 
+def read_groups(space: Space, groups: Any) -> dict[str, list[int]]:
+    """The columns in each group, where an input that is in none is a group of its own."""
+    members = {name: [j] for j, name in enumerate(space)}
+    if not isinstance(groups, Mapping | None):
+        raise InputError("groups must be a dict from each group's name to a list of inputs.")
+    for label, names in (groups or {}).items():
+        if isinstance(names, str) or not names or label in set(members) - set(names):
+            raise InputError(f"groups[{label!r}] must list inputs, under a name of its own.")
+        for name in names:
+            check_choice(f"An input in groups[{label!r}]", name, [n for n in space if n in members])
+        members[label] = [members.pop(name)[0] for name in names]
+    return members
+
+
 @dataclass(frozen=True)
 class Plan:
     space: Space
@@ -67,17 +81,7 @@ class Plan:
         seed: int,
     ) -> Plan:
         check_independent(space)
-        members = {name: [j] for j, name in enumerate(space)}
-        if not isinstance(groups, Mapping | None):
-            raise InputError("groups must be a dict from each group's name to a list of inputs.")
-        for label, names in (groups or {}).items():
-            if isinstance(names, str) or not names or label in set(members) - set(names):
-                raise InputError(f"groups[{label!r}] must list inputs, under a name of its own.")
-            for name in names:
-                check_choice(
-                    f"An input in groups[{label!r}]", name, [n for n in space if n in members]
-                )
-            members[label] = [members.pop(name)[0] for name in names]
+        members = read_groups(space, groups)
         plan = cls(space, check_count("n", n, minimum=4 * BLOCKS), members, second_order, seed)
         if n * plan.size * len(space) > _MAX_VALUES:
             raise InputError(
