@@ -69,7 +69,7 @@ def parse_terms(texts: Sequence[str], inputs: Inputs, features: Collection[int])
     terms: list[Term] = []
     for text in texts:
         factors: list[list[int]] = []
-        for part in [] if text == "intercept" else [text] if text in meanings else text.split(":"):
+        for part in [] if text == "intercept" else _factors(text, meanings):
             match = re.fullmatch(r"(.*?)\^(\d{1,2})", part.strip())
             name, power = (match[1], int(match[2])) if match and part not in meanings else (part, 1)
             name = name if name in meanings else name.strip()
@@ -77,6 +77,17 @@ def parse_terms(texts: Sequence[str], inputs: Inputs, features: Collection[int])
             factors += [meanings[name]] * power
         terms += [tuple(sorted(term)) for term in itertools.product(*factors)]
     return list(dict.fromkeys(terms))
+
+
+def _factors(text: str, names: Collection[str]) -> list[str]:
+    """The parts between colons, where a name may itself have colons."""
+    parts, found = text.split(":"), []
+    while parts:
+        starts = (":".join(parts[:size]) for size in range(len(parts), 0, -1))
+        known = (own for own in starts if {own, re.sub(r"\^\d+$", "", own.strip())} & {*names})
+        found.append(next(known, parts[0]))
+        parts = parts[found[-1].count(":") + 1 :]
+    return found
 
 
 def term_values(features: Tensor, terms: Sequence[Term]) -> Tensor:

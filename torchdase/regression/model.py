@@ -32,6 +32,7 @@ from torchdase.errors import (
     check_probability,
 )
 from torchdase.metamodel.error_law import check_replications
+from torchdase.metamodel.separate import splits_missing_outputs
 from torchdase.regression import reports, selection
 from torchdase.regression.design import Design, Options
 from torchdase.regression.fitted import FittedPolynomial
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
 KIND = "polynomial"
 
 
+@splits_missing_outputs
 class Polynomial:
     """Least squares regression, with tests and intervals that suit simulation output.
 
@@ -54,10 +56,12 @@ class Polynomial:
 
     Args:
         X: Inputs, (..., runs, k), or a design. Repeated rows are replications.
-        y: Outputs, (runs,) or (..., runs, outputs).
+        y: Outputs, (runs,) or (..., runs, outputs). Some may be missing, as for `Kriging`.
         degree: The highest degree of a term.
         powers: False leaves only main effects and interactions, as two-level designs need.
         terms: Names such as "a", "a:b" and "a^2", in place of `degree`. The intercept is added.
+        intercept: Whether there is one. By default there is, except for a mixture, whose inputs
+            have a constant sum. That gets Scheffé's polynomial, without pure powers either.
         blocks: A label for each run, or the name of that column of X. Each block gets its own
             intercept; predictions are for the first.
         transform: "log" or "rank" fits the outputs on that scale. Predictions are transformed
@@ -85,6 +89,7 @@ class Polynomial:
         *,
         powers: bool = True,
         terms: Sequence[str] | None = None,
+        intercept: bool | None = None,
         blocks: Any = None,
         transform: Transform | None = None,
         input_transform: Transform | None = None,
@@ -123,7 +128,12 @@ class Polynomial:
         if inference == "auto":
             inference = "classic" if not replicated else "replications" if crn else "sandwich"
         chosen = choose_terms(
-            rows, blocks is not None, check_count("degree", degree, 0), powers, terms
+            rows,
+            blocks is not None,
+            check_count("degree", degree, 0),
+            powers,
+            terms,
+            check_flag("intercept", intercept),
         )
         ends = None if known is None else coding(known).levels[:2].tolist()
         count = check_count("n_resamples", n_resamples, minimum=2)

@@ -49,7 +49,12 @@ def backward(model: FittedPolynomial, alpha: float) -> FittedPolynomial:
 def forward(model: FittedPolynomial, degree: int, alpha: float) -> FittedPolynomial:
     offered: dict[Term, list[Term]] = {}
     for term in choose_terms(
-        model.observations.rows, model.design.options.blocked, degree, True, None
+        model.observations.rows,
+        model.design.options.blocked,
+        degree,
+        True,
+        None,
+        () in model.design.basis.terms,
     ):
         offered.setdefault(_effect(model, term), []).append(term)
     while True:

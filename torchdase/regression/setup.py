@@ -59,7 +59,12 @@ def read_rows(
 
 
 def choose_terms(
-    rows: Rows, blocked: bool, degree: int, powers: bool, names: Sequence[str] | None
+    rows: Rows,
+    blocked: bool,
+    degree: int,
+    powers: bool,
+    names: Sequence[str] | None,
+    intercept: bool | None,
 ) -> list[Term]:
     inputs, sources = rows.inputs, rows.inputs.feature_sources
     occurs = to_numpy((inputs.features(rows.X) != 0).flatten(0, -2).any(0))
@@ -69,7 +74,38 @@ def choose_terms(
     terms = (
         all_terms(inputs, own, degree, powers) if names is None else parse_terms(names, inputs, own)
     )
-    return list(dict.fromkeys([(), *((j,) for j in block[1:]), *terms]))
+    shares = set() if intercept else _shares(rows)
+    if shares and names is None and degree:
+        terms = [term for term in terms if _is_scheffe(term, shares, degree)]
+    if intercept is None:
+        intercept = not shares or any((j,) not in terms for j in shares)
+    whole = dict.fromkeys([(), *((j,) for j in block[1:]), *terms])
+    if not (chosen := [term for term in whole if term or intercept]):
+        raise InputError("Without an intercept, a polynomial needs at least one other term.")
+    return chosen
+
+
+def _shares(rows: Rows) -> set[int]:
+    """The features whose sum is constant but for rounding, as that of a mixture's parts is."""
+    inputs, X = rows.inputs, to_numpy(rows.inputs.features(rows.X.detach()).flatten(0, -2))
+    plain = [not (inputs.levels[own] or inputs.logs[own]) for own in inputs.feature_sources]
+    columns = np.flatnonzero(plain & (X.min(0) >= 0) & (np.ptp(X, axis=0) > 0))
+    X = np.unique(X[:, columns], axis=0)
+    if not 1 < len(columns) <= len(X):
+        return set()
+    spread = X.std(0)
+    weights = np.linalg.svd((X - X.mean(0)) / spread, full_matrices=False)[2][-1]
+    parts = np.abs(weights) > 0.02
+    constant = parts.sum() > 1 and X[:, parts].sum(1).std() < 0.02 * spread[parts].mean()
+    # With no more points than columns, some sum is always constant; a sum of 1 or 100 is not.
+    usual = len(X) > len(columns) + 1 or np.isclose(X[:, parts].sum(1).mean(), [1, 100], 0.01).any()
+    return set(columns[parts].tolist()) if constant and usual else set()
+
+
+def _is_scheffe(term: Term, shares: set[int], degree: int) -> bool:
+    """The other terms are sums of these, as x₁² is x₁ less its products with the other shares."""
+    own = [j for j in term if j in shares]
+    return len(set(own)) == len(own) and bool(own or len(term) == degree)
 
 
 @grad_mode(False)
