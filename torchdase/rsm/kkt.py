@@ -15,7 +15,7 @@ from torchdase.errors import InputError, check_choice, check_probability
 from torchdase.regression.model import Polynomial
 from torchdase.resampling.bootstrap import bootstrap
 from torchdase.results import Result
-from torchdase.rsm.surface import Surface
+from torchdase.rsm.surface import Surface, every_level
 from torchdase.space.region import read_limits
 from torchdase.space.space import Limits
 
@@ -80,6 +80,8 @@ def kkt_test(
         for name, ends in (constraints or {}).items()
     }
     free = [name for name in getattr(model, "output_names", ()) if name not in limits]
+    if every_level(model, None) != [{}]:
+        raise InputError("model must be in numeric inputs; fit one for the level of interest.")
     surface = Surface(model, objective or (free[0] if len(free) == 1 else None))
     observations, share = surface.model.observations, check_probability("alpha", alpha) / 3
     point, outputs = observations.read(x), model.output_names

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,17 +21,30 @@ from torchdase.errors import (
     check_probability,
     listing,
 )
-from torchdase.metamodel.protocol import Resampling, snapshot_of
+from torchdase.metamodel.protocol import FittedModel, Resampling, snapshot_of
 from torchdase.regression.fitted import FittedPolynomial
 from torchdase.regression.model import Polynomial
 from torchdase.results import Result
-from torchdase.rsm.steps import adapted_descent, least_on_sphere
+from torchdase.rsm.steps import adapted_descent
+
+At = Mapping[str, Any] | None
+
+
+def _levels(model: FittedModel) -> dict[str, tuple[Any, ...]]:
+    inputs = model.observations.inputs
+    return {name: own for name, own in zip(inputs.names, inputs.levels, strict=True) if own}
+
+
+def every_level(model: Polynomial, at: At) -> list[dict[str, Any]]:
+    """All combinations of the levels that `at` leaves open."""
+    levels = _levels(snapshot_of(model)) | {name: (own,) for name, own in (at or {}).items()}
+    return [dict(zip(levels, own, strict=True)) for own in itertools.product(*levels.values())]
 
 
 class Surface:
-    """One output of a polynomial in numeric inputs, of degree at most two."""
+    """One output of a polynomial of degree at most two, at one level of each categorical input."""
 
-    def __init__(self, model: Polynomial, output: str | None) -> None:
+    def __init__(self, model: Polynomial, output: str | None, at: At = None) -> None:
         fitted = snapshot_of(model)
         if (
             not isinstance(fitted, FittedPolynomial)
@@ -40,29 +54,45 @@ class Surface:
             raise InputError(
                 "model must be a Polynomial without batch dimensions or ranked inputs."
             )
-        self.model, basis = fitted, fitted.design.basis
-        self.names = list(model.input_names)
-        k = len(model.input_names)
-        if any(fitted.observations.inputs.levels) or max(map(len, basis.terms)) > 2:
+        self.model, basis, inputs = fitted, fitted.design.basis, fitted.observations.inputs
+        self.at, levels = dict(at or {}), _levels(fitted)
+        for name in self.at:
+            check_choice("A key of at", name, levels)
+        if unknown := [name for name, own in levels.items() if self.at.get(name) not in own]:
+            raise InputError(
+                f"model has the categorical input {unknown[0]!r}; give one of its levels, as "
+                f"at={{{unknown[0]!r}: {levels[unknown[0]][0]!r}}}."
+            )
+        self._codes = np.array(
+            [levels[n].index(self.at[n]) if n in levels else 0.0 for n in inputs.names]
+        )
+        self.numeric = [j for j, own in enumerate(inputs.levels) if not own]
+        self.names, sources = [inputs.names[j] for j in self.numeric], inputs.feature_sources
+        features = [sources.index(j) for j in self.numeric]
+        active = {sources.index(j) + int(self._codes[j]) for j in range(len(inputs.names))}
+        # Each term in the numeric inputs alone; None if it is for another level, or a block.
+        self.terms = [
+            tuple(features.index(j) for j in term if j in features) if set(term) <= active else None
+            for term in basis.terms
+        ]
+        self.degree = max(len(term or ()) for term in self.terms)
+        if self.degree > 2 or not self.names:
             raise InputError("model must be of degree one or two, in numeric inputs.")
         if output is None and len(model.output_names) > 1:
             raise InputError(f"The outputs are {listing(model.output_names)}; name one as output=.")
         check_choice("output", output or model.output_names[0], model.output_names)
         self.column = model.output_names.index(output) if output else 0
-        self.slope, self.shift = to_numpy(basis.slope)[:k], to_numpy(basis.shift)[:k]
+        self.slope, self.shift = to_numpy(basis.slope)[features], to_numpy(basis.shift)[features]
         self.coefficients = to_numpy(fitted.fit.coefficients)[:, self.column]
 
     def parts(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """b and B of b′x + x′Bx, for coefficients (..., q)."""
         k, batch = len(self.names), coefficients.shape[:-1]
         slopes, curvature = np.zeros((*batch, k)), np.zeros((*batch, k, k))
-        for term, value in zip(
-            self.model.design.basis.terms, np.moveaxis(coefficients, -1, 0), strict=True
-        ):
-            if len(term) == 1 and term[0] < k:
-                slopes[..., term[0]] = value
-            elif len(term) == 2:
-                curvature[..., term[0], term[1]] = value
+        for term, value in zip(self.terms, np.moveaxis(coefficients, -1, 0), strict=True):
+            if term:
+                own: Any = slopes if len(term) == 1 else curvature
+                own[..., *term] += value
         return slopes, (curvature + curvature.mT) / 2
 
     def resampled(self, count: int, seed: int | None) -> np.ndarray:
@@ -77,13 +107,15 @@ class Surface:
 
     def original(self, coded: np.ndarray) -> np.ndarray:
         features = (coded - self.shift) / self.slope
-        logs = np.array(self.model.observations.inputs.logs)
+        logs = np.array(self.model.observations.inputs.logs)[self.numeric]
         return np.where(logs, np.exp((features * logs).clip(-700, 700)), features)
 
     def table(self, coded: np.ndarray, index: pd.Index) -> pd.DataFrame:
         """Points in their own units, with the prediction there and its standard error."""
         X = self.original(coded)
-        prediction = self.model.predict(X)
+        whole = np.tile(self._codes, (len(X), 1))
+        whole[:, self.numeric] = X
+        prediction = self.model.predict(whole)
         mean, std = (
             to_numpy(part).reshape(len(X), -1)[:, self.column]
             for part in (prediction.mean, prediction.std)
@@ -93,7 +125,7 @@ class Surface:
         )
 
 
-def _percentiles(samples: np.ndarray, level: float, index: Sequence[Any]) -> pd.DataFrame:
+def percentile_table(samples: np.ndarray, level: float, index: Sequence[Any]) -> pd.DataFrame:
     tail = check_level(level)
     ends = np.quantile(samples, [tail, 1 - tail], axis=0).T if len(samples) else np.nan
     return pd.DataFrame(ends, list(index), ["lower", "upper"])
@@ -127,7 +159,7 @@ class Direction(Result):
 
     def interval(self, level: float = 0.9) -> pd.DataFrame:
         """Bootstrapped intervals for the direction's components."""
-        return _percentiles(self._samples, level, self.direction.index)
+        return percentile_table(self._samples, level, self.direction.index)
 
     def angle(self, level: float = 0.9) -> float:
         """The half-angle in degrees of a cone around the direction that holds the true one."""
@@ -153,6 +185,7 @@ def steepest_descent(
     adapted: bool = False,
     alpha: float = 0.1,
     output: str | None = None,
+    at: At = None,
     n_resamples: int = 1000,
     seed: int | None = 0,
 ) -> Direction:
@@ -165,10 +198,11 @@ def steepest_descent(
             are scaled. It needs a first-order model.
         alpha: The error rate of the one-sided confidence bound that sets the adapted step.
         output: Which output, if there are several.
+        at: A level of each categorical input.
         n_resamples: The size of the bootstrap behind the intervals.
         seed: Reproduces it.
     """
-    surface, sign = Surface(model, output), -1 if maximize else 1
+    surface, sign = Surface(model, output, at), -1 if maximize else 1
     slopes = (
         sign
         * surface.parts(np.vstack([surface.coefficients, surface.resampled(n_resamples, seed)]))[0]
@@ -179,8 +213,10 @@ def steepest_descent(
     if adapted:
         terms, fit = surface.model.design.basis.terms, surface.model.fit
         wanted = [(), *((j,) for j in range(len(start)))]
-        if max(map(len, terms)) > 1 or not set(wanted) <= set(terms):
-            raise InputError("adapted=True needs a first-order model with every input.")
+        if surface.at or max(map(len, terms)) > 1 or not set(wanted) <= set(terms):
+            raise InputError(
+                "adapted=True needs a first-order model with every input, all numeric."
+            )
         rows = [terms.index(term) for term in wanted]
         root = to_numpy(fit.root)[surface.column, rows]
         t = scipy.stats.t.isf(check_probability("alpha", alpha), float(fit.freedom.sum()))
@@ -198,95 +234,3 @@ def steepest_descent(
         pd.Series(part, surface.names) for part in (vectors[0], surface.original(start))
     )
     return Direction(direction, origin, float(step), surface, start, vectors[1:])
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Canonical(Result):
-    """The stationary point of a second-order polynomial, and its shape there.
-
-    Attributes:
-        x: The stationary point, by input, in their own units.
-        value: The prediction there.
-        kind: "minimum", "maximum" or "saddle"; "ridge" if an axis has almost no curvature, or
-            its 90% interval holds 0.
-        eigenvalues: The coded curvature along each axis, from greatest to least.
-        eigenvectors: The axes, as columns, in coded values.
-        inside: Whether x lies within the range of the runs, where the model can be trusted.
-    """
-
-    x: pd.Series
-    value: float
-    kind: Literal["minimum", "maximum", "saddle", "ridge"]
-    eigenvalues: np.ndarray
-    eigenvectors: pd.DataFrame
-    inside: bool
-    _samples: np.ndarray
-
-    def interval(self, level: float = 0.9) -> pd.DataFrame:
-        """Bootstrapped intervals for the stationary point, and then for the eigenvalues."""
-        labels = [*self.x.index, *(f"eigenvalue {i + 1}" for i in range(len(self.x)))]
-        return _percentiles(self._samples, level, labels)
-
-    def to_frame(self) -> pd.DataFrame:
-        table = self.interval()
-        table.insert(0, "estimate", [*self.x, *self.eigenvalues])
-        return table
-
-    def _heading(self) -> str:
-        place = "" if self.inside else ", outside the runs' range"
-        return f"A {self.kind} of {self.value:.6g}{place}; 90% intervals"
-
-
-def _second_order(model: Polynomial, output: str | None) -> Surface:
-    surface = Surface(model, output)
-    if max(map(len, surface.model.design.basis.terms)) < 2:
-        raise InputError("model must have second-order terms; fit it with degree=2.")
-    return surface
-
-
-@grad_mode(False)
-def canonical_analysis(
-    model: Polynomial, *, output: str | None = None, n_resamples: int = 1000, seed: int | None = 0
-) -> Canonical:
-    """Where a second-order polynomial is flat, and whether that is an optimum."""
-    surface = _second_order(model, output)
-    slopes, curvature = surface.parts(
-        np.vstack([surface.coefficients, surface.resampled(n_resamples, seed)])
-    )
-    coded = -(np.linalg.pinv(curvature, rtol=1e-9, hermitian=True) @ slopes[..., None])[..., 0] / 2
-    values, vectors = (part[..., ::-1] for part in np.linalg.eigh(curvature))
-    X, runs = surface.original(coded), to_numpy(surface.model.observations.X)
-    kind: Any = "minimum" if values[0, -1] > 0 else "maximum" if values[0, 0] < 0 else "saddle"
-    # Along the estimated axes, since sorting each resample's eigenvalues would push them apart.
-    along = np.einsum("ij,bik,kj->bj", vectors[0], curvature, vectors[0])
-    unclear = (
-        _percentiles(along[1:], 0.9, range(along.shape[1])).prod(axis=1, skipna=False) < 0
-    ).any()
-    if unclear or np.abs(values[0]).min() < 0.01 * np.abs(values[0]).max():
-        kind = "ridge"
-    return Canonical(
-        pd.Series(X[0], surface.names),
-        float(surface.table(coded[:1], pd.Index([0])).iloc[0, -2]),
-        kind,
-        values[0].copy(),
-        pd.DataFrame(vectors[0], surface.names),
-        bool(((runs.min(0) <= X[0]) & (X[0] <= runs.max(0))).all()),
-        np.hstack([X, along])[1:],
-    )
-
-
-@grad_mode(False)
-def ridge_analysis(
-    model: Polynomial,
-    radii: Sequence[float] = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5),
-    *,
-    maximize: bool = False,
-    output: str | None = None,
-) -> pd.DataFrame:
-    """The best setting at each coded distance from the centre, with its prediction."""
-    surface, sign = _second_order(model, output), -1 if maximize else 1
-    if not all(0 <= radius < np.inf for radius in radii):
-        raise InputError(f"radii must be finite and not negative, not {radii!r}.")
-    slopes, curvature = surface.parts(sign * surface.coefficients)
-    coded = np.array([least_on_sphere(slopes, curvature, radius) for radius in radii])
-    return surface.table(coded, pd.Index(radii, name="radius"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -15,9 +16,12 @@ from torchdase.methods.replay import Lab, following, studied_outputs
 from torchdase.methods.sampling import Analysis
 from torchdase.methods.screening import results
 from torchdase.methods.surrogate.intervals import Mean
-from torchdase.space.inputs import Categorical, Integer
+from torchdase.sensitivity.indices import read_groups
+from torchdase.space.inputs import Categorical, count_of
 from torchdase.space.region import Region
 from torchdase.space.space import Space, coding
+
+Groups = Mapping[str, Sequence[str]] | Sequence[Sequence[str]] | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,7 +29,8 @@ class ElementaryEffects(results.Shortlist):
     """The result of Morris's method. Effects are scaled to an input's whole range.
 
     `to_frame()` has their mean `mu`, their mean size `mu_star` with a 90% interval, and their
-    standard deviation `sigma`, which shows curvature or interactions.
+    standard deviation `sigma`, which shows curvature or interactions. A group, or an input with
+    more than two categories, has no direction and so no `mu`.
 
     Attributes:
         important: The inputs whose `mu_star` is above the threshold, the largest first.
@@ -37,6 +42,10 @@ class ElementaryEffects(results.Shortlist):
     """
 
     _table: pd.DataFrame
+    _members: dict[str, list[int]]
+
+    def _kept(self) -> list[str]:
+        return [self._space.names[j] for label in self.important for j in self._members[label]]
 
     def to_frame(self) -> pd.DataFrame:
         return self._table.copy()
@@ -53,13 +62,17 @@ class Morris(Analysis):
         threshold: An input is important if its effects' mean size is larger; by default, a tenth
             of the largest.
         trajectories: How many paths. A random simulator keeps its random numbers along each.
-        levels: An even number of levels for each input.
+        levels: An even number of levels for each input. A step in a categorical one goes between
+            two of its own.
+        groups: Inputs that change together and share an effect, which saves runs: lists of names,
+            or a dict of such lists by the groups' names.
     """
 
     threshold: float | None = None
     _: KW_ONLY
     trajectories: int = 10
     levels: int = 4
+    groups: Groups = None
 
     def __post_init__(self) -> None:
         check_count("trajectories", self.trajectories, minimum=2)
@@ -76,23 +89,33 @@ class Morris(Analysis):
 
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         super()._check(space, region, goal)
-        results.levels(space, middle=False)
+        self._members(space)
+
+    def _members(self, space: Space) -> dict[str, list[int]]:
+        groups = self.groups
+        if isinstance(groups, list | tuple):
+            groups = {" + ".join(map(str, names)): names for names in groups}
+        return read_groups(space, groups)
 
     def _paths(self, context: Context) -> tuple[np.ndarray, np.ndarray]:
-        """The points (paths, k + 1, k), and the step at which each input changes."""
+        """The points (paths, groups + 1, k), and the step at which each group changes."""
         space, k, half = context.space, len(context.space), self.levels // 2
-        two = [
-            isinstance(item, Categorical)
-            or (isinstance(item, Integer) and item.high - item.low < 2)
-            for item in space.values()
-        ]
+        members, group = self._members(space), np.empty(k, int)
+        for number, columns in enumerate(members.values()):
+            group[columns] = number
+        two = [isinstance(own, Categorical) or count_of(own) < 3 for own in space.values()]
         paths, steps = [], []
         for path in range(self.trajectories):
             rng = stream(context.seed, Purpose.DESIGN, path)
-            start, step = rng.integers(self.levels, size=k), rng.permutation(k)
-            level = np.where(np.arange(k + 1)[:, None] > step, (start + half) % self.levels, start)
+            start, step = rng.integers(self.levels, size=k), rng.permutation(len(members))
+            changed = np.arange(len(members) + 1)[:, None] > step[group]
+            level = np.where(changed, (start + half) % self.levels, start)
             coded = np.where(two, np.where(level < half, -1, 1), 2 * level / (self.levels - 1) - 1)
-            paths.append(coding(space).from_coded(coded))
+            X = coding(space).from_coded(coded)
+            for j, own in enumerate(coding(space).inputs.levels):
+                if len(own) > 2:
+                    X[:, j] = rng.permutation(len(own))[changed[:, j].astype(int)]
+            paths.append(X)
             steps.append(step)
         return np.array(paths), np.array(steps)
 
@@ -115,19 +138,28 @@ class Morris(Analysis):
             np.diff(self._observe(context, paths, partial=True), axis=1), steps[..., None], 1
         )
         moves = (coding(space).to_coded(paths[:, -1]) - coding(space).to_coded(paths[:, 0])) / 2
+        members, many = self._members(space), [len(own) > 2 for own in coding(space).inputs.levels]
+        signed = [len(own) == 1 and not many[own[0]] for own in members.values()]
+        moves = np.where(many, 1, moves)
+        moves = np.column_stack(
+            [
+                moves[:, own[0]] if len(own) == 1 else abs(moves[:, own]).mean(1)
+                for own in members.values()
+            ]
+        )
         effects = changes / np.where(moves == 0, np.nan, moves)[..., None]
         if not names or (np.isfinite(effects).sum(0) < 2).any():
             raise NotFittedError("Some input has fewer than two effects; more runs must succeed.")
         tables = {}
         for name, own in zip(names, np.moveaxis(effects, -1, 0), strict=True):
-            frame = pd.DataFrame(own, columns=list(space))
+            frame = pd.DataFrame(own, columns=list(members))
             size = frame.abs().mean()
             lower, upper = np.transpose(
                 [Mean.of(own.dropna().abs().to_numpy()).interval(0.9) for _, own in frame.items()]
             )
             tables[name] = pd.DataFrame(
                 {
-                    "mu": frame.mean(),
+                    "mu": frame.mean().where(signed),
                     "mu_star": size,
                     "lower": lower,
                     "upper": upper,
@@ -145,5 +177,11 @@ class Morris(Analysis):
             else pd.concat(tables, names=["output", "input"])
         )
         return ElementaryEffects(
-            important, sizes[names[0]] if flat else sizes, stop_reason, history, space, table
+            important,
+            sizes[names[0]] if flat else sizes,
+            stop_reason,
+            history,
+            space,
+            table,
+            members,
         )
