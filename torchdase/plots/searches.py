@@ -15,7 +15,8 @@ from torchdase.methods.selection.method import Choice, level_of
 from torchdase.methods.sequential import Exploration
 from torchdase.methods.surrogate.answer import CONFIRMATION
 from torchdase.methods.surrogate.results import Optimum, ParetoSet, context_of
-from torchdase.plots.models import Names, chosen_inputs, label_inputs
+from torchdase.plots.models import Names, chosen_inputs
+from torchdase.plots.predictions import label_inputs
 from torchdase.plots.style import (
     BLUE,
     GREEN,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from functools import singledispatch
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchdase.errors import InputError
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#777777"
+COLOURS = (BLUE, ORANGE, GREEN, RED, "#cc79a7", "#56b4e9", GREY)
 # More rows than this are not legible.
 MOST_ROWS = 25
 
@@ -22,8 +24,14 @@ def text(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def row_label(label: object) -> str:
-    return text(" ".join(map(str, label)) if isinstance(label, tuple) else label)
+def wrapped(label: object, width: int = 50, lines: int = 2) -> str:
+    """Long names would collide, or leave no room for the picture."""
+    return text(textwrap.fill(str(label), width, max_lines=lines, placeholder="…"))
+
+
+def row_label(label: object, rows: int = 1) -> str:
+    joined = " ".join(map(str, label)) if isinstance(label, tuple) else label
+    return wrapped(joined, 36, min(3, max(1, 16 // rows)))
 
 
 @singledispatch
@@ -64,13 +72,17 @@ def intervals(axes: Axes, table: pd.DataFrame, column: str, shift: float = 0, **
     if "lower" in table:
         axes.hlines(places, table["lower"], table["upper"], color=style["color"])
     axes.plot(table[column], places, linestyle="none", **style)
-    axes.set_yticks(range(len(table)), [row_label(label) for label in table.index])
+    axes.set_yticks(range(len(table)), [row_label(label, len(table)) for label in table.index])
     axes.set_ylim(len(table) - 0.5, -0.5)
 
 
 def name_axis(axis: Any, name: str, log: bool = False, levels: tuple[Any, ...] = ()) -> None:
-    axis.set_label_text(text(name))
+    across = axis.axis_name == "x"
+    axis.set_label_text(wrapped(name, 70 if across else 40))
     if log:
         getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
     if levels:
-        axis.set_ticks(range(len(levels)), [text(level) for level in levels])
+        crowded = across and len(levels) > 6 and sum(len(str(own)) for own in levels) > 50
+        width = 56 // len(levels) if across and not crowded else 24
+        labels = [wrapped(level, max(width, 4), 1 if len(levels) > 6 else 3) for level in levels]
+        axis.set_ticks(range(len(levels)), labels, rotation=90 * crowded)

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from torchdase._files.archive import PathLike, write_atomically
 from torchdase.errors import FitError, InputError, listing
 from torchdase.metamodel.protocol import Metamodel
+from torchdase.metamodel.separate import parts_of
 from torchdase.methods.screening.results import Screening, input_count
 from torchdase.methods.surrogate.results import Optimum, ParetoSet, context_of, verdicts
 from torchdase.space.space import coding
@@ -61,7 +62,8 @@ def write_report(item: Any, path: PathLike, *, title: str = "Simulation report")
         elif isinstance(item, Screening):
             _screening(page, item)
         elif isinstance(item, Metamodel):
-            _metamodel(page, item)
+            for model in parts_of(item):
+                _metamodel(page, model)
         else:
             raise InputError(f"There is no report for a {type(item).__name__}; print or plot it.")
     page.trust += dict.fromkeys(
@@ -199,14 +201,15 @@ def _metamodel(page: Page, model: Metamodel) -> None:
         if isinstance(indices.total, pd.Series)
         else indices.total
     )
-    page.table = (
-        totals.sort_values(totals.columns[0], ascending=False).round(3).add_prefix("share in ")
+    ordered = totals.sort_values(totals.columns[0], ascending=False)
+    page.table = pd.concat([page.table, ordered.round(3).add_prefix("share in ")], axis=1)
+    over = (
+        "as the space says" if own.inputs.space else "evenly and independently over the runs' range"
     )
     page.trust.append(
         f"The model was fitted to {own.rows.y.shape[-2]:,} runs, with "
-        f"{listing(own.inputs.names, 30)} as inputs. The shares are for inputs that vary evenly "
-        "and independently over the runs' range; they include interactions, and can add up to "
-        "more than 1."
+        f"{listing(own.inputs.names, 30)} as inputs. The shares are for inputs that vary "
+        f"{over}; they include interactions, and can add up to more than 1."
     )
     _accuracy(page, model)
     for name in own.outputs.names[:_MOST_OUTPUTS]:
