@@ -76,7 +76,7 @@ def returned() -> Iterator[tuple[str, type]]:
     while waiting:
         kind = waiting.pop()
         waiting += kind.__subclasses__()
-        if id(kind) not in known and kind.__name__ not in _INTERNAL:
+        if id(kind) not in known and kind.__name__ not in _INTERNAL and kind.__name__[0] != "_":
             found.add(kind)
     return ((kind.__name__, kind) for kind in sorted(found, key=lambda kind: kind.__name__))
 

@@ -1,4 +1,7 @@
+import json
 import os
+import shlex
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -34,3 +37,26 @@ def pytest_configure(config):
     # Autograd counts the devices at its first use, and knows only one kind beside the CPU.
     if stand_in.POSSIBLE and not config.getoption("--device") and not torch.cuda.is_available():
         stand_in.device()
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs a command, and gives what it printed: parsed if JSON, or its error if it must fail.
+
+    `cli.said` has its notes and warnings.
+    """
+    from torchdase.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", list(sys.path))
+
+    def run(line, fails=False):
+        with pytest.raises(SystemExit) as ending:
+            main(shlex.split(line))
+        out, run.said = capsys.readouterr()
+        assert bool(ending.value.code) == fails, run.said
+        assert "Traceback" not in run.said
+        assert "TORCHDASE_DEBUG" not in run.said
+        return run.said if fails else json.loads(out) if "--json" in line else out
+
+    return run

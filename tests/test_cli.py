@@ -1,4 +1,3 @@
-import json
 import shutil
 from pathlib import Path
 
@@ -10,30 +9,12 @@ from hypothesis import strategies as st
 
 import torchdase as td
 from tests.support import close, python
-from torchdase.cli.main import main
 from torchdase.cli.study_file import StudyFile
 from torchdase.errors import InputError
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "external"
 INPUTS = "[inputs]\na = [0, 1]\nn = { low = 1, high = 5, integer = true }\n"
 MODEL = "def simulate(x):\n    return {'cost': (x['a'] - 0.3) ** 2 + 3 * x['n']}\n"
-
-
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    """Runs a command, and gives what it printed: parsed if JSON, or its error if it must fail."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.path", list(__import__("sys").path))
-
-    def run(line, fails=False):
-        with pytest.raises(SystemExit) as ending:
-            main(line.split())
-        out, errors = capsys.readouterr()
-        assert bool(ending.value.code) == fails, errors
-        assert "Traceback" not in errors
-        return errors if fails else json.loads(out) if "--json" in line else out
-
-    return run
 
 
 def test_help_does_not_import_torch():

@@ -20,13 +20,14 @@ Data = Annotated[Path, typer.Argument(help="A table: CSV, TSV, text or xlsx.")]
 # The keyword arguments of `read_table`, which `reads_tables` collects from these flags.
 Format = dict[str, Any]
 
-_FORMAT = {
+_FORMAT: dict[str, tuple[Any, str]] = {
     "encoding": (str, "The code page, such as cp1252."),
     "delimiter": (str, "One character, tab or space."),
     "decimal": (str, "The decimal mark: . or ,"),
     "header_row": (int, "The row with the names, from 1."),
     "columns": (str, "Names, with commas between, if the file has none."),
     "sheet": (str, "The workbook's sheet."),
+    "missing": (list[str], "A mark for a missing value, such as -999. Repeat it for several."),
 }
 
 
@@ -37,6 +38,7 @@ def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
     def wrapper(**arguments: Any) -> None:
         form = {name: arguments.pop(name) for name in _FORMAT}
         form["columns"] = form["columns"] and [name.strip() for name in form["columns"].split(",")]
+        form["all_rows"] = arguments.pop("all_rows")
         command(form=form, **arguments)
 
     own = [
@@ -51,6 +53,8 @@ def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
         )
         for name, (kind, text) in _FORMAT.items()
     ]
+    keep = typer.Option("--all-rows", help="Keep rows that look like totals or averages.")
+    flags.append(flags[0].replace(name="all_rows", default=False, annotation=Annotated[bool, keep]))
     wrapper.__dict__["__signature__"] = inspect.Signature([*own, *flags])
     wrapper.__annotations__ = {p.name: p.annotation for p in [*own, *flags]}
     return wrapper
@@ -88,7 +92,7 @@ def show(as_json: bool, record: Any, *texts: object) -> None:
 
 def show_table(frame: Any, out: Path | None, as_json: bool) -> None:
     """To a file, or else to standard output: as JSON, or as CSV if that is not a terminal."""
-    from torchdase._files.writing import as_csv, write_table
+    from torchdase._files.tables.writing import as_csv, write_table
 
     if out is not None:
         write_table(frame, out)

@@ -25,7 +25,8 @@ app = typer.Typer(
 )
 for _command in (
     *(tables.design, tables.fit, tables.predict, tables.sensitivity, tables.robust),
-    *(studies.init, studies.run, studies.ask, studies.tell, studies.status, studies.export),
+    *(studies.init, studies.run, studies.ask, studies.tell, studies.add, studies.discard),
+    *(studies.status, studies.export),
     *(tables.report, tables.demo),
 ):
     app.command()(_command)

@@ -44,7 +44,7 @@ def open_study(
     from torchdase.cli.study_file import StudyFile
 
     if path.suffix.lower() == ".db":
-        raise InputError(f"Give the study's .toml file, not {path}.")
+        raise InputError(f"Give the study's .toml file, not {path}, which lacks its method.")
     file = StudyFile(path)
     if existing and not file.storage.exists():
         raise InputError(f"{path} has no runs yet. Start with run or ask.")
@@ -63,6 +63,12 @@ def _show_result(study: Any, result: Any, as_json: bool) -> None:
     show(as_json, record, *([] if result is None else [result]), f"Runs: {runs}")
 
 
+def _with_ids(runs: Any) -> Any:
+    if "run" in runs:
+        raise InputError("Tables need the name 'run' for the ids; rename that input or output.")
+    return runs.reset_index()
+
+
 def init(path: StudyPath = Path("study.toml")) -> None:
     """Write a commented study file to start from."""
     if path.exists():
@@ -75,6 +81,9 @@ def run(
     path: StudyPath,
     budget: Annotated[int | None, typer.Option(help="In place of the file's budget.")] = None,
     workers: Annotated[int | None, typer.Option(help="In place of the file's count.")] = None,
+    accept_changes: Annotated[
+        bool, typer.Option("--accept-changes", help="Go on although the command has changed.")
+    ] = False,
     seed: StudySeed = None,
     device: Device = "cpu",
     as_json: Json = False,
@@ -84,7 +93,7 @@ def run(
     from torchdase.study.study import planner_of
 
     file = StudyFile(path)
-    (simulator, timeout), settings = file.simulator(), file.settings.workers
+    (simulator, timeout), settings = file.simulator(accept_changes), file.settings.workers
     study = file.open(seed, device)
     with ExitStack() as stack:
         executor = None
@@ -140,13 +149,16 @@ def ask(
         )
     if file.settings.simulator.random and "seed" not in runs:
         runs = runs.join(study.seeds(runs))
-    show_table(runs.reset_index(), out, as_json)
+    show_table(_with_ids(runs), out, as_json)
 
 
 @reads_tables
 def tell(
     path: StudyPath,
     results: Data,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Correct results that are stored already.")
+    ] = False,
     *,
     form: Format,
     seed: StudySeed = None,
@@ -156,29 +168,72 @@ def tell(
     """Store the results of runs from ask.
 
     A row with no outputs stays open. For a failure, write failed in a column named status.
+    Changed inputs are stored as the settings that were really run.
     """
-    from torchdase._files.reading import read_table, with_names
-    from torchdase.cli.data import named
+    from torchdase._files.tables.reading import load_table
+    from torchdase.study import intake, telling
     from torchdase.study.study import planner_of
 
-    file, study = open_study(path, seed, device, existing=True)
-    known = [*planner_of(study).goal.outputs, *planner_of(study).ledger.outputs, "status", "seed"]
-    table = named(with_names(read_table(results, **form), [*file.space, *known]), ["run"], results)
-    table = table.drop(
-        columns=[name for name in ["seed"] if name in table and name not in file.space]
-    )
-    outputs = [name for name in table if name not in (*file.space, "run", "status")]
-    if not outputs:
-        raise InputError(f"{results} has only {listing(table)}. Add a column for each output.")
-    failed = (
-        table["status"].astype(str).str.lower() == "failed"
-        if "status" in table
-        else table["run"] < 0
-    )
-    done = table[outputs].notna().any(axis=1) | failed
-    study.tell(table.assign(status=failed.map({True: "failed", False: "ok"}))[done])
-    record = {"told": int(done.sum()), "pending": len(study.pending)}
+    study = open_study(path, seed, device, existing=True)[1]
+    planner = planner_of(study)
+    expected = intake.expected_columns(planner.space, planner.goal, planner.ledger.outputs)
+    told = telling.tell(planner, load_table(results, expected, **form), replace)
+    record = {"told": told, "pending": len(study.pending)}
     show(as_json, record, "Stored {told} results; {pending} runs are still open.".format(**record))
+
+
+@reads_tables
+def add(
+    path: StudyPath,
+    runs: Annotated[Path, typer.Argument(help="A table of runs, or a study's .toml or .db file.")],
+    fill: Annotated[
+        list[str] | None,
+        typer.Option(help="name=value, for an input that the runs have no column for."),
+    ] = None,
+    *,
+    form: Format,
+    seed: StudySeed = None,
+    device: Device = "cpu",
+    as_json: Json = False,
+) -> None:
+    """Take in runs that were made earlier.
+
+    After a change to the .toml file, add its own .db file to carry the runs over.
+    """
+    from torchdase.cli.study_file import StudyFile
+    from torchdase.study import adding
+    from torchdase.study.storage.identity import DifferentStudyError
+    from torchdase.study.study import planner_of
+
+    if unclear := [text for text in fill or () if "=" not in text]:
+        raise InputError(f"--fill must look like load=2, not {unclear[0]!r}.")
+    values, file = dict(text.split("=", 1) for text in fill or ()), StudyFile(path)
+    source = StudyFile(runs).storage if runs.suffix.lower() == ".toml" else runs
+
+    def added_to(study: Any) -> int:
+        return adding.add(planner_of(study), source, values, **form)
+
+    try:
+        count = added_to(file.open(seed, device))
+    except DifferentStudyError:
+        if not (source.exists() and source.samefile(file.storage)):
+            raise
+        with file.successor(seed, device) as (study, kept):
+            count = added_to(study)
+        note(f"The earlier study is kept as {kept}.")
+    show(as_json, {"added": count}, f"Added {count} runs.")
+
+
+def discard(
+    path: StudyPath,
+    runs: Annotated[list[int], typer.Argument(help="Their ids.")],
+    seed: StudySeed = None,
+    device: Device = "cpu",
+    as_json: Json = False,
+) -> None:
+    """Take wrong results, or open runs, out of a study. export --replaced still shows them."""
+    open_study(path, seed, device, existing=True)[1].discard(runs)
+    show(as_json, {"discarded": runs}, f"Discarded run {listing(runs)}.")
 
 
 def status(
@@ -194,11 +249,23 @@ def status(
 
 
 def export(
-    path: StudyPath,
+    path: Annotated[Path, typer.Argument(help="The study's .toml or .db file.")],
     out: Out = None,
+    replaced: Annotated[
+        bool, typer.Option("--replaced", help="Only the results that were replaced or discarded.")
+    ] = False,
     seed: StudySeed = None,
     device: Device = "cpu",
     as_json: Json = False,
 ) -> None:
     """Write all of a study's runs as a table."""
-    show_table(open_study(path, seed, device, existing=True)[1].history.reset_index(), out, as_json)
+    from torchdase._numerics.devices import resolve_device
+    from torchdase.cli.sources import keep_origin, stored_study
+    from torchdase.methods.history import history_frame
+
+    resolve_device(device)
+    stored, origin = stored_study(path)
+    runs = history_frame(stored.replaced if replaced else stored.runs, stored.space)
+    show_table(_with_ids(runs), out, as_json)
+    if out is not None and not replaced:
+        keep_origin(out, origin)

@@ -5,9 +5,13 @@ from __future__ import annotations
 import difflib
 import importlib
 import importlib.util
+import itertools
+import os
+import shlex
 import sys
 import tomllib
-from contextlib import chdir
+from collections.abc import Iterator
+from contextlib import chdir, closing, contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -16,14 +20,18 @@ import scipy.stats
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 import torchdase as td
-from torchdase._files.reading import read_table
-from torchdase.cli import data
-from torchdase.errors import InputError, check_choice
+from torchdase._files.archive import write_atomically
+from torchdase._files.tables.reading import load_table
+from torchdase.cli import designing
+from torchdase.errors import DataWarning, InputError, check_choice, warn
 from torchdase.methods.fixed import FixedDesign
+from torchdase.space.space import as_space, coding
 from torchdase.study.intake import read_inputs
-from torchdase.study.study import stored_seed
+from torchdase.study.storage.identity import DifferentStudyError
+from torchdase.study.study import planner_of, stored_seed
 
 Count = Annotated[int, Field(ge=1)]
+_MOST_VALUES = 10_000
 
 
 class _Section(BaseModel):
@@ -38,6 +46,9 @@ class _Limits(_Section):
 class _Input(_Limits):
     integer: bool = False
     log: bool = False
+    step: float | None = None
+    values: list[str | int | float | bool] | None = None
+    value: str | int | float | bool | None = None
     levels: list[str | int | float | bool] | None = None
     distribution: str | None = None
     parameters: dict[str, float] = Field(default_factory=dict)
@@ -52,13 +63,20 @@ class _Input(_Limits):
         )
 
     def build(self) -> Any:
-        kinds = [self.levels, self.distribution, self.low if self.high is None else self.high]
+        ends = self.low if self.high is None else self.high
+        kinds = [self.levels, self.values, self.value, self.distribution, ends]
         if sum(kind is not None for kind in kinds) != 1:
-            raise InputError("give either low and high, or levels, or a distribution")
+            raise InputError("give one of: low and high, levels, values, value, or distribution")
+        if self.step is not None and ends is None:
+            raise InputError("step goes with low and high")
+        if self.value is not None:
+            return td.Fixed(self.value)
+        if self.values is not None:
+            return td.Ordinal(self.values)
         if self.levels is not None:
             return td.Categorical(self.levels)
         if self.distribution is None:
-            return (td.Integer if self.integer else td.Real)(self.low, self.high, log=self.log)  # type: ignore[arg-type]
+            return self._range(self.low, self.high)
         families = {
             n: v
             for n, v in vars(scipy.stats).items()
@@ -73,6 +91,18 @@ class _Input(_Limits):
                 f"the parameters of {self.distribution} are {shapes + ', ' if shapes else ''}loc "
                 "and scale"
             ) from None
+
+    def _range(self, low: Any, high: Any) -> Any:
+        if not self.integer:
+            return td.Real(low, high, log=self.log, step=self.step)
+        whole = td.Integer(low, high, log=self.log)
+        if self.step in (None, 1):
+            return whole
+        if self.step % 1 or not 1 <= (whole.high - whole.low) / (self.step or -1) <= _MOST_VALUES:
+            raise InputError(
+                f"an integer's step must be whole, and give 2 to {_MOST_VALUES} values"
+            )
+        return td.Ordinal(range(whole.low, whole.high + 1, int(self.step)))
 
 
 class _Simulator(_Section):
@@ -90,7 +120,7 @@ class _Task(_Section):
     constraints: dict[str, _Limits] = Field(default_factory=dict)
     method: Literal["ego", "krimp", "rsm"] = "ego"
     batch_size: Count = 1
-    start: dict[str, float] | None = None
+    start: dict[str, float | str | bool] | None = None
     threshold: float | None = None
     signs: dict[str, int] = Field(default_factory=dict)
     mirror: bool = False
@@ -184,15 +214,18 @@ class StudyFile:
         if task.kind == "screen":
             return td.Bifurcation(task.threshold, signs=task.signs, mirror=task.mirror, **repeated)  # type: ignore[arg-type]
         if task.kind == "design":
+            table: Any
             if task.table is None:
-                table = data.make_design(
+                table = designing.make_design(
                     task.design, self.space, task.runs, task.levels, task.resolution, seed
                 ).to_frame()
             else:
-                table = data.named(
-                    read_table(self.folder / task.table), self.space.names, Path(task.table)
-                )
-            return FixedDesign.read(read_inputs(table, self.space), task.replications or 1, True)
+                table = load_table(self.folder / task.table, coding(self.space).expected)
+                for line in table.notes:
+                    warn(line, DataWarning)
+            return FixedDesign.read(
+                read_inputs(table, as_space(self.space)), task.replications or 1, True
+            )
         if task.method == "krimp":
             return td.KrIMP(min_replications=task.replications or 5)
         return (
@@ -203,6 +236,33 @@ class StudyFile:
 
     def open(self, seed: int | None, device: str) -> td.Study:
         """A seed from the command line wins over the file's, and a stored one over the default."""
+        try:
+            return self._study(self.storage, seed, device)
+        except DifferentStudyError as error:
+            fill = "".join(f" --fill {shlex.quote(f'{name}=...')}" for name in error.new_inputs)
+            own = shlex.join([str(self.path), os.path.relpath(self.storage)])
+            remedy = f"Undo the change, or carry its runs over: torchdase add {own}{fill}"
+            raise DifferentStudyError(error.finding, remedy) from None
+
+    @contextmanager
+    def successor(self, seed: int | None, device: str) -> Iterator[tuple[td.Study, Path]]:
+        """A new study that takes the stored one's place if all goes well, and where that goes."""
+        old = self.storage
+        names = (old.with_stem(f"{old.stem}-{number}") for number in itertools.count(1))
+        kept, new = (
+            next(own for own in names if not own.exists()),
+            old.with_name(f".{old.name}.new"),
+        )
+        new.unlink(missing_ok=True)
+        try:
+            with closing(planner_of(study := self._study(new, seed, device)).ledger.database):
+                yield study, kept
+            write_atomically(kept, old.read_bytes())
+            new.replace(old)
+        finally:
+            new.unlink(missing_ok=True)
+
+    def _study(self, storage: Path, seed: int | None, device: str) -> td.Study:
         settings, task = self.settings, self.settings.task
         if seed is None and ("seed" in settings.model_fields_set or not self.storage.exists()):
             seed = settings.seed
@@ -217,11 +277,11 @@ class StudyFile:
             random=settings.simulator.random,
             crn=settings.crn,
             seed=seed,
-            storage=self.storage,
+            storage=storage,
             device=device,
         )
 
-    def simulator(self) -> tuple[Any, float | None]:
+    def simulator(self, accept_changes: bool = False) -> tuple[Any, float | None]:
         """What to run, and the time-out that the study itself must keep."""
         own = self.settings.simulator
         if (own.command is None) == (own.function is None):
@@ -232,7 +292,11 @@ class StudyFile:
         if own.command is not None:
             with chdir(self.folder):
                 return td.Command(
-                    own.command, templates=own.templates, output=own.output, timeout=own.timeout
+                    own.command,
+                    templates=own.templates,
+                    output=own.output,
+                    timeout=own.timeout,
+                    accept_changes=accept_changes,
                 ), None
         source, _, name = str(own.function).rpartition(":")
         try:

@@ -21,7 +21,7 @@ from torchdase.cli.common import (
     show_table,
 )
 from torchdase.cli.studies import open_study
-from torchdase.errors import InputError, check_choice, check_count
+from torchdase.errors import InputError, check_choice, check_count, listing
 
 Outputs = Annotated[
     list[str] | None, typer.Option("--output", help="The output's column. Repeat it for several.")
@@ -31,21 +31,28 @@ Inputs = Annotated[
     typer.Option(help="The inputs' columns, with commas between; by default all others."),
 ]
 Model = Annotated[str, typer.Option(help="auto, kriging, stochastic or polynomial.")]
+Runs = Annotated[Path, typer.Argument(help="A table of runs, or a study's .toml or .db file.")]
+StudyOption = Annotated[
+    Path | None, typer.Option("--study", help="Take the table's inputs from this study's space.")
+]
 Degree = Annotated[int, typer.Option(help="Of a polynomial.")]
 
 
-def _fitted(
-    path: Path, form: Format, output: list[str] | None, inputs: list[str] | None, *settings: Any
-) -> Any:
-    from torchdase.cli import data
+def _fitted(source: Any, kind: str, degree: int, seed: int, device: str) -> Any:
+    from torchdase.study.tables import fit_model
 
-    return data.fit_model(*data.read_runs(path, form, output or [], data.split(inputs)), *settings)
+    return fit_model(source.runs, source.space, seed, device, kind, degree)
 
 
 def _columns(model: Any) -> tuple[dict[str, Any], str]:
+    from torchdase.metamodel.separate import parts_of
+
     record = {"inputs": model.input_names, "outputs": model.output_names}
+    rows = [own.snapshot().observations.rows for own in parts_of(model)]
+    titles = {name: own.titled(name) for own in rows for name in own.units}
     return record, "\n".join(
-        f"{kind.capitalize()}: {', '.join(names)}" for kind, names in record.items()
+        f"{kind.capitalize()}: {', '.join(titles.get(name, name) for name in names)}"
+        for kind, names in record.items()
     )
 
 
@@ -60,7 +67,8 @@ def design(
     inputs: Annotated[
         list[str],
         typer.Argument(
-            help="Such as speed=0.5:2, servers=1:9:int, rate=0.01:1:log or rule=fifo,spt."
+            help="Such as speed=0.5:2, servers=1:9:int, rate=0.01:1:log, gap=0:5:step=0.25, "
+            "rule=fifo,spt, size=16,32,64:ordered or load=2:fixed."
         ),
     ],
     runs: Annotated[
@@ -77,13 +85,13 @@ def design(
     as_json: Json = False,
 ) -> None:
     """Write the runs of a design."""
-    from torchdase.cli import data
+    from torchdase.cli import designing
 
-    space = dict(map(data.parse_input, inputs))
+    space = dict(map(designing.parse_input, inputs))
     if len(space) < len(inputs):
         raise InputError("An input is named twice.")
-    table = data.make_design(kind, space, runs, levels, resolution, seed).to_frame()
-    if out is not None and out.exists() and not data.has_only(out, table.columns):
+    table = designing.make_design(kind, space, runs, levels, resolution, seed).to_frame()
+    if out is not None and out.exists() and not designing.has_only(out, table.columns):
         raise InputError(f"{out} exists, and may hold results. Delete it or choose another name.")
     show_table(
         table.loc[table.index.repeat(check_count("--replications", replications))], out, as_json
@@ -92,7 +100,7 @@ def design(
 
 @reads_tables
 def fit(
-    data: Data,
+    data: Runs,
     output: Outputs = None,
     inputs: Inputs = None,
     model: Model = "auto",
@@ -100,23 +108,33 @@ def fit(
     save: Annotated[Path | None, typer.Option(help="Keep the model in this file.")] = None,
     *,
     form: Format,
+    study: StudyOption = None,
     seed: Seed = 0,
     device: Device = "cpu",
     as_json: Json = False,
 ) -> None:
     """Fit a metamodel to a table of runs, validate it, and print a summary."""
-    if save is not None and save.exists() and save.samefile(data):
+    import pandas as pd
+
+    from torchdase.cli.sources import read_source
+    from torchdase.metamodel.separate import parts_of
+    from torchdase.study.storage.stored import is_database
+
+    if save is not None and save.exists() and (save.samefile(data) or is_database(save)):
         raise InputError("--save would overwrite the data.")
-    fitted = _fitted(data, form, output, inputs, model, degree, seed, device)
+    source = read_source(data, form, output, inputs, study)
+    fitted = _fitted(source, model, degree, seed, device)
     if save is not None:
         fitted.save(save)
-    (record, text), summary, report = _columns(fitted), fitted.summary(), td.validate(fitted)
-    record |= {
-        "model": type(fitted).__name__,
+    (record, text), summary = _columns(fitted), fitted.summary()
+    reports = [td.validate(own) for own in parts_of(fitted)]
+    record |= source.record | {
+        "model": type(parts_of(fitted)[0]).__name__,
         "summary": summary.to_frame(),
-        "verdict": report.heading,
+        "verdict": "\n".join(own.heading for own in reports),
+        "validation": pd.concat([own.to_frame() for own in reports], axis=1).to_dict(),
     }
-    show(as_json, record | {"validation": report.to_frame().to_dict()}, text, summary, report)
+    show(as_json, record, text, summary, *reports)
 
 
 @reads_tables
@@ -132,10 +150,20 @@ def predict(
     as_json: Json = False,
 ) -> None:
     """Add each output's prediction, standard error and interval to a table of inputs."""
-    from torchdase.cli.data import named
+    from torchdase._files.tables.reading import load_table
+    from torchdase.metamodel.separate import parts_of
 
     fitted = td.load(model, device=device)
-    table = named(td.read_table(data, **form), fitted.input_names, data)
+    own = parts_of(fitted)[0].snapshot().observations
+    X = own.X.flatten(0, -2)
+    read = load_table(data, own.inputs.expected(X.amin(0), X.amax(0)), **form)
+    read.complete(fitted.input_names)
+    for name, unit in own.rows.units.items():
+        if read.units.get(name, unit) != unit:
+            raise InputError(f"{name!r} is in {read.units[name]}, and was in {unit} for the fit.")
+    for line in read.notes:
+        note(line)
+    table = read.passed_on()
     found = fitted.predict(table)
     parts = zip(
         ("mean", "std", "lower", "upper"),
@@ -152,7 +180,7 @@ def predict(
 @reads_tables
 def sensitivity(
     data: Annotated[
-        Path, typer.Argument(help="A table of runs, or without --output a saved model.")
+        Path, typer.Argument(help="A table of runs, a study's file, or a saved model.")
     ],
     output: Outputs = None,
     inputs: Inputs = None,
@@ -160,24 +188,48 @@ def sensitivity(
     degree: Degree = 2,
     *,
     form: Format,
+    study: StudyOption = None,
     seed: Seed = 0,
     device: Device = "cpu",
     as_json: Json = False,
 ) -> None:
     """Show how much of the output's variation each input causes, and how much is noise."""
-    tabular = output or data.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx")
-    fitted = (
-        _fitted(data, form, output, inputs, model, degree, seed, device)
-        if tabular
-        else td.load(data, device=device)
+    import pandas as pd
+
+    from torchdase.cli.sources import is_study, read_source
+    from torchdase.metamodel.separate import parts_of
+
+    tables = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
+    if output or study or is_study(data) or data.suffix.lower() in tables:
+        source = read_source(data, form, output, inputs, study)
+        fitted, said = _fitted(source, model, degree, seed, device), source.record
+    else:
+        fitted, said = td.load(data, device=device), {}
+    record, text = _columns(fitted)
+    found = [td.sobol(own, seed=seed) for own in parts_of(fitted)]
+    frames = [own.to_frame() for own in found]
+    whole = (
+        pd.concat(frames, keys=fitted.output_names, names=["output"]) if frames[1:] else frames[0]
     )
-    (record, text), indices = _columns(fitted), td.sobol(fitted, seed=seed)
-    show(as_json, record | {"indices": indices.to_frame()}, text, indices)
+    titled = [f"{n}: {own}" for n, own in zip(fitted.output_names, found, strict=False)]
+    show(as_json, record | said | {"indices": whole}, text, *(titled if found[1:] else found))
+
+
+def _with_environment(space: Any, X: Any, uncertain: list[str] | None) -> Any:
+    """Where the space has no distribution for an uncertain input, the table's values serve."""
+    from torchdase._files.tables.table import matched
+    from torchdase.cli.sources import split
+
+    names = matched(split(uncertain, list(X)), X)
+    for name in names:
+        check_choice("--uncertain", name, list(X))
+    unknown = [name for name in names if not isinstance(space[name], td.Uncertain)]
+    return {**space, **td.Uncertain.jointly(X[unknown].drop_duplicates())} if unknown else space
 
 
 @reads_tables
 def robust(
-    data: Data,
+    data: Runs,
     output: Outputs = None,
     inputs: Inputs = None,
     uncertain: Annotated[
@@ -194,30 +246,35 @@ def robust(
     model: Annotated[str, typer.Option(help="kriging or polynomial.")] = "kriging",
     *,
     form: Format,
+    study: StudyOption = None,
     seed: Seed = 0,
     device: Device = "cpu",
     as_json: Json = False,
 ) -> None:
     """Find a setting that is good and steady. Without a goal, show the trade-off."""
-    from torchdase._files.reading import with_names
-    from torchdase.cli import data as reading
+    from torchdase.cli.sources import read_source
 
     if target is not None and (max_std is not None or maximize):
         raise InputError("Give either --target, or --max-std and --maximize.")
-    X, y, streams = reading.read_runs(data, form, output or [], reading.split(inputs))
-    names = reading.split(uncertain)
-    X = with_names(X, names)
-    for name in names:
-        check_choice("--uncertain", name, list(X))
-    space = {
-        **td.designs.from_table(X).space,
-        **(td.Uncertain.jointly(X[names].drop_duplicates()) if names else {}),
-    }
-    dual = td.DualResponse(X, y, model, space=space, streams=streams, device=device).fit(seed)
+    source = read_source(data, form, output, inputs, study, uncertain)
+    runs = source.runs
+    if runs.doubtful:
+        raise InputError(
+            f"{listing(runs.doubtful)} may be an output, which cannot be set. Name the inputs with "
+            "--inputs."
+        )
+    X, y = runs.X, runs.y.squeeze(axis=1)
+    space = _with_environment(source.space or td.designs.from_table(X).space, X, uncertain)
+    dual = td.DualResponse(X, y, model, space=space, streams=runs.streams, device=device).fit(seed)
     text = f"Inputs: {', '.join(X)}"
     if target is None and max_std is None:
         frontier = dual.frontier(10, maximize=maximize)
-        show(as_json, {"inputs": list(X), "frontier": frontier.to_frame()}, text, frontier)
+        show(
+            as_json,
+            {"inputs": list(X), **source.record, "frontier": frontier.to_frame()},
+            text,
+            frontier,
+        )
         return
     limited = td.robust.MaxMean if maximize else td.robust.MinMean
     found = dual.solve(limited(max_std) if target is None else td.robust.SquaredLoss(target))
@@ -226,7 +283,7 @@ def robust(
     }
     show(
         as_json,
-        {"inputs": list(X), **record, "intervals": found.interval()},
+        {"inputs": list(X), **source.record, **record, "intervals": found.interval()},
         text,
         found,
         f"90% intervals\n{found.interval()}",
@@ -235,7 +292,9 @@ def robust(
 
 @reads_tables
 def report(
-    source: Annotated[Path, typer.Argument(help="A study's .toml file, or a table of runs.")],
+    source: Annotated[
+        Path, typer.Argument(help="A study's .toml or .db file, or a table of runs.")
+    ],
     output: Outputs = None,
     inputs: Inputs = None,
     model: Model = "auto",
@@ -245,33 +304,25 @@ def report(
     ] = None,
     *,
     form: Format,
+    study: StudyOption = None,
     seed: Annotated[int | None, typer.Option(help="Reproduces the result.")] = None,
     device: Device = "cpu",
     as_json: Json = False,
 ) -> None:
     """Write one HTML page with the answer, how far to trust it, and pictures."""
-    from torchdase.cli import data
-    from torchdase.study.study import planner_of
+    from torchdase.cli.sources import read_source
 
     out = out or source.with_suffix(".html")
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out} must end in .html.")
-    if source.suffix.lower() in (".toml", ".db"):
-        study = open_study(source, seed, device, existing=True)[1]
-        item = study.result()
-        if hasattr(item, "columns"):
-            context, history = planner_of(study).context(), item.reset_index()
-            history.attrs["rows"] = history["run"].tolist()
-            outputs = output or list(context.goal.objectives or context.history.output_names)
-            item = data.fit_model(
-                *data.split_runs(history, source, outputs, list(study.space)),
-                model,
-                degree,
-                study.seed,
-                device,
-            )
-    else:
-        item = _fitted(source, form, output, inputs, model, degree, seed or 0, device)
+    item = None
+    if source.suffix.lower() == ".toml":
+        opened = open_study(source, seed, device, existing=True)[1]
+        item, seed = opened.result(), opened.seed
+    if item is None or hasattr(item, "columns"):
+        item = _fitted(
+            read_source(source, form, output, inputs, study), model, degree, seed or 0, device
+        )
     td.write_report(item, out, title=source.name)
     if as_json:
         show(True, {"report": str(out)})

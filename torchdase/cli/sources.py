@@ -1,0 +1,149 @@
+"""Where a command gets its runs: a table, a study, or a study's export."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchdase._files.archive import write_atomically
+from torchdase._files.tables import roles
+from torchdase._files.tables.reading import load_table
+from torchdase._files.tables.table import Table, matched
+from torchdase._files.tables.values import Expected, folded
+from torchdase.cli.common import Format, note
+from torchdase.errors import InputError, listing
+from torchdase.space.space import KnownSpace, Space, coding, restored_space
+from torchdase.study.storage.stored import StoredStudy, is_database
+
+
+class Origin(NamedTuple):
+    """What a study says of its runs."""
+
+    path: Path
+    space: Space
+    outputs: list[str]  # its objectives, or else all
+
+
+class Source(NamedTuple):
+    runs: roles.Runs
+    space: Space | None
+    record: dict[str, Any]  # what was used and what was not, for JSON
+
+
+def is_study(path: Path) -> bool:
+    return path.suffix.lower() == ".toml" or is_database(path)
+
+
+def stored_study(path: Path) -> tuple[StoredStudy, Origin]:
+    """From a study's .toml file or its database."""
+    from torchdase.cli.study_file import StudyFile
+
+    file = StudyFile(path) if path.suffix.lower() == ".toml" else None
+    if file is not None and not file.storage.exists():
+        raise InputError(f"{path} has no runs yet. Start with run or ask.")
+    stored = StoredStudy.read(path if file is None else file.storage)
+    # The file's distributions are exact, where it still describes these runs.
+    space = file.space if file and stored.is_of(file.space) else stored.space
+    return stored, Origin(path, space, stored.objectives or stored.outputs)
+
+
+def _beside(export: Path) -> Path:
+    return export.with_name(f"{export.stem}.space.json")
+
+
+def keep_origin(export: Path, origin: Origin) -> None:
+    """A table has no place for scales and distributions that other programs would not trip over."""
+    record = {"space": KnownSpace(origin.space).stored(), "outputs": origin.outputs}
+    write_atomically(_beside(export), json.dumps(record).encode())
+
+
+def _origins(export: Path, table: Table) -> Iterator[Origin]:
+    """The file beside it, and then any study in its folder that has these very runs."""
+    names = [name for name in table.frame if name != "run"]
+    if (path := _beside(export)).is_file():
+        try:
+            record = json.loads(path.read_bytes())
+            origin = Origin(path, restored_space(record["space"]), record["outputs"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged ({error}). Export again, or delete it.") from error
+        if names[: len(origin.space)] == list(origin.space):
+            yield origin
+    for path in sorted(export.parent.glob("*.db")) if "run" in table.frame else ():
+        with suppress(InputError):
+            stored, origin = stored_study(path)
+            own = stored.history.reindex(table.frame["run"])
+            numeric = [name for name in own.select_dtypes("number") if name in origin.space]
+            if (
+                names[: len(origin.space)] == list(origin.space)
+                and all(table.frame[name].dtype.kind in "if" for name in numeric)
+                and np.allclose(own[numeric], table.frame[numeric], rtol=1e-5, atol=0)
+            ):
+                yield origin
+
+
+def split(values: Sequence[str] | None, known: Collection[str] = ()) -> list[str]:
+    """At commas, but for those inside a name that is `known`."""
+    names, found = set(map(folded, known)), []
+    for value in values or ():
+        parts = value.split(",")
+        while parts:
+            starts = (",".join(parts[:size]) for size in range(len(parts), 0, -1))
+            whole = next((own for own in starts if folded(own) in names), parts[0])
+            found.append(whole.strip())
+            parts = parts[whole.count(",") + 1 :]
+    return found
+
+
+def read_source(
+    path: Path,
+    form: Format,
+    outputs: Sequence[str] | None,
+    inputs: Sequence[str] | None,
+    study: Path | None,
+    uncertain: Sequence[str] | None = None,
+) -> Source:
+    """And say what was left out."""
+    outputs = list(outputs or ())
+    origin: Origin | None = None
+    if is_study(path):
+        stored, origin = stored_study(path)
+        table = Table.of_frame(stored.history, str(path), dict.fromkeys(outputs))
+    else:
+        table = load_table(path, dict.fromkeys([*outputs, "stream"]), **form)
+        if study is not None:
+            origin = stored_study(study)[1]
+        elif roles.is_history(list(table.frame)):
+            origin = next(_origins(path, table), None)
+            note(
+                f"The inputs' scales and distributions are from {origin.path}."
+                if origin
+                else f"{path} is a study's export. For its scales and distributions, give --study."
+            )
+    names, among = (split(own, list(table.frame)) for own in (inputs, uncertain))
+    expected: dict[str, Expected | None] = dict.fromkeys([*outputs, *names, *among, "stream"])
+    space = origin and origin.space
+    if origin is not None:
+        outputs = outputs or origin.outputs
+        expected |= {**dict.fromkeys(outputs), **coding(origin.space).expected}
+        names = matched(names, origin.space) or list(coding(origin.space).varied)
+        among = matched(among, origin.space)
+        own = coding(origin.space)
+        if set(names) != set(own.varied):
+            inside = set(names) <= set(own.varied)
+            space = Space({name: own.varied[name] for name in names}) if inside else None
+    if table.is_file and (origin or not set(expected) - {"stream"} <= set(table.frame)):
+        table = load_table(path, expected, **form)
+    if not outputs:
+        raise InputError(
+            f"Name the output with --output; the columns are {listing(table.frame, 30)}."
+        )
+    runs = roles.read_runs(table, outputs, names, among)
+    for line in filter(None, [*runs.notes, runs.on_columns, *runs.doubts]):
+        note(line)
+    units = runs.X.attrs.get("units", {}) | runs.y.attrs.get("units", {})
+    return Source(runs, space, {"units": units, "left_out": runs.left_out, "notes": runs.notes})
