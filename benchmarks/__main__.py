@@ -57,6 +57,7 @@ BENCHMARKS = {
     "few_runs": "sensitivity",
     "screening": "sensitivity",
     "bookkeeping": "studies",
+    "reading": "studies",
     "utilization": "studies",
 }
 _PACKAGES = (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tempfile
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -36,6 +37,34 @@ def bookkeeping() -> pd.DataFrame:
         if folder is None or Path(folder).is_dir()
     }
     return pd.DataFrame(rows).T
+
+
+def reading() -> pd.DataFrame:
+    """Reading ten times the rows.
+
+    Seconds for a table with a counter, five columns of numbers, a status and a row of totals.
+    `pandas.read_csv` and `read_excel` only parse it, and take the totals for a run.
+    """
+    rows = {}
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        for suffix, n in [(".csv", 10_000), (".csv", 100_000), (".xlsx", 2_000), (".xlsx", 20_000)]:
+            numbers = pd.DataFrame(np.random.default_rng(0).random((n, 5)), columns=[*"abcdy"])
+            table = numbers.assign(status="ok").rename_axis("No.")
+            table.loc["Total"] = [*numbers.sum(), ""]
+            path, is_text = Path(folder) / f"runs{suffix}", suffix == ".csv"
+            (table.to_csv if is_text else table.to_excel)(path)
+            seconds, read = timed(partial(td.read_table, path), 3)
+            rows[f"{n:,} rows of {suffix}"] = {
+                "runs found": len(read),
+                "read_table": seconds,
+                "Study.add": timed(lambda path=path: _study().add(path), 1)[0],
+                "pandas": timed(partial(pd.read_csv if is_text else pd.read_excel, path), 3)[0],
+            }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _study() -> td.Study:
+    return td.Study(dict.fromkeys("abcd", (0, 1)), objective="y")
 
 
 def utilization() -> pd.DataFrame:
