@@ -175,7 +175,7 @@ class _Local(Workers):
                 return outcomes
         except TimeoutError:
             reason = f"Timed out after {self._timeout:g} s"
-        except BrokenExecutor as error:
+        except (BrokenExecutor, loky.process_executor.ShutdownExecutorError) as error:
             reason = f"The worker process died\n{error}"
         self._end(pool)
         if self._closed:
