@@ -148,3 +148,12 @@ def test_any_bytes_give_a_table_or_a_clear_error(tmp_path_factory, content):
     except InputError as error:
         found = str(error)
     assert len(found) > 0
+
+
+def test_a_sheet_of_notes_and_full_width_digits_need_no_option(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as writer:
+        pd.DataFrame(["Made in 2025", "by the night shift"]).to_excel(
+            writer, sheet_name="Read me", header=False, index=False
+        )
+        pd.DataFrame({"a": ["１．５", 2], "y": [3, "－４"]}).to_excel(writer, index=False)
+    assert td.read_table(tmp_path / "book.xlsx").to_numpy().tolist() == [[1.5, 3], [2, -4]]

@@ -149,9 +149,18 @@ def _workbook(path: Path, content: bytes, sheet: str | None) -> list[Row]:
     except Exception as error:
         raise InputError(f"{path} is not a readable .xlsx workbook: {error}") from error
     filled = [name for name, rows in tables.items() if rows]
+    # A sheet without a number has notes, and no runs.
+    filled = [name for name in filled if _has_numbers(tables[name])] or filled
     if len(filled) > 1:
         raise InputError(f"{path} has the sheets {listing(filled)}. Choose one with --sheet.")
     return tables[filled[0]] if filled else []
+
+
+def _has_numbers(rows: list[Row]) -> bool:
+    cells = (str(cell) for _, own in rows for cell in own)
+    return any(
+        cell == UNCALCULATED or re.fullmatch(r"[-+.,]*\d[-+.,\deE]*", cell) for cell in cells
+    )
 
 
 def _mark_uncalculated(rows: list[Row], content: bytes, title: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -40,7 +41,8 @@ def truth(cell: Any) -> bool | None:
 
 def _by_word(cell: Any) -> str | None:
     """What follows a colon or a bracket is taken for a detail."""
-    word = " ".join(re.split("[:(]", str(cell))[0].replace("_", " ").casefold().split())
+    text = unicodedata.normalize("NFKC", str(cell)).rstrip(".!") or str(cell)
+    word = " ".join(re.split("[:(]", text)[0].replace("_", " ").casefold().split())
     return (
         "ok"
         if word in OK

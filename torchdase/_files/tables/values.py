@@ -31,6 +31,8 @@ _PATTERNS = {
 _GROUPING = {
     mark: str.maketrans(f"{mark}dD", ".ee", f"{other} '’\xa0\u202f") for mark, other in (".,", ",.")
 }
+# A typographic minus, and the full-width forms of East Asian keyboards.
+_TO_ASCII = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _CURRENCY = re.compile(r"([-+]?)([$€£¥])\s?(.+)")
 _DURATION = re.compile(
     r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)", re.ASCII
@@ -50,7 +52,7 @@ class Expected(NamedTuple):
 def number(cell: Any, mark: str) -> float | None:
     if not isinstance(cell, str):
         return float(cell)
-    text = cell.replace("−", "-")
+    text = cell if cell.isascii() else cell.translate(_TO_ASCII)
     return float(text.translate(_GROUPING[mark])) if _PATTERNS[mark].fullmatch(text) else None
 
 
@@ -58,7 +60,7 @@ def quantity(cell: Any, mark: str) -> tuple[float, str] | None:
     """The number as it is written, and what follows it. A duration is in seconds."""
     if (plain := number(cell, mark)) is not None:
         return plain, ""
-    text = cell.replace("−", "-")
+    text = cell.translate(_TO_ASCII)
     if match := _DURATION.fullmatch(text):
         days, hours, minutes, seconds = (
             float((p or "0").replace(",", ".")) for p in match.groups()

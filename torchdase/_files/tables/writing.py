@@ -53,6 +53,8 @@ def _as_workbook(frame: pd.DataFrame) -> bytes:
     def cell(value: Any) -> Any:
         if value is None or (isinstance(value, int | float) and abs(value) != float("inf")):
             return None if value != value else value
+        # A cell's type makes it text, so only an apostrophe that looks like a guard needs one.
+        value = _guarded(value) if str(value).startswith("'") else value
         text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("", str(value)))
         text.data_type = "s"
         return text
