@@ -61,12 +61,12 @@ def test_an_output_that_the_goal_does_not_need_may_be_missing():
     assert study.history["status"].tolist() == ["ok", "ok", "failed"]
 
 
-def test_rounded_shares_count_and_a_run_outside_is_said_not_to():
+def test_rounded_shares_count_and_a_run_outside_is_said_not_to(caplog):
     space = dict.fromkeys("abc", (0, 1))
     study = td.Study(space, input_constraints=[td.LinearConstraint([1, 1, 1], 1, 1)])
     rows = [[1, 0, 0, 5], [0.333333, 0.333333, 0.333333, 1], [0, 0.5, 0.5, 3], [0.5, 0.5, 0.5, 0]]
-    with pytest.warns(DataWarning, match="row 3 are outside"):
-        study.add(pd.DataFrame(rows, columns=[*space, "y"]))
+    study.add(pd.DataFrame(rows, columns=[*space, "y"]))
+    assert "row 3 are outside" in caplog.text
     assert study.result().value == 1
 
 
@@ -272,3 +272,13 @@ def test_changed_arguments_are_refused_and_a_changed_script_is_warned_of(tmp_pat
     script.write_text("print(1)")
     with pytest.warns(StudyWarning, match=r"model\.py changed"):
         study.run(td.Command([sys.executable, script, "{a}"]), 3)
+
+
+def test_a_corrected_study_of_version_2_opens_whole(tmp_path):
+    """Its run 1 was told as 70 and replaced, run 2 discarded, and run 3 made at other settings."""
+    path = shutil.copy(FIXTURES / "study-v2.db", tmp_path)
+    study = td.Study(SPACE | {"c": td.Fixed("x"), "d": td.Real(0, 1, step=0.25)}, storage=path)
+    assert study.history["y"].to_dict() == {0: 5, 1: 7, 3: 9, 8: 3}
+    assert study.history.loc[3, ["a", "c"]].tolist() == [2, "x"]
+    assert study.replaced["y"].to_dict() == {1: 70, 2: 8}
+    assert len(study.run(bowl, 6).history) == 6

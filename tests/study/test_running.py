@@ -191,7 +191,7 @@ def test_inputs_may_be_named_y_or_have_a_colon(tmp_path):
 def test_an_input_that_reaches_no_placeholder_is_said_before_any_run(tmp_path):
     def run(*arguments):
         command = td.Command([sys.executable, "-c", *arguments], directory=tmp_path / "runs")
-        td.evaluate(command, {"R": [1.0], "C": [2.0]})
+        td.evaluate(command, {"R": [1.0, 2.0], "C": [2.0, 1.0]})
 
     (tmp_path / "model.cir").write_text("r={R} c={C}")
     for arguments, message in [

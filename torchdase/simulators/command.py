@@ -12,7 +12,7 @@ import re
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -112,7 +112,7 @@ class Command(Simulator):
         files = {name: text for name, text in self._named_files().items() if not _LOG.search(name)}
         return Fingerprint(_hashed(parts), _hashed(files), self._accept_changes)
 
-    def _prepared(self, space: Space, device: Any, crn: bool, folder: str | None) -> Simulator:
+    def _check_inputs(self, space: Space, varied: Collection[str]) -> None:
         # Workers import this module, and must not pay for the spaces' torch.
         from torchdase.space.space import coding
 
@@ -120,7 +120,9 @@ class Command(Simulator):
         x = own.point(own.levels[2])
         inputs = x if isinstance(x, dict) else dict(zip(space, x.tolist(), strict=True))
         values = {"seed": 1, "run": 0, **inputs}
-        check_placeholders(self._texts, values, own.varied, self._named_files())
+        check_placeholders(self._texts, values, varied, self._named_files())
+
+    def _prepared(self, space: Space, device: Any, crn: bool, folder: str | None) -> Simulator:
         prepared = copy.copy(self)
         prepared._names = space.names
         prepared._directory = self._directory or Path(

@@ -8,7 +8,7 @@ import numbers
 import time
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -65,6 +65,9 @@ class Simulator(ABC):
     def _fingerprint(self) -> Fingerprint | None:
         return None
 
+    def _check_inputs(self, space: Space, varied: Collection[str]) -> None:  # noqa: B027
+        """Refuse a set-up by which some of the inputs that will vary cannot reach it."""
+
     def _prepared(self, space: Space, device: Any, crn: bool, folder: str | None) -> Simulator:
         """The simulator for one study, or an error if it does not suit it."""
         return self
@@ -102,12 +105,15 @@ class Prepared(NamedTuple):
     fingerprint: Fingerprint | None
 
 
-def prepare(simulate: Any, space: Space, device: Any, crn: bool, folder: str | None) -> Prepared:
+def prepare(
+    simulate: Any, space: Space, varied: Collection[str], device: Any, crn: bool, folder: str | None
+) -> Prepared:
     """What the user gave as the simulator for one study, and what the study must know of it."""
     if not isinstance(simulate, Simulator):
         if not callable(simulate):
             raise InputError(f"simulate must be a function or a td.Command, not {simulate!r}.")
         simulate = Function(simulate)
+    simulate._check_inputs(space, varied)
     own = simulate._prepared(space, device, crn, folder)
     return Prepared(own, own._random, own._can_share_streams, own._batch_limit, own._fingerprint)
 

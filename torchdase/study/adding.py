@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 import os
 from collections import Counter
 from collections.abc import Mapping
@@ -23,6 +24,8 @@ from torchdase.study import intake
 from torchdase.study.planner import Planner
 from torchdase.study.storage.ledger import ADDED
 from torchdase.study.storage.stored import StoredStudy, is_database
+
+logger = logging.getLogger("torchdase")
 
 # A table with fewer runs may be part of a later one by chance.
 _TELLING_RUNS = 3
@@ -51,8 +54,9 @@ def add(planner: Planner, source: Any, fill: Mapping[str, Any], **form: Any) -> 
         database.write(runs)
         database.set("added", [*digests, digest])
         database.set("added_rows", [*earlier, [keys[i] for i in rows]])
-    for note in [*table.notes, *_outside(planner, runs, table.frame.index[rows])]:
+    for note in table.notes:
         warn(note, DataWarning)
+    _say_outside(planner, runs, table.frame.index[rows])
     return len(runs)
 
 
@@ -159,13 +163,15 @@ def _runs(planner: Planner, rows: list[tuple[list[float], Outcome, Any]]) -> lis
     return runs
 
 
-def _outside(planner: Planner, runs: list[Run], rows: pd.Index) -> list[str]:
+def _say_outside(planner: Planner, runs: list[Run], rows: pd.Index) -> None:
+    """It is no warning, since runs from a wider space are an ordinary thing to add."""
     if not runs or not planner.hooks.optimizes:
-        return []
+        return
     X = np.array([run.x for run in runs])[:, coding(planner.space).decision_columns]
     barred = ~planner.region.allows(X, rounded=True) & [run.status == "ok" for run in runs]
-    note = (
-        f"The inputs of {rows_named(rows[barred])} are outside the space or its constraints. Such "
-        "a run informs the search, but cannot be the answer."
-    )
-    return [note] if barred.any() else []
+    if barred.any():
+        logger.warning(
+            "The inputs of %s are outside the space or its constraints. Such a run informs the "
+            "search, but cannot be the answer.",
+            rows_named(rows[barred]),
+        )

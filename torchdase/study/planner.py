@@ -45,6 +45,14 @@ class Planner:
         return isinstance(self.hooks.method, FixedDesign)
 
     @property
+    def varied(self) -> list[str]:
+        """The inputs that differ between runs, as a design's constant column does not."""
+        method = self.hooks.method
+        ranges = np.ptp(method.X, axis=0) if isinstance(method, FixedDesign) else ()
+        constant = {name for name, own in zip(self.chosen, ranges, strict=False) if own == 0}
+        return [name for name in self.space if name not in constant]
+
+    @property
     def takes_partial_results(self) -> bool:
         """An analysis needs all outputs of a run, where a search or a design does not."""
         return self.hooks.optimizes or self.is_design

@@ -304,7 +304,7 @@ class Study:
         folder = None if path is None else str(path.with_name(f"{path.stem}-runs"))
         crn = planner.hooks.prefers_crn if planner.crn is None else planner.crn
         simulator, random, shares_streams, batch_limit, fingerprint = prepare(
-            simulate, self.space, planner.device, crn, folder
+            simulate, self.space, planner.varied, planner.device, crn, folder
         )
         identity.check_simulator(self._ledger, fingerprint)
         retries = check_count("retries", retries, minimum=0)
