@@ -31,7 +31,8 @@ def test_the_reference_page_is_current():
 
 def test_every_call_of_the_first_release_still_binds():
     def by_name(lines):
-        return {name: rest[:-1] for name, _, rest in (line.partition("(") for line in lines)}
+        calls = (line.partition("(") for line in lines if not line.startswith("torchdase "))
+        return {name: rest[:-1] for name, _, rest in calls}
 
     now = by_name(public_lines())
     for name, old in by_name(
@@ -45,3 +46,14 @@ def test_every_call_of_the_first_release_still_binds():
             .startswith(positional.replace("y=None", "y").rstrip(", "))
         ), name
         assert all(word in now[name] for word in keywords.split(", ") if word != "*"), name
+
+
+def test_every_command_of_the_first_release_keeps_its_arguments_and_flags():
+    def commands(lines):
+        return {words[1]: words[2:] for words in map(str.split, lines) if words[0] == "torchdase"}
+
+    now = commands(public_lines())
+    old = commands(PINNED.with_stem("public-api-v1").read_text("utf-8").splitlines())
+    assert len(old) == 13
+    for name, words in old.items():
+        assert [word for word in now[name] if word in words] == words, name

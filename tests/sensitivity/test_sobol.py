@@ -109,7 +109,7 @@ def test_a_table_of_runs_goes_through_a_metamodel():
     close(result.first_order, [0.2, 0.8], atol=0.005)
     polynomial = td.Polynomial(history[["b", "a"]], history["y"]).fit()
     close(td.sobol(polynomial, space).total, [0.2, 0.8], atol=0.005)
-    with pytest.raises(InputError, match="row 5"):
+    with pytest.warns(td.errors.DataWarning, match="row 5"):
         td.sobol(history.assign(y=history["y"].mask(history.index == 5)), space)
 
 

@@ -116,7 +116,7 @@ def sql(path, statement):
         (lambda p: p.write_text("a,b\n1,2\n" * 50), "not a torchdase study"),
         (lambda p: p.write_text("x"), "not a torchdase study"),
         (lambda p: (p.unlink(), sql(p, "CREATE TABLE runs (x)")), "not a torchdase study"),
-        (lambda p: sql(p, "PRAGMA user_version = 2"), "version 2.*Upgrade"),
+        (lambda p: sql(p, "PRAGMA user_version = 3"), "version 3.*Upgrade"),
         (lambda p: p.write_bytes(p.read_bytes()[:6000]), "damaged"),
         (lambda p: p.write_bytes(p.read_bytes().replace(b'"y":0', b'"y":7')), "checksum"),
         (lambda p: sql(p, "DELETE FROM runs WHERE id = 1"), "run 1 is missing"),
@@ -151,7 +151,7 @@ def test_a_full_disk_loses_nothing(path):
     assert 3 < made == returned < 50
     calls = []
     history = td.evaluate(lambda x: calls.append(x) or x[0], np.arange(50.0)[:, None], storage=path)
-    assert len(calls) == 50 - (made - 1)
+    assert len(calls) == 50 - made
     assert history["y"].tolist() == list(range(50))
 
 
