@@ -137,6 +137,9 @@ class ErrorLaw:
 def check_replications(own: Observations, crn: bool) -> None:
     """Warn where no interval can be trusted to allow for skewed noise."""
     runs = int(own.points.counts.median())
+    if crn and own.rows.streams is not None:
+        # A search shares its streams in blocks, so that it has many although each point has few.
+        runs = len(own.rows.streams.unique())
     if not own.has_runs or runs >= _ENOUGH_RUNS:
         return
     if crn:

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from torchdase._data.columns import Outputs
-from torchdase._files.archive import PathLike, group, read_archive, write_archive
+from torchdase._files.archive import group, read_archive, write_archive
+from torchdase._files.atomic import PathLike
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, check_choice, listing
 from torchdase.results import Prediction, Result, RunNoise, Summary
@@ -173,7 +174,7 @@ def splits_missing_outputs(kind: Kind) -> Kind:
     def new(cls: Any, *arguments: Any, **options: Any) -> Any:
         return separately(cls, *arguments, **options) or object.__new__(cls)
 
-    kind.__new__ = staticmethod(new)
+    kind.__new__ = staticmethod(new)  # type: ignore[assignment]
     return kind
 
 
