@@ -6,7 +6,8 @@ from typing import Any
 
 from gpytorch.kernels import Kernel
 
-from torchdase._files.archive import PathLike, read_archive
+from torchdase._files.archive import read_archive
+from torchdase._files.atomic import PathLike
 from torchdase._numerics.devices import Device, grad_mode, resolve_device
 from torchdase.errors import StorageError
 from torchdase.kriging import storage

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +11,12 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
+from torchdase._files.atomic import PathLike, write_atomically
 from torchdase._numerics.devices import to_numpy
 from torchdase.errors import StorageError
 
 FORMAT = "torchdase-model"
 VERSION = 1
-
-PathLike = str | os.PathLike[str]
 
 
 def write_archive(path: PathLike, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -62,20 +59,3 @@ def _digest(header: str, tensors: dict[str, Tensor]) -> str:
     for name in sorted(tensors):
         digest.update(name.encode() + to_numpy(tensors[name]).tobytes())
     return digest.hexdigest()
-
-
-def write_atomically(path: PathLike, content: bytes) -> None:
-    """Readers see the old file or the whole new one, whatever happens in between."""
-    path = Path(path).expanduser()
-    temporary = path.parent / f".{uuid.uuid4().hex}.tmp"
-    try:
-        with temporary.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    except OSError as error:
-        raise StorageError(f"Cannot write {path}: {error.strerror}.") from error
-    finally:
-        if temporary.exists():
-            temporary.unlink()

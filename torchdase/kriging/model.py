@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdase._data.observations import Rows
-from torchdase._files.archive import PathLike
+from torchdase._files.atomic import PathLike
 from torchdase._numerics.devices import Device, as_float64, grad_mode, retry_on_oom
 from torchdase._numerics.streams import Purpose, resolve_seed, stream
 from torchdase.errors import InputError, check_count, check_flag

@@ -267,7 +267,8 @@ def kriging_for(rows: Rows, random: bool | None = None, **options: Any) -> Krigi
     """
     if observations.pool(rows).run_variances.any() if random is None else random:
         return StochasticKriging(rows, None, **options)
-    return Kriging(replace(rows, streams=None), None, nugget="fit", **options)
+    options.setdefault("nugget", "fit")
+    return Kriging(replace(rows, streams=None), None, **options)
 
 
 def _read(X: Any, y: Any, options: Mapping[str, Any], name: str = "y") -> Rows:

@@ -12,7 +12,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchdase._data.observations import Rows
-from torchdase._files.archive import PathLike, group, write_archive
+from torchdase._files.archive import group, write_archive
+from torchdase._files.atomic import PathLike
 from torchdase._numerics.devices import on_device
 from torchdase.errors import InputError, warn
 from torchdase.kriging.fitted import FittedKriging

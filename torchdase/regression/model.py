@@ -13,7 +13,8 @@ from torch import Tensor
 from torchdase._data import observations, replications
 from torchdase._data.observations import Rows
 from torchdase._data.scales import Transform
-from torchdase._files.archive import PathLike, write_archive
+from torchdase._files.archive import write_archive
+from torchdase._files.atomic import PathLike
 from torchdase._numerics.devices import (
     Device,
     detached,

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from botorch.models.model import Model
 
-from torchdase._files.archive import PathLike
+from torchdase._files.atomic import PathLike
 from torchdase._files.tables.roles import read_runs
 from torchdase._files.tables.table import Table
 from torchdase._files.tables.values import Expected

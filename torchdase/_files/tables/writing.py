@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchdase._files.archive import PathLike, write_atomically
+from torchdase._files.atomic import PathLike, write_atomically
 from torchdase.errors import InputError
 
 _MAX_WORKBOOK_ROWS = 1_048_575

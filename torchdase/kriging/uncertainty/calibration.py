@@ -193,6 +193,11 @@ def calibration_of(state: KrigingState) -> Calibration:
     return _CALIBRATIONS[state]
 
 
+def rivals_of(state: KrigingState) -> list[tuple[KrigingState, Tensor]]:
+    """The fits that its squared errors are averaged over, if any, with weights (*members, 1)."""
+    return calibration_of(state)._states
+
+
 def _is_noisy(state: KrigingState) -> bool:
     """Whether there is noise whose part in the error can be told."""
     data = state.data

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from torchdase._files.archive import PathLike
+from torchdase._files.atomic import PathLike
 from torchdase.errors import StorageError
 from torchdase.methods.history import Run
 from torchdase.simulators.function import with_elements

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
-from torchdase._files.archive import write_atomically
+from torchdase._files.atomic import write_atomically
 from torchdase.errors import StorageError
 from torchdase.methods.history import Run
 from torchdase.study.storage.database import run_of

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchdase._files.archive import PathLike
+from torchdase._files.atomic import PathLike
 from torchdase.errors import StorageError
 from torchdase.methods.history import History, Run, history_frame, output_label
 from torchdase.space.space import Space, restored_space
