@@ -7,6 +7,7 @@ import copy
 import hashlib
 import itertools
 import json
+import numbers
 import os
 import re
 import shutil
@@ -14,24 +15,26 @@ import subprocess
 import tempfile
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from torchdase._files.atomic import PathLike
 from torchdase._numerics.streams import integer_seed
 from torchdase.errors import InputError, SimulatorError, check_positive
-from torchdase.simulators.function import Fingerprint, Simulator, Task
+from torchdase.simulators import folders, mistakes
+from torchdase.simulators.folders import Files
+from torchdase.simulators.function import Fingerprint, Outcome, Simulator, Task, read_outcome
 from torchdase.simulators.outputs import parse_outputs, read_tail
+from torchdase.simulators.patterns import Patterns, read_patterns, search
 from torchdase.simulators.processes import kill_tree
 from torchdase.simulators.templates import check_placeholders, fill, used_names
 
 if TYPE_CHECKING:
     from torchdase.space.space import Space
 
-PathLike = str | os.PathLike[str]
-
 _SMALL_FILE = 2**21
 # A program may well write to such a file.
 _LOG = re.compile(r"^[^.]*$|\.(log|txt|out|csv|jsonl?|db|exe)$")
-_LOGS = ("stdout.txt", "stderr.txt")
+_LOGS = ["stdout.txt", "stderr.txt"]
 
 
 class Command(Simulator):
@@ -45,8 +48,12 @@ class Command(Simulator):
         arguments: The program and its arguments. One that names an existing file is made absolute.
         templates: Input files to fill in for each run: a list of paths, whose names are kept, or a
             dict from the name to write to the template's path.
-        output: The file that holds the outputs, as JSON, CSV or a number. By default they are
-            read from the end of the standard output.
+        files: Files and folders to copy into each run's folder as they are, given likewise.
+        output: The file that holds the outputs; by default the standard output. It ends in JSON,
+            CSV or a number, or has lines of name = value.
+        patterns: For any other text: by output, a regular expression whose first group is the
+            number, or a pair of a file's name and that. Its last match counts.
+        exit_codes: Those with which the program has succeeded.
         timeout: Seconds after which the program and all that it started are ended.
         directory: Where the runs' folders go. By default beside the study's file, or else in the
             temporary folder.
@@ -58,8 +65,11 @@ class Command(Simulator):
         self,
         arguments: Sequence[PathLike],
         *,
-        templates: Sequence[PathLike] | Mapping[str, PathLike] = (),
+        templates: Files = (),
+        files: Files = (),
         output: str | None = None,
+        patterns: Patterns | None = None,
+        exit_codes: Collection[int] = (0,),
         timeout: float | None = None,
         directory: PathLike | None = None,
         environment: Mapping[str, str] | None = None,
@@ -70,13 +80,15 @@ class Command(Simulator):
                 "arguments must be a list such as ['simulate', '--speed', '{speed}'], because no "
                 "shell splits it."
             )
-        if isinstance(templates, str | os.PathLike):
-            templates = [templates]
-        if not isinstance(templates, Mapping):
-            templates = {Path(path).name: path for path in templates}
-        self._templates = {_inside(name): _read_template(path) for name, path in templates.items()}
-        self._output = None if output is None else _inside(output)
-        own = {*self._templates, self._output, "inputs.json", *_LOGS}
+        codes = list(exit_codes) if isinstance(exit_codes, Collection) else [exit_codes]
+        if not codes or not all(isinstance(code, numbers.Integral) for code in codes):
+            raise InputError(f"exit_codes must be whole numbers, as (0, 1), not {exit_codes!r}.")
+        named = folders.by_name("templates", templates)
+        self._templates = {name: _read_template(path) for name, path in named.items()}
+        self._files, self._exit_codes = folders.read_supporting(files), set(codes)
+        self._output = None if output is None else folders.inside(output)
+        self._patterns = read_patterns(patterns)
+        own = {*self._templates, *dict(folders.members(self._files)), *self._results, "inputs.json"}
         words = self._words = [str(item) for item in arguments]
         self._arguments = [word if word in own else _absolute(word) for word in words]
         self._timeout = None if timeout is None else check_positive("timeout", timeout)
@@ -93,14 +105,26 @@ class Command(Simulator):
         return [*self._arguments, *self._templates.values(), *self._environment.values()]
 
     @property
+    def _results(self) -> list[str]:
+        """The files that outputs are read from."""
+        named = (self._output, *(own.file for own in self._patterns.values()))
+        return [*filter(None, named), *_LOGS]
+
+    @property
     def _random(self) -> bool:
         return "seed" in used_names(self._texts, {"seed", *self._names}) - set(self._names)
 
     def _named_files(self) -> dict[str, str]:
-        """The contents of the small ones among the arguments."""
-        paths = (Path(word) for word in self._arguments if _is_file(word))
-        small = (path for path in paths if path.stat().st_size < _SMALL_FILE)
-        return {path.name: _read_template(path) for path in small if os.access(path, os.R_OK)}
+        """The contents of the small ones among the arguments and the supporting files."""
+        paths = {Path(word).name: Path(word) for word in self._arguments if _is_file(word)}
+        paths |= itertools.islice(folders.members(self._files), 1000)
+        return {
+            name: _read_template(path)
+            for name, path in paths.items()
+            if path.stat().st_size < _SMALL_FILE
+            and os.access(path, os.R_OK)
+            and name not in (*self._templates, *self._results)
+        }
 
     @property
     def _fingerprint(self) -> Fingerprint:
@@ -109,7 +133,15 @@ class Command(Simulator):
         words[0] = re.sub(r"^python[\d.]*(\.exe)?$", "python", words[0])
         parts = {"the command": repr((words, self._output, sorted(self._environment.items())))}
         parts |= {f"the template {name}": text for name, text in self._templates.items()}
-        files = {name: text for name, text in self._named_files().items() if not _LOG.search(name)}
+        parts |= {
+            f"the pattern of {name}": repr((own.expression.pattern, own.file))
+            for name, own in self._patterns.items()
+        }
+        files = {
+            name: text
+            for name, text in self._named_files().items()
+            if name.split("/")[0] in self._files or not _LOG.search(name)
+        }
         return Fingerprint(_hashed(parts), _hashed(files), self._accept_changes)
 
     def _check_inputs(self, space: Space, varied: Collection[str]) -> None:
@@ -128,50 +160,75 @@ class Command(Simulator):
         prepared._directory = self._directory or Path(
             folder or tempfile.mkdtemp(prefix="torchdase-")
         )
+        folders.check_apart(self._files, prepared._directory)
         return prepared
 
     def _simulate(self, tasks: Sequence[Task]) -> list[Any]:
         (task,) = tasks
+        return [self._attempt(task).outcome]
+
+    def _attempt(self, task: Task) -> Attempt:
+        assert self._directory is not None
         inputs = (
             task.x if isinstance(task.x, dict) else dict(zip(self._names, task.row, strict=True))
         )
         values = {"seed": integer_seed(task.seed, task.stream), "run": task.run, **inputs}
-        folder = self._new_folder(task.run)
+        folder = folders.new_folder(self._directory, task.run, self._files)
         (folder / "inputs.json").write_text(json.dumps(values, indent=2))
-        for name, template in self._templates.items():
+        for name in (*self._results, *self._templates):
+            # A copied folder may hold the results of a run by hand.
+            (folder / name).unlink(missing_ok=True)
+        filled = {name: (text, fill(text, values)) for name, text in self._templates.items()}
+        for name, (_, text) in filled.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(fill(template, values).encode("utf-8", "surrogateescape"))
-        try:
-            self._execute(folder, values)
-            source = folder / (self._output or _LOGS[0])
-            if not source.is_file():
-                raise SimulatorError(f"The program did not write {self._output}")
-            return [parse_outputs(read_tail(source), source.suffix.lower() in (".csv", ".tsv"))]
-        except SimulatorError as error:
-            errors = read_tail(folder / _LOGS[1])[-2000:].strip()
-            last = f": {errors.splitlines()[-1][:200]}" if errors else ""
-            raise SimulatorError(f"{error}{last}\nIts folder is {folder}\n{errors}") from None
-
-    def _new_folder(self, run: int) -> Path:
-        """Never an old one, whose output could be taken for this run's."""
-        assert self._directory is not None
-        for attempt in itertools.count(1):
-            folder = self._directory / f"run-{run:06}{f'-{attempt}' * (attempt > 1)}"
-            try:
-                folder.mkdir(parents=True)
-            except FileExistsError:
-                continue
-            break
-        return folder
-
-    def _execute(self, folder: Path, values: Mapping[str, Any]) -> None:
+            (folder / name).write_bytes(text.encode("utf-8", "surrogateescape"))
         arguments = [fill(word, values) for word in self._arguments]
-        arguments[0] = shutil.which(arguments[0]) or arguments[0]
+        try:
+            outcome = self._outcome(folder, inputs, self._execute(folder, arguments, values))
+        except SimulatorError as error:
+            outcome = Outcome({}, f"{error}{_details(folder, None)}")
+        return Attempt(outcome, folder, arguments, filled)
+
+    def _outcome(self, folder: Path, inputs: Mapping[str, Any], code: int) -> Outcome:
+        try:
+            outcome, faults = self._read(folder, inputs)
+        except SimulatorError as error:
+            outcome, faults = Outcome({}), [str(error)]
+        if code not in self._exit_codes:
+            whole = code > 0 and not faults and not outcome.failure
+            advice = ", although it gave outputs; if that is normal, list it in exit_codes" * whole
+            details = _details(folder, whole or code in (126, 127))
+            return Outcome({}, f"The program ended with exit code {code}{advice}{details}")
+        if not faults:
+            return outcome._replace(hint=f"\nIts folder is {folder}")
+        reason = f"{'; '.join(faults)}{_details(folder, True)}"
+        if any(value == value for value in outcome.outputs.values()):
+            return outcome._replace(hint=f", since {reason}")
+        advice = "\nFor other text than that or name = value, give patterns." * (
+            "JSON" in faults[0]
+        )
+        return Outcome({}, f"{reason[0].upper()}{reason[1:].rstrip()}{advice}")
+
+    def _read(self, folder: Path, inputs: Mapping[str, Any]) -> tuple[Outcome, list[str]]:
+        """The outputs, and why any is missing."""
+        if self._patterns:
+            outputs, faults = search(
+                self._patterns, folder, [self._output] if self._output else _LOGS
+            )
+            return Outcome(outputs), faults
+        source = folder / (self._output or _LOGS[0])
+        if not source.is_file():
+            raise SimulatorError(f"The program did not write {self._output}")
+        is_table = source.suffix.lower() in (".csv", ".tsv")
+        return read_outcome(parse_outputs(read_tail(source), is_table, inputs)), []
+
+    def _execute(self, folder: Path, arguments: list[str], values: Mapping[str, Any]) -> int:
+        program = shutil.which(folder / arguments[0]) or shutil.which(arguments[0]) or arguments[0]
         added = {name: fill(value, values) for name, value in self._environment.items()}
         with (folder / _LOGS[0]).open("wb") as out, (folder / _LOGS[1]).open("wb") as errors:
             try:
                 process = subprocess.Popen(
-                    arguments,
+                    [program, *arguments[1:]],
                     cwd=folder,
                     env=os.environ | added,
                     stdin=subprocess.DEVNULL,
@@ -180,17 +237,40 @@ class Command(Simulator):
                     start_new_session=True,
                 )
             except OSError as error:
-                raise SimulatorError(f"Cannot start {arguments[0]!r}: {error.strerror}") from None
+                raise SimulatorError(
+                    f"{mistakes.CANNOT_START} {arguments[0]!r}: {error.strerror}"
+                ) from None
         try:
-            code = _wait(process, self._timeout)
+            return _wait(process, self._timeout)
         except subprocess.TimeoutExpired:
             raise SimulatorError(f"Timed out after {self._timeout:g} s") from None
         finally:
             if process.returncode is None:
                 kill_tree(process.pid)
                 process.wait()
-        if code:
-            raise SimulatorError(f"The program ended with exit code {code}")
+
+
+class Attempt(NamedTuple):
+    outcome: Outcome
+    folder: Path
+    arguments: list[str]
+    templates: dict[str, tuple[str, str]]  # by name, before and after they were filled in
+
+
+def attempt(command: Command, task: Task) -> Attempt:
+    """One run of a prepared command, with all that a user may want to look at."""
+    return command._attempt(task)
+
+
+def _details(folder: Path, suspect: bool | None) -> str:
+    """What follows a failure's reason. With `suspect` it is the set-up's, if not the model's."""
+    errors = read_tail(folder / _LOGS[1])[-2000:].strip()
+    logs = f"{errors}\n{read_tail(folder / _LOGS[0])[-2000:]}"
+    telling = None if suspect is None else mistakes.telling_line(logs)
+    mistaken = telling or (suspect and not mistakes.blames_the_model(logs))
+    line = telling or "".join(errors.splitlines()[-1:])
+    verdict = f"\n{mistakes.MISTAKE}" if mistaken else ""
+    return f"{f': {line[:200]}' * bool(line)}{verdict}\nIts folder is {folder}\n{errors}"
 
 
 def _hashed(texts: Mapping[str, str]) -> dict[str, str]:
@@ -216,12 +296,6 @@ def _wait(process: subprocess.Popen[bytes], timeout: float | None) -> int:
 
 def _absolute(word: str) -> str:
     return os.path.abspath(word) if os.path.isfile(word) else word
-
-
-def _inside(name: PathLike) -> str:
-    if Path(name).is_absolute() or ".." in Path(name).parts:
-        raise InputError(f"{str(name)!r} must be a name inside the run's own folder.")
-    return str(name)
 
 
 def _read_template(path: PathLike) -> str:

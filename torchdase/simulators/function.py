@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     outputs: dict[str, Any]
     failure: str | None = None  # the reason on the first line, and details after it
     seconds: float | None = None
+    hint: str = ""  # goes on from the reason, if the run fails for lack of an output
 
 
 class Fingerprint(NamedTuple):
@@ -126,7 +127,7 @@ def call(simulator: Simulator, tasks: Sequence[Task]) -> list[Outcome]:
     except (Exception, SystemExit) as error:
         outcomes = [Outcome({}, describe(error))] * len(tasks)
     seconds = (time.perf_counter() - start) / len(tasks)
-    return [Outcome(outputs, failure, seconds) for outputs, failure, _ in outcomes]
+    return [outcome._replace(seconds=seconds) for outcome in outcomes]
 
 
 def describe(error: BaseException) -> str:
@@ -139,6 +140,8 @@ def read_outcome(returned: Any) -> Outcome:
     """Numbers become floats. Other values are kept as far as JSON can hold them."""
     if type(returned) is float:
         return Outcome({UNNAMED: returned})
+    if isinstance(returned, Outcome):
+        return returned
     if hasattr(returned, "_asdict"):
         returned = returned._asdict()
     elif dataclasses.is_dataclass(returned):

@@ -7,6 +7,7 @@ import contextlib
 import csv
 import json
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +15,33 @@ from torchdase.errors import SimulatorError
 
 # Only the end of a longer file is read.
 _TAIL_BYTES = 2**20
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
+# Fortran writes an exponent with a D, and one of three digits with no letter at all.
+_DIGITS = (
+    r"[-+]?(?:\d*\.\d+[-+]\d{3}(?!\d)|(?:\d+\.?\d*|\.\d+)(?:[edq][-+]?\d+)?|nan|inf(?:inity)?)"
+)
+_NUMBER = re.compile(_DIGITS, re.IGNORECASE)
+# It may be followed by a unit or punctuation, but not as in 1,5 or 2k, which mean something else.
+_WHOLE = rf"({_DIGITS})(?=$|\s|[,;)\]}}%](?!\d)|\.(?!\S))"
+_LEADING = re.compile(_WHOLE, re.IGNORECASE)
+_ASSIGNMENT = re.compile(rf"[\s,;]*([^\W\d][\w.()\[\]/#-]{{0,80}})\s*=\s*{_WHOLE}", re.IGNORECASE)
+_PHRASE = re.compile(rf"([^\W\d][^=:]{{0,60}}?)\s*=\s*{_WHOLE}(\s+\S+|\S)?$", re.IGNORECASE)
+# SPICE follows a measurement with where it was taken.
+_QUALIFIERS = {"at", "from", "to", "targ", "trig"}
 
 
-def read_tail(path: Path) -> str:
+def read_tail(path: Path, size: int = _TAIL_BYTES) -> str:
     with path.open("rb") as file:
         mark = file.read(2)
         wide = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}.get(mark)
-        file.seek(max(0, path.stat().st_size - _TAIL_BYTES) // 2 * 2)
+        file.seek(max(0, path.stat().st_size - size) // 2 * 2)
         return file.read().decode(wide or "utf-8", "replace").removeprefix("\ufeff")
 
 
-def parse_outputs(text: str, table: bool = False) -> Any:
-    """JSON, CSV or a number, which may follow other lines.
+def parse_outputs(text: str, table: bool = False, inputs: Collection[str] = ()) -> Any:
+    """JSON, CSV or a number, which may follow other lines; or else lines of name = value.
 
     A word above a number is taken for its name only in a file that is known to be a `table`.
+    Lines that echo the `inputs` are no outputs.
     """
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     if not lines:
@@ -42,15 +55,36 @@ def parse_outputs(text: str, table: bool = False) -> Any:
     for start in dict.fromkeys([*starts[:1], *starts[-20:]]):
         with contextlib.suppress(ValueError, RecursionError):
             return json.loads("\n".join(lines[start:]))
+    if found := {name: own for name, own in assignments(lines).items() if name not in inputs}:
+        return found
     raise SimulatorError(
         f"The output ends in {lines[-1][:80]!r}, which is not JSON, a number, or CSV with a "
         "header and one row"
     )
 
 
+def assignments(lines: list[str]) -> dict[str, float]:
+    """Of lines that start with name = value. The last one for a name counts."""
+    found = {}
+    for line in filter(lambda own: "=" in own and len(own) < 10_000, lines):
+        match = _ASSIGNMENT.match(line) or _PHRASE.match(line)
+        while match and not (match.start() and match[1] in _QUALIFIERS):
+            found[" ".join(match[1].split())] = _float(match[2])
+            match = _ASSIGNMENT.match(line, match.end())
+    return found
+
+
+def _float(text: str) -> float:
+    return float(re.sub(r"[dDqQ]|(?<=\d)(?=[-+])", "e", text))
+
+
 def _number(text: str) -> float | None:
-    """Fortran writes its exponent with a D."""
-    return float(re.sub("[dD]", "e", text)) if _NUMBER.fullmatch(text) else None
+    return _float(text) if _NUMBER.fullmatch(text) else None
+
+
+def leading_number(text: str) -> float | None:
+    match = _LEADING.match(text)
+    return match and _float(match[1])
 
 
 def _parse_table(lines: list[str]) -> dict[str, Any] | None:

@@ -38,7 +38,7 @@ def judged(run: Run, outcome: Outcome, goal: Objectives, known: Collection[str])
     for name in needed:
         value = outputs.get(name, "missing")
         if failure is None and not (isinstance(value, float) and math.isfinite(value)):
-            failure = f"The output {name!r} is {value}"
+            failure = f"The output {name!r} is {value}{outcome.hint}"
     if failure is None and not numeric:
         failure = f"There is no number among the outputs {outputs!r}"
     status: Any = "ok" if failure is None else "failed"

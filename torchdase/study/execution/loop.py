@@ -19,7 +19,7 @@ from tqdm import tqdm
 from torchdase.errors import SimulatorError, StudyWarning, listing, warn
 from torchdase.methods.history import Run
 from torchdase.methods.method import WAITING, Stop
-from torchdase.simulators import processes, reaper
+from torchdase.simulators import mistakes, processes, reaper
 from torchdase.simulators.function import Outcome, Task, describe
 from torchdase.space.space import coding
 from torchdase.study.execution.workers import Workers
@@ -167,7 +167,7 @@ class Loop:
             if isinstance(arrival, BaseException):
                 raise arrival
             self._show(bar, arrival)
-        self._check_hope(_HOPELESS)
+        self._check_hope(self._patience())
         if self.planner.ledger.outputs and not self._goal_checked:
             # A misspelt objective shows after one run, not after a whole design.
             self.planner.context()
@@ -194,6 +194,17 @@ class Loop:
         bar.set_postfix_str(", ".join(notes), refresh=False)
         bar.update(len(runs))
 
+    def _patience(self) -> int:
+        """How many failures to bear. Whoever runs again after an early stop means to go on."""
+        ledger = self.planner.ledger
+        with ledger.database.lock:
+            if ledger.outputs or not ledger.failed:
+                return _HOPELESS
+            failures = [str(ledger.runs[number].failure) for number in sorted(ledger.failed)]
+        enough = mistakes.runs_to_confirm(failures)
+        insisted = enough != 1 and ledger.setting("suspected") == mistakes.reason(failures[0])
+        return _HOPELESS if enough is None or insisted else enough
+
     def _check_hope(self, limit: int) -> None:
         ledger = self.planner.ledger
         # Quick failures overtake slow successes, so wait for the runs that started first.
@@ -206,9 +217,15 @@ class Loop:
                 return
         ledger.set("given_up", True)
         first = ledger.runs[failed[0]]
+        reason, _, details = str(first.failure).partition("\n")
+        if 1 < limit < _HOPELESS:
+            ledger.set("suspected", mistakes.reason(reason))
+            reason += (
+                "\nMend that, and run again. If these settings really fail, running again goes on."
+            )
         raise SimulatorError(
             f"All {len(failed)} runs failed. The first, at "
-            f"{coding(self.planner.space).point(np.array(first.x))}: {first.failure}"
+            f"{coding(self.planner.space).point(np.array(first.x))}: {reason}\n{details}".strip()
         )
 
 
