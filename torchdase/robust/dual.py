@@ -44,10 +44,11 @@ from torchdase.robust import frontiers, goals, routes
 from torchdase.robust.divergence import DivergenceSet, WorstOutcomes
 from torchdase.robust.environment import Environment, read_tolerances
 from torchdase.robust.goals import Chance, Goal, MaxMean, MinMean, MinVariance
+from torchdase.robust.limits import assess, attained, cases, shortfalls
 from torchdase.robust.outcomes import Outcomes
 from torchdase.robust.quadrature import Quadrature
 from torchdase.robust.responses import Response
-from torchdase.robust.results import DualPrediction, Frontier, Solution
+from torchdase.robust.results import DualPrediction, Frontier, Grounds, Solution
 from torchdase.robust.solver import FEASIBLE, Solver
 from torchdase.robust.two_models import TwoModelRoute
 from torchdase.space.region import InputConstraint, Region
@@ -76,7 +77,7 @@ class DualResponse:
             the last if no input is `Uncertain`, and else the metamodel's own.
         degree: Of a polynomial in the decisions.
         tolerances: By decision, the distribution of the error with which it is set, or a number t
-            for an even spread over ±t.
+            for an even spread over ±t. "5%" is such a spread in proportion to the decision.
         weights: For "two_models", the probability of each run's scenario.
         streams: An integer for each run. Runs with the same one share their random numbers.
         of: For a random simulator, "run" takes the spread and the chances of one run's output, with
@@ -156,6 +157,7 @@ class DualResponse:
             )
         self._kriging, self._degree = metamodel == "kriging", check_count("degree", degree)
         self._tolerances = read_tolerances(tolerances, coding(space).decisions)
+        self._given_tolerances = dict(tolerances or {})
         self._size = check_count("n_environments", n_environments, minimum=8)
         self._fitted: routes.Route | None = None
 
@@ -366,9 +368,7 @@ class DualResponse:
             return self._route.unflattered(drawn, numbers(outputs)[0], worse)
 
         outputs = self._under(ambiguity)[0](d)
-        message = (
-            "" if feasible else goals.shortfalls(goal._evaluate(outputs)[1], feasible is not None)
-        )
+        message = "" if feasible else shortfalls(goal._evaluate(outputs)[1], feasible is not None)
         mean, std, value = numbers(outputs)[0].tolist()
         decisions = coding(self._space).decisions
         return Solution(
@@ -381,6 +381,16 @@ class DualResponse:
             decisions,
             samples,
             self._of if self._route.has_noise else None,
+            Grounds(
+                self,
+                goal,
+                self._space,
+                self._given_tolerances,
+                attained(goal, outputs),
+                [chance._probability(outputs) for chance in goal.chances],
+                cases(outputs),
+                partial(assess, goal, *self._under(ambiguity)),
+            ),
         )
 
     @grad_mode(False)

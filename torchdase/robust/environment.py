@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import itertools
 import numbers
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.stats
+import torch
 from scipy.special import ndtr, ndtri
+from torch import Tensor
 
+from torchdase._numerics.devices import as_float64
 from torchdase._numerics.streams import sobol_points
 from torchdase.errors import InputError, check_choice, check_positive
 from torchdase.space.inputs import Real, Uncertain, from_unit
@@ -23,20 +27,28 @@ _MAX_SCENARIOS = 5000
 _MAX_CORNER_INPUTS = 6
 
 
+class _Share(Uncertain):
+    """An error in proportion to the decision, as a component's is."""
+
+
 def read_tolerances(tolerances: Mapping[str, Any] | None, decisions: Space) -> dict[int, Uncertain]:
     """The error of each decision that has one. A number t stands for any error within ±t."""
-    found = {}
+    found: dict[int, Uncertain] = {}
     for name, error in (tolerances or {}).items():
         check_choice("A key of tolerances", name, decisions.names)
         if not isinstance(decisions[name], Real):
             raise InputError(f"Only a real decision can have a tolerance, and {name!r} is none.")
+        kind = Uncertain
+        if isinstance(error, str):
+            match = re.fullmatch(r"±?\s*(\d\d?(?:\.\d*)?|\.\d+)\s*%", error.strip())
+            if match is None:
+                raise InputError(f"tolerances[{name!r}] must be like 0.5 or '5%', not {error!r}.")
+            kind, error = _Share, float(match[1]) / 100
         if isinstance(error, numbers.Real):
             error = scipy.stats.uniform(
                 -check_positive(f"tolerances[{name!r}]", error), 2 * float(error)
             )
-        found[decisions.names.index(name)] = (
-            error if isinstance(error, Uncertain) else Uncertain(error)
-        )
+        found[decisions.names.index(name)] = error if isinstance(error, Uncertain) else kind(error)
     return found
 
 
@@ -47,6 +59,7 @@ class Environment:
     noise: np.ndarray  # (S,), uniform numbers that stand for the simulator's own randomness
     weights: np.ndarray  # (S,); zero for the corners, which only the worst case looks at
     observation: np.ndarray | None = None  # (S,), the row of historical data behind each point
+    relative: tuple[int, ...] = ()  # the decisions whose errors are shares of them
 
     @classmethod
     def build(
@@ -83,7 +96,16 @@ class Environment:
         for j, column in zip(tolerances, unit[:, len(columns) :].T, strict=False):
             errors[:, j] = from_unit(tolerances[j], column)
         found = cls(values, errors if tolerances else None, unit[:, -1], weights, observation)
-        return found._with_corners(space, tolerances)
+        relative = tuple(j for j, own in tolerances.items() if isinstance(own, _Share))
+        return replace(found._with_corners(space, tolerances), relative=relative)
+
+    def setter(self, device: torch.device) -> Callable[[Tensor], Tensor]:
+        """From decisions (a, k) to what they turn out as, (a, S, k)."""
+        if self.errors is None:
+            return lambda d: d[:, None].expand(-1, len(self.values), -1)
+        shares = self.errors * np.isin(range(self.errors.shape[1]), self.relative)
+        factors, shifts = as_float64(1 + shares, device), as_float64(self.errors - shares, device)
+        return lambda d: d[:, None] * factors + shifts
 
     def _with_corners(self, space: Space, tolerances: dict[int, Uncertain]) -> Environment:
         """A sample never quite reaches the ends of a bounded distribution."""

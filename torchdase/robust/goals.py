@@ -57,6 +57,11 @@ class Chance:
         if self.probability is not None:
             check_probability("probability", self.probability)
 
+    def _probability(self, outputs: Outputs) -> float:
+        """With which the output is within the limits, at one decision."""
+        own, (low, high) = outputs[self.output], read_limits("Chance", (self.low, self.high))
+        return 1 - float(own.expectation(((own.values < low) | (own.values > high)).to(own.values)))
+
     def _limits(self, outputs: Outputs) -> list[Limit]:
         check_choice("Chance's output", self.output, outputs)
         outcomes, p = outputs[self.output], self.probability
@@ -315,14 +320,3 @@ def nominal(goal: Goal) -> Goal:
         or getattr(goal, "kind", "") == "larger"
     )
     return (MaxMean if larger else MinMean)(output=goal.output, chances=chances)
-
-
-def shortfalls(limits: Sequence[Limit], searched: bool) -> str:
-    """In words, the limits that are broken; `searched` says that nothing comes nearer."""
-    wording = "the nearest that {} comes is {:.6g}" if searched else "{} is {:.6g} here"
-    parts = []
-    for name, value, side, bound in limits:
-        gap = float(value) - bound
-        if (side * gap if side else abs(gap)) > 1e-9 * abs(bound):
-            parts.append(f"{wording.format(name, float(value))}, where {bound:.6g} was asked")
-    return "; ".join(parts)

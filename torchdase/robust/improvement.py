@@ -92,10 +92,7 @@ class PathImprovement:
         On each path the goal is linearised in the outputs over the environment.
         """
         environment, device, state = self.response.environment, decision.device, self.state
-        d = decision + as_float64(
-            0 * environment.noise[:, None] if environment.errors is None else environment.errors,
-            device,
-        )
+        d = environment.setter(device)(decision[None])[0]
         X = whole_points(self.space, d, as_float64(environment.values, device))
         paths = self.response.on_draws(decision[None])
         with grad_mode(True):

@@ -35,9 +35,7 @@ class Response(ABC):
     ) -> None:
         self.names, self.environment, self.device = names, environment, device
         self._weights = as_float64(weights, device)
-        self._errors = (
-            None if environment.errors is None else as_float64(environment.errors, device)
-        )
+        self._inexact, self._as_set = environment.errors is not None, environment.setter(device)
 
     width = 64  # the size of the arrays that one point needs
 
@@ -83,7 +81,7 @@ class _Factored(Response):
 
     def cost(self, distribution: bool) -> int:
         size, r = self._features[0].shape
-        if self._errors is not None:
+        if self._inexact:
             return size * self.width
         return max(self.width, size * distribution, r * r * (len(self._weights) > 1))
 
@@ -93,8 +91,8 @@ class _Factored(Response):
         )
         own = version if len(self._weights) > 1 else version.new_zeros(1)
         weights = self._weights[own]
-        if self._errors is not None:
-            return self._from_values(self._values(d[:, None] + self._errors, version), weights)
+        if self._inexact:
+            return self._from_values(self._values(self._as_set(d), version), weights)
         return self._from_coefficients(self._coefficients(d, version), own)
 
     def _values(self, d: Tensor, version: Tensor) -> Tensor:
@@ -251,8 +249,8 @@ class Integrated(_Factored):
         """Every decision on every drawn path, (paths · a), with correlations computed only once."""
         paths, maps, m = self._paths, self._maps[0], len(self.names)
         assert isinstance(paths, Paths)
-        if self._errors is not None:
-            X = whole_points(self._space, d[:, None] + self._errors, self._e.expand(len(d), -1, -1))
+        if self._inexact:
+            X = whole_points(self._space, self._as_set(d), self._e.expand(len(d), -1, -1))
             values = paths(X.flatten(0, 1))[1:].reshape(-1, len(self._e), m)
             return self._from_values(values, self._weights)
         trend = paths.state.data.trend
@@ -290,7 +288,7 @@ class Direct(Response):
 
     def _estimate(self, d: Tensor) -> Tensor:
         """(a, S, m)."""
-        d = d[:, None].expand(-1, len(self._e), -1) + (0 if self._errors is None else self._errors)
+        d = self._as_set(d)
         X = whole_points(self._space, d, self._e.expand(len(d), -1, -1))
         return self._predictor(X.flatten(0, 1))[0].unflatten(0, d.shape[:2])
 

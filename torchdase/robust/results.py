@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,20 @@ def rectangle(samples: np.ndarray, level: float) -> np.ndarray:
     )
 
 
+class Grounds(NamedTuple):
+    """What a solution rests on, for reports."""
+
+    dual: Any
+    goal: Goal
+    space: Space  # with the environment
+    tolerances: Mapping[str, Any]
+    limits: list[dict[str, Any]]  # each one's name, its value at x, and its `low` or `high` end
+    chances: list[float]  # with which each of the goal's holds at x
+    cases: dict[str, tuple[np.ndarray, np.ndarray]]  # each output's values, and their weights
+    # At decisions (a, k): the goal's value, and whether its inequalities hold.
+    assess: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution(Result):
     """A decision, and how its output varies with the environment.
@@ -65,6 +79,7 @@ class Solution(Result):
     _space: Space
     _samples: Any  # makes (resamples, 3): mean, deviation and value
     _of: str | None  # what the spread is of, for a random simulator
+    _grounds: Grounds
 
     def interval(self, level: float = 0.9) -> pd.DataFrame:
         """Bootstrapped intervals for the mean, the standard deviation and the value at x."""
@@ -150,3 +165,7 @@ def gains(goal: Goal, found: Solution, start: Solution) -> tuple[float, Callable
     return sign * (
         start.value - found.value
     ), lambda: sign * (start._samples() - found._samples())[:, 2]
+
+
+def grounds_of(solution: Solution) -> Grounds:
+    return solution._grounds
