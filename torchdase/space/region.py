@@ -114,7 +114,7 @@ class Region:
         constraints = list(constraints or [])
         if not all(callable(item) or isinstance(item, LinearConstraint) for item in constraints):
             raise InputError("input_constraints must be a list of functions and LinearConstraints.")
-        self.space, self.constrained = space, bool(constraints)
+        self.space, self.constraints, self.constrained = space, constraints, bool(constraints)
         self._functions = [item for item in constraints if callable(item)]
         items: list[Any] = list(space.values())
         self._stepped: dict[int, Ordered] = {j: o for j, o in enumerate(items) if is_stepped(o)}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchdase._data.arrays import distinct_rows
 from torchdase._data.columns import Inputs
-from torchdase._files.archive import PathLike
+from torchdase._files.atomic import PathLike
 from torchdase._numerics.devices import CPU, Device
 from torchdase.designs.design import Design
 from torchdase.designs.rules import ReplicationRule
@@ -209,6 +209,24 @@ def select_best(
         space: As for `evaluate`.
         random: As for `minimize`, like the options after it.
     """
+    space, method = read_selection(
+        table, space, indifference, budget, level, constraints, tolerance, first_runs, random
+    )
+    goal: dict[str, Any] = {"objective": objective, "constraints": constraints}
+    return run_study(simulate, space, locals(), method=method, maximize=maximize, **goal)
+
+
+def read_selection(
+    table: Any,
+    space: SpaceLike | None,
+    indifference: float | None,
+    budget: int | None,
+    level: float,
+    constraints: Limits | None,
+    tolerance: Mapping[str, float] | None,
+    first_runs: int,
+    random: bool | None,
+) -> tuple[Space, SelectBest]:
     if isinstance(table, dict) or (isinstance(table, list) and isinstance([*table, 0][0], dict)):
         table = pd.DataFrame(table)
     space, X, whole = _read_design(table, space, "table")
@@ -230,9 +248,7 @@ def select_best(
         check_choice("A key of tolerance", name, constraints or {})
         check_positive(f"tolerance[{name!r}]", margin)
     level, first_runs = check_probability("level", level), check_count("first_runs", first_runs, 2)
-    method = SelectBest(X, labels, indifference, tolerance or {}, level, first_runs, whole)
-    goal: dict[str, Any] = {"objective": objective, "constraints": constraints}
-    return run_study(simulate, space, locals(), method=method, maximize=maximize, **goal)
+    return space, SelectBest(X, labels, indifference, tolerance or {}, level, first_runs, whole)
 
 
 def _read_design(design: Any, space: SpaceLike | None, name: str) -> tuple[Space, np.ndarray, bool]:

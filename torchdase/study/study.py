@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchdase._files.archive import PathLike
+from torchdase._files.atomic import PathLike
 from torchdase._files.tables.roles import BOOKKEEPING
 from torchdase._numerics.devices import Device, grad_mode, resolve_device
 from torchdase._numerics.streams import Purpose, integer_seed, resolve_seed, stream
@@ -21,6 +21,7 @@ from torchdase.methods.ego import EGO
 from torchdase.methods.history import Run, history_frame
 from torchdase.methods.method import BUDGET_SPENT, INTERRUPTED, NOT_STOPPED, Hooks, Method, Stop
 from torchdase.methods.objectives import Objectives
+from torchdase.methods.question import Question
 from torchdase.simulators.function import prepare
 from torchdase.space.region import InputConstraint, Region
 from torchdase.space.space import KnownSpace, Limits, Space, SpaceLike, as_space, coding
@@ -357,8 +358,21 @@ class Study:
         return self._result(self._ledger.setting("stop_reason", NOT_STOPPED))
 
     def _result(self, reason: str) -> Any:
+        context, hooks = self._planner.context(), self._planner.hooks
         with grad_mode(False):
-            return self._planner.hooks.conclude(self._planner.context(), self.history, reason)
+            result = hooks.conclude(context, self.history, reason)
+        region = context.region if hooks.optimizes else None
+        question = Question(
+            self._space,
+            context.goal,
+            context.goal.outputs or context.history.output_names,
+            hooks.method,
+            region,
+            context.start,
+            context.random,
+        )
+        question.attach_to(result)
+        return result
 
     def __repr__(self) -> str:
         self._ledger.refresh()

@@ -22,18 +22,20 @@ def fit_model(
     device: Device,
     kind: str = "auto",
     degree: int = 2,
+    **options: Any,
 ) -> Any:
+    """`options` are those of the model's class."""
     check_choice("--model", kind, ["auto", "kriging", "stochastic", "polynomial"])
-    options: dict[str, Any] = {"space": space, "device": device}
+    placed: dict[str, Any] = options | {"space": space, "device": device}
 
     def make(X: Any, y: Any, streams: Any) -> Any:
         if kind == "polynomial":
-            return Polynomial(X, y, degree, streams=streams, **options)
+            return Polynomial(X, y, degree, streams=streams, **placed)
         if kind == "stochastic":
-            return StochasticKriging(X, y, streams=streams, **options)
+            return StochasticKriging(X, y, streams=streams, **placed)
         if kind == "kriging":
-            return Kriging(X, y, **options)
-        return kriging_for(read_rows(X, y, space, device).with_streams(streams))
+            return Kriging(X, y, **placed)
+        return kriging_for(read_rows(X, y, space, device).with_streams(streams), **options)
 
     y = runs.y.squeeze(axis=1)
     return (separately(make, runs.X, y, streams=runs.streams) or make(runs.X, y, runs.streams)).fit(
