@@ -19,7 +19,9 @@ from torchdase.plots.style import (
     intervals,
     name_axis,
     picture,
+    row_label,
     text,
+    wrapped,
 )
 from torchdase.sensitivity.curves import MainEffects, curves_of
 from torchdase.sensitivity.indices import SobolIndices
@@ -40,6 +42,15 @@ def _of_output(table: pd.DataFrame, output: str | None) -> pd.DataFrame:
     names = list(table.index.unique(0))
     check_choice("output", output or names[0], names)
     return table.xs(output or names[0])
+
+
+def draw_effects(effects: pd.Series, output: str, axes: Axes) -> None:
+    shown = effects[effects.abs().nlargest(MOST_ROWS).index]
+    axes.barh(range(len(shown)), shown, 0.6, color=BLUE)
+    axes.set_yticks(range(len(shown)), [row_label(name, len(shown)) for name in shown.index])
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.set(xlabel=wrapped(f"change in {output}", 70), ylim=(len(shown) - 0.5, -0.5))
+    axes.spines[["top", "right"]].set_visible(False)
 
 
 @picture.register

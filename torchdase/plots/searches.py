@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
@@ -27,9 +28,12 @@ from torchdase.plots.style import (
     intervals,
     picture,
     text,
+    wrapped,
 )
 from torchdase.robust.results import Frontier, Solution
 from torchdase.space.space import coding
+
+STANDINGS = ["chosen", "may be as good", "breaks a limit", "worse"]
 
 
 @picture.register
@@ -112,6 +116,39 @@ def _choice(result: Choice, axes: Axes) -> None:
     table = table.assign(middle=table.mean(axis=1)).sort_values("upper")[:MOST_ROWS]
     intervals(axes, table, "middle", marker="")
     axes.set_xlabel(f"worse than the best by, with {100 * level_of(result):g}% confidence for all")
+
+
+def draw_contenders(table: pd.DataFrame, title: str, axes: Axes) -> None:
+    """A row for each alternative, with its `mean` and its `standing`."""
+    table, places = table[:MOST_ROWS], np.arange(min(len(table), MOST_ROWS))
+    for standing, color, marker in zip(STANDINGS, (RED, BLUE, GREY, GREY), "*ox.", strict=True):
+        if (rows := (table["standing"] == standing).to_numpy()).any():
+            size = 14 if marker == "*" else 8
+            axes.plot(
+                table["mean"][rows],
+                places[rows],
+                marker,
+                color=color,
+                markersize=size,
+                label=standing,
+            )
+    axes.set_yticks(places, [wrapped(label, 44, 1) for label in table.index], fontsize="small")
+    axes.set(xlabel=wrapped(title), ylim=(len(table) - 0.5, -0.5))
+    axes.grid(axis="y", color="#eeeeee")
+    axes.figure.legend(loc="outside upper center", ncols=4, frameon=False)
+
+
+def draw_cases(
+    cases: dict[str, tuple[np.ndarray, np.ndarray]], title: str, marks: list[float], axes: Axes
+) -> None:
+    """An output's values with their probabilities, for each setting."""
+    for (label, (values, weights)), color in zip(cases.items(), (BLUE, GREY), strict=False):
+        axes.hist(values, 20, weights=weights, density=True, color=color, alpha=0.6, label=label)
+    for mark in marks:
+        axes.axvline(mark, color=RED, linestyle="--")
+    axes.set(xlabel=wrapped(title, 70), ylabel="how often", yticks=[])
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    axes.legend(frameon=False)
 
 
 @picture.register

@@ -1,0 +1,166 @@
+"""What a report says about screening, sensitivity and risk."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchdase.methods.question import Question
+from torchdase.methods.screening.morris import ElementaryEffects
+from torchdase.methods.screening.results import Screening, input_count
+from torchdase.plots.analyses import draw_effects
+from torchdase.report import words
+from torchdase.report.models import headline, judge
+from torchdase.report.page import MOST_OUTPUTS, Page
+from torchdase.sensitivity.indices import SobolIndices
+from torchdase.sensitivity.risk import Risk, event_of
+
+
+def _by_output(values: Any, question: Question | None) -> pd.DataFrame:
+    if isinstance(values, pd.DataFrame):
+        return values
+    return values.to_frame(question.outputs[0] if question and question.outputs else "the output")
+
+
+def _ranges(page: Page, question: Question | None, columns: pd.DataFrame) -> None:
+    """The inputs that these columns have, in their order. Many others are folded away."""
+    columns = columns.rename(index=page.titled)
+    if question is None:
+        page.tables.append(columns.rename_axis("input"))
+        return
+    ranges = page.settings(question.space)
+    others = [name for name in ranges.index if name not in columns.index]
+    if len(others) > 10:
+        page.details.append(("The other inputs", ranges.loc[others]))
+    order = [*columns.index, *others * (len(others) <= 10)]
+    page.tables.append(pd.concat([ranges, columns], axis=1).loc[order].rename_axis("input"))
+
+
+def _shortlist(page: Page, result: Any, question: Question | None, total: int) -> pd.DataFrame:
+    effects, count = _by_output(result.effects, question), len(result.important)
+    threshold = question and getattr(question.method, "threshold", None)
+    by = (
+        f" by more than {page.amount(effects.columns[0], words.exact(threshold))}"
+        if np.isscalar(threshold)
+        else ""
+    )
+    page.question = f"Which inputs change {words.joined(effects.columns)}{by}?"
+    listed = f": {words.joined(result.important, 12)}" * bool(count)
+    page.answer.append(f"{count} of the {total} inputs matter{'s' * (count == 1)}{listed}.")
+    page.say_runs(result.history, result.stop_reason)
+    return effects
+
+
+def screening(page: Page, result: Screening, question: Question | None) -> None:
+    effects = _shortlist(page, result, question, input_count(result)).loc[result.important]
+    _ranges(page, question, effects.rename(columns=lambda name: f"effect on {page.titled(name)}"))
+    page.trust.append(
+        "An effect is the change in the output from an input's low level to its high one. The "
+        "method relies on each input's direction having been given rightly."
+    )
+    if len(result.upper_bounds):
+        bound = words.number(float(np.max(result.upper_bounds.to_numpy())))
+        page.trust.append(f"No input that was tested only in a group has an effect above {bound}.")
+    if result.unresolved:
+        page.cautions.append(
+            f"{words.joined(result.unresolved)} may matter too; a larger budget goes on with them."
+        )
+    for name, own in list(effects.items())[: MOST_OUTPUTS * bool(len(effects))]:
+        page.draw(f"The effects on {name}.", partial(draw_effects, own, page.titled(name)))
+    page.draw("Groups of inputs were split for as long as they mattered.", result.plot)
+
+
+def morris(page: Page, result: ElementaryEffects, question: Question | None) -> None:
+    effects = _shortlist(page, result, question, len(result.effects))
+    effects = effects.sort_values(effects.columns[0], ascending=False)
+    _ranges(
+        page,
+        question,
+        effects.rename(columns=lambda name: f"typical effect on {page.titled(name)}"),
+    )
+    page.trust.append(
+        "A typical effect is the mean size of the output's change, scaled to an input's whole "
+        "range. It comes from a few random paths, so it ranks the inputs only roughly."
+    )
+    page.details.append(("The elementary effects, with 90% intervals", result.to_frame()))
+    for name, own in list(effects.items())[:MOST_OUTPUTS]:
+        page.draw(f"The typical effects on {name}.", partial(draw_effects, own, page.titled(name)))
+        page.draw(
+            f"Inputs high up in this picture of {name} act in a curve, or together with others.",
+            partial(result.plot, output=name),
+        )
+
+
+def sobol(page: Page, result: SobolIndices, question: Question | None) -> None:
+    model = result.model if hasattr(result.model, "snapshot") else None
+    totals, alone = (_by_output(own, question) for own in (result.total, result.first_order))
+    poor = {}
+    if model is not None and totals.shape[1] == len(
+        names := model.snapshot().observations.outputs.names
+    ):
+        totals, alone = (own.set_axis(names, axis=1) for own in (totals, alone))
+        poor = judge(page, model)
+    page.question = (
+        f"How much of the variation in {words.joined(totals.columns)} does each input cause?"
+    )
+    if result.history is not None:
+        page.say_runs(result.history)
+    columns = dict[str, pd.Series]()
+    for name, noise in list(zip(totals, np.resize(result.noise, totals.shape[1]), strict=True))[
+        :MOST_OUTPUTS
+    ]:
+        page.answer.append(headline(name, totals[name], poor.get(name)))
+        if noise >= 0.01:
+            page.answer.append(f"The simulator's own noise causes {noise:.0%} of a run's {name}.")
+        of = f" of {name}" * (totals.shape[1] > 1)
+        columns |= {f"share{of} alone": alone[name], f"share{of} with interactions": totals[name]}
+        page.draw(
+            f"How much of the variation in {name} each input causes.",
+            partial(result.plot, output=name),
+        )
+    table = pd.DataFrame(columns).sort_values(list(columns)[1], ascending=False)
+    _ranges(page, question, table.clip(0, 1).map("{:.0%}".format, na_action="ignore"))
+    ends = result.interval(0.9)
+    error = float((ends["upper"] - ends["lower"]).max() / 2)
+    doubt = f"With 90% confidence, a share is right to within {100 * error:.0f} points."
+    if np.isfinite(error):
+        (page.cautions if error > 0.15 else page.trust).append(doubt)
+    page.details.append(("Sobol's indices, with 90% intervals", ends))
+
+
+def risk(page: Page, result: Risk, question: Question | None) -> None:
+    name, rows = result.output, {"average": result.mean()}
+    page.question = f"How does {name} vary when the inputs do?"
+    for side, value in event_of(result).items():
+        event, found = f"{side} {page.amount(name, words.exact(value))}", result.probability()
+        page.question = f"How likely is {name} to be {event}?"
+        share, low, high = map(words.percent, found)
+        page.answer.append(
+            f"{name} is {event} in {share} of cases (90% interval {low} to {high})."
+            if found.value
+            else f"No case had {name} {event}. With 95% confidence, the chance is below {high}."
+        )
+    rows |= {f"{p:.0%} of cases are below": result.quantile(p) for p in (0.05, 0.5, 0.95)}
+    cells = [words.rounded(*own) for own in rows.values()]
+    page.answer.append(
+        f"On average {name} is {page.amount(name, cells[0][0])}, and in 90% of cases between "
+        f"{cells[1][0]} and {page.amount(name, cells[3][0])}."
+    )
+    if question is not None:
+        page.tables.append(page.settings(question.space))
+    texts = [(value, f"{low} to {high}") for value, low, high in cells]
+    page.tables.append(
+        pd.DataFrame(texts, list(rows), ["value", "90% interval"]).rename_axis(page.titled(name))
+    )
+    if result.history is not None:
+        page.say_runs(result.history)
+    page.trust.append(
+        "The cases spread by chance. The intervals are doubt, which more runs or data would lower."
+    )
+    page.details.append(
+        ("The standard error from each source of doubt", result.errors().to_frame())
+    )
+    page.draw(f"The chance that {name} passes each value.", result.plot)
