@@ -12,7 +12,7 @@ from tests.support import close, python
 from torchdase.cli.study_file import StudyFile
 from torchdase.errors import InputError
 
-EXAMPLE = Path(__file__).parents[1] / "examples" / "external"
+EXAMPLE = Path(__file__).parents[2] / "examples" / "external"
 INPUTS = "[inputs]\na = [0, 1]\nn = { low = 1, high = 5, integer = true }\n"
 MODEL = "def simulate(x):\n    return {'cost': (x['a'] - 0.3) ** 2 + 3 * x['n']}\n"
 
