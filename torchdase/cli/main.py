@@ -13,7 +13,7 @@ import typer
 
 from torchdase import __version__
 from torchdase._native import loader
-from torchdase.cli import studies, tables
+from torchdase.cli import robustness, studies, tables
 from torchdase.cli.common import note
 from torchdase.errors import FitError, InputError, SimulatorError
 
@@ -25,8 +25,16 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (
-    *(tables.design, tables.fit, tables.predict, tables.sensitivity, tables.robust),
-    *(studies.init, studies.run, studies.ask, studies.tell, studies.add, studies.discard),
+    *(tables.design, tables.fit, tables.predict, tables.sensitivity, robustness.robust),
+    *(
+        studies.init,
+        studies.check,
+        studies.run,
+        studies.ask,
+        studies.tell,
+        studies.add,
+        studies.discard,
+    ),
     *(studies.status, studies.export),
     *(tables.report, tables.demo),
 ):

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdase._files.archive import write_atomically
 from torchdase._files.tables import roles
 from torchdase._files.tables.reading import load_table
 from torchdase._files.tables.table import Table, matched
 from torchdase._files.tables.values import Expected, folded
-from torchdase.cli.common import Format, note
+from torchdase.cli.common import Format, note, space_file
 from torchdase.errors import InputError, listing
 from torchdase.space.space import KnownSpace, Space, coding, restored_space
 from torchdase.study.storage.stored import StoredStudy, is_database
@@ -27,12 +26,14 @@ class Origin(NamedTuple):
     path: Path
     space: Space
     outputs: list[str]  # its objectives, or else all
+    units: Mapping[str, str] = {}
 
 
 class Source(NamedTuple):
     runs: roles.Runs
     space: Space | None
     record: dict[str, Any]  # what was used and what was not, for JSON
+    history: Any  # all of a study's runs, or None
 
 
 def is_study(path: Path) -> bool:
@@ -49,26 +50,26 @@ def stored_study(path: Path) -> tuple[StoredStudy, Origin]:
     stored = StoredStudy.read(path if file is None else file.storage)
     # The file's distributions are exact, where it still describes these runs.
     space = file.space if file and stored.is_of(file.space) else stored.space
-    return stored, Origin(path, space, stored.objectives or stored.outputs)
+    return stored, Origin(
+        path, space, stored.objectives or stored.outputs, file.units if file else {}
+    )
 
 
-def _beside(export: Path) -> Path:
-    return export.with_name(f"{export.stem}.space.json")
-
-
-def keep_origin(export: Path, origin: Origin) -> None:
-    """A table has no place for scales and distributions that other programs would not trip over."""
-    record = {"space": KnownSpace(origin.space).stored(), "outputs": origin.outputs}
-    write_atomically(_beside(export), json.dumps(record).encode())
+def origin_record(origin: Origin) -> dict[str, Any]:
+    return {"space": KnownSpace(origin.space).stored(), "outputs": origin.outputs} | (
+        {"units": origin.units} if origin.units else {}
+    )
 
 
 def _origins(export: Path, table: Table) -> Iterator[Origin]:
     """The file beside it, and then any study in its folder that has these very runs."""
     names = [name for name in table.frame if name != "run"]
-    if (path := _beside(export)).is_file():
+    if (path := space_file(export)).is_file():
         try:
             record = json.loads(path.read_bytes())
-            origin = Origin(path, restored_space(record["space"]), record["outputs"])
+            origin = Origin(
+                path, restored_space(record["space"]), record["outputs"], record.get("units", {})
+            )
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged ({error}). Export again, or delete it.") from error
         if names[: len(origin.space)] == list(origin.space):
@@ -106,8 +107,9 @@ def read_source(
     inputs: Sequence[str] | None,
     study: Path | None,
     uncertain: Sequence[str] | None = None,
+    limited: Sequence[str] | None = None,
 ) -> Source:
-    """And say what was left out."""
+    """And say what was left out. With `limited` outputs, those follow a single one to optimise."""
     outputs = list(outputs or ())
     origin: Origin | None = None
     if is_study(path):
@@ -136,14 +138,20 @@ def read_source(
         if set(names) != set(own.varied):
             inside = set(names) <= set(own.varied)
             space = Space({name: own.varied[name] for name in names}) if inside else None
+    if limited is not None and outputs:
+        free = [name for name in outputs if name not in limited] or outputs
+        outputs = list(dict.fromkeys([*free, *limited])) if len(free) == 1 else []
+        expected = dict.fromkeys(outputs) | expected
     if table.is_file and (origin or not set(expected) - {"stream"} <= set(table.frame)):
         table = load_table(path, expected, **form)
     if not outputs:
         raise InputError(
             f"Name the output with --output; the columns are {listing(table.frame, 30)}."
         )
+    table.units = {**(origin.units if origin else {}), **table.units}
     runs = roles.read_runs(table, outputs, names, among)
     for line in filter(None, [*runs.notes, runs.on_columns, *runs.doubts]):
         note(line)
     units = runs.X.attrs.get("units", {}) | runs.y.attrs.get("units", {})
-    return Source(runs, space, {"units": units, "left_out": runs.left_out, "notes": runs.notes})
+    record = {"units": units, "left_out": runs.left_out, "notes": runs.notes}
+    return Source(runs, space, record, stored.history if is_study(path) else None)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import json
 import sys
-from contextlib import ExitStack
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from torchdase._files.atomic import write_atomically
 from torchdase.cli.common import (
     Data,
     Device,
@@ -17,25 +21,18 @@ from torchdase.cli.common import (
     Json,
     Out,
     note,
+    noted_warnings,
+    plain,
     reads_tables,
     show,
     show_table,
+    space_file,
 )
+from torchdase.cli.remembered import Remembered, packed, unpacked
 from torchdase.errors import InputError, NotFittedError, listing
 
 StudyPath = Annotated[Path, typer.Argument(help="The study's .toml file.")]
 StudySeed = Annotated[int | None, typer.Option(help="In place of the file's seed.")]
-_REPORTED = (
-    "x",
-    "value",
-    "outputs",
-    "feasible",
-    "undecided",
-    "important",
-    "effects",
-    "unresolved",
-    "stop_reason",
-)
 
 
 def open_study(
@@ -51,16 +48,36 @@ def open_study(
     return file, file.open(seed, device)
 
 
-def _show_result(study: Any, result: Any, as_json: bool) -> None:
-    counts = study.history["status"].value_counts()
-    # A design's result is its table of runs, which `export` gives.
-    result = None if hasattr(result, "columns") else result
-    record = {"runs": counts}
-    record |= {name: getattr(result, name) for name in _REPORTED if hasattr(result, name)}
-    if hasattr(result, "interval") and "outputs" in record:
-        record["interval"] = result.interval(0.9)
-    runs = ", ".join(f"{count} {status}" for status, count in counts.items()) or "none"
-    show(as_json, record, *([] if result is None else [result]), f"Runs: {runs}")
+def _answer(study: Any, result_of: Callable[[], Any]) -> dict[str, Any]:
+    """In both of its forms, with the warnings that came with it."""
+    from torchdase.cli.answers import of_study
+
+    with warnings.catch_warnings(record=True) as caught:
+        record, texts = of_study(study.history, result_of())
+        text = "\n\n".join(map(str, texts))
+    said = list(dict.fromkeys(str(own.message) for own in caught))
+    return {"record": plain(record), "text": text, "warnings": said}
+
+
+def _show_answer(answer: dict[str, Any], as_json: bool) -> None:
+    for message in answer["warnings"]:
+        note(f"Warning: {message}")
+    show(as_json, answer["record"], answer["text"])
+
+
+def _exported(path: Path, replaced: bool = False) -> dict[str, Any]:
+    from torchdase.cli.sources import origin_record, stored_study
+    from torchdase.methods.history import history_frame
+
+    stored, origin = stored_study(path)
+    runs = history_frame(stored.replaced if replaced else stored.runs, stored.space)
+    return {"columns": packed(_with_ids(runs)), "origin": origin_record(origin)}
+
+
+def _remember(path: Path, memory: Remembered, **answers: Any) -> None:
+    with suppress(InputError):
+        answers["export"] = _exported(path)
+    memory.keep(**answers)
 
 
 def _with_ids(runs: Any) -> Any:
@@ -74,7 +91,31 @@ def init(path: StudyPath = Path("study.toml")) -> None:
     if path.exists():
         raise InputError(f"{path} exists already; choose another name.")
     path.write_text(files(__package__).joinpath("template.toml").read_text("utf-8"), "utf-8")
-    note(f"Wrote {path}. Edit it, and then: torchdase run {path}")
+    note(f"Wrote {path}. Edit it, and then: torchdase check {path}")
+
+
+def check(
+    path: StudyPath,
+    once: Annotated[bool, typer.Option("--once", help="Make no second run.")] = False,
+    seed: StudySeed = None,
+    device: Device = "cpu",
+    as_json: Json = False,
+) -> None:
+    """Try the simulator, and show what it gets and what is read from it.
+
+    A second run at the same setting shows whether it is random. Neither is part of the study.
+    """
+    from torchdase.cli import checking
+    from torchdase.cli.study_file import StudyFile
+
+    record = checking.check(StudyFile(path), once, seed, device)
+    show(as_json, record, checking.as_text(record))
+    for line in record["notes"]:
+        note(f"Warning: {line}")
+    if record["problems"]:
+        note("\n".join(f"Error: {line.strip()}" for line in record["problems"]))
+        raise typer.Exit(1)
+    note(f"Next: torchdase run {path}")
 
 
 def run(
@@ -88,14 +129,14 @@ def run(
     device: Device = "cpu",
     as_json: Json = False,
 ) -> None:
-    """Screen, run a design or optimise. Running it again resumes."""
+    """Make the runs that a study's task needs. Running it again resumes."""
     from torchdase.cli.study_file import StudyFile
     from torchdase.study.study import planner_of
 
     file = StudyFile(path)
     (simulator, timeout), settings = file.simulator(accept_changes), file.settings.workers
     study = file.open(seed, device)
-    with ExitStack() as stack:
+    with ExitStack() as stack, noted_warnings() as doubts:
         executor = None
         if settings.dask is not None:
             try:
@@ -114,9 +155,13 @@ def run(
             timeout=timeout,
             retries=settings.retries,
         )
-    _show_result(study, result, as_json)
+    memory, answer = Remembered(path, seed, device), _answer(study, lambda: result)
+    _show_answer(answer, as_json)
     if planner_of(study).ledger.setting("stop_reason") == "interrupted":
         raise typer.Exit(130)
+    # Another process may have added runs since the result was worked out.
+    if len(getattr(result, "history", result)) == len(study.history) and study.pending.empty:
+        _remember(path, memory, status=answer | {"warnings": [*doubts, *answer["warnings"]]})
 
 
 def ask(
@@ -129,6 +174,7 @@ def ask(
     as_json: Json = False,
 ) -> None:
     """Get the next runs to make by hand. Add a column for each output, and tell them."""
+    from torchdase.cli.study_file.tasks import use_of
     from torchdase.study.study import ask_within, planner_of
 
     if out is not None and out.exists():
@@ -138,7 +184,7 @@ def ask(
     file, study = open_study(path, seed, device)
     task = file.settings.task
     if count is None:
-        stepwise = task.kind in ("minimize", "maximize") and task.method == "ego"
+        stepwise = use_of(task) in ("ego", "robust", "explore")
         count = planner_of(study).hooks.batch_size if stepwise else sys.maxsize
     runs = study.pending if pending else ask_within(study, count, file.settings.budget)
     if runs.empty:
@@ -147,7 +193,7 @@ def ask(
             "There are no runs to make: the study has finished, spent its budget, or waits for "
             "pending runs."
         )
-    if file.settings.simulator.random and "seed" not in runs:
+    if planner_of(study).random and "seed" not in runs:
         runs = runs.join(study.seeds(runs))
     show_table(_with_ids(runs), out, as_json)
 
@@ -178,6 +224,7 @@ def tell(
     planner = planner_of(study)
     expected = intake.expected_columns(planner.space, planner.goal, planner.ledger.outputs)
     told = telling.tell(planner, load_table(results, expected, **form), replace)
+    _remember(path, Remembered(path, seed, device))
     record = {"told": told, "pending": len(study.pending)}
     show(as_json, record, "Stored {told} results; {pending} runs are still open.".format(**record))
 
@@ -240,12 +287,16 @@ def status(
     path: StudyPath, seed: StudySeed = None, device: Device = "cpu", as_json: Json = False
 ) -> None:
     """Show how far a study is, and its result so far."""
-    study = open_study(path, seed, device, existing=True)[1]
-    try:
-        result = study.result()
-    except NotFittedError:
-        result = None
-    _show_result(study, result, as_json)
+    memory = Remembered(path, seed, device)
+    if path.suffix.lower() != ".toml" or (answer := memory.get("status")) is None:
+        study = open_study(path, seed, device, existing=True)[1]
+
+        def result() -> Any:
+            with suppress(NotFittedError):
+                return study.result()
+
+        _remember(path, memory, status=(answer := _answer(study, result)))
+    _show_answer(answer, as_json)
 
 
 def export(
@@ -259,13 +310,12 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write all of a study's runs as a table."""
-    from torchdase._numerics.devices import resolve_device
-    from torchdase.cli.sources import keep_origin, stored_study
-    from torchdase.methods.history import history_frame
+    memory, name = Remembered(path, seed, device), "replaced" if replaced else "export"
+    if (found := memory.get(name)) is None:
+        from torchdase._numerics.devices import resolve_device
 
-    resolve_device(device)
-    stored, origin = stored_study(path)
-    runs = history_frame(stored.replaced if replaced else stored.runs, stored.space)
-    show_table(_with_ids(runs), out, as_json)
+        resolve_device(device)
+        memory.keep(**{name: (found := _exported(path, replaced))})
+    show_table(unpacked(found["columns"]), out, as_json)
     if out is not None and not replaced:
-        keep_origin(out, origin)
+        write_atomically(space_file(out), json.dumps(found["origin"]).encode())

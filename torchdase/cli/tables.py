@@ -10,38 +10,26 @@ import typer
 import torchdase as td
 from torchdase.cli.common import (
     Data,
+    Degree,
     Device,
     Format,
+    Inputs,
     Json,
+    Model,
     Out,
+    Outputs,
+    Runs,
     Seed,
+    StudyOption,
+    html_path,
     note,
     reads_tables,
     show,
     show_table,
 )
+from torchdase.cli.modelling import fits_models, fitted_to
 from torchdase.cli.studies import open_study
-from torchdase.errors import InputError, check_choice, check_count, listing
-
-Outputs = Annotated[
-    list[str] | None, typer.Option("--output", help="The output's column. Repeat it for several.")
-]
-Inputs = Annotated[
-    list[str] | None,
-    typer.Option(help="The inputs' columns, with commas between; by default all others."),
-]
-Model = Annotated[str, typer.Option(help="auto, kriging, stochastic or polynomial.")]
-Runs = Annotated[Path, typer.Argument(help="A table of runs, or a study's .toml or .db file.")]
-StudyOption = Annotated[
-    Path | None, typer.Option("--study", help="Take the table's inputs from this study's space.")
-]
-Degree = Annotated[int, typer.Option(help="Of a polynomial.")]
-
-
-def _fitted(source: Any, kind: str, degree: int, seed: int, device: str) -> Any:
-    from torchdase.study.tables import fit_model
-
-    return fit_model(source.runs, source.space, seed, device, kind, degree)
+from torchdase.errors import InputError, check_count
 
 
 def _columns(model: Any) -> tuple[dict[str, Any], str]:
@@ -99,6 +87,7 @@ def design(
 
 
 @reads_tables
+@fits_models
 def fit(
     data: Runs,
     output: Outputs = None,
@@ -107,6 +96,7 @@ def fit(
     degree: Degree = 2,
     save: Annotated[Path | None, typer.Option(help="Keep the model in this file.")] = None,
     *,
+    shape: dict[str, Any],
     form: Format,
     study: StudyOption = None,
     seed: Seed = 0,
@@ -123,7 +113,7 @@ def fit(
     if save is not None and save.exists() and (save.samefile(data) or is_database(save)):
         raise InputError("--save would overwrite the data.")
     source = read_source(data, form, output, inputs, study)
-    fitted = _fitted(source, model, degree, seed, device)
+    fitted = fitted_to(source, model, degree, shape, seed, device)
     if save is not None:
         fitted.save(save)
     (record, text), summary = _columns(fitted), fitted.summary()
@@ -178,6 +168,7 @@ def predict(
 
 
 @reads_tables
+@fits_models
 def sensitivity(
     data: Annotated[
         Path, typer.Argument(help="A table of runs, a study's file, or a saved model.")
@@ -187,6 +178,7 @@ def sensitivity(
     model: Model = "auto",
     degree: Degree = 2,
     *,
+    shape: dict[str, Any],
     form: Format,
     study: StudyOption = None,
     seed: Seed = 0,
@@ -202,7 +194,9 @@ def sensitivity(
     tables = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
     if output or study or is_study(data) or data.suffix.lower() in tables:
         source = read_source(data, form, output, inputs, study)
-        fitted, said = _fitted(source, model, degree, seed, device), source.record
+        fitted, said = fitted_to(source, model, degree, shape, seed, device), source.record
+    elif shape:
+        raise InputError(f"{data} is fitted already, so --{next(iter(shape))} has no effect.")
     else:
         fitted, said = td.load(data, device=device), {}
     record, text = _columns(fitted)
@@ -215,82 +209,8 @@ def sensitivity(
     show(as_json, record | said | {"indices": whole}, text, *(titled if found[1:] else found))
 
 
-def _with_environment(space: Any, X: Any, uncertain: list[str] | None) -> Any:
-    """Where the space has no distribution for an uncertain input, the table's values serve."""
-    from torchdase._files.tables.table import matched
-    from torchdase.cli.sources import split
-
-    names = matched(split(uncertain, list(X)), X)
-    for name in names:
-        check_choice("--uncertain", name, list(X))
-    unknown = [name for name in names if not isinstance(space[name], td.Uncertain)]
-    return {**space, **td.Uncertain.jointly(X[unknown].drop_duplicates())} if unknown else space
-
-
 @reads_tables
-def robust(
-    data: Runs,
-    output: Outputs = None,
-    inputs: Inputs = None,
-    uncertain: Annotated[
-        list[str] | None,
-        typer.Option(help="Inputs that the environment sets, as often as in the table."),
-    ] = None,
-    target: Annotated[
-        float | None, typer.Option(help="Come closest to this, in squared error.")
-    ] = None,
-    max_std: Annotated[
-        float | None, typer.Option(help="The best mean with at most this deviation.")
-    ] = None,
-    maximize: Annotated[bool, typer.Option("--maximize", help="A larger mean is better.")] = False,
-    model: Annotated[str, typer.Option(help="kriging or polynomial.")] = "kriging",
-    *,
-    form: Format,
-    study: StudyOption = None,
-    seed: Seed = 0,
-    device: Device = "cpu",
-    as_json: Json = False,
-) -> None:
-    """Find a setting that is good and steady. Without a goal, show the trade-off."""
-    from torchdase.cli.sources import read_source
-
-    if target is not None and (max_std is not None or maximize):
-        raise InputError("Give either --target, or --max-std and --maximize.")
-    source = read_source(data, form, output, inputs, study, uncertain)
-    runs = source.runs
-    if runs.doubtful:
-        raise InputError(
-            f"{listing(runs.doubtful)} may be an output, which cannot be set. Name the inputs with "
-            "--inputs."
-        )
-    X, y = runs.X, runs.y.squeeze(axis=1)
-    space = _with_environment(source.space or td.designs.from_table(X).space, X, uncertain)
-    dual = td.DualResponse(X, y, model, space=space, streams=runs.streams, device=device).fit(seed)
-    text = f"Inputs: {', '.join(X)}"
-    if target is None and max_std is None:
-        frontier = dual.frontier(10, maximize=maximize)
-        show(
-            as_json,
-            {"inputs": list(X), **source.record, "frontier": frontier.to_frame()},
-            text,
-            frontier,
-        )
-        return
-    limited = td.robust.MaxMean if maximize else td.robust.MinMean
-    found = dual.solve(limited(max_std) if target is None else td.robust.SquaredLoss(target))
-    record = {
-        name: getattr(found, name) for name in ("x", "mean", "std", "value", "feasible", "message")
-    }
-    show(
-        as_json,
-        {"inputs": list(X), **source.record, **record, "intervals": found.interval()},
-        text,
-        found,
-        f"90% intervals\n{found.interval()}",
-    )
-
-
-@reads_tables
+@fits_models
 def report(
     source: Annotated[
         Path, typer.Argument(help="A study's .toml or .db file, or a table of runs.")
@@ -303,6 +223,7 @@ def report(
         Path | None, typer.Option("--out", "-o", help="By default, the source's name with .html.")
     ] = None,
     *,
+    shape: dict[str, Any],
     form: Format,
     study: StudyOption = None,
     seed: Annotated[int | None, typer.Option(help="Reproduces the result.")] = None,
@@ -311,19 +232,20 @@ def report(
 ) -> None:
     """Write one HTML page with the answer, how far to trust it, and pictures."""
     from torchdase.cli.sources import read_source
+    from torchdase.report.pages import write_page
 
-    out = out or source.with_suffix(".html")
-    if out.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{out} must end in .html.")
-    item = None
+    out, item, history = html_path(out or source.with_suffix(".html")), None, None
+    title, units = source.name, {}
     if source.suffix.lower() == ".toml":
-        opened = open_study(source, seed, device, existing=True)[1]
+        file, opened = open_study(source, seed, device, existing=True)
         item, seed = opened.result(), opened.seed
+        title, units = file.settings.title or title, file.units
     if item is None or hasattr(item, "columns"):
-        item = _fitted(
-            read_source(source, form, output, inputs, study), model, degree, seed or 0, device
-        )
-    td.write_report(item, out, title=source.name)
+        runs = read_source(source, form, output, inputs, study)
+        item, history = fitted_to(runs, model, degree, shape, seed or 0, device), runs.history
+    elif shape:
+        raise InputError(f"--{next(iter(shape))} is for a table or a design, not for this task.")
+    write_page(item, out, title, units, history)
     if as_json:
         show(True, {"report": str(out)})
     note(f"Wrote {out}.")
