@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --ed
 BUILD := pyproject.toml setup.py $(wildcard torchdase/_native/src/*) $(CONSTRAINTS)
 ON_DEVICE := $(if $(DEVICE),--device=$(DEVICE))
 
-.PHONY: demo test test-minimum lint notebooks benchmarks
+.PHONY: demo test test-minimum lint site notebooks benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/torchdase demo
@@ -25,8 +25,11 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 	$(BIN)/python scripts/structure.py
 
+site: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
 notebooks: $(VENV)/.notebooks
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python scripts/run_notebooks.py
 
 benchmarks: $(VENV)/.benchmarks
 	$(BIN)/python -m pip install --quiet --no-deps simoptlib==1.2.4

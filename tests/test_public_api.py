@@ -1,32 +1,23 @@
 """The public names and signatures are a promise: the list may grow, and nothing in it may go."""
 
-import inspect
+import re
 from pathlib import Path
 
-import typer
-
-from scripts import api_reference
-from torchdase.cli.main import app
-
-PINNED = Path(__file__).parent / "fixtures" / "public-api.txt"
-
-
-def public_lines():
-    named = [(name, item, api_reference.signature(item)) for name, item in api_reference.exported()]
-    for name, item, call in [*named, *((*pair, "") for pair in api_reference.returned())]:
-        yield name + call
-        for label in api_reference.members(item) if inspect.isclass(item) else ():
-            yield f"{name}.{label}{api_reference.signature(getattr(item, label, None))}"
-    for name, command in typer.main.get_command(app).commands.items():
-        yield " ".join(["torchdase", name, *("|".join(part.opts) for part in command.params)])
+from tests.public_api import PINNED, exported, public_lines, returned
 
 
 def test_public_names_signatures_and_flags_are_the_pinned_ones():
     assert list(public_lines()) == PINNED.read_text("utf-8").splitlines()
 
 
-def test_the_reference_page_is_current():
-    assert api_reference.PAGE.read_text("utf-8") == api_reference.page()
+def test_the_reference_has_each_public_name_once():
+    pages = (Path(__file__).parents[1] / "docs" / "api").glob("*.md")
+    listed = [
+        own for page in pages for own in re.findall(r"^::: (\S+)", page.read_text("utf-8"), re.M)
+    ]
+    names = [name.replace("td", "torchdase", 1) for name, _ in exported()]
+    names += [f"{kind.__module__}.{name}" for name, kind in returned()]
+    assert sorted(listed) == sorted(names)
 
 
 def test_every_call_of_the_first_release_still_binds():
