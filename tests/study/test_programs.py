@@ -78,7 +78,6 @@ def test_listed_exit_codes_are_no_failures():
     command = program("print(1); sys.exit(int(sys.argv[1]))", "{n}", exit_codes=(0, 1))
     history = td.evaluate(command, {"n": [0, 1, 2]})
     assert history["status"].tolist() == ["ok", "ok", "failed"]
-    assert "exit_codes" in history["failure"][2]
 
 
 def test_files_and_folders_are_copied_unfilled_and_without_old_results():

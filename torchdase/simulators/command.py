@@ -196,9 +196,9 @@ class Command(Simulator):
             outcome, faults = Outcome({}), [str(error)]
         if code not in self._exit_codes:
             whole = code > 0 and not faults and not outcome.failure
-            advice = ", although it gave outputs; if that is normal, list it in exit_codes" * whole
-            details = _details(folder, whole or code in (126, 127))
-            return Outcome({}, f"The program ended with exit code {code}{advice}{details}")
+            advice = "\nIt gave outputs. If that code is normal, list it in exit_codes." * whole
+            details = _details(folder, whole or code in (126, 127)).rstrip()
+            return Outcome({}, f"The program ended with exit code {code}{details}{advice}")
         if not faults:
             return outcome._replace(hint=f"\nIts folder is {folder}")
         reason = f"{'; '.join(faults)}{_details(folder, True)}"

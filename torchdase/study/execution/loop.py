@@ -217,15 +217,13 @@ class Loop:
                 return
         ledger.set("given_up", True)
         first = ledger.runs[failed[0]]
-        reason, _, details = str(first.failure).partition("\n")
+        advice = ""
         if 1 < limit < _HOPELESS:
-            ledger.set("suspected", mistakes.reason(reason))
-            reason += (
-                "\nMend that, and run again. If these settings really fail, running again goes on."
-            )
+            ledger.set("suspected", mistakes.reason(str(first.failure)))
+            advice = " Mend the cause; if these settings really fail, running again goes on."
         raise SimulatorError(
-            f"All {len(failed)} runs failed. The first, at "
-            f"{coding(self.planner.space).point(np.array(first.x))}: {reason}\n{details}".strip()
+            f"All {len(failed)} runs failed.{advice} The first, at "
+            f"{coding(self.planner.space).point(np.array(first.x))}: {first.failure}".strip()
         )
 
 
