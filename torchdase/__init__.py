@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from torchdase.report.pages import write_report as write_report
     from torchdase.resampling.bootstrap import bootstrap as bootstrap
     from torchdase.robust.dual import DualResponse as DualResponse
+    from torchdase.series.steady import steady_state as steady_state
     from torchdase.simulators.command import Command as Command
     from torchdase.simulators.vectorized import vectorized as vectorized
     from torchdase.space.inputs import Categorical as Categorical
@@ -106,6 +107,7 @@ _HOMES = {
     "screen": "study.analyses",
     "select_best": "study.api",
     "sobol": "study.analyses",
+    "steady_state": "series.steady",
     "validate": "validation.overview",
     "vectorized": "simulators.vectorized",
     "write_report": "report.pages",
