@@ -1,6 +1,7 @@
 """Experimental designs. Each takes a space, or the number of inputs."""
 
 from torchdase.designs.composite import box_behnken, central_composite
+from torchdase.designs.definitive import definitive_screening
 from torchdase.designs.design import Design, from_table
 from torchdase.designs.factorial import (
     crossed,
@@ -11,6 +12,7 @@ from torchdase.designs.factorial import (
     rechtschaffner,
 )
 from torchdase.designs.latin import extend, latin_hypercube, sobol
+from torchdase.designs.optimal_designs import optimal
 from torchdase.designs.orthogonal import orthogonal_array
 from torchdase.designs.rules import EqualPrecision, RelativePrecision
 
@@ -21,12 +23,14 @@ __all__ = [
     "box_behnken",
     "central_composite",
     "crossed",
+    "definitive_screening",
     "extend",
     "fractional_factorial",
     "from_table",
     "full_factorial",
     "latin_hypercube",
     "one_at_a_time",
+    "optimal",
     "orthogonal_array",
     "plackett_burman",
     "rechtschaffner",

@@ -14,7 +14,15 @@ import pandas as pd
 from torchdase._data.columns import Inputs
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.designs import aliasing, quality
-from torchdase.errors import InputError, check_choice, check_count, listing
+from torchdase.designs.information import Information, Intent
+from torchdase.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_positive,
+    check_probability,
+    listing,
+)
 from torchdase.results import Result
 from torchdase.space.inputs import Categorical
 from torchdase.space.space import Space, SpaceLike, as_space, coding
@@ -66,6 +74,7 @@ class Design(Result):
     _X: np.ndarray
     _coded: np.ndarray
     _filling: bool = False
+    _intent: Intent = Intent()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "space", coding(self.space).whole)
@@ -204,9 +213,53 @@ class Design(Result):
         values = np.where([bool(own) for own in many], self._X, self._signed)
         return aliasing.alias_matrix(values, inputs, fitted, omitted)
 
+    def _information(self, degree: int | None, terms: Sequence[str] | None) -> Information:
+        intent = self._intent
+        if degree is not None or terms is not None:
+            intent = intent._replace(degree=1 if degree is None else degree, terms=terms)
+        return Information(self._varied, intent)
+
+    def efficiency(
+        self, degree: int | None = None, *, terms: Sequence[str] | None = None
+    ) -> pd.Series:
+        """How well the runs suit a polynomial: by default an optimal design's own, or a plane.
+
+        An efficiency of 0.8 means that ideally spread runs would need only 80% as many: for the
+        coefficients (D), for the average prediction (I), or for the worst (G). The variances are
+        those of predictions over the region, in units of one run's.
+        """
+        return self._information(degree, terms).efficiency(self._X)
+
+    def power(
+        self,
+        effect: float = 2.0,
+        degree: int | None = None,
+        *,
+        noise: float = 1.0,
+        alpha: float = 0.05,
+        terms: Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """How likely each term's t test is to find an effect, and that effect's standard error.
+
+        Args:
+            effect: The change in the output from a term's least value to its greatest.
+            degree: As for `efficiency`, like `terms`.
+            noise: The standard deviation of a run.
+            alpha: The size of the tests.
+        """
+        ratio = check_positive("effect", effect) / check_positive("noise", noise)
+        alpha = check_probability("alpha", alpha)
+        return self._information(degree, terms).power(self._X, ratio, alpha) * [1, noise]
+
     def quality(self) -> pd.Series:
         """How well the runs fill the unit cube, and how well they estimate main effects."""
         return quality.measures((self._signed + 1) / 2)
+
+
+def replicated(design: Design, times: int, first: int = 0) -> Design:
+    """With each run from the `first` on made so many times."""
+    rows = np.arange(len(design)).repeat(np.where(np.arange(len(design)) < first, 1, times))
+    return replace(design, _X=design._X[rows], _coded=design._coded[rows])
 
 
 def from_table(table: Any, space: SpaceLike | None = None) -> Design:

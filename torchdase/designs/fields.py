@@ -59,6 +59,17 @@ def _conference(order: int) -> np.ndarray:
     return matrix
 
 
+def conference(n: int) -> np.ndarray | None:
+    """A matrix of ±1 with a zero diagonal and orthogonal columns; None if none is known here."""
+    if n > 2 and n % 2 == 0 and len(prime_powers(n - 1)) == 1:
+        return _conference(n - 1)
+    if n % 8 or (half := conference(n // 2)) is None:
+        return None
+    # The half is antisymmetric, and so is this.
+    eye = np.eye(n // 2, dtype=int)
+    return np.block([[half, half + eye], [half - eye, -half]])
+
+
 def _williamson(size: int) -> np.ndarray | None:
     """From four symmetric sequences whose autocorrelations cancel, found by meeting halfway."""
     halves = 1 - 2 * digits(2, size // 2)

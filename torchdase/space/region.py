@@ -273,6 +273,26 @@ class Region:
                     break
         return z[:count]
 
+    def walked(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Points in their own units that fill even a thin region evenly, as repaired ones do not.
+
+        Many walkers take Metropolis steps that keep to the equalities.
+        """
+        X = self.decode(self.sample(count, rng))
+        X = X[rng.integers(len(X), size=count)]
+        inner = np.where(self.real, (X + X[rng.permutation(count)]) / 2, X)
+        X = np.where(self.allows(inner)[:, None], inner, X)
+        if self.real.any():
+            equal = self._matrix[self._least == self._most][:, self.real]
+            free = np.eye(self.real.sum()) - np.linalg.pinv(equal) @ equal
+            for _ in range(30 if self._functions else 20 * len(free)):
+                # The difference of two walkers has the region's own shape and size.
+                gaps = (X[rng.permutation(count)] - X[rng.permutation(count)])[:, self.real]
+                moved = X.copy()
+                moved[:, self.real] += gaps @ free * rng.random((count, 1)) ** 2
+                X = np.where(self.allows(moved)[:, None], moved, X)
+        return X
+
     def around(
         self,
         centres: np.ndarray,
