@@ -15,8 +15,11 @@ if TYPE_CHECKING:
     from torchdase import sensitivity as sensitivity
     from torchdase import validation as validation
     from torchdase._files.tables.reading import read_table as read_table
+    from torchdase.kriging.linked.cokriging import CoKriging as CoKriging
+    from torchdase.kriging.linked.fidelities import MultiFidelityKriging as MultiFidelityKriging
     from torchdase.kriging.model import Kriging as Kriging
     from torchdase.kriging.stochastic import StochasticKriging as StochasticKriging
+    from torchdase.kriging.variants.curves import CurveKriging as CurveKriging
     from torchdase.loading import load as load
     from torchdase.metamodel.custom import CustomMetamodel as CustomMetamodel
     from torchdase.metamodel.protocol import Metamodel as Metamodel
@@ -72,7 +75,9 @@ _SUBMODULES = (
 _HOMES = {
     "Bifurcation": "methods.screening.bifurcation",
     "Categorical": "space.inputs",
+    "CoKriging": "kriging.linked.cokriging",
     "Command": "simulators.command",
+    "CurveKriging": "kriging.variants.curves",
     "CustomMetamodel": "metamodel.custom",
     "DualResponse": "robust.dual",
     "EGO": "methods.ego",
@@ -84,6 +89,7 @@ _HOMES = {
     "LinearConstraint": "space.region",
     "Metamodel": "metamodel.protocol",
     "Morris": "methods.screening.morris",
+    "MultiFidelityKriging": "kriging.linked.fidelities",
     "Polynomial": "regression.model",
     "RSM": "methods.rsm",
     "Real": "space.inputs",

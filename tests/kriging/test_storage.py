@@ -72,3 +72,10 @@ def test_a_version_1_model_opens_whole():
     close(prediction.variance, np.array(expected["variance"]), 1e-6)
     assert model.output_names == ("wait", "cost")
     assert td.bootstrap(model, 5).crn
+
+
+@pytest.mark.parametrize("kind", ["multi_fidelity", "cokriging", "curve_kriging"])
+def test_a_version_1_model_of_several_responses_opens_whole(kind):
+    expected = json.loads((FIXTURES / "responses-v1" / "predictions.json").read_text())
+    found = td.load(FIXTURES / "responses-v1" / f"{kind}.safetensors").predict(expected["X"])
+    close(torch.stack([found.mean, found.variance]), np.array(expected[kind]), 1e-6, 1e-9)

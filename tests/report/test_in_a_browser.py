@@ -45,6 +45,11 @@ def shown(page):
 
 MODELS = {
     "two outputs": lambda: td.Kriging(X, Y, space=SPACE),
+    "fidelities": lambda: td.MultiFidelityKriging(
+        [X, X[:14]],
+        [Y["cost"], (2 * Y["cost"] + np.sin(X["speed"] * X["n"] / 3) / 4)[:14]],
+        space=SPACE,
+    ),
     "a trend": lambda: td.Kriging(X, Y["cost"], trend="linear", space=SPACE),
     "noise": lambda: td.StochasticKriging(RUNS, NOISY, space=SPACE),
     "a polynomial": lambda: td.Polynomial(RUNS, NOISY, 2, space=SPACE),

@@ -29,7 +29,7 @@ _RANGES = ("lengthscales", "powers", "process_variance", "nugget")
 
 
 def save(fitted: FittedKriging, path: PathLike) -> None:
-    (header, tensors), settings = _contents(fitted.state), fitted.state.data.options.settings
+    (header, tensors), settings = contents(fitted.state), fitted.state.data.options.settings
     if (ensemble := fitted.ensemble) is not None:
         parts = ensemble.predictors._asdict().items()
         tensors |= {f"versions.{name}": own for name, own in parts if own is not None}
@@ -41,7 +41,7 @@ def save(fitted: FittedKriging, path: PathLike) -> None:
     write_archive(path, header, tensors)
 
 
-def _contents(state: KrigingState) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def contents(state: KrigingState) -> tuple[dict[str, Any], dict[str, Tensor]]:
     rows, options = state.data.rows, state.data.options
     header, tensors = rows.stored()
     header |= {
@@ -56,7 +56,7 @@ def _contents(state: KrigingState) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "real_points": state.real_points,
     }
     if state.noise_model is not None:
-        header["log_noise"], own = _contents(state.noise_model)
+        header["log_noise"], own = contents(state.noise_model)
         tensors |= {f"log_noise.{name}": value for name, value in own.items()}
     if options.user_kernel:
         tensors |= {

@@ -125,11 +125,8 @@ def restore(header: dict[str, Any], tensors: dict[str, Tensor], part: Callable[.
 
 def parts_of(model: Any) -> list[Any]:
     """The model itself, or else each output's own."""
-    return (
-        [model[name] for name in model.output_names]
-        if isinstance(model, SeparateModels)
-        else [model]
-    )
+    whole = getattr(model, "is_complete", not isinstance(model, SeparateModels))
+    return [model] if whole else [model[name] for name in model.output_names]
 
 
 def _partly_missing(y: Any) -> pd.DataFrame | None:

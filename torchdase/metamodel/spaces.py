@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
+from torchdase._data.columns import Inputs
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.errors import InputError, listing, warn
 from torchdase.metamodel.observations import Observations
@@ -16,22 +17,23 @@ from torchdase.space.space import Space, SpaceLike, as_space, coding, space_behi
 _CORRELATED, _COLLINEAR = 0.2, 0.003
 
 
+def range_of(inputs: Inputs, X: np.ndarray) -> Space:
+    # An input that never varied gets a range too small to matter.
+    ranges = [(x.min(), x.max() + 1e-9 * (abs(x[0]) or 1) * (not np.ptp(x))) for x in X.T]
+    items = (
+        Categorical(levels) if levels else Real(*ends, log=True) if log else ends
+        for levels, log, ends in zip(inputs.levels, inputs.logs, ranges, strict=True)
+    )
+    return Space(dict(zip(inputs.names, items, strict=True)))
+
+
 def space_for(own: Observations, space: SpaceLike | None) -> Space:
     """The given space, if it has the model's inputs; or its own; or the range of its runs."""
     inputs = own.inputs
     if own.batch_shape:
         raise InputError("This analysis takes a model without batch dimensions.")
     if space is None:
-        # An input that never varied gets a range too small to matter.
-        ranges = [
-            (x.min(), x.max() + 1e-9 * (abs(x[0]) or 1) * (not np.ptp(x)))
-            for x in to_numpy(own.X).T
-        ]
-        items = (
-            Categorical(levels) if levels else Real(*ends, log=True) if log else ends
-            for levels, log, ends in zip(inputs.levels, inputs.logs, ranges, strict=True)
-        )
-        return space_behind(inputs) or Space(dict(zip(inputs.names, items, strict=True)))
+        return space_behind(inputs) or range_of(inputs, to_numpy(own.X))
     space = as_space(space)
     by_name = inputs.named and coding(space).named
     if len(space) != len(inputs.names) or (by_name and set(space) != set(inputs.names)):

@@ -38,6 +38,7 @@ def draw_prediction(
 ) -> None:
     """The other inputs are at their medians, or as `at` says."""
     own, X = model.observations, to_numpy(model.observations.X)
+    known = to_numpy(getattr(model, "all_points", own.X))
     inputs, title = own.inputs, own.rows.titled(output)
     for name in at:
         check_choice("A key of at", name, [*inputs.names, *(n for _, n, _ in inputs.details.fixed)])
@@ -46,7 +47,7 @@ def draw_prediction(
     columns = sorted(columns, key=lambda j: (bool(inputs.words[j]), -len(inputs.words[j])))
     contours, ranges = len(columns) == 2 and not inputs.words[columns[1]], []
     for j in columns:
-        spaced, seen = np.geomspace if inputs.logs[j] else np.linspace, np.unique(X[:, j])
+        spaced, seen = np.geomspace if inputs.logs[j] else np.linspace, np.unique(known[:, j])
         ranges.append(
             seen if inputs.words[j] else spaced(seen[0], seen[-1], 50 if contours else 200)
         )

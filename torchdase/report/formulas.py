@@ -16,6 +16,7 @@ from torchdase._numerics import linalg
 from torchdase._numerics.devices import to_numpy
 from torchdase.kriging.correlations import FAMILIES
 from torchdase.kriging.fitted import FittedKriging
+from torchdase.kriging.linked.fitted import FittedLinked
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.uncertainty.calibration import rivals_of
 from torchdase.regression.fitted import FittedPolynomial
@@ -38,6 +39,8 @@ def formulas(model: Any, outputs: int, points: int) -> dict[str, Any] | None:
         return _kriging(model.state, outputs, points)
     if isinstance(model, FittedPolynomial):
         return _polynomial(model, outputs)
+    if isinstance(model, FittedLinked):
+        return _linked(model, outputs, points)
     return None
 
 
@@ -62,6 +65,44 @@ def _kriging(state: KrigingState, outputs: int, points: int) -> dict[str, Any] |
     return {"points": [packed(data.rows.inputs.features(X))], "outputs": found, "log": False}
 
 
+def _kernel(
+    family: str, parameters: np.ndarray, factor: np.ndarray, weights: Any
+) -> dict[str, Any]:
+    return {
+        "points": 0,
+        "family": family,
+        "rates": packed(factor / np.exp(parameters[: len(factor)])),
+        "powers": parameters[len(factor) :].tolist(),
+        "pieces": [getattr(FAMILIES[family], piece, ()) for piece in ("near", "far")],
+        "weights": packed(weights),
+    }
+
+
+def _linked(model: FittedLinked, outputs: int, points: int) -> dict[str, Any]:
+    """Each process is a kernel on all runs. Its variance on its own runs shapes the band."""
+    state, runs, found = model.state, model.state.runs, []
+    features, factor = runs.cube.inputs.features(runs.X), to_numpy(runs.cube.factor)[0]
+    affordable = outputs * points * len(runs.y) ** 2 <= _MOST_WORK
+    for task, offset, scale in list(zip(model.tasks, model.offset, model.scale, strict=True))[
+        :outputs
+    ]:
+        kernels = []
+        for p, (link, loadings) in enumerate(zip(state.links, state.loadings, strict=True)):
+            if size := scale * loadings[task]:
+                shape = link.family, np.array(link.parameters), factor
+                kernels.append(_kernel(*shape, size * loadings[runs.task] * state.factors.weights))
+            if size and affordable:
+                noise = state.noise[runs.task == link.task] / link.variance
+                diagonal = packed(noise.clamp(linalg.rounding_jitter(len(runs.y)), 1e6))
+                own = {"points": 1 + p, "diagonal": diagonal, "variance": float(size**2)}
+                kernels.append(_kernel(*shape, 0 * noise) | own)
+        level = packed(offset + scale * state.levels([task]))
+        trend = {"slope": [], "shift": [], "terms": [()], "coefficients": level}
+        found.append([{"share": 1, **trend, "kernels": kernels}])
+    own_points = (features[runs.task == link.task] for link in state.links)
+    return {"points": [*map(packed, [features, *own_points])], "outputs": found, "log": False}
+
+
 def _fit(state: KrigingState, j: int, share: float) -> dict[str, Any]:
     """With a `share` in the band, it has what its variance needs."""
     trend, predictor = state.data.trend, state.predictor
@@ -71,15 +112,8 @@ def _fit(state: KrigingState, j: int, share: float) -> dict[str, Any]:
         scale * _member(factors.coefficients, j, 1) / _member(trend.column_scale, j, 2)[0]
     )
     parameters = _member(state.correlation, j, 1)
-    family: Any = FAMILIES[state.data.families[int(_member(state.choice, j, 0))].name]
-    kernel = {
-        "points": 0,
-        "family": family.name,
-        "rates": packed(factor / np.exp(parameters[: len(factor)])),
-        "powers": parameters[len(factor) :].tolist(),
-        "pieces": [getattr(family, "near", ()), getattr(family, "far", ())],
-        "weights": packed(scale * _member(factors.weights, j, 1)),
-    }
+    family = state.data.families[int(_member(state.choice, j, 0))].name
+    kernel = _kernel(family, parameters, factor, scale * _member(factors.weights, j, 1))
     if share:
         added = _member(state.system()[5], j, 1) + _member(factors.jitter, j, 0)
         if state.data.inducing is not None:

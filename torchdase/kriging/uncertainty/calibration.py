@@ -70,7 +70,7 @@ class Calibration:
             elif say.any():
                 errors, variances = self._averaged_leave_one_out(errors)
         self._sizes = errors.abs() / variances.sqrt()
-        self._scale = (_scale(self._sizes) ** say)[..., None]
+        self._scale = (error_scale(self._sizes) ** say)[..., None]
         self._say = say
         self._freedom = (_FREEDOM / say)[..., None]
 
@@ -238,7 +238,7 @@ def _interpolation_share(state: KrigingState) -> Tensor:
     return (1 - 1.5 * variances / total).nan_to_num(0).clamp_min(0).mean(-1).view(data.members)
 
 
-def _scale(sizes: Tensor) -> Tensor:
+def error_scale(sizes: Tensor) -> Tensor:
     """(...): that of Student's t for standardised errors of these absolute sizes (..., n)."""
     sizes, n = sizes.nan_to_num(torch.nan, torch.nan), sizes.shape[-1]
     by_mean = _SCALE * sizes.nanmean(-1)

@@ -1,0 +1,1 @@
+"""Kriging of several linked responses: a simulator's fidelities, or its correlated outputs."""
