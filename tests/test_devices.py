@@ -13,6 +13,7 @@ from tests import stand_in
 from tests.support import close, replicated, sample, wavy
 from torchdase._numerics.linalg import qr
 from torchdase.kriging.fitting.likelihood import Likelihood
+from torchdase.kriging.linked import calibration
 
 NEW = sample(5, seed=3)[0]
 BOX = [(0, 1)] * 2
@@ -49,6 +50,17 @@ def polynomial(device, **options):
     return td.Polynomial(*replicated(), 2, **options, device=device).fit()
 
 
+def fidelities(device):
+    (A, y), (B, z) = sample(14), sample(6, seed=1)
+    runs = [A, B], [y, 2 * z + B[:, 0] ** 2]
+    return td.MultiFidelityKriging(*runs, correlation="matern32", device=device).fit()
+
+
+def columns(count):
+    X, y = sample(12)
+    return X, y[:, None] + np.sin(np.arange(count) * X[:, :1])
+
+
 MODELS = {
     "auto": lambda d: kriging(d, correlation="auto", trend="linear"),
     "user_kernel": lambda d: kriging(d, correlation=RQKernel(), nugget=1e-3),
@@ -60,6 +72,11 @@ MODELS = {
     "crn": lambda d: stochastic(d, noise="sample", crn=True),
     "quantile": lambda d: stochastic(d, noise="sample", quantile=0.6),
     "polynomial": polynomial,
+    "fidelities": fidelities,
+    "cokriging": lambda d: td.CoKriging(*columns(2), correlation="matern32", device=d).fit(),
+    "curves": lambda d: td.CurveKriging(
+        *columns(9), components=2, correlation="matern32", device=d
+    ).fit(),
     "resampled_polynomial": lambda d: polynomial(d, inference="bootstrap", n_resamples=30),
 }
 
@@ -73,6 +90,13 @@ def answers(model):
     ]
 
 
+@pytest.fixture(autouse=True)
+def one_fold(monkeypatch):
+    """A linked model's folds all take the same path, and each is slow on the stand-in."""
+    folds = calibration._folds
+    monkeypatch.setattr(calibration, "_folds", lambda *given: folds(*given)[:1])
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_and_its_bootstrap_stay_on_the_device_and_agree_with_the_cpu(name, device):
     for found, expected in zip(*(answers(MODELS[name](d)) for d in (device, "cpu")), strict=True):
@@ -80,7 +104,7 @@ def test_a_model_and_its_bootstrap_stay_on_the_device_and_agree_with_the_cpu(nam
         close(found, expected, RTOL, ATOL)
 
 
-@pytest.mark.parametrize("name", ["auto", "bounded", "joint_noise"])
+@pytest.mark.parametrize("name", ["auto", "bounded", "joint_noise", "fidelities"])
 def test_a_model_moves_whole(name, device):
     model = MODELS[name]("cpu")
     expected = model.predict(NEW).interval(future_run=True)[1]
@@ -144,7 +168,16 @@ def constrained(method, budget):
     )
 
 
+def by_fidelity(device):
+    method, space = td.EGO(fidelity="x2", costs=[1, 4]), [(0, 1), td.Integer(0, 1)]
+    result = td.minimize(
+        lambda x: np.sin(9 * x[0]) + x[0] ** 2 * x[1], space, 26, method=method, device=device
+    )
+    return result.history[["x1", "x2"]].round(2), result.model
+
+
 JOBS = {
+    "fidelities": by_fidelity,
     "ego": lambda d: optimize(d, td.EGO(), 9),
     "batches": lambda d: optimize(d, td.EGO(6), 12),
     "thompson": lambda d: optimize(d, td.EGO(6, strategy="thompson"), 12),

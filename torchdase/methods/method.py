@@ -7,6 +7,7 @@ resumed study goes on exactly as an uninterrupted one.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -40,7 +41,7 @@ class Context:
     seed: int
     iteration: int
     budget: int | None  # None under ask and tell
-    spent: int
+    spent: float  # runs, or their cost, like the budget
     state: dict[str, Any]  # what the method left with its last proposal
     device: torch.device
     start: np.ndarray | None = None  # today's setting of the decisions, in their own units
@@ -106,6 +107,10 @@ class Method(ABC):
         """The study's goal, with any outputs that the method's own settings name."""
         return goal
 
+    def _costs(self, space: Space) -> Callable[[np.ndarray], np.ndarray] | None:
+        """From points to what their runs take of a budget, if that is not 1 each."""
+        return None
+
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:  # noqa: B027
         """Refuse a study that the method cannot serve, before any run is made."""
 
@@ -126,5 +131,5 @@ class Hooks:
         self.sets_environment, self.optimizes = method._sets_environment, method._optimizes
         self.needs_budget, self.follows_a_plan = method._needs_budget, method._follows_a_plan
         self.prefers_crn, self.adapts_to_crn = method._prefers_crn, method._adapts_to_crn
-        self.adapt, self.check = method._adapt, method._check
+        self.adapt, self.check, self.costs = method._adapt, method._check, method._costs
         self.propose, self.conclude = method._propose, method._conclude

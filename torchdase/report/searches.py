@@ -101,6 +101,11 @@ def optimum(page: Page, result: Optimum, question: Question) -> None:
     page.question = f"Which setting gives {_aims(question)}?"
     page.state_limits(question)
     page.say_runs(result.history, result.stop_reason)
+    if hasattr(result, "cost"):
+        count = words.counted(len(context_of(result).history), "run")
+        page.trust.append(
+            f"They cost {words.number(result.cost)}, with {count} at the highest fidelity."
+        )
     table = _outputs(page, result, question)
     facts = (
         f"{'the average ' * question.random}{name} is {page.amount(name, table['answer'].iloc[0])}"
@@ -128,11 +133,7 @@ def optimum(page: Page, result: Optimum, question: Question) -> None:
 
 def _outputs(page: Page, result: Optimum, question: Question) -> pd.DataFrame:
     goal, history, rows = question.goal, context_of(result).history, {}
-    at_start = (
-        np.zeros(len(history), bool)
-        if question.start is None
-        else (question.start == history.X).all(1)
-    )
+    at_start = np.all(context_of(result).start == history.X, axis=1)
     for name, value in result.outputs.items():
         runs = history.values([name])[:, 0]
         spread = np.nanmax(runs) - np.nanmin(runs)
@@ -167,7 +168,7 @@ def _around(
     page: Page, result: Optimum | ParetoSet, question: Question, x: dict[str, Any], back: str
 ) -> None:
     """The model's view: its accuracy, the profiler and the map."""
-    goal, region = question.goal, question.region
+    goal, region = question.goal, context_of(result).region
     try:
         # RSM's own model is only of its last few runs.
         model = model_of_runs(context_of(result)) if hasattr(result, "path") else result.model
@@ -190,10 +191,9 @@ def _around(
     def assess(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         means, (low, high) = profile.means(X), goal.limits
         met = ((means[:, limited] >= low) & (means[:, limited] <= high)).all(1)
-        allowed = region is None or region.allows(X.clip(region.low, region.high))
-        return means[:, 0], np.asarray(met & allowed)
+        return means[:, 0], met & region.allows(X.clip(region.low, region.high))
 
-    if region is None or not region.has_equalities:
+    if not region.has_equalities:
         profile.add_map(f"Predicted {page.titled(goal.objectives[0])}", assess, profile.ranked())
 
 

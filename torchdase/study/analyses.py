@@ -28,7 +28,7 @@ from torchdase.kriging.stochastic import kriging_for
 from torchdase.kriging.uncertainty.run_noise import Of
 from torchdase.metamodel.observations import read_rows
 from torchdase.metamodel.protocol import Metamodel
-from torchdase.metamodel.separate import SeparateModels
+from torchdase.metamodel.separate import parts_of
 from torchdase.metamodel.spaces import check_runs_fill
 from torchdase.methods.sampling import RiskSampling, SobolSampling
 from torchdase.methods.screening.bifurcation import Bifurcation, PerOutput
@@ -181,7 +181,7 @@ def _as_model(
     outputs = [output] if isinstance(output, str) else list(output or ())
     if isinstance(source, pd.DataFrame):
         source = _fitted_to_table(source, space, outputs, arguments)
-    if isinstance(source, SeparateModels) and len(outputs) == 1:
+    if len(outputs) == 1 and len(parts_of(source)) > 1:
         return source[outputs[0]]
     if isinstance(source, Metamodel | Model):
         return source

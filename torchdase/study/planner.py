@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -57,12 +59,39 @@ class Planner:
         """An analysis needs all outputs of a run, where a search or a design does not."""
         return self.hooks.optimizes or self.is_design
 
+    @cached_property
+    def costs(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        return self.hooks.costs(self.space)
+
+    def _costs_of(self, numbers: Iterable[int]) -> np.ndarray:
+        assert self.costs is not None
+        X = np.array([self.ledger.runs[number].x for number in numbers])
+        return self.costs(X.reshape(-1, len(self.space)))
+
+    @property
+    def spent(self) -> float:
+        """Of a budget: the runs that were handed out, or their cost."""
+        with self.ledger.database.lock:
+            calls = self.ledger.calls
+            return len(calls) if self.costs is None else math.fsum(self._costs_of(calls))
+
+    def _most_calls(self, budget: float | None) -> float:
+        """That the study may have in all, with the runs that are queued now."""
+        if budget is None or self.costs is None:
+            return math.inf if budget is None else budget
+        with self.ledger.database.lock:
+            totals = self.spent + self._costs_of(self.ledger.queued).cumsum()
+            affordable = (
+                (totals <= budget * (1 + 1e-12)).sum() if len(totals) else self.spent < budget
+            )
+            return len(self.ledger.calls) + int(affordable)
+
     def context(self, budget: int | None = None) -> Context:
         ledger = self.ledger
         with ledger.database.lock:
             iteration, owner, state = ledger.setting("step", [0, None, {}])
             ledger.refresh()
-            runs, spent = ledger.snapshot(), len(ledger.calls)
+            runs, spent = ledger.snapshot(), self.spent
         history, goal = History(runs, self.columns, self.hooks.follows_a_plan), self.goal
         if self.hooks.optimizes and history.ok.any():
             goal = goal.among(history.output_names, history.numeric_outputs)
@@ -108,8 +137,7 @@ class Planner:
         self, count: int, limit: float, owner: str | None, budget: int | None, retries: int = 0
     ) -> list[Run] | Stop:
         """Up to `limit` runs from the queue. An empty queue is first given `count` more."""
-        cap = math.inf if budget is None else budget
-        while not (runs := self.ledger.claim(limit, owner, cap)):
+        while not (runs := self.ledger.claim(limit, owner, cap := self._most_calls(budget))):
             if len(self.ledger.calls) >= cap:
                 return Stop(BUDGET_SPENT)
             if retries and self._queue_retries(retries):

@@ -16,7 +16,15 @@ from torchdase._files.atomic import PathLike
 from torchdase._files.tables.roles import BOOKKEEPING
 from torchdase._numerics.devices import Device, grad_mode, resolve_device
 from torchdase._numerics.streams import Purpose, integer_seed, resolve_seed, stream
-from torchdase.errors import InputError, StudyWarning, check_count, check_flag, listing, warn
+from torchdase.errors import (
+    InputError,
+    StudyWarning,
+    check_count,
+    check_flag,
+    check_positive,
+    listing,
+    warn,
+)
 from torchdase.methods.ego import EGO
 from torchdase.methods.history import Run, history_frame
 from torchdase.methods.method import BUDGET_SPENT, INTERRUPTED, NOT_STOPPED, Hooks, Method, Stop
@@ -201,7 +209,7 @@ class Study:
                 reason = taken.reason
                 break
             runs += taken
-        spent = budget is not None and len(self._ledger.calls) >= budget
+        spent = budget is not None and self._planner.spent >= budget
         self._ledger.set("stop_reason", BUDGET_SPENT if spent else reason)
         return self._inputs_of(runs)
 
@@ -290,7 +298,8 @@ class Study:
 
         Args:
             simulate: A function of x, or of x and `rng`; a `Command`; or `vectorized(f)`.
-            budget: The most simulator calls in the study's whole life, retries included.
+            budget: The most simulator calls in the study's whole life, retries included; or
+                their greatest cost, if the method has `costs`.
             workers: The number of local processes, or of runs at a time on `executor`.
             executor: A `concurrent.futures.Executor` or a Dask `Client`. It is left open.
             asynchronous: Give a worker a new run as soon as it is free. The history then depends
@@ -300,7 +309,9 @@ class Study:
             progress: Show a progress bar, on a terminal or in a notebook.
         """
         planner, path = self._planner, self._ledger.database.path
-        if budget is not None or planner.hooks.needs_budget:
+        if planner.costs is not None:
+            check_positive("budget", budget)
+        elif budget is not None or planner.hooks.needs_budget:
             budget = check_count("budget", budget)
         folder = None if path is None else str(path.with_name(f"{path.stem}-runs"))
         crn = planner.hooks.prefers_crn if planner.crn is None else planner.crn

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, get_args
@@ -14,8 +14,9 @@ import pandas as pd
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.streams import torch_generators
 from torchdase.errors import InputError, check_choice, check_count, check_flag, check_positive
-from torchdase.methods.ego import selection
+from torchdase.methods.ego import fidelities, selection
 from torchdase.methods.ego.basins import Basins
+from torchdase.methods.ego.levels import Levels
 from torchdase.methods.ego.noisy import NoisyStep
 from torchdase.methods.ego.options import Options, Strategy
 from torchdase.methods.ego.schedule import Move
@@ -78,6 +79,10 @@ class EGO(Options, Method):
             X is scaled to the unit cube, with a level as its index. Y has a standardised column for
             each objective, where more is better, and then for each constrained output. Yvar has the
             variances of Y for a random simulator, and is otherwise None.
+        fidelity: The name of an input whose few levels make the simulator cheaper and coarser. The
+            search chooses each run's level, and optimises the costliest.
+        costs: A run's cost at each level, as a dict or in the input's order. The budget is then in
+            these units.
     """
 
     def __post_init__(self) -> None:
@@ -107,6 +112,13 @@ class EGO(Options, Method):
         check_count("replications", self.replications)
         check_flag("transform", self.transform)
         check_flag("trust_region", self.trust_region)
+        if (self.fidelity is None) != (self.costs is None):
+            raise InputError("fidelity and costs go together.")
+        special = self.acquisition != "ei" or self.strategy != "believer"
+        if self.fidelity and (special or self.tolerance or self.model or self.trust_region):
+            raise InputError(
+                "With fidelity, leave out acquisition, strategy, tolerance, trust_region and model."
+            )
 
     def _check_count(self, count: int) -> None:
         limit = _MAX_JOINT if self.strategy == "joint" else MAX_BATCH
@@ -120,6 +132,10 @@ class EGO(Options, Method):
         return self.batch_size * self.replications
 
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:
+        if self.fidelity is not None:
+            Levels.read(space, self.fidelity, self.costs)
+            if len(goal.objectives) > 1:
+                raise InputError("With fidelity, EGO takes one objective.")
         special = self.acquisition != "ei" or self.strategy != "believer" or self.tolerance
         if len(goal.objectives) > 1 and special:
             raise InputError(
@@ -129,7 +145,13 @@ class EGO(Options, Method):
 
     @property
     def _adapts_to_crn(self) -> bool:
-        return self.strategy != "joint" and self.model is None
+        return self.strategy != "joint" and self.model is None and self.fidelity is None
+
+    def _costs(self, space: Space) -> Callable[[np.ndarray], np.ndarray] | None:
+        if self.fidelity is None:
+            return None
+        levels = Levels.read(space, self.fidelity, self.costs)
+        return lambda X: levels.costs[levels.of(space, X)]
 
     def _searches_in_blocks(self, context: Context) -> bool:
         """Whether the search for random simulators serves."""
@@ -138,6 +160,8 @@ class EGO(Options, Method):
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
         points = math.ceil(count / self.replications)
         self._check_count(points)
+        if self.fidelity is not None:
+            return fidelities.Search(self, context).propose(count)
         state = SearchState.restored(context.state)
         reserve = answer.confirmation_size(context, self.confirmation)
         room = context.remaining - reserve
@@ -233,4 +257,6 @@ class EGO(Options, Method):
         return estimate_points(context, state.warm_starts.get(Move.GLOBAL))
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
+        if self.fidelity is not None:
+            return fidelities.Search(self, context).conclude(history, stop_reason)
         return answer.conclude(context, history, stop_reason, lambda: self._estimate(context))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
@@ -22,3 +22,5 @@ class Options:
     replications: int = 1
     confirmation: int | None = None
     model: Callable[..., Any] | None = None
+    fidelity: str | None = None
+    costs: Mapping[Any, float] | Sequence[float] | None = None

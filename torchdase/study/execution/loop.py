@@ -59,7 +59,8 @@ class Loop:
             # None hides the bar unless it goes to a terminal, which a notebook's stream is not.
             automatic = False if "ipykernel" in sys.modules else None
             hidden = automatic if self.progress else True
-            bar = tqdm(total=self.budget, initial=len(ledger.calls), unit="run", disable=hidden)
+            total = self.budget if self.planner.costs is None else None
+            bar = tqdm(total=total, initial=len(ledger.calls), unit="run", disable=hidden)
             with bar, reaper.guarded():
                 while True:
                     stop = self._fill()
