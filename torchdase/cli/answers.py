@@ -16,7 +16,7 @@ from torchdase.sensitivity.risk import Risk, event_of
 
 _COMMON = (
     *("x", "value", "outputs", "feasible", "undecided"),
-    *("important", "effects", "unresolved", "stop_reason"),
+    *("important", "effects", "unresolved", "stop_reason", "cost"),
 )
 
 

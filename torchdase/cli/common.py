@@ -22,13 +22,16 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of table
 Out = Annotated[Path | None, typer.Option("--out", "-o", help="Write a .csv, .tsv or .xlsx file.")]
 Data = Annotated[Path, typer.Argument(help="A table: CSV, TSV, text or xlsx.")]
 Outputs = Annotated[
-    list[str] | None, typer.Option("--output", help="The output's column. Repeat it for several.")
+    list[str] | None,
+    typer.Option("--output", help="The output's column. Repeat it, or use a star."),
 ]
 Inputs = Annotated[
     list[str] | None,
     typer.Option(help="The inputs' columns, with commas between; by default all others."),
 ]
-Model = Annotated[str, typer.Option(help="auto, kriging, stochastic or polynomial.")]
+Model = Annotated[
+    str, typer.Option(help="auto, kriging, stochastic, polynomial, cokriging or curve.")
+]
 Runs = Annotated[Path, typer.Argument(help="A table of runs, or a study's .toml or .db file.")]
 StudyOption = Annotated[
     Path | None, typer.Option("--study", help="Take the table's inputs from this study's space.")

@@ -23,6 +23,8 @@ DESIGNS = (
     "box_behnken",
     "rechtschaffner",
     "orthogonal_array",
+    "definitive_screening",
+    "optimal",
 )
 
 
@@ -61,27 +63,19 @@ def parse_input(text: str) -> tuple[str, Any]:
     )
 
 
-def make_design(
-    kind: str,
-    space: SpaceLike,
-    runs: int | None,
-    levels: int | None,
-    resolution: int | None,
-    seed: int,
-) -> designs.Design:
+def make_design(kind: str, space: SpaceLike, seed: int, **options: Any) -> designs.Design:
     kind, space = kind.replace("-", "_"), as_space(space)
     check_choice("The design", kind, DESIGNS)
-    given = {
-        name: value
-        for name, value in {"runs": runs, "levels": levels, "resolution": resolution}.items()
-        if value is not None
-    }
+    given = {name: value for name, value in options.items() if value is not None}
+    runs = given.get("runs")
     takes = {
         "latin_hypercube": ["runs"],
         "sobol": ["runs"],
         "fractional_factorial": ["runs", "resolution"],
         "full_factorial": ["levels"],
         "orthogonal_array": ["levels"],
+        "definitive_screening": ["runs"],
+        "optimal": ["runs", "degree", "terms", "criterion", "constraints", "augment"],
     }
     if extra := set(given) - set(takes.get(kind, ())):
         raise InputError(f"A {kind} design takes no {listing(sorted(extra))}.")
@@ -92,7 +86,18 @@ def make_design(
         plain = n > 1000 or coding(space).dependent
         return designs.latin_hypercube(space, n, criterion=None if plain else "maximin", seed=seed)
     if kind == "fractional_factorial":
-        return designs.fractional_factorial(space, n=runs, resolution=resolution)
+        return designs.fractional_factorial(space, n=runs, resolution=given.get("resolution"))
+    if kind == "definitive_screening":
+        return designs.definitive_screening(
+            space, extra_runs=max(0, (runs or 0) - 2 * len(space) - 1)
+        )
+    if kind == "optimal":
+        if runs is None:
+            raise InputError("An optimal design needs its number of runs.")
+        limits = given.pop("constraints", None)
+        return designs.optimal(
+            space, given.pop("runs"), input_constraints=limits, seed=seed, **given
+        )
     return getattr(designs, kind)(space, **given)
 
 

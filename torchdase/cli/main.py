@@ -13,7 +13,7 @@ import typer
 
 from torchdase import __version__
 from torchdase._native import loader
-from torchdase.cli import robustness, studies, tables
+from torchdase.cli import planning, robustness, series, studies, tables
 from torchdase.cli.common import note
 from torchdase.errors import FitError, InputError, SimulatorError
 
@@ -25,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (
-    *(tables.design, tables.fit, tables.predict, tables.sensitivity, robustness.robust),
+    *(planning.design, tables.fit, tables.predict, tables.sensitivity, robustness.robust),
     *(
         studies.init,
         studies.check,
@@ -36,7 +36,7 @@ for _command in (
         studies.discard,
     ),
     *(studies.status, studies.export),
-    *(tables.report, tables.demo),
+    *(series.steady_state, tables.report, tables.demo),
 ):
     app.command()(_command)
 

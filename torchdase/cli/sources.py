@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import fnmatch
 import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -100,6 +101,14 @@ def split(values: Sequence[str] | None, known: Collection[str] = ()) -> list[str
     return found
 
 
+def _with_stars(outputs: list[str], columns: list[str]) -> list[str]:
+    """A name with a star, such as 't*', stands for all the columns that match it."""
+    found = (
+        fnmatch.filter(columns, own) if "*" in own and own not in columns else [] for own in outputs
+    )
+    return [name for own, matches in zip(outputs, found, strict=True) for name in matches or [own]]
+
+
 def read_source(
     path: Path,
     form: Format,
@@ -126,6 +135,7 @@ def read_source(
                 if origin
                 else f"{path} is a study's export. For its scales and distributions, give --study."
             )
+    outputs = _with_stars(outputs, list(table.frame))
     names, among = (split(own, list(table.frame)) for own in (inputs, uncertain))
     expected: dict[str, Expected | None] = dict.fromkeys([*outputs, *names, *among, "stream"])
     space = origin and origin.space

@@ -29,7 +29,7 @@ from torchdase.cli.common import (
 )
 from torchdase.cli.modelling import fits_models, fitted_to
 from torchdase.cli.studies import open_study
-from torchdase.errors import InputError, check_count
+from torchdase.errors import InputError
 
 
 def _columns(model: Any) -> tuple[dict[str, Any], str]:
@@ -41,48 +41,6 @@ def _columns(model: Any) -> tuple[dict[str, Any], str]:
     return record, "\n".join(
         f"{kind.capitalize()}: {', '.join(titles.get(name, name) for name in names)}"
         for kind, names in record.items()
-    )
-
-
-def design(
-    kind: Annotated[
-        str,
-        typer.Argument(
-            help="latin_hypercube, sobol, full_factorial, fractional_factorial, plackett_burman, "
-            "central_composite, box_behnken, rechtschaffner or orthogonal_array."
-        ),
-    ],
-    inputs: Annotated[
-        list[str],
-        typer.Argument(
-            help="Such as speed=0.5:2, servers=1:9:int, rate=0.01:1:log, gap=0:5:step=0.25, "
-            "rule=fifo,spt, size=16,32,64:ordered or load=2:fixed."
-        ),
-    ],
-    runs: Annotated[
-        int | None, typer.Option(help="For a space-filling or fractional design.")
-    ] = None,
-    levels: Annotated[
-        int | None, typer.Option(help="For a full factorial or orthogonal array.")
-    ] = None,
-    resolution: Annotated[int | None, typer.Option(help="For a fractional factorial.")] = None,
-    replications: Annotated[int, typer.Option(help="The rows for each point.")] = 1,
-    out: Out = None,
-    seed: Seed = 0,
-    device: Device = "cpu",
-    as_json: Json = False,
-) -> None:
-    """Write the runs of a design."""
-    from torchdase.cli import designing
-
-    space = dict(map(designing.parse_input, inputs))
-    if len(space) < len(inputs):
-        raise InputError("An input is named twice.")
-    table = designing.make_design(kind, space, runs, levels, resolution, seed).to_frame()
-    if out is not None and out.exists() and not designing.has_only(out, table.columns):
-        raise InputError(f"{out} exists, and may hold results. Delete it or choose another name.")
-    show_table(
-        table.loc[table.index.repeat(check_count("--replications", replications))], out, as_json
     )
 
 
@@ -107,7 +65,7 @@ def fit(
     import pandas as pd
 
     from torchdase.cli.sources import read_source
-    from torchdase.metamodel.separate import parts_of
+    from torchdase.metamodel.separate import SeparateModels, parts_of
     from torchdase.study.storage.stored import is_database
 
     if save is not None and save.exists() and (save.samefile(data) or is_database(save)):
@@ -119,7 +77,9 @@ def fit(
     (record, text), summary = _columns(fitted), fitted.summary()
     reports = [td.validate(own) for own in parts_of(fitted)]
     record |= source.record | {
-        "model": type(parts_of(fitted)[0]).__name__,
+        "model": type(
+            parts_of(fitted)[0] if isinstance(fitted, SeparateModels) else fitted
+        ).__name__,
         "summary": summary.to_frame(),
         "verdict": "\n".join(own.heading for own in reports),
         "validation": pd.concat([own.to_frame() for own in reports], axis=1).to_dict(),

@@ -141,6 +141,8 @@ class Task(_Section):
     batch_size: Count = 1
     initial_points: Count | None = None
     start: Setting | None = None
+    fidelity: str | None = None
+    costs: dict[str, float] | list[float] | None = None
     # Robust goals
     goal: str = "min_mean"
     chances: dict[str, _Chance] = Field(default_factory=dict)
@@ -178,6 +180,8 @@ class Task(_Section):
     runs: Count | None = None
     levels: Count | None = None
     resolution: Count | None = None
+    degree: Count | None = None
+    terms: list[str] | None = None
 
     def given(self, *keys: str) -> dict[str, Any]:
         return {key: getattr(self, key) for key in keys if key in self.model_fields_set}

@@ -36,8 +36,17 @@ OF_GOALS = (
     *("weight", "p", "ratio", "maximize"),
 )
 _SEARCH = {"constraints", "input_constraints", "start", "method"}
+_OF_DESIGNS = ("degree", "terms", "criterion")
 _KEYS = {
-    "ego": {*_SEARCH, "maximize", "batch_size", "initial_points", "replications"},
+    "ego": {
+        *_SEARCH,
+        "fidelity",
+        "costs",
+        "maximize",
+        "batch_size",
+        "initial_points",
+        "replications",
+    },
     "krimp": {*_SEARCH, "replications"},
     "rsm": {*_SEARCH, "replications"},
     "robust": {
@@ -73,7 +82,16 @@ _KEYS = {
         "initial_points",
         "input_constraints",
     },
-    "design": {"design", "table", "runs", "levels", "resolution", "replications"},
+    "design": {
+        *_OF_DESIGNS,
+        "input_constraints",
+        "design",
+        "table",
+        "runs",
+        "levels",
+        "resolution",
+        "replications",
+    },
 }
 # Without a list of alternatives, all combinations are, if there are at most so many.
 _MOST_COMBINATIONS = 1000
@@ -155,9 +173,10 @@ def study_options(settings: Settings, space: Space, folder: Path, seed: int) -> 
         )
         return options | {"method": found[1]}
     if task.kind == "design":
-        sizes = task.runs, task.levels, task.resolution
+        given = task.given("runs", "levels", "resolution", *_OF_DESIGNS)
+        given |= {"constraints": options["input_constraints"]} if task.input_constraints else {}
         table = (
-            designing.make_design(task.design, space, *sizes, seed).to_frame()
+            designing.make_design(task.design, space, seed, **given).to_frame()
             if task.table is None
             else _table(folder / task.table, space)
         )
