@@ -56,8 +56,8 @@ nav:
           - notebooks/5-differentiable-surrogates.md
           - notebooks/6-classic-designs-and-rsm.md
   - Without Python: [command-line.md, study-files.md, programs.md, tables.md, reports.md]
-  - Run a simulator: [designs.md, studies.md]
-  - Predict: [kriging.md, noise.md, regression.md]
+  - Run a simulator: [designs.md, studies.md, steady-state.md]
+  - Predict: [kriging.md, noise.md, regression.md, fidelities.md, outputs.md]
   - Know how sure you are: [bootstrap.md, validation.md]
   - Find what matters: [screening.md, sensitivity.md]
   - Find the best setting: [optimization.md, selection.md, rsm.md, robust.md]
