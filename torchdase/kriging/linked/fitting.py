@@ -28,6 +28,8 @@ from torchdase.kriging.parameters import Parameters
 
 # In log likelihood: what a nugget must gain, and each slope beyond the ½ log n of Schwarz.
 _NUGGET_GAIN, _LINK_GAIN = 3.0, 1.0
+# With n points a slope must gain this over n too, since a few line up with anything by chance.
+_FEW_POINTS = 16
 # What a parent leaves unexplained tends to be smoother than it is. These are the mean and the
 # deviation of the prior on the difference of their log lengthscales.
 _SHIFT, _SPREAD = 1.0, 1.5
@@ -42,7 +44,7 @@ class Fitter:
     noisy: bool | None  # whether runs that are not replicated have noise; None to find out
     seed: int
     n_starts: int = N_STARTS
-    link_gain: float = _LINK_GAIN
+    link_gain: float | None = None  # what a slope must gain, if not the usual
 
     def ancestry(self, tasks: Sequence[int]) -> list[int]:
         """Those tasks and all that they may rest on, in order."""
@@ -80,7 +82,8 @@ class Fitter:
         with_link, without = (
             LinkedState(both, [*earlier, link]).log_likelihood for link in (linked, alone)
         )
-        price = len(parents) * (self.link_gain + math.log(len(own.y)) / 2)
+        gain = _LINK_GAIN + _FEW_POINTS / len(own.y) if self.link_gain is None else self.link_gain
+        price = len(parents) * (gain + math.log(len(own.y)) / 2)
         return linked if with_link - without > price else alone
 
     def _estimate(
