@@ -40,29 +40,26 @@ def optimal_designs() -> pd.DataFrame:
     """Optimal designs for a quadratic in a constrained region, beside pydoe's.
 
     pydoe chooses among the feasible points of a grid with 21, 9 or 5 levels, and may repeat them.
-    Its design is the better of its modified Fedorov and DETMAX searches, and its time the lesser.
-    It takes the average variance over 2,000 random points of the region, as its V criterion. Both
-    designs are then rated by the textbook formulas, on 200,000 other points.
+    They are shuffled, and for D scaled by 100, since its search stalls at a tiny determinant. Its
+    design is the better of its modified Fedorov and DETMAX searches, and its time the lesser.
+    Its I criterion averages over that grid, which is coarse with three or four inputs. Both designs
+    are rated by the textbook formulas, on 200,000 random points of the region.
     """
     rows, rng = {}, np.random.default_rng(0)
     for (name, (k, n, levels, slack)), criterion in product(REGIONS.items(), "DI"):
         grid = np.array([*product(np.linspace(-1, 1, levels), repeat=k)])
         region = rng.uniform(-1, 1, (10**6, k))
-        grid, region = grid[slack(grid) >= -1e-12], region[slack(region) >= 0]
+        grid, region = rng.permutation(grid[slack(grid) >= -1e-12]), region[slack(region) >= 0]
         seconds, design = timed(
             partial(td.designs.optimal, k, n, criterion=criterion, input_constraints=[slack]), 1
         )
-        ours, rated = design.to_frame().to_numpy(), region[2000:202_000]
+        ours, rated = design.to_frame().to_numpy(), region[:200_000]
         if slack(ours).min() < -1e-9:
             raise AssertionError(f"A run is outside the region {name!r}.")
-        options = {"criterion": "V", "test_points": region[:2000]} if criterion == "I" else {}
-        theirs = [
-            timed(
-                partial(pydoe.optimal_design, grid, n, 2, method=way, replicates=True, **options), 1
-            )
-            for way in ("modified_fedorov", "detmax")
-        ]
-        best = max(_merit(found[0], criterion, rated) for _, found in theirs)
+        scale = 100 if criterion == "D" else 1
+        search = partial(pydoe.optimal_design, scale * grid, n, 2, criterion, replicates=True)
+        theirs = [timed(partial(search, way), 1) for way in ("modified_fedorov", "detmax")]
+        best = max(_merit(found[0] / scale, criterion, rated) for _, found in theirs)
         rows[f"{name}: {criterion}"] = {
             "runs": f"{n}",
             "efficiency over pydoe's": f"{_merit(ours, criterion, rated) / best:.3f}",
