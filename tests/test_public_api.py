@@ -47,4 +47,7 @@ def test_every_command_of_the_first_release_keeps_its_arguments_and_flags():
     old = commands(PINNED.with_stem("public-api-v1").read_text("utf-8").splitlines())
     assert len(old) == 13
     for name, words in old.items():
-        assert [word for word in now[name] if word in words] == words, name
+        # Arguments go by their places, and flags by their names.
+        arguments = [word for word in words if not word.startswith("-")]
+        assert now[name][: len(arguments)] == arguments, name
+        assert set(words) <= set(now[name]), name

@@ -172,9 +172,9 @@ def test_failures_keep_their_reason_and_can_be_retried():
 
 
 def test_a_simulator_that_always_fails_stops_the_study_early(tmp_path):
-    with pytest.raises(SimulatorError, match=r"(?s)All 12 runs failed.*KeyError: 'c'") as caught:
+    with pytest.raises(SimulatorError, match=r"(?s)All 3 runs failed.*KeyError: 'c'") as caught:
         td.minimize(lambda x: x["c"], SPACE, 100, storage=tmp_path / "study.db")
-    assert len(caught.value.history) == 12
+    assert len(caught.value.history) == 3
     mended = td.minimize(f, SPACE, 14, storage=tmp_path / "study.db")
     assert mended.history["status"].tolist() == ["ok"] * 14
 

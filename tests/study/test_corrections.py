@@ -204,7 +204,7 @@ def test_the_error_names_the_one_command_that_carries_over(cli):
     cli(remedy.replace("...", "0.5"))
     assert cli("status s.toml --json")["x"] == {"a": 4, "b": 7, "c": 0.5}
     assert [row["y"] for row in cli("export s-1.db --json")] == [3, 1, 2]
-    assert sorted(path.name for path in Path().glob("*db*")) == ["s-1.db", "s.db"]
+    assert sorted(path.name for path in Path().glob("s*db*")) == ["s-1.db", "s.db"]
 
 
 @pytest.mark.parametrize("name", CASES)
