@@ -19,6 +19,7 @@ from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.linked.fitted import FittedLinked
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.uncertainty.calibration import rivals_of
+from torchdase.kriging.variants import inducing
 from torchdase.regression.fitted import FittedPolynomial
 
 # The multiplications for the variances at one point that keep a slider smooth, over all its curves.
@@ -117,7 +118,9 @@ def _fit(state: KrigingState, j: int, share: float) -> dict[str, Any]:
     if share:
         added = _member(state.system()[5], j, 1) + _member(factors.jitter, j, 0)
         if state.data.inducing is not None:
-            added = np.full(len(state.data.inducing), added.min())
+            # Each inducing point stands for several runs, and has the noise of their mean.
+            count = len(state.data.inducing)
+            added = np.full(count, (added.min() + inducing.FLOOR) * count / len(added))
         kernel["diagonal"] = packed(np.maximum(added, linalg.rounding_jitter(len(added))))
         kernel["variance"] = float(_member(state.process_variance, j, 0))
     return {

@@ -22,7 +22,7 @@ from torchdase.kriging.correlations import Correlation
 from torchdase.kriging.predictor import Predictor, solved
 
 # The least diagonal term, as a share of the process variance. Less would only amplify rounding.
-_FLOOR = 1e-10
+FLOOR = 1e-10
 
 
 def choose(unit: Tensor, count: int) -> Tensor:
@@ -57,7 +57,7 @@ def factorize(
         rest = (
             (correlation.diagonal(X[..., part, :]) - V.square().sum(-2)).clamp_min(0)
             + added[..., part]
-            + _FLOOR
+            + FLOOR
         )
         return V * rest.rsqrt()[..., None, :], data[..., part, :] * rest.rsqrt()[..., None], rest
 
