@@ -47,15 +47,15 @@ if TYPE_CHECKING:
     from torchdase.space.inputs import Uncertain as Uncertain
     from torchdase.space.region import LinearConstraint as LinearConstraint
     from torchdase.space.space import Space as Space
-    from torchdase.study.analyses import explore as explore
     from torchdase.study.analyses import morris as morris
-    from torchdase.study.analyses import risk as risk
     from torchdase.study.analyses import screen as screen
     from torchdase.study.analyses import sobol as sobol
     from torchdase.study.api import evaluate as evaluate
     from torchdase.study.api import maximize as maximize
     from torchdase.study.api import minimize as minimize
     from torchdase.study.api import select_best as select_best
+    from torchdase.study.risk import explore as explore
+    from torchdase.study.risk import risk as risk
     from torchdase.study.study import Study as Study
     from torchdase.validation.overview import validate as validate
 
@@ -103,13 +103,13 @@ _HOMES = {
     "Uncertain": "space.inputs",
     "bootstrap": "resampling.bootstrap",
     "evaluate": "study.api",
-    "explore": "study.analyses",
+    "explore": "study.risk",
     "load": "loading",
     "maximize": "study.api",
     "minimize": "study.api",
     "morris": "study.analyses",
     "read_table": "_files.tables.reading",
-    "risk": "study.analyses",
+    "risk": "study.risk",
     "screen": "study.analyses",
     "select_best": "study.api",
     "sobol": "study.analyses",
