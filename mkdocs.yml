@@ -59,7 +59,7 @@ nav:
   - Run a simulator: [designs.md, studies.md, steady-state.md]
   - Predict: [kriging.md, noise.md, regression.md, fidelities.md, outputs.md]
   - Know how sure you are: [bootstrap.md, validation.md]
-  - Find what matters: [screening.md, sensitivity.md]
+  - Find what matters: [screening.md, sensitivity.md, risk.md]
   - Find the best setting: [optimization.md, selection.md, rsm.md, robust.md]
   - pytorch.md
   - API:
