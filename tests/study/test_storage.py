@@ -245,3 +245,11 @@ def test_a_version_1_study_opens_whole_and_goes_on(path):
     # The streams are part of the format.
     assert study.rng(0).random() == study.history["draw"][0]
     assert len(study.run(lambda x: {"cost": x["servers"]}, 30).history) == 30
+
+
+def test_sqlite_gets_its_options_by_name_as_newer_pythons_demand(monkeypatch):
+    connect = sqlite3.connect
+    monkeypatch.setattr(
+        sqlite3, "connect", lambda database, **options: connect(database, **options)
+    )
+    assert len(td.Study(SPACE).ask(2)) == 2

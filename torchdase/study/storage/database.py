@@ -64,7 +64,10 @@ class Database:
             raise StorageError(f"{self.path} is not a torchdase study. It was left untouched.")
         with self._translated():
             self._connection = sqlite3.connect(
-                self.path or ":memory:", _SQLITE_WAIT, isolation_level=None, check_same_thread=False
+                self.path or ":memory:",
+                timeout=_SQLITE_WAIT,
+                isolation_level=None,
+                check_same_thread=False,
             )
             self.close = weakref.finalize(self, self._connection.close)
             # With a rollback journal, a commit outlasts a power cut only with both of these.
