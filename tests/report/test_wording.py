@@ -14,6 +14,7 @@ import torchdase as td
 from torchdase.plots.maps import Dimension, draw_map
 from torchdase.report import page as pages
 from torchdase.report import words
+from torchdase.report.profiler import Profile
 
 
 def text_of(item, path, **options):
@@ -95,3 +96,11 @@ def test_a_table_too_large_for_the_file_is_cut_and_says_so():
     content = pages.Page("wide", {}, runs).html()
     assert 4e6 < len(content) < 5e6
     assert b"of 10,000." in content
+
+
+@pytest.mark.parametrize("slopes", [[5, 1, 1, 1], [1, 1, 2, 1, 1, 3]])
+def test_the_map_ranks_the_inputs_by_their_shares_of_the_variance(slopes):
+    X = td.designs.latin_hypercube(len(slopes), 20).coded
+    profile = Profile(None, td.Polynomial(X, X @ slopes).fit().snapshot())
+    shares = np.square(slopes) / np.square(slopes).sum()
+    assert np.allclose(profile.influence[:, 0], shares, atol=0.03)

@@ -96,8 +96,12 @@ class Profile:
         self.at = to_numpy(own.read(middle.assign(**given)))[0]
 
     def _spread(self, count: int, seed: int) -> np.ndarray:
-        unit = sobol_points(count, len(self.axes), np.random.default_rng(seed))
-        return np.column_stack([axis.at(own) for axis, own in zip(self.axes, unit.T, strict=True)])
+        return self._on_axes(sobol_points(count, len(self.axes), np.random.default_rng(seed)))
+
+    def _on_axes(self, unit: np.ndarray) -> np.ndarray:
+        """Map points (a, k) from the unit cube to the ranges of the inputs."""
+        pairs = zip(self.axes, unit.T, strict=True)
+        return np.column_stack([axis.at(column) for axis, column in pairs])
 
     @cached_property
     def _predictor(self) -> Any:
@@ -114,7 +118,9 @@ class Profile:
     @cached_property
     def influence(self) -> np.ndarray:
         """(inputs, outputs): Jansen's total indices, roughly, scaled to add up to 1."""
-        first, second = self._spread(128, 1), self._spread(128, 2)
+        # Two scrambles of one sequence are correlated, so the samples are halves of a wider one.
+        unit = sobol_points(128, 2 * len(self.axes), np.random.default_rng(1))
+        first, second = map(self._on_axes, np.hsplit(unit, 2))
         base, columns = self.means(first), np.arange(len(self.axes))
         changes = [self.means(np.where(columns == j, second, first)) - base for j in columns]
         effects = np.nan_to_num(np.square(changes).mean(1))
