@@ -162,3 +162,19 @@ def test_a_rare_loss_that_the_confirmation_missed_is_undecided():
 def test_a_flag_that_never_showed_has_wilsons_bound():
     z = scipy.stats.norm.isf(0.05)
     close(TwoValuedMean(1, 3, 0, 20).interval(0.9), [1, 1 + 2 * z**2 / (20 + z**2)])
+
+
+@pytest.mark.filterwarnings("ignore:No setting was found")
+@pytest.mark.parametrize("confirmation", [6, 0])
+@pytest.mark.parametrize("events", [(), (1,)], ids=["never", "once, at a point with one run"])
+def test_runs_without_an_event_cannot_show_that_a_flag_is_rare(events, confirmation):
+    numbers = itertools.count()
+
+    def simulate(x, rng):
+        return {"cost": x[0] + rng.normal(0, 0.1), "out": float(next(numbers) in events)}
+
+    method, limits = td.EGO(10, confirmation=confirmation), {"out": (None, 0.01)}
+    result = td.minimize(simulate, [(0, 1)], 30, method=method, constraints=limits)
+    assert result.undecided == ("out",)
+    if confirmation:
+        close(result.interval(0.9, output="out"), [0, 0.311], atol=1e-3)

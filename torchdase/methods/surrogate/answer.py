@@ -153,24 +153,44 @@ def _estimated(context: Context, estimates: Estimates, index: int) -> _Setting:
     goal = context.goal
     means, errors = (estimates.means[index] * goal.signs).tolist(), estimates.errors[index].tolist()
     outputs = dict[str, Expectation](zip(goal.outputs, map(Mean, means, errors), strict=True))
+    here = succeeded(context) & (estimates.X[index] == context.history.X).all(1)
+    for name in goal.constraints if context.random and here.any() else ():
+        runs = context.history.values([name])[here, 0]
+        # A model of runs that all agree is too sure of itself.
+        if np.ptp(runs) == 0:
+            outputs[name] = _as_share(context, name, runs) or outputs[name]
     return _Setting(estimates.X[index], outputs, estimates.is_feasible(index), np.arange(0))
+
+
+def _as_share(context: Context, name: str, runs: np.ndarray) -> TwoValuedMean | None:
+    """The mean of one setting's runs as a share of events, if the output may be of that kind.
+
+    Runs that agree may only have missed a rare event, and so cannot show a limit to be met. A
+    limited output of zeros and ones is therefore a flag even if no run had the event.
+    """
+    good = succeeded(context)
+    values = context.history.values([name])[good, 0]
+    levels = np.unique(values)
+    limited = name in context.goal.constraints
+    if limited and np.isin(levels, (0, 1)).all():
+        return TwoValuedMean(0.0, 1.0, int(runs.sum()), len(runs))
+    at_an_end = np.ptp(runs) == 0 and runs[0] in levels[[0, -1]]
+    is_random = varies_at_a_point(values, distinct_rows(context.history.X[good])[1])
+    if is_random and (len(levels) == 2 or (limited and at_an_end)):
+        low, high = levels[[0, -1]].tolist()
+        return TwoValuedMean(low, high, int((runs == high).sum()), len(runs))
+    return None
 
 
 def _confirmed(context: Context, x: np.ndarray, estimates: Estimates) -> _Setting | None:
     """By the confirmation runs at x, if at least two succeeded."""
-    history, goal, good = context.history, context.goal, succeeded(context)
-    rows = np.flatnonzero(_confirming(context) & good & (x == history.X).all(1))
+    history, goal = context.history, context.goal
+    rows = np.flatnonzero(_confirming(context) & succeeded(context) & (x == history.X).all(1))
     if len(rows) < 2:
         return None
-    point, outputs = distinct_rows(history.X[good])[1], dict[str, Expectation]()
+    outputs = dict[str, Expectation]()
     for name, values in zip(goal.outputs, history.values(goal.outputs).T, strict=True):
-        levels, own = np.unique(values[good]), values[rows]
-        # Runs that agree may only have missed a rare event, and so cannot show a limit to be met.
-        unseen = name in goal.constraints and np.ptp(own) == 0 and own[0] in levels[[0, -1]]
-        outputs[name] = Mean.of(own)
-        if (len(levels) == 2 or unseen) and varies_at_a_point(values[good], point):
-            low, high = levels[[0, -1]].tolist()
-            outputs[name] = TwoValuedMean(low, high, int((own == high).sum()), len(own))
+        outputs[name] = _as_share(context, name, values[rows]) or Mean.of(values[rows])
     verdicts, index = judge(outputs, goal.constraints).values(), estimates.index(x)
     met = all(low <= outputs[name].value <= high for name, (low, high) in goal.constraints.items())
     likely = met or estimates.is_feasible(estimates.best() if index is None else index)
