@@ -41,7 +41,7 @@ def problem(n, k=3, q=1, count=7, seed=0, designs=1, estimator="reml", **kind):
     centre = [*[kind.get("log_lengthscale", -0.7)] * k, 0, kind.get("log_nugget", -5)]
     x = torch.tensor(rng.normal(centre, 0.4, (count, k + 2)))
     parts = (None if own is None else torch.tensor(own) for own in (X, basis, design, y, noise))
-    prior = Prior(x[0] + 0.3, x[-1].abs()) if kind.get("prior") else None
+    prior = Prior(x[:3] + 0.3, x[-3:].abs()) if kind.get("prior") else None
     families = tuple(FAMILIES[name] for name in rng.permutation(COMPILED))
     arguments = (Samples(*parts), families, estimator, noise is None, prior)
     sample, choice = rng.permutation(count), np.sort(rng.integers(len(families), size=count))

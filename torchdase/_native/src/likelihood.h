@@ -24,9 +24,17 @@ struct Samples {
     design = call.indices("design", count, designs);
     y = call.input("y", {count, n});
     if (call.has("noise")) noise = call.input("noise", {count, n});
-    if (call.has("prior")) prior = call.input("prior", {2, p});
+    if (call.has("prior")) {
+      priors = call.size("prior", 0);
+      prior = call.input("prior", {priors, 2, p});
+    }
     sample = call.indices("sample", members, count);
     family = call.indices("family", members, FAMILIES);
+  }
+
+  // A member's means and then precisions, or null. The samples take the priors in turn.
+  const double* prior_of(Index member) const {
+    return priors ? prior + sample[member] % priors * 2 * p : nullptr;
   }
 
   // Of one evaluation of every member, roughly.
@@ -35,7 +43,8 @@ struct Samples {
   Index n, k, q, p, members;
   bool restricted, profiled;
   double jitter, least_variance;
-  const double *X, *basis, *y, *noise = nullptr, *prior = nullptr;  // means, then precisions
+  Index priors = 0;
+  const double *X, *basis, *y, *noise = nullptr, *prior = nullptr;
   const Index *design, *sample, *family;
 };
 
@@ -69,8 +78,9 @@ class Likelihood {
     misfit_ = squares / variance_;
     double sum = (freedom_ * std::log(variance_) + misfit_) / 2 + factor_.log_determinant();
     for (Index c = 0; s_.restricted && c < q_; ++c) sum += std::log(T_(c, c)) / 2;
-    for (Index j = 0; s_.prior && j < s_.p; ++j) {
-      sum += s_.prior[s_.p + j] * (x[j] - s_.prior[j]) * (x[j] - s_.prior[j]) / 2;
+    const double* prior = s_.prior_of(member);
+    for (Index j = 0; prior && j < s_.p; ++j) {
+      sum += prior[s_.p + j] * (x[j] - prior[j]) * (x[j] - prior[j]) / 2;
     }
     return sum == sum ? sum : INFINITE;
   }
@@ -86,8 +96,9 @@ class Likelihood {
     const Traces traces = WITH_FAMILY(s_.family[member], pull_back, gradient);
     gradient[s_.k] = (freedom_ - misfit_) / 2 - traces.noise / (2 * variance_);
     gradient[s_.k + 1] = traces.plain * std::exp(x[s_.k + 1]) / 2;
-    for (Index j = 0; s_.prior && j < s_.p; ++j) {
-      gradient[j] += s_.prior[s_.p + j] * (x[j] - s_.prior[j]);
+    const double* prior = s_.prior_of(member);
+    for (Index j = 0; prior && j < s_.p; ++j) {
+      gradient[j] += prior[s_.p + j] * (x[j] - prior[j]);
     }
     return {found, gradient, 0.3 * std::numeric_limits<double>::epsilon() * traces.inverse};
   }

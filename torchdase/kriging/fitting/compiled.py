@@ -31,8 +31,9 @@ class CompiledLikelihood(Likelihood):
 
     @cached_property
     def _shared(self) -> dict[str, Any]:
+        prior = self.prior and torch.stack([torch.atleast_2d(part) for part in self.prior], 1)
         return vars(self.samples) | {
-            "prior": None if self.prior is None else torch.stack(self.prior),
+            "prior": prior,
             "restricted": self.estimator == "reml",
             "profiled": self.profiled,
             "jitter": self.jitter,

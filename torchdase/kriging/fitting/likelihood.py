@@ -115,8 +115,15 @@ class Samples:
 class Prior(NamedTuple):
     """Independent normal distributions on the parameters; a precision of zero is none."""
 
-    mean: Tensor  # (p,)
+    mean: Tensor  # (p,) for all samples, or (C, p) for the samples in turn
     precision: Tensor
+
+    def of_samples(self, sample: Tensor) -> Prior:
+        """The prior of each of these samples."""
+        if self.mean.ndim == 1:
+            return self
+        row = sample % len(self.mean)
+        return Prior(self.mean[row], self.precision[row])
 
     def penalty(self, x: Tensor) -> Tensor:
         return (self.precision * (x - self.mean).square()).sum(-1) / 2
@@ -259,14 +266,15 @@ class Likelihood:
             Parameters(pullback(weights), by_variance, by_nugget).packed(),
         )
         if self.prior is not None:
-            value = value + self.prior.penalty(x)
-            gradient = gradient + self.prior.precision * (x - self.prior.mean)
+            prior = self.prior.of_samples(sample)
+            value = value + prior.penalty(x)
+            gradient = gradient + prior.precision * (x - prior.mean)
         return Evaluation(value, gradient, resolution.expand_as(value))
 
     def _solve(self, x: Tensor, sample: Tensor, choice: Tensor) -> Solved:
         x, penalty = (x, 0) if self.adjust is None else self.adjust(x, sample)
         if self.prior is not None:
-            penalty = penalty + self.prior.penalty(x)
+            penalty = penalty + self.prior.of_samples(sample).penalty(x)
         named = Parameters.of(x)
         score, solution, _ = self._score(named, sample, choice, False)
         return Solved(
