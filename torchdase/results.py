@@ -146,7 +146,7 @@ class Prediction(Result):
                 then leave out the error of its estimated parameters, and cover too little.
         """
         tail = check_level(level)
-        lower, upper = Prediction._ends(self, tail) if textbook else self._ends(tail)
+        lower, upper = self._textbook_ends(tail) if textbook else self._ends(tail)
         if not future_run:
             return lower, upper
         z = -NormalDist().inv_cdf(tail)
@@ -170,6 +170,9 @@ class Prediction(Result):
         return centre + low * down, centre + high * up
 
     def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
+        return self._textbook_ends(tail)
+
+    def _textbook_ends(self, tail: float) -> tuple[Tensor, Tensor]:
         half_width = -NormalDist().inv_cdf(tail) * self.std
         return self.mean - half_width, self.mean + half_width
 

@@ -98,12 +98,12 @@ class Rows:
         if self.counts is not None:
             counts = torch.cat([self.counts, self.counts.new_ones(new.y.shape[-2])])
         if self.run_variances is not None:
-            variances = _stack(self.run_variances, torch.zeros_like(new.y))
+            variances = stack_rows(self.run_variances, torch.zeros_like(new.y))
         if self.noise is not None and new.noise is not None:
-            noise = _stack(self.noise, new.noise)
+            noise = stack_rows(self.noise, new.noise)
         if self.streams is not None and new.streams is not None:
             streams = torch.cat([self.streams, new.streams])
-        X, y = _stack(self.X, new.X), _stack(self.y, new.y)
+        X, y = stack_rows(self.X, new.X), stack_rows(self.y, new.y)
         if self.gradients is not None:
             k = X.shape[-1]
             unknown = (
@@ -111,7 +111,7 @@ class Rows:
                 if new.gradients is None
                 else new.gradients
             )
-            gradients = _stack(self.gradients.flatten(-2), unknown.flatten(-2)).unflatten(
+            gradients = stack_rows(self.gradients.flatten(-2), unknown.flatten(-2)).unflatten(
                 -1, (-1, k)
             )
         if self.noise_correlation is not None:
@@ -167,7 +167,8 @@ def _tuples(item: Any) -> Any:
     return tuple(map(_tuples, item)) if isinstance(item, list) else item
 
 
-def _stack(old: Tensor, new: Tensor) -> Tensor:
+def stack_rows(old: Tensor, new: Tensor) -> Tensor:
+    """The rows of both, (..., rows, columns), with their batch shapes broadcast."""
     batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
     return torch.cat([old.expand(*batch, -1, -1), new.expand(*batch, -1, -1)], -2)
 
@@ -264,7 +265,7 @@ def check_deterministic(rows: Rows) -> None:
     batch = rows.y.shape[:-2]
     X = to_numpy(rows.X.expand(*batch, size, k)).reshape(-1, k)
     y = to_numpy(rows.y).reshape(-1, size, rows.y.shape[-1])
-    first, group = arrays.distinct_rows(np.column_stack([X, np.arange(len(X)) // size]))
+    first, group = arrays.distinct_rows(np.columnstack_rows([X, np.arange(len(X)) // size]))
     if len(first) == len(group):
         return
     slack = 1e-10 * np.ptp(y, axis=1, keepdims=True) + 1e-14 * np.abs(y)

@@ -16,7 +16,9 @@ from torchdase._numerics.devices import to_numpy
 from torchdase.errors import StorageError
 
 FORMAT = "torchdase-model"
-VERSION = 1
+# Version 2 may hold a link, without which a reader of version 1 would predict on the wrong scale.
+VERSION = 2
+_READABLE = ("1", "2")
 
 
 def write_archive(path: PathLike, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -39,10 +41,10 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
             tensors = {name: file.get_tensor(name).clone() for name in names}
     except (safetensors.SafetensorError, OSError) as error:
         raise StorageError(f"{path} is not a torchdase model, or is damaged: {error}") from error
-    if metadata.get("version") != str(VERSION):
+    if metadata.get("version") not in _READABLE:
         raise StorageError(
             f"{path} has format version {metadata.get('version')}, and this torchdase reads "
-            f"version {VERSION}. Upgrade torchdase."
+            f"versions up to {VERSION}. Upgrade torchdase."
         )
     if metadata.get("sha256") != _digest(metadata.get("header", ""), tensors):
         raise StorageError(f"{path} is damaged: its checksum does not match its content.")

@@ -6,7 +6,6 @@ Each is (..., outputs, p), without the outputs if y was a vector, and without p 
 from __future__ import annotations
 
 import itertools
-import math
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,11 @@ from torch import Tensor
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import InputError
 from torchdase.kriging.state import KrigingState
+from torchdase.kriging.training import by_output
 from torchdase.results import Summary
 
 _ESTIMATORS = {"reml": "restricted likelihood", "ml": "likelihood", "loo": "leave-one-out error"}
+_LINK_NOTE = "trend, variances and noise are on the link's scale"
 
 
 def per_output(state: KrigingState, values: Tensor) -> Tensor:
@@ -33,6 +34,13 @@ def per_output(state: KrigingState, values: Tensor) -> Tensor:
 def correlation(state: KrigingState) -> Any:
     names = np.array([family.name for family in state.data.options.families])
     return names[to_numpy(per_output(state, state.choice))].tolist()
+
+
+def link(state: KrigingState) -> Any:
+    data = state.data
+    shape = (*data.rows.y.shape[:-2], 1, data.num_outputs)
+    names = np.broadcast_to(data.range_link.names() if data.range_link else "identity", shape)
+    return (names[..., 0, 0] if data.rows.outputs.flat else names[..., 0, :]).tolist()
 
 
 def lengthscales(state: KrigingState) -> Tensor:
@@ -58,18 +66,17 @@ def trend_coefficients(state: KrigingState) -> Tensor:
 
 
 def log_likelihood(state: KrigingState) -> Tensor:
-    """−½[n log 2πσ² + e′K⁻¹e/σ² + log|K|], with e = y − Fβ̂."""
-    n, squares, half_log_det = state.predictor.misfit()
-    spread = n * (2 * math.pi * state.process_variance).log()
-    return per_output(
-        state, -(spread + squares / state.predictor.process_variance) / 2 - half_log_det
-    )
+    """Of the points' means in their own units, so a link's Jacobian is in it."""
+    return per_output(state, state.log_likelihood())
 
 
 @grad_mode(False)
 def summarize(state: KrigingState, name: str, acceptance_rate: float) -> Summary:
     data, options = state.data, state.data.options
-    rows: dict[str, Any] = {"correlation": np.reshape(correlation(state), -1).tolist()}
+    rows: dict[str, Any] = {
+        "link": np.reshape(link(state), -1).tolist(),
+        "correlation": np.reshape(correlation(state), -1).tolist(),
+    }
 
     def add(labels: list[str], values: Tensor) -> None:
         rows.update(zip(labels, to_numpy(values.reshape(-1, len(labels)).T), strict=True))
@@ -84,12 +91,14 @@ def summarize(state: KrigingState, name: str, acceptance_rate: float) -> Summary
     add(["nugget"], nugget(state))
     if data.noise.any():
         add(["average noise of a mean"], data.noise.mean(-1))
-    if options.shape is not None:
+    if data.shape is not None:
         rows["acceptance rate"] = acceptance_rate
     add(["log likelihood"], log_likelihood(state))
-    squared = (state.predictor.leave_one_out(True)[0] * state.scale).square().mean(-1)
+    squared = by_output(state.left_out_errors()).square().mean(-1)
     add(["leave-one-out RMSE"], squared.sqrt())
-    add(["leave-one-out R²"], 1 - squared / data.y.var(-1, correction=0))
+    add(
+        ["leave-one-out R²"], 1 - squared / by_output(data.given_points.means).var(-1, correction=0)
+    )
 
     members = itertools.product(*map(range, data.rows.y.shape[:-2]), data.rows.outputs.names)
     labels = [f"{output}{index}" if index else output for *index, output in members]
@@ -101,7 +110,10 @@ def summarize(state: KrigingState, name: str, acceptance_rate: float) -> Summary
     )
     notes = {
         f"of the {options.quantile or 0:g} quantile": options.quantile,
-        f"noise={options.noise!r}": data.noise.any() and data.rows.noise is None,
+        f"noise={options.noise!r}": data.noise.any()
+        and data.rows.noise is None
+        and not data.range_link,
+        _LINK_NOTE: data.range_link is not None,
         "correlated noise": data.noise_correlation is not None,
         "with gradients": data.gradients is not None,
         f"{options.inducing_points} inducing points": data.inducing is not None,

@@ -22,7 +22,11 @@ from torchdase.kriging.fitting.multistart import N_STARTS, Multistart
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import TrainingSet
 from torchdase.kriging.uncertainty import refits
-from torchdase.kriging.uncertainty.intervals import KrigingPrediction, ShapedPrediction
+from torchdase.kriging.uncertainty.intervals import (
+    KrigingPrediction,
+    LatentPrediction,
+    ShapedPrediction,
+)
 from torchdase.kriging.uncertainty.paths import RivalPaths
 from torchdase.kriging.uncertainty.samples import Ensemble, PredictorSamples
 from torchdase.metamodel.noise_shape import NoiseShape, Residuals
@@ -33,6 +37,7 @@ from torchdase.metamodel.protocol import (
     Refits,
     Resampling,
     Smoother,
+    Working,
     in_folds,
     over_folds,
 )
@@ -65,7 +70,7 @@ class FittedKriging:
     @property
     def ensemble(self) -> Ensemble | None:
         """The accepted resamples of a model with a known shape."""
-        own, shape = self.snapshot(), self.state.data.options.shape
+        own, shape = self.snapshot(), self.state.data.shape
         if shape is not None and own._accepted is None:
             rng = stream(own.seed, Purpose.BOOTSTRAP)
             own._accepted = refits.draw_predictors(own.state, shape.n_resamples, rng)
@@ -73,7 +78,7 @@ class FittedKriging:
 
     @property
     def acceptance_rate(self) -> float:
-        ensemble, shape = self.ensemble, self.state.data.options.shape
+        ensemble, shape = self.ensemble, self.state.data.shape
         if ensemble is None or shape is None:
             return 1.0
         return len(ensemble.kept) / max(shape.n_resamples, ensemble.drawn)
@@ -86,11 +91,13 @@ class FittedKriging:
         with self._grad_mode(X):
             points, outputs = self.observations.read(X).clone(), self.observations.outputs
             origin = self.snapshot()
-            noise = RunNoise(partial(self.state.run_variance, points), origin._run_ends)
+            noise = RunNoise(partial(self.state.output_run_variance, points), origin._run_ends)
             if (ensemble := self.ensemble) is not None:
                 return ShapedPrediction.of(ensemble, points, noise)
-            mean, variance = outputs.shaped(self.state.chunked_moments(points))
-            return KrigingPrediction(mean, variance, outputs, origin.state, points, _noise=noise)
+            latent, link = self.state.chunked_moments(points), self.state.data.link
+            return KrigingPrediction.through(
+                link, latent, outputs, origin.state, points, noise=noise
+            )
 
     @grad_mode(False)
     def residuals(self) -> Residuals:
@@ -100,7 +107,9 @@ class FittedKriging:
         noise = known * data.points.counts[:, None] + state.nugget_variance
         noisy = data.options.quantile is None and bool(data.options.nugget or data.noise.any())
         fitted = data.points.means - shares * errors
-        return Residuals(self.observations, fitted, shares, noise * noisy, data.options.crn)
+        noise = noise * noisy * data.link.slope(fitted).square()
+        fitted = data.link.inverse(fitted)
+        return Residuals(self.observations, fitted, shares, noise, data.options.crn, data.link)
 
     @cached_property
     def _noise_shape(self) -> NoiseShape:
@@ -115,7 +124,10 @@ class FittedKriging:
         def at(part: Tensor) -> Tensor:
             part = data.add_output_dim(part)
             batch = torch.broadcast_shapes(part.shape[:-2], data.members)
-            return pointwise_gradient(self.state.mean_by_member, part.expand(*batch, -1, -1))
+            return pointwise_gradient(mean, part.expand(*batch, -1, -1))
+
+        def mean(points: Tensor) -> Tensor:
+            return data.in_output_units(self.state.mean_by_member(points))
 
         with self._grad_mode(X):
             points = self.observations.read(X)
@@ -133,15 +145,16 @@ class FittedKriging:
             jitter = (state.process_variance * state.predictor.factors.jitter)[..., None]
             noise = data.outputs_last(data.noise + jitter) + state.nugget_variance
             mean, variance = data.points.means - errors, (variances - noise).clamp_min(0)
-            return Prediction(outputs.shaped(mean), outputs.shaped(variance), outputs)
+            return LatentPrediction.through(data.link, torch.stack([mean, variance]), outputs)
 
     @cached_property
     def smoother(self) -> Smoother:
         state, data = self.state, self.state.data
         (errors, variances), known = state.leave_one_out(), data.outputs_last(data.noise)
         independent = data.inducing is None and data.noise_correlation is None
+        fitted = data.link(self.predict(data.points.X).mean.reshape(errors.shape))
         return Smoother(
-            to_numpy(self.predict(data.points.X).mean).reshape(errors.shape),
+            to_numpy(fitted),
             to_numpy((known + state.nugget_variance) / variances),
             state.leave_one_out_weights,
             self.observations.has_runs
@@ -149,29 +162,29 @@ class FittedKriging:
             process=ProcessErrors(
                 to_numpy(errors), to_numpy(variances), to_numpy(known) if independent else None
             ),
+            working=data.linearization and Working(data.linearization.link, data.rows, data.points),
         )
 
     def cross_validate(self, folds: Folds, seed: int) -> Prediction:
         data, outputs = self.state.data, self.observations.outputs
-        rows, means = data.rows_of_means(), data.points.means
+        rows, means = data.given_rows_of_means(), data.points.means
 
         def predict(fitted: Tensor, left_out: Tensor) -> Tensor:
-            parts = (rows.X, rows.y, data.outputs_last(data.noise))
-            X, y, noise = (in_folds(part, fitted, means) for part in parts)
+            parts = (rows.X, rows.y, rows.noise, data.latent)
+            X, y, noise, latent = (in_folds(part, fitted, means) for part in parts)
             others = replace(rows, X=X, y=y, noise=noise, counts=None)
             if rows.gradients is not None:
                 others = replace(others, gradients=rows.gradients[..., fitted, :, :].movedim(-4, 0))
             if rows.noise_correlation is not None:
                 own = rows.noise_correlation[..., fitted[:, :, None], fitted[:, None]]
                 others = replace(others, noise_correlation=own.movedim(-3, 0))
-            training = TrainingSet.of(others, data.options)
+            training = TrainingSet.of(others, data.options, link=data.range_link, latent=latent)
             diagnostics.check_trend(training)
             state, converged = fit(training, Multistart(N_STARTS, stream(seed, Purpose.FIT)))
             diagnostics.check_fit(state, converged)
             return state.chunked_moments(in_folds(rows.X, left_out, means))
 
-        mean, variance = outputs.shaped(over_folds(folds, predict, means))
-        return Prediction(mean, variance, outputs)
+        return LatentPrediction.through(data.link, over_folds(folds, predict, means), outputs)
 
     def refits(self, resampling: Resampling, rng: np.random.Generator) -> Refits:
         return refits.bootstrap(self.state, resampling, rng)
@@ -181,7 +194,8 @@ class FittedKriging:
         if (ensemble := self.ensemble) is None:
             anchors = sample(min(max(3 * len(self.state.data.points.counts), 100), 600))
             paths = RivalPaths.draw(self.state, count, anchors, rng)
-            return Draws(count, paths, paths.width)
+            link = self.state.data.link
+            return Draws(count, lambda X: link.inverse(paths(X)), paths.width)
 
         def at(X: Tensor) -> Tensor:
             samples = ensemble.predictions(X, False)

@@ -15,12 +15,22 @@ from torchdase._numerics.devices import Device, as_float64, grad_mode, retry_on_
 from torchdase._numerics.streams import Purpose, resolve_seed, stream
 from torchdase.errors import InputError, check_count, check_flag
 from torchdase.kriging import diagnostics, estimates, storage
+from torchdase.kriging.estimation import refitted_beyond_range
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.fitting.likelihood import Estimator
 from torchdase.kriging.fitting.multistart import N_STARTS
+from torchdase.kriging.fitting.scoring import settled
 from torchdase.kriging.interop.posterior import KrigingPosterior
 from torchdase.kriging.interop.trainable import TrainableKriging
-from torchdase.kriging.options import CorrelationChoice, Options, Range, read_families, read_nugget
+from torchdase.kriging.options import (
+    CorrelationChoice,
+    LinkChoice,
+    Options,
+    Range,
+    read_families,
+    read_link,
+    read_nugget,
+)
 from torchdase.kriging.scaling import TrendFunction, TrendName
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import MAX_POINTS, TrainingSet
@@ -47,6 +57,10 @@ class Kriging(TrainableKriging):
         X: Inputs, (..., n, k). Columns of a DataFrame are matched by name from then on.
         y: Outputs, (n,) or (..., n, outputs). Each output and batch member has its own parameters.
             If NaN marks some of a run's outputs as missing, each gets a model, as `model[name]`.
+        link: The scale on which an output's mean is smooth: "identity"; "log" for waits, costs
+            and counts; "logit" for flags and shares; or a dict of those by output. With "auto"
+            the data choose, unless another option fixes something in the output's own units.
+            Predictions are always of the mean, in the output's units and within its range.
         correlation: "gaussian", "exponential", "power_exponential", "matern32", "matern52",
             "product_matern32", "product_matern52", "linear", "spherical", "cubic" or "spline"; a
             list of these, of which the best is kept;
@@ -79,6 +93,7 @@ class Kriging(TrainableKriging):
         X: Any,
         y: Any,
         *,
+        link: LinkChoice = "auto",
         correlation: CorrelationChoice = "auto",
         trend: TrendName | TrendFunction = "constant",
         estimator: Estimator = "reml",
@@ -117,6 +132,7 @@ class Kriging(TrainableKriging):
                 ShapeConstraint.read(
                     monotone, output_bounds, n_resamples, rows.inputs, rows.y.shape[:-2]
                 ),
+                link=read_link(link, outputs),
             )
         if gradients is not None and (
             options.inducing_points or not {f.name for f in options.families} <= set(SMOOTH)
@@ -201,10 +217,16 @@ class Kriging(TrainableKriging):
     def _add(self, new: Rows) -> Self:
         state = self._with_data()
         diagnostics.check_ignored_inputs(state.data, new.X)
-        if state.data.rows.noise is not None:
-            noise = (state.run_variance(new.X) - state.nugget_variance).detach()
-            new = replace(new, noise=noise.clamp_min(0).expand_as(new.y))
-        return self._of(state.like(state.data.rows.extended(new)))
+        rows, link = state.data.given_rows, state.data.range_link
+        if rows.noise is not None:
+            noise = (state.run_variance(new.X) - state.nugget_variance).clamp_min(0)
+            if link is not None:
+                # Zero leaves a flag or a count the variance that its mean implies.
+                noise = noise * link.slope(state.mean(new.X)).square() * ~link.is_discrete
+            new = replace(new, noise=noise.detach().expand_as(new.y))
+        if not state.data.takes(new.y):
+            return self._of(refitted_beyond_range(state, rows.extended(new)))
+        return self._of(settled(state.like(rows.extended(new))))
 
     @property
     def _state(self) -> KrigingState:
@@ -217,6 +239,11 @@ class Kriging(TrainableKriging):
     @property
     def output_names(self) -> tuple[str, ...]:
         return self._data.rows.outputs.names
+
+    @property
+    def link(self) -> str | list[Any]:
+        """The link's name, or nested lists of names. The parameters are on its scale."""
+        return estimates.link(self._state)
 
     @property
     def correlation(self) -> str | list[Any]:
@@ -264,7 +291,7 @@ class Kriging(TrainableKriging):
     @property
     def acceptance_rate(self) -> float:
         """The share of the resamples that have the known shape."""
-        return self.snapshot().acceptance_rate if self._data.options.shape else 1.0
+        return self.snapshot().acceptance_rate if self._data.shape else 1.0
 
     def summary(self) -> Summary:
         """The parameters and the leave-one-out accuracy, as a printable table."""

@@ -25,9 +25,11 @@ from torchdase.kriging.interop.settings import UserSettings
 from torchdase.kriging.interop.user_kernel import UserKernel
 from torchdase.kriging.parameters import Parameters
 from torchdase.kriging.scaling import TREND_DEGREES, TrendFunction, TrendName
+from torchdase.metamodel.links import LinkName
 from torchdase.metamodel.shapes import ShapeConstraint
 
 CorrelationChoice: TypeAlias = Literal["auto"] | FamilyName | Sequence[FamilyName] | Kernel
+LinkChoice: TypeAlias = Literal["auto"] | LinkName | Mapping[str, Literal["auto"] | LinkName]
 
 # In the unit cube. The upper end lets an input drop out almost entirely.
 LENGTHSCALE_RANGE = (1e-3, 1e4)
@@ -124,6 +126,15 @@ def read_nugget(nugget: Any, bounds: Any) -> Range | None:
     return Range.read("nugget", nugget, None, ["nugget"]) if nugget else None
 
 
+def read_link(link: Any, outputs: Sequence[str]) -> tuple[str, ...]:
+    """A name for each output, from one for all or a dict by output."""
+    by_output = link if isinstance(link, Mapping) else dict.fromkeys(outputs, link)
+    for output, name in by_output.items():
+        check_choice("A key of link", output, outputs)
+        check_choice("link", name, ["auto", *get_args(LinkName)])
+    return tuple(by_output.get(output, "auto") for output in outputs)
+
+
 @dataclass(frozen=True)
 class Options:
     families: tuple[Family, ...]
@@ -136,9 +147,11 @@ class Options:
     inducing_points: int | None = None
     shape: ShapeConstraint | None = None
     settings: UserSettings | None = None  # what was done to the GPyTorch modules
+    link: Sequence[str] = ("identity",)  # as asked for: one name for all outputs, or one for each
     # These are for a random simulator.
     random: bool = False
     noise: str = "sample"
+    textbook_noise: bool = False  # whether it was the user who asked for noise="sample"
     crn: bool = False
     capped_crn: bool = False  # whether the weights limit the noise that points share
     quantile: float | None = None
@@ -181,7 +194,26 @@ class Options:
     def of_outputs(self, index: list[int]) -> Options:
         variance = Range(self.process_variance.low[index], self.process_variance.high[index])
         settings = self.settings and self.settings.of_outputs(index)
-        return replace(self, process_variance=variance, settings=settings)
+        link = self.link if len(self.link) == 1 else tuple(self.link[j] for j in index)
+        return replace(self, process_variance=variance, settings=settings, link=link)
+
+    def link_obstacle(self) -> str | None:
+        """The setting, if any, that keeps the data from choosing a link.
+
+        Each states something about the output in its own units, or asks for a textbook's model,
+        and would silently mean something else on another scale.
+        """
+        obstacles = {
+            "trend=": self.trend != "constant",
+            "estimator=": self.estimator != "reml",
+            "lengthscales=": not self.lengthscales.is_default
+            and bool((self.lengthscales.low == self.lengthscales.high).any()),
+            "process_variance=": not self.process_variance.is_default,
+            "a fixed nugget": self.nugget is not None and not self.fits_nugget,
+            "noise='sample'": self.textbook_noise,
+            "a GPyTorch kernel or changed modules": bool(self.user_kernel or self.settings),
+        }
+        return next((name for name, is_set in obstacles.items() if is_set), None)
 
     def search(self, input_factor: Tensor, output_scale: Tensor, profiled: bool) -> Search:
         """The box for inputs multiplied by (S, k) and outputs divided by (S, outputs)."""

@@ -18,12 +18,11 @@ from torchdase.errors import InputError, check_choice, check_count, check_flag, 
 from torchdase.kriging.allocation import allocate
 from torchdase.kriging.fitting.likelihood import Estimator
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.options import CorrelationChoice, Options
+from torchdase.kriging.noise.dispersion import Noise, suited_to
+from torchdase.kriging.options import CorrelationChoice, LinkChoice, Options
 from torchdase.kriging.scaling import TrendFunction, TrendName
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.uncertainty.samples import PredictorSamples
-from torchdase.kriging.variants import heteroscedastic
-from torchdase.kriging.variants.heteroscedastic import Noise
 from torchdase.metamodel.observations import read_rows
 from torchdase.space.space import SpaceLike
 
@@ -31,6 +30,7 @@ from torchdase.space.space import SpaceLike
 class KrigingOptions(TypedDict, total=False):
     """Those of `Kriging`."""
 
+    link: LinkChoice
     correlation: CorrelationChoice
     trend: TrendName | TrendFunction
     estimator: Estimator
@@ -77,7 +77,7 @@ class StochasticKriging(Kriging):
         streams: An integer for each run. Runs with the same one used common random numbers.
         crn: Whether the noise is correlated between points. By default it is if `streams` say so.
         quantile: Model this quantile of the output, not its mean.
-        correlation: As for `Kriging`, like the options after it.
+        link: As for `Kriging`, like the options after it.
     """
 
     def __init__(
@@ -89,6 +89,7 @@ class StochasticKriging(Kriging):
         streams: Any = None,
         crn: bool | None = None,
         quantile: float | None = None,
+        link: LinkChoice = "auto",
         correlation: CorrelationChoice = "auto",
         trend: TrendName | TrendFunction = "constant",
         estimator: Estimator = "reml",
@@ -149,15 +150,17 @@ class StochasticKriging(Kriging):
         ):
             # With no known noise of their own, later replications share the nugget too.
             rows, options["nugget"] = replace(rows, noise=torch.zeros_like(rows.y)), "fit"
+        textbook_noise = noise == "sample"
         if noise == "auto":
             noise = (
                 "sample"
                 if rows.noise is not None
-                else heteroscedastic.suited_to(rows, points, bool(crn), bool(quantile))
+                else suited_to(rows, points, bool(crn), bool(quantile))
             )
         self.__dict__["_chosen"] = {
             "random": True,
             "noise": noise,
+            "textbook_noise": textbook_noise,
             "crn": bool(crn),
             "capped_crn": bool(crn) and noise != "sample",
             "quantile": quantile,

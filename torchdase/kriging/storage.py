@@ -24,7 +24,7 @@ from torchdase.kriging.uncertainty.samples import PredictorSamples
 from torchdase.metamodel.shapes import ShapeConstraint
 
 KINDS = DETERMINISTIC, RANDOM = "kriging", "stochastic_kriging"
-_PLAIN = ("inducing_points", "noise", "crn", "capped_crn", "quantile")
+_PLAIN = ("inducing_points", "link", "noise", "textbook_noise", "crn", "capped_crn", "quantile")
 _RANGES = ("lengthscales", "powers", "process_variance", "nugget")
 
 
@@ -42,7 +42,7 @@ def save(fitted: FittedKriging, path: PathLike) -> None:
 
 
 def contents(state: KrigingState) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    rows, options = state.data.rows, state.data.options
+    rows, options = state.data.given_rows, state.data.options
     header, tensors = rows.stored()
     header |= {
         "kind": RANDOM if options.random else DETERMINISTIC,
@@ -125,7 +125,7 @@ def restore(
         now, then = _fingerprint(state).cpu(), tensors["check"]
         if now.shape != then.shape or not torch.allclose(now, then, rtol=1e-6, atol=1e-9):
             raise mismatch
-    accepted = header["shape"] and PredictorSamples(**group(tensors, "versions."))
+    accepted = PredictorSamples(**group(tensors, "versions.")) if state.data.shape else None
     return state, on_device(accepted, device)
 
 

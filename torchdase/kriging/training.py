@@ -2,11 +2,14 @@
 
 As in BoTorch, several outputs are the last batch dimension. A *member* is one output of one batch
 element, and has its own parameters.
+
+With a link, the rows and points are working responses, so they and everything that is computed from
+them are on the link's scale. Only what is called "given" is in the outputs' own units.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,15 +23,22 @@ from torchdase._numerics.devices import chunks, grad_mode
 from torchdase.errors import InputError
 from torchdase.kriging.correlations import Family
 from torchdase.kriging.fitting.likelihood import Samples
+from torchdase.kriging.fitting.priors import latent_prior
 from torchdase.kriging.fitting.search import Search
-from torchdase.kriging.options import Options
+from torchdase.kriging.linearization import Linearization
+from torchdase.kriging.noise.variances import LogDispersion, noise_with_link, noise_without_link
+from torchdase.kriging.options import NO_NUGGET, Options
+from torchdase.kriging.parameters import Parameters
 from torchdase.kriging.scaling import Trend, UnitCube
 from torchdase.kriging.variants import inducing
 from torchdase.kriging.variants.gradient_enhanced import ObservedGradients, WithGradients
+from torchdase.metamodel.links import IDENTITY, Link, RangeLink
 from torchdase.metamodel.observations import Observations
+from torchdase.metamodel.shapes import ShapeConstraint
 
 # Exact Kriging refuses more rows than this, whose matrices would take gigabytes.
 MAX_POINTS = 10_000
+PRIOR_ALL = [False]
 
 
 class Scaling(NamedTuple):
@@ -49,10 +59,11 @@ class TrainingSet:
     points: Points
     options: Options
     trend: Trend
-    noise: Tensor  # (*members, n): the known variance of each mean, in the output's units
+    noise: Tensor  # (*members, n): the known variance of each mean
     noise_correlation: Tensor | None  # (..., m, n, n), with zeros on the diagonal
     gradients: ObservedGradients | None
     inducing: Tensor | None  # the indices of the inducing points
+    linearization: Linearization | None = None  # unless every output's link is the identity
 
     @classmethod
     @grad_mode(True)
@@ -61,15 +72,23 @@ class TrainingSet:
         rows: Rows,
         options: Options,
         scaling: Scaling | None = None,
-        log_noise: Callable[[Tensor], Tensor] | None = None,
+        log_dispersion: LogDispersion | None = None,
+        link: RangeLink | None = None,
+        latent: Tensor | None = None,
     ) -> TrainingSet:
-        """`log_noise` gives the log variance of a run, in place of the sample variances."""
-        points, noise = _distinct_points(rows, options), rows.noise
+        """From the given rows.
+
+        `log_dispersion` stands in for the sample variances. A `link` is linearised at the points'
+        `latent` values (..., n, m), or by default at their own means.
+        """
+        points, linearization = distinct_points(rows, options), None
         _check_size(rows, points, options)
-        if noise is None and log_noise is not None:
-            noise = log_noise(points.X).exp() / points.counts[:, None]
-        elif noise is None:
-            noise = sample_noise(points, rows) if options.random else torch.zeros_like(points.means)
+        if link is None:
+            noise = noise_without_link(rows, points, options, log_dispersion)
+        else:
+            linearization = Linearization.at(link, rows, points, latent)
+            noise = noise_with_link(linearization, options, log_dispersion)
+            rows, points = linearization.working_rows(), linearization.working_points()
         y, several = by_output(points.means), len(rows.outputs.names) > 1
         X, noise = points.X.unsqueeze(-3) if several else points.X, by_output(noise).expand_as(y)
         if scaling is None:
@@ -88,11 +107,54 @@ class TrainingSet:
             gradients = ObservedGradients.of(rows.gradients, points, trend)
         if options.inducing_points is not None and options.inducing_points < y.shape[-1]:
             chosen = inducing.choose(trend.cube(X.detach()), options.inducing_points)
-        return cls(rows, points, options, trend, noise, correlation, gradients, chosen)
+        return cls(
+            rows, points, options, trend, noise, correlation, gradients, chosen, linearization
+        )
 
     @property
     def observations(self) -> Observations:
-        return Observations(self.rows, self.points, self.rows.inputs, self.options.quantile)
+        """The runs as they were given."""
+        rows = self.given_rows
+        return Observations(rows, self.given_points, rows.inputs, self.options.quantile)
+
+    @property
+    def given_rows(self) -> Rows:
+        return self.rows if self.linearization is None else self.linearization.rows
+
+    @property
+    def given_points(self) -> Points:
+        return self.points if self.linearization is None else self.linearization.points
+
+    @property
+    def range_link(self) -> RangeLink | None:
+        """The link, unless it is the identity for every output."""
+        return None if self.linearization is None else self.linearization.link
+
+    @property
+    def link(self) -> Link:
+        return self.range_link or IDENTITY
+
+    @property
+    def latent(self) -> Tensor:
+        """(..., n, m): where the link is linearised."""
+        return self.points.means if self.linearization is None else self.linearization.latent
+
+    @property
+    def is_scored(self) -> Tensor:
+        """(..., 1, m): which outputs have both a link and noise, and so need Fisher scoring."""
+        is_noisy = self.outputs_last(self.noise.any(-1, keepdim=True)) | bool(self.options.nugget)
+        link = self.range_link
+        return is_noisy & (False if link is None else ~link.is_identity)
+
+    @property
+    def shape(self) -> ShapeConstraint | None:
+        """The known shape, unless it consists of bounds that the link already keeps."""
+        shape, link = self.options.shape, self.range_link
+        if shape is None or link is None or any(shape.signs):
+            return shape
+        keeps_low = shape.low is None or bool((link.low >= shape.low).all())
+        keeps_high = shape.high is None or bool((link.high <= shape.high).all())
+        return None if keeps_low and keeps_high else shape
 
     @property
     def device(self) -> torch.device:
@@ -108,7 +170,7 @@ class TrainingSet:
 
     @property
     def y(self) -> Tensor:
-        """(*members, n), in the outputs' units."""
+        """(*members, n), not standardised."""
         return by_output(self.points.means)
 
     @property
@@ -128,6 +190,13 @@ class TrainingSet:
         rows = self.rows if pooled else self.rows_of_means()
         return Skewness.of(rows, self.points, self.options.crn)
 
+    def takes(self, y: Tensor) -> bool:
+        """Whether further outputs (..., a, m) lie where the link is defined."""
+        if (link := self.range_link) is None:
+            return True
+        inside = link.contains(y).where(self.is_scored, link.contains(y, strictly=True))
+        return bool(inside.all())
+
     def check_plain(self, user: str) -> None:
         if self.gradients is not None or self.inducing is not None:
             raise InputError(f"{user} needs an exact model without gradients.")
@@ -142,6 +211,12 @@ class TrainingSet:
     def outputs_last(self, values: Tensor) -> Tensor:
         """Values (*members, a) as (..., a, outputs)."""
         return values.mT if self.num_outputs > 1 else values.unsqueeze(-1)
+
+    def in_output_units(self, latent: Tensor) -> Tensor:
+        """The means (..., *members, a) that have these latent values."""
+        if self.linearization is None:
+            return latent
+        return by_output(self.link.inverse(self.outputs_last(latent)))
 
     def gradients_by_output(self, values: Tensor) -> Tensor:
         """Values (*members, a, k) as (..., a, outputs, k)."""
@@ -170,6 +245,19 @@ class TrainingSet:
             noise=self.outputs_last(self.noise),
             gradients=self.gradients.values if self.gradients else None,
             noise_correlation=self.noise_correlation,
+        )
+
+    def given_rows_of_means(self) -> Rows:
+        """The same in the outputs' own units."""
+        rows = self.rows_of_means()
+        if self.linearization is None:
+            return rows
+        slopes, gradients = self.linearization.slopes, rows.gradients
+        return replace(
+            rows,
+            y=self.given_points.means,
+            noise=self.outputs_last(self.noise) * slopes.square(),
+            gradients=None if gradients is None else gradients * slopes[..., None],
         )
 
     def design(self) -> tuple[Tensor, Tensor]:
@@ -220,19 +308,24 @@ class TrainingSet:
             self.trend.scale,
         )
         factor, scale = factor.reshape(-1, factor.shape[-1]), scale.reshape(-1, self.num_outputs)
-        return replace(self.options.search(factor, scale, profiled), families=self.families)
+        search = replace(self.options.search(factor, scale, profiled), families=self.families)
+        if (link := self.range_link) is None or not self.is_scored.any():
+            return search
+        if self.options.fits_nugget:
+            # A flag's variance follows from its mean, which leaves nothing for a nugget.
+            is_flag = by_output(link.is_flag).expand(*self.members, 1).flatten()
+            for end in (search.lower, search.upper):
+                Parameters.of(end).log_nugget.masked_fill_(is_flag, NO_NUGGET)
+        features = 0 if self.options.user_kernel else factor.shape[-1]
+        applies = self.is_scored & (link.is_discrete | PRIOR_ALL[0])
+        applies = by_output(applies).expand(*self.members, 1).flatten()
+        return replace(search, prior=latent_prior(search, features, scale.flatten(), applies))
 
     def search(self) -> Search:
         settings = self.options.settings
         free = self.options.process_variance.is_default and not (settings and settings.sets_scale)
         search = self.box(free and not self.noise.any())
         return search if settings is None else settings.restrict(search, self.trend.scale)
-
-
-def sample_noise(points: Points, rows: Rows) -> Tensor:
-    """(..., n, m): each mean's variance by its own runs, or by its neighbours' if it has one."""
-    unit = UnitCube.around(rows.inputs, points.X)(points.X)
-    return observations.filled_variances(points, unit) / points.counts[:, None]
 
 
 def _caps(noise: Tensor) -> Tensor:
@@ -247,7 +340,7 @@ def _caps(noise: Tensor) -> Tensor:
     return shared / (noise[..., None] * noise[..., None, :]).sqrt()
 
 
-def _distinct_points(rows: Rows, options: Options) -> Points:
+def distinct_points(rows: Rows, options: Options) -> Points:
     if rows.noise is not None or (options.nugget is not None and not options.random):
         return observations.keep_apart(rows)
     if not options.random:

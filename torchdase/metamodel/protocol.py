@@ -16,9 +16,11 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from torch import Tensor
 
+from torchdase._data.observations import Points, Rows
 from torchdase._numerics.devices import chunks, joined
 from torchdase.errors import InputError
 from torchdase.metamodel.error_law import ErrorLaw
+from torchdase.metamodel.links import RangeLink
 from torchdase.metamodel.noise_shape import Residuals
 from torchdase.metamodel.observations import Observations
 from torchdase.metamodel.shapes import ShapeConstraint
@@ -78,6 +80,14 @@ class ProcessErrors(NamedTuple):
     noise: np.ndarray | None  # the known variance of each mean, if that is independent and exact
 
 
+class Working(NamedTuple):
+    """The working responses of a model with a link, of which that model is a linear function."""
+
+    link: RangeLink
+    rows: Rows
+    points: Points
+
+
 @dataclass(frozen=True, eq=False)
 class Smoother:
     """The model as a linear function of the points' means, on the scale of the fit."""
@@ -91,6 +101,7 @@ class Smoother:
     # For a regression at new points (a, k): its mean, variance and degrees of freedom, and a run's
     # variance; each (a, m).
     at: Callable[[Tensor], tuple[Tensor, Tensor, Tensor, Tensor]] | None = None
+    working: Working | None = None  # in place of the observations' own rows and points
 
 
 def leave_one_out_weights(residual_weights: np.ndarray, least: float = 0.0) -> np.ndarray:

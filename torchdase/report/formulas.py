@@ -53,7 +53,7 @@ def _member(values: Tensor, j: int, dimensions: int) -> np.ndarray:
 
 def _kriging(state: KrigingState, outputs: int, points: int) -> dict[str, Any] | None:
     data, options = state.data, state.data.options
-    if options.user_kernel or options.shape or callable(options.trend) or data.gradients:
+    if options.user_kernel or data.shape or callable(options.trend) or data.gradients:
         return None
     X = data.points.X if data.inducing is None else data.points.X[data.inducing]
     affordable = _MOST_WORK / (outputs * points * len(X) ** 2)

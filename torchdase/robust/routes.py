@@ -166,7 +166,7 @@ class IntegratedRoute(OneModelRoute):
 def is_separable(state: KrigingState, space: Space) -> bool:
     """Whether the integrated route can take this model of the space."""
     data, used = state.data, state.predictor.correlation.families
-    plain = data.options.trend == "constant" and not (data.options.shape or data.gradients)
+    plain = data.options.trend == "constant" and not (data.shape or data.gradients)
     return plain and _has_inputs(data.rows.inputs, space) and all(f.name in SEPARABLE for f in used)
 
 

@@ -20,13 +20,14 @@ from torchdase._data.observations import Rows
 from torchdase._files.archive import group
 from torchdase._numerics.devices import detached, grad_mode
 from torchdase.errors import InputError
+from torchdase.kriging.estimation import refitted_beyond_range
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.interop.gpytorch_model import GPyTorchKriging
 from torchdase.kriging.interop.pathwise import draw_paths
 from torchdase.kriging.interop.posterior import KrigingPosterior
-from torchdase.kriging.state import KrigingState
+from torchdase.kriging.noise.dispersion import noise_options, noise_rows
+from torchdase.kriging.state import KrigingState, stored_link
 from torchdase.kriging.training import TrainingSet
-from torchdase.kriging.variants.heteroscedastic import noise_options, noise_rows
 
 _NOISE_ROWS = ("X", "y", "noise")
 
@@ -42,7 +43,7 @@ class BoTorchKriging(GPyTorchKriging, GPyTorchModel, FantasizeMixin):
 
     @property
     def _supports_cache_root(self) -> bool:
-        return self._data.options.shape is None
+        return self._data.shape is None and self._data.range_link is None
 
     def posterior(
         self,
@@ -91,7 +92,14 @@ class BoTorchKriging(GPyTorchKriging, GPyTorchModel, FantasizeMixin):
         """
         new = self._read_new(X, Y)
         noise = None if noise is None else noise.to(new.y)
-        return self._of(self._with_data().conditioned(new.X, new.y, noise))
+        state = self._with_data()
+        if not state.data.takes(new.y):
+            noise = state.output_run_variance(new.X) if noise is None else noise
+            rows = state.data.given_rows_of_means().extended(
+                replace(new, noise=noise.expand_as(new.y))
+            )
+            return self._of(refitted_beyond_range(state, rows))
+        return self._of(state.conditioned(new.X, new.y, noise))
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, noise: Tensor | None = None) -> Self:
         """GPyTorch's name for `condition_on_observations`, with shapes as in `train_targets`."""
@@ -108,13 +116,13 @@ class BoTorchKriging(GPyTorchKriging, GPyTorchModel, FantasizeMixin):
         """Models that have each seen one draw of runs at X, by default with the noise of a run."""
         if observation_noise is None:
             fitted = self.snapshot()
-            observation_noise = fitted.state.run_variance(fitted.observations.read(X))
+            observation_noise = fitted.state.output_run_variance(fitted.observations.read(X))
         return super().fantasize(X, sampler, observation_noise, **kwargs)
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False, **_: Any
     ) -> Any:
-        """Take the parameters, the scaling and any model of the noise. The data stay."""
+        """Take the parameters, the scaling, the link and any model of the noise. The data stay."""
         return torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *rest: Any) -> None:
@@ -126,22 +134,35 @@ class BoTorchKriging(GPyTorchKriging, GPyTorchModel, FantasizeMixin):
         if fitted and (noise := fitted.state.noise_model):
             own = noise.stored() | {name: getattr(noise.data.rows, name) for name in _NOISE_ROWS}
             destination |= {f"{prefix}noise_model.{n}": part.clone() for n, part in own.items()}
+        if fitted and fitted.state.data.range_link is not None:
+            stored = fitted.state.stored()
+            names = [name for name in stored if name.startswith("link_") or name == "latent"]
+            destination |= {f"{prefix}link.{name}": stored[name].clone() for name in names}
+
+    def _popped(self, state_dict: dict[str, Any], prefix: str) -> dict[str, Tensor]:
+        """Take the tensors with this prefix out of the dictionary."""
+        names = list(group(state_dict, prefix))
+        return {name: state_dict.pop(prefix + name).to(self.device, copy=True) for name in names}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         """This comes before the modules load theirs, which the next snapshot then finds changed."""
         seed, data = int(state_dict.pop(f"{prefix}seed", 0)), self._data
-        own = group(state_dict, f"{prefix}noise_model.")
-        own = {
-            name: state_dict.pop(f"{prefix}noise_model.{name}").to(self.device, copy=True)
-            for name in own
-        }
+        of_noise, of_link = (
+            self._popped(state_dict, f"{prefix}{part}.") for part in ("noise_model", "link")
+        )
         super()._load_from_state_dict(state_dict, prefix, *rest)
-        state = self._read()
-        if own:
-            rows = noise_rows(data.rows, *(own[name] for name in _NOISE_ROWS))
-            noise = KrigingState.restored(rows, noise_options(data.rows), own)
-            self._hold_data(TrainingSet.of(data.rows, data.options, data.scaling(), noise.mean))
-            state = replace(state, data=detached(self._data), noise_model=noise)
+        state, rows, link = self._read(), data.given_rows, stored_link(of_link)
+        if of_noise:
+            logs = noise_rows(rows, *(of_noise[name] for name in _NOISE_ROWS))
+            noise_model = KrigingState.restored(logs, noise_options(rows), of_noise)
+            state = replace(state, noise_model=noise_model)
+        if of_noise or link or data.range_link:
+            latent = of_link.get("latent")
+            latent = latent if latent is not None and latent.shape == data.latent.shape else None
+            log_dispersion = state.noise_model.mean if state.noise_model else None
+            data = TrainingSet.of(rows, data.options, data.scaling(), log_dispersion, link, latent)
+            self._hold_data(data)
+            state, self._may_have_left_mode = replace(state, data=detached(data)), link is not None
         self._fitted, self._untrained = FittedKriging(state, seed) if seed >= 0 else None, None
         self._fitted_contents = None
         nugget = state_dict.get(f"{prefix}likelihood.second_noise_covar.raw_noise")

@@ -2,7 +2,8 @@
 
 The module is the one source of truth: its data, parameters, priors and constraints are read again
 for each answer, and make a new `FittedKriging` whenever they have changed. The training data stay
-in the user's units, and scaling happens in `forward`.
+in the user's units, and scaling happens in `forward`. With a link, `train_targets` and `forward` are
+on its scale, as they are for a BoTorch model with an outcome transform.
 """
 
 from __future__ import annotations
@@ -22,8 +23,10 @@ from torch import Tensor
 from torchdase._data.observations import Rows
 from torchdase._numerics.devices import detached, grad_mode, map_tensors, on_device
 from torchdase.errors import InputError, NotFittedError, warn
+from torchdase.kriging.estimation import refitted_beyond_range
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.fitting.implicit import Sensitivity
+from torchdase.kriging.fitting.scoring import settled
 from torchdase.kriging.interop import modules
 from torchdase.kriging.interop.modules import (
     CorrelationKernel,
@@ -65,6 +68,7 @@ class GPyTorchKriging(ExactGP):
     _fitted: FittedKriging | None
     _fitted_contents: _Contents | None = None  # of the modules then; None once the data changed
     _sensitivity: Sensitivity | None = None  # after a differentiable fit
+    _may_have_left_mode = False  # whether a link must be linearised anew
 
     @classmethod
     def _of(cls, state: KrigingState, samples: PredictorSamples | None = None) -> Self:
@@ -193,7 +197,7 @@ class GPyTorchKriging(ExactGP):
             self._checked = children
         if not self._data_contents.equals(_Contents.of(self._observed())):
             X, y, noise = self._observed()
-            self._replace_data(self._data.drop_output_dim(X), y, noise)
+            self._replace_data(self._data.drop_output_dim(X), y, noise, are_working=True)
             now = self._observed()
             if all(
                 a.shape == b.shape and a.dtype == b.dtype
@@ -206,11 +210,18 @@ class GPyTorchKriging(ExactGP):
         if self._may_have_moved:
             self._may_have_moved = False
             self._project()
+        if self._may_have_left_mode:
+            self._may_have_left_mode = False
+            state = self._read()
+            self._hold_data(settled(state.like(self._data.given_rows, state.data.latent)).data)
 
     @grad_mode(True)
-    def _replace_data(self, X: Any, y: Tensor, noise: Tensor | None) -> None:
-        """The targets become the points' means, with known noise. The scaling stays."""
-        data, old = self._data, self._data.rows_of_means()
+    def _replace_data(self, X: Any, y: Tensor, noise: Tensor | None, are_working: bool) -> None:
+        """The targets become the points' means, with known noise. The scaling and the link stay.
+
+        The noise is on the link's scale, and so are the targets if they `are_working` responses.
+        """
+        data, old, latent = self._data, self._data.given_rows_of_means(), None
         rows = Rows.read(X, data.outputs_last(y), data.device, old.inputs, old.outputs)
         if rows.y.shape[:-2] != old.y.shape[:-2]:
             raise InputError(
@@ -219,21 +230,31 @@ class GPyTorchKriging(ExactGP):
         if rows.y.shape == old.y.shape and noise is not None:
             known = data.outputs_last(noise.to(rows.y).expand_as(data.noise)).clone()
             rows = replace(old, X=rows.X, y=rows.y, noise=known)
+            if data.linearization is not None:
+                rows, latent = data.linearization.given(rows, are_working, data.is_scored)
         elif data.noise.any() or data.gradients:
             raise InputError(
                 "The number of points can change only without known noise or gradients. Use add, "
                 "or build a new model."
             )
         else:
-            rows = replace(rows, noise=torch.zeros_like(rows.y))
+            y = data.link.inverse(rows.y) if are_working else rows.y
+            rows = replace(rows, y=y, noise=torch.zeros_like(y))
+        if not (are_working or data.takes(rows.y)):
+            self._hold(refitted_beyond_range(self._read(), rows), 0)
+            return
         scaling = map_tensors(replace(data, trend=self.mean_module.trend).scaling(), Tensor.clone)
-        self._hold_data(TrainingSet.of(rows, data.options, scaling))
+        self._hold_data(TrainingSet.of(rows, data.options, scaling, None, data.range_link, latent))
+        self._may_have_left_mode = data.range_link is not None and not are_working
         self._fitted_contents = None
 
     def set_train_data(
         self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True
     ) -> None:
-        """GPyTorch's way to replace the data in place, shaped as `train_targets` is."""
+        """GPyTorch's way to replace the data in place, shaped as `train_targets` is.
+
+        The targets are in the outputs' own units, even if the model has a link.
+        """
         data, (old, y, noise) = self._data, self._observed()
         data.check_plain("set_train_data")
         X = inputs[0] if isinstance(inputs, tuple | list) else old if inputs is None else inputs
@@ -243,7 +264,7 @@ class GPyTorchKriging(ExactGP):
             )
         self._data = replace(data, noise_correlation=None)
         X = data.drop_output_dim(X) if X.ndim == old.ndim else X
-        self._replace_data(X, y if targets is None else targets, noise)
+        self._replace_data(X, y if targets is None else targets, noise, are_working=targets is None)
 
     def _options(self) -> Options:
         frozen = not any(parameter.requires_grad for parameter in self.parameters())

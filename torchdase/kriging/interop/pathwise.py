@@ -66,7 +66,7 @@ class PosteriorPaths(SamplePath):
         features = state.predictor.covariance(unit, seen, *self._anchors) @ self._root
         mean, variance = map(by_output, state.moments_of(unit, seen))
         size = ((variance + 1e-300) / (features.square().sum(-1) + 1e-100)).sqrt()
-        return mean + size * (features @ self._normals)[..., 0]
+        return state.data.in_output_units(mean + size * (features @ self._normals)[..., 0])
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """Kriging is no ensemble in BoTorch's sense."""

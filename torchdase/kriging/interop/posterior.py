@@ -23,6 +23,7 @@ from torchdase.kriging.correlations import Correlation, Family
 from torchdase.kriging.predictor import Projection
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import by_output
+from torchdase.metamodel.links import RangeLink
 
 # A posterior over more points than this leaves its covariance matrix unevaluated.
 _DENSE_POINTS = 1024
@@ -66,20 +67,20 @@ class KrigingPosterior(GPyTorchPosterior):
         unit, seen = state.project(X)
         (mean, variance), scale = state.moments_of(unit, seen), state.process_variance
         covariance = _covariance(state, unit, seen)
-        added = state.run_variance(X) if noise is True else noise
+        added, link = (
+            state.output_run_variance(X) if noise is True else noise,
+            state.data.range_link,
+        )
         if outputs is not None and state.data.num_outputs > 1:
             if isinstance(added, Tensor) and (noise is True or added.shape[-1] > len(outputs)):
                 added = added[..., outputs]
             member = outputs[0] if len(outputs) == 1 else torch.tensor(outputs, device=X.device)
             mean, variance, scale = mean[..., outputs], variance[..., outputs], scale[..., member]
-            covariance = covariance[..., member, :, :]
-        if isinstance(added, Tensor):
-            added = added.to(variance).expand_as(variance)
-            variance, covariance = (
-                variance + added,
-                covariance + DiagLinearOperator(by_output(added)),
-            )
-        return cls(mean, variance, covariance, scale)
+            covariance, link = covariance[..., member, :, :], link and link.of_outputs(outputs)
+        run_noise = added.to(variance).expand_as(variance) if isinstance(added, Tensor) else None
+        if link is not None:
+            return LinkedPosterior(link, mean, variance, covariance, scale, run_noise)
+        return cls(mean, *_with_noise(variance, covariance, run_noise), scale)
 
     @property
     def variance(self) -> Tensor:
@@ -102,6 +103,59 @@ class KrigingPosterior(GPyTorchPosterior):
         shape, mean = torch.Size([1] if sample_shape is None else sample_shape), self.mean
         normals = torch.randn(shape + mean.shape, dtype=mean.dtype, device=mean.device)
         return self.rsample_from_base_samples(shape, normals)
+
+
+class LinkedPosterior(KrigingPosterior):
+    """The posterior of outputs with a link, in their own units.
+
+    Samples go through the link, and so stay within the outputs' range. `distribution` is the normal
+    one with the same means and variances as `predict`, which is what analytic criteria take.
+    """
+
+    def __init__(
+        self,
+        link: RangeLink,
+        latent: Tensor,
+        latent_variance: Tensor,
+        covariance: LinearOperator,
+        scale: Tensor,
+        noise: Tensor | None,
+    ) -> None:
+        """The covariance and the scale are the latent process's. The noise is in output units."""
+        mean, variance = link.moments(latent, latent_variance)
+        slopes = link.slope(latent)
+        ratios = (variance / latent_variance.clamp_min(1e-300)).where(
+            latent_variance > 1e-30, slopes.square()
+        )
+        stretch = DiagLinearOperator(by_output(ratios.clamp_min(1e-300).sqrt()))
+        stretched = MatmulLinearOperator(stretch, MatmulLinearOperator(covariance, stretch))
+        super().__init__(mean, *_with_noise(variance, stretched, noise), scale)
+        latent_noise = None
+        if noise is not None:
+            # Under the logarithm, this lognormal noise has the run's mean and its variance.
+            latent_noise = noise / slopes.square()
+            latent_noise = latent_noise.where(link.is_identity, latent_noise.log1p())
+            latent = latent - link.curvature(latent) * latent_noise / 2
+        self._link = link
+        self._latent = KrigingPosterior(
+            latent, *_with_noise(latent_variance, covariance, latent_noise), scale
+        )
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        return self._link.inverse(
+            self._latent.rsample_from_base_samples(sample_shape, base_samples)
+        )
+
+    def quantile(self, value: Tensor) -> Tensor:
+        return self._link.inverse(self._latent.quantile(value))
+
+
+def _with_noise(
+    variance: Tensor, covariance: LinearOperator, noise: Tensor | None
+) -> tuple[Tensor, LinearOperator]:
+    if noise is None:
+        return variance, covariance
+    return variance + noise, covariance + DiagLinearOperator(by_output(noise))
 
 
 def _covariance(state: KrigingState, unit: Tensor, seen: Projection) -> LinearOperator:

@@ -14,15 +14,17 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torchdase._numerics.devices import grad_mode
 from torchdase.errors import InputError, warn
 from torchdase.kriging import diagnostics
+from torchdase.kriging.estimation import estimate, link_obstacle
 from torchdase.kriging.fitting.implicit import Sensitivity, check_differentiable
 from torchdase.kriging.fitting.likelihood import Estimator
 from torchdase.kriging.fitting.multistart import N_STARTS
+from torchdase.kriging.fitting.scoring import following_runs
 from torchdase.kriging.interop.botorch_model import BoTorchKriging
 from torchdase.kriging.interop.settings import priors_of
 from torchdase.kriging.interop.user_kernel import UserKernel, train_without_dropout
+from torchdase.kriging.noise.dispersion import following_noise
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import TrainingSet
-from torchdase.kriging.variants.heteroscedastic import fit_with_noise, following_noise
 
 # A layer that keeps running averages sees the training points at most so often after a fit.
 _SETTLING_PASSES = 300
@@ -45,7 +47,7 @@ class TrainableKriging(BoTorchKriging):
                 "the priors in covar_module and likelihood.second_noise_covar. Train the model "
                 "with a torch optimiser instead."
             )
-        rows, options = self._data.rows, replace(self._options(), estimator=estimator)
+        rows, options = self._data.given_rows, replace(self._options(), estimator=estimator)
         if options.user_kernel:
             k = len(rows.inputs.feature_names)
             family = UserKernel(options.user_kernel.kernel, k, self.device, training=True)
@@ -54,14 +56,18 @@ class TrainableKriging(BoTorchKriging):
         diagnostics.check_trend(data)
         if differentiable:
             check_differentiable(data)
-        state, converged = fit_with_noise(data, seed, n_starts)
+        state, converged = estimate(data, seed, n_starts, link_obstacle(data, differentiable))
+        if differentiable and state.data.is_scored.any():
+            raise InputError("differentiable=True takes a link only for outputs without noise.")
         if options.user_kernel:
             self._settle_buffers(state)
         if any(part.requires_grad for part in rows.tensors().values()):
             noise: Any = state.noise_model.mean if state.noise_model else None
             if differentiable and state.noise_model:
                 noise = following_noise(state.noise_model, data)
-            state = replace(state, data=TrainingSet.of(rows, options, state.data.scaling(), noise))
+            scaling, link, latent = state.data.scaling(), state.data.range_link, state.data.latent
+            data = TrainingSet.of(rows, options, scaling, noise, link, latent)
+            state = following_runs(replace(state, data=data), state)
         self._hold(state, seed)
         fitted = self.snapshot()
         self._sensitivity = Sensitivity(fitted.state) if differentiable else None

@@ -19,13 +19,13 @@ from torchdase._numerics.devices import as_float64, grad_mode
 from torchdase.errors import FitError, InputError, warn
 from torchdase.kriging.fitting.search import curvature, information
 from torchdase.kriging.fitting.warm_start import WarmStart
+from torchdase.kriging.noise import dispersion
+from torchdase.kriging.noise.variances import sample_noise
 from torchdase.kriging.state import KrigingState
-from torchdase.kriging.training import by_output, sample_noise
-from torchdase.kriging.uncertainty.calibration import calibration_of
+from torchdase.kriging.training import by_output
 from torchdase.kriging.uncertainty.functionals import functional
 from torchdase.kriging.uncertainty.paths import Paths
 from torchdase.kriging.uncertainty.samples import Ensemble, PredictorSamples, aligned
-from torchdase.kriging.variants import heteroscedastic
 from torchdase.metamodel.error_law import ErrorLaw
 from torchdase.metamodel.protocol import Resampling
 
@@ -41,12 +41,12 @@ def bootstrap(state: KrigingState, asked: Resampling, rng: np.random.Generator) 
         raise InputError("Give monotone and output_bounds to the Kriging model itself.")
     if method == "residuals":
         raise InputError("method='residuals' is for a Polynomial; use 'conditional'.")
-    if data.options.shape is not None or data.inducing is not None:
+    if data.shape is not None or data.inducing is not None:
         if method != "auto" or crn is not None:
             raise InputError("A model with a shape or inducing points takes only method='auto'.")
         drawn = Ensemble(state, draw_predictors(state, count, rng))
         drawn.means = drawn.predictions(data.points.X[..., :_SHOWN_POINTS, :], False)
-        drawn.method = "accepted" if data.options.shape else "posterior"
+        drawn.method = "accepted" if data.shape else "posterior"
         return drawn
     if method == "auto":
         method = "replications" if data.has_runs else "conditional"
@@ -71,7 +71,7 @@ def bootstrap(state: KrigingState, asked: Resampling, rng: np.random.Generator) 
 @grad_mode(False)
 def draw_predictors(state: KrigingState, count: int, rng: np.random.Generator) -> PredictorSamples:
     """Bootstrapped predictors, or without replications posterior paths; of the known shape."""
-    shape, observations = state.data.options.shape, state.data.observations
+    shape, observations = state.data.shape, state.data.observations
 
     def draw(size: int) -> Ensemble:
         if state.data.has_runs and state.data.inducing is None:
@@ -120,9 +120,14 @@ def _noise_for(state: KrigingState, run_variances: Tensor) -> Tensor:
     data, options = state.data, state.data.options
     if data.rows.noise is not None or options.quantile is not None or not options.random:
         return data.noise
-    if state.noise_model is not None:
-        return by_output(heteroscedastic.resampled(data, state.noise_model, run_variances))
-    return by_output(sample_noise(replace(data.points, run_variances=run_variances), data.rows))
+    if state.noise_model is not None and options.noise != "sample":
+        noise = dispersion.resampled(data, state.noise_model, run_variances)
+    else:
+        noise = sample_noise(replace(data.points, run_variances=run_variances), data.rows)
+    if (link := data.range_link) is not None:
+        # Noise that follows a link depends on the means, which the resamples' spread does not show.
+        noise = noise.where(link.is_identity, data.outputs_last(data.noise))
+    return by_output(noise)
 
 
 class _Refits(Ensemble):
@@ -163,16 +168,21 @@ class _Refits(Ensemble):
         super().__init__(state, PredictorSamples(x, coefficients, weights, state.predictor.X))
         self.kept, self._y = kept, y[kept]
         self.means = data.outputs_last(data.trend.restore(self._y[..., : len(data.points.counts)]))
+        if (linearization := data.linearization) is not None:
+            self.means = (data.link.inverse if simulated else linearization.means_of)(self.means)
 
     def error_law(self, X: Tensor, centre: Tensor, variance: Tensor, gradient: bool) -> ErrorLaw:
         """The resamples have half the say, as far as the error is noise.
 
         They come from the fit, so only cross-validation can tell how well that interpolates.
         """
-        parts = calibration_of(self.state).errors(self.state, X, gradient)
+        law = self._law_around(X, centre, gradient)
+        parts = law.parts
+        if not gradient:
+            variance = variance / self.state.data.link.slope(law.centre).square()
         share = (parts.noise / parts.variance).nan_to_num(0) / 2
         factor = 1 + share * ((variance / parts.variance).nan_to_num(1, 1) - 1)
-        return ErrorLaw(centre, parts.scaled(factor))
+        return replace(law, parts=parts.scaled(factor))
 
 
 class _Simulated(_Refits):
@@ -205,12 +215,23 @@ class _Simulated(_Refits):
             process = (
                 process + (trend.basis(points) @ original.factors.coefficients[..., None])[..., 0]
             )
-            return process - self._standardized(points, part)
+            return self.state.scale * (process - self._standardized(points, part))
 
-        errors = self._evaluate(error, X, gradient, 0)
-        left = self._known_trend_variance(X, gradient)
-        normals = self._normals.view(-1, *[1] * left.ndim)
-        return centre + errors + normals * left.sqrt(), errors.square().mean(0) + left
+        def latent_errors(of_gradient: bool) -> tuple[Tensor, Tensor]:
+            errors = self._evaluate(error, X, of_gradient)
+            left = self._known_trend_variance(X, of_gradient)
+            normals = self._normals.view(-1, *[1] * left.ndim)
+            return errors + normals * left.sqrt(), errors.square().mean(0) + left
+
+        errors, variance = latent_errors(gradient)
+        if (link := self.state.data.range_link) is None:
+            return centre + errors, variance
+        latent = self.state.mean(X)
+        if not gradient:
+            return link.inverse(latent + errors), link.moments(latent, variance)[1]
+        slopes = link.slope(latent + latent_errors(False)[0])[..., None]
+        samples = slopes * (centre / link.slope(latent)[..., None] + errors)
+        return samples, (samples - centre).square().mean(0)
 
     def _known_trend_variance(self, X: Tensor, gradient: bool) -> Tensor:
         """Shaped as the predictions or the gradient."""

@@ -19,10 +19,10 @@ from torchdase.errors import warn
 from torchdase.kriging.correlations import SEPARABLE
 from torchdase.kriging.fitting.fit import fit, refit
 from torchdase.kriging.fitting.multistart import Multistart
+from torchdase.kriging.noise.dispersion import noise_options, noise_rows
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import TrainingSet, by_output
 from torchdase.kriging.uncertainty.paths import Paths
-from torchdase.kriging.variants.heteroscedastic import noise_options, noise_rows
 from torchdase.metamodel.noise_shape import NoiseShape, Residuals
 from torchdase.metamodel.observations import Observations
 from torchdase.metamodel.protocol import FittedModel
@@ -51,7 +51,7 @@ class _Evidence(NamedTuple):
     @classmethod
     def of(cls, residuals: Residuals) -> _Evidence:
         """Sample variances; for a single run, its squared residual over its share."""
-        own, fitted, shares, variances, _ = residuals
+        own, fitted, shares, variances = residuals[:4]
         points, noise = own.points, own.rows.noise
         if noise is not None and noise.any() and own.rows.run_variances is None:
             return cls(own.X, variances, torch.full_like(variances, _KNOWN))

@@ -56,10 +56,25 @@ class Ensemble(Refits):
         self, X: Tensor, centre: Tensor, variance: Tensor, gradient: bool
     ) -> ErrorLaw | None:
         """With a known shape the model's own, since the accepted resamples vary too little."""
-        if (shape := self.state.data.options.shape) is None:
+        if (shape := self.state.data.shape) is None:
             return None
-        law = ErrorLaw(centre, calibration_of(self.state).errors(self.state, X, gradient))
+        law = self._law_around(X, centre, gradient)
         return law if gradient else law.within(shape.clamp)
+
+    def _law_around(self, X: Tensor, centre: Tensor, gradient: bool) -> ErrorLaw:
+        """The model's own errors, around a prediction or a gradient in the outputs' units."""
+        state, link = self.state, self.state.data.range_link
+        error_model = calibration_of(state)
+        parts = error_model.errors(state, X, gradient)
+        if link is None:
+            return ErrorLaw(centre, parts)
+        if not gradient:
+            return ErrorLaw(link(centre), parts, link.inverse)
+        # The gradient is h′(η)∇η, so the error of η adds to that of ∇η.
+        latent = state.mean(X)
+        of_level = link.curvature(latent).square() * error_model.errors(state, X).variance
+        of_level = of_level[..., None] * centre.square() / parts.variance.clamp_min(1e-300)
+        return ErrorLaw(centre, parts.scaled(link.slope(latent).square()[..., None] + of_level))
 
     def parameters(self) -> dict[str, Tensor]:
         data, named = self.state.data, Parameters.of(self.predictors.parameters)
@@ -76,8 +91,12 @@ class Ensemble(Refits):
         return {name: data.outputs_last(own[..., None])[..., 0, :] for name, own in found.items()}
 
     def predictions(self, X: Tensor, gradient: bool) -> Tensor:
-        offset = self.state.data.trend.offset[..., None]
-        return self._evaluate(self._standardized, X, gradient, offset)
+        data = self.state.data
+
+        def means(points: Tensor, part: slice) -> Tensor:
+            return data.in_output_units(data.trend.restore(self._standardized(points, part)))
+
+        return self._evaluate(means, X, gradient)
 
     def _standardized(self, points: Tensor, part: slice) -> Tensor:
         """Points have a first dimension for the predictors, which may be of size one."""
@@ -90,13 +109,10 @@ class Ensemble(Refits):
         return (trend.basis(points) * coefficients[..., None, :]).sum(-1) + sums
 
     def _evaluate(
-        self,
-        function: Callable[[Tensor, slice], Tensor],
-        X: Tensor,
-        gradient: bool,
-        offset: Tensor | float,
+        self, function: Callable[[Tensor, slice], Tensor], X: Tensor, gradient: bool
     ) -> Tensor:
-        data, scale = self.state.data, self.state.scale
+        """A function of the points and of some predictors, or its gradient, for all of them."""
+        data = self.state.data
         weights, centres = self.predictors.weights, self.predictors.centres
         X = data.add_output_dim(X)
         batch = torch.broadcast_shapes(X.shape[:-2], data.members)
@@ -106,9 +122,9 @@ class Ensemble(Refits):
 
         def of_some(part: slice) -> Tensor:
             if not gradient:
-                return data.outputs_last(offset + scale * function(X, part))
+                return data.outputs_last(function(X, part))
             points = X.expand(part.stop - part.start, *batch, -1, -1)
             values = pointwise_gradient(lambda x: function(x, part), points)
-            return data.gradients_by_output(scale[..., None] * values)
+            return data.gradients_by_output(values)
 
         return joined(map(of_some, chunks(len(weights), each, X.device)), len(weights))

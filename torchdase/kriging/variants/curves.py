@@ -184,7 +184,9 @@ class CurveKriging:
         distinct, index = rows.y.unique(dim=0, return_inverse=True)
         scores = ((distinct - basis.centre) @ basis.shapes.T)[index]
         names = Outputs(numbered("component ", len(basis.shapes)), False)
-        self._scores = kriging_for(replace(rows, outputs=names, y=scores), correlation=correlation)
+        self._scores = kriging_for(
+            replace(rows, outputs=names, y=scores), correlation=correlation, link="identity"
+        )
 
     def fit(self, seed: int | None = 0) -> Self:
         """Estimate each component's parameters, all in one batch."""

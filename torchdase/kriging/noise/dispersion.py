@@ -12,12 +12,10 @@ from torch import Tensor
 from torchdase._data.arrays import distinct_rows
 from torchdase._data.observations import Points, Rows, has_ties
 from torchdase._data.skewness import Skewness, unbiased_logs
-from torchdase._numerics.devices import detached, grad_mode, to_numpy
-from torchdase._numerics.streams import Purpose, stream
-from torchdase.kriging.fitting.fit import fit, refit
+from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.kriging.fitting.implicit import Sensitivity
-from torchdase.kriging.fitting.multistart import Multistart
-from torchdase.kriging.options import Options, Range, read_nugget
+from torchdase.kriging.noise.variances import LogDispersion
+from torchdase.kriging.options import Options, Range
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import TrainingSet, by_output
 
@@ -31,10 +29,10 @@ _FAMILIES = ("matern52", "product_matern32")
 # The least lengthscale, as a share of an input's range. With a shorter one the model follows single
 # sample variances, whose errors under skewed noise move with those of the means.
 _SHORTEST = 0.6
-# The joint fit takes so many steps of Fisher scoring.
-_SCORING_STEPS = 3
 # Scoring can overshoot from a poor start, so no point's target moves further than this at a time.
 _LONGEST_STEP = 3.0
+# A point that says nothing about the dispersion has this many times the usual error variance.
+_UNINFORMED = 10.0
 
 
 def suited_to(rows: Rows, points: Points, crn: bool, quantile: bool) -> Noise:
@@ -51,40 +49,10 @@ def suited_to(rows: Rows, points: Points, crn: bool, quantile: bool) -> Noise:
     return "joint" if biased or replicated.sum() >= _LEAST_POINTS else "sample"
 
 
-@grad_mode(False)
-def fit_with_noise(data: TrainingSet, seed: int, n_starts: int) -> tuple[KrigingState, Tensor]:
-    """As `fit`, with a model of the noise if the options call for one."""
-    data = detached(data)
-    rows, options = data.rows, data.options
-
-    def fitted(own: TrainingSet, count: int) -> tuple[KrigingState, Tensor]:
-        return fit(own, Multistart(count, stream(seed, Purpose.FIT)))
-
-    if options.noise == "sample" or rows.noise is not None:
-        return fitted(data, n_starts)
-    if options.noise == "kriging" or (data.points.counts > 1).sum() >= 3:
-        logs = log_sample_variances(data)
-    else:
-        constant = TrainingSet.of(rows, replace(options, nugget=read_nugget("fit", None)))
-        logs = _scoring_targets(fitted(constant, n_starts)[0])
-    noise_model = fitted(TrainingSet.of(logs, noise_options(rows)), 1)[0]
-    if options.noise == "kriging":
-        noise_model = noise_model.like(replace(logs, y=logs.y + _level(noise_model.mean, data)))
-    state, converged = fitted(TrainingSet.of(rows, options, None, noise_model.mean), n_starts)
-    for step in range(_SCORING_STEPS * (options.noise == "joint")):
-        logs = _scoring_targets(state)
-        if step:
-            noise_model = refit(noise_model.like(logs))
-        else:
-            noise_model = fitted(TrainingSet.of(logs, noise_options(rows)), 1)[0]
-        state = refit(replace(state, noise_model=noise_model).like(rows))
-    return replace(state, noise_model=noise_model), converged
-
-
 @grad_mode(True)
 def following_noise(model: KrigingState, data: TrainingSet) -> Callable[[Tensor], Tensor]:
     """The mean of a model of the sample variances, which autograd follows back to the runs."""
-    logs = log_sample_variances(data)
+    logs = log_sample_dispersions(data)
     logs = replace(logs, y=logs.y + (model.data.rows.y - logs.y).detach())
     own = TrainingSet.of(logs, model.data.options, model.data.scaling())
     mean = Sensitivity(model).following(replace(model, data=own, origin=model)).mean
@@ -92,11 +60,25 @@ def following_noise(model: KrigingState, data: TrainingSet) -> Callable[[Tensor]
     return lambda X: mean(X) + level
 
 
-def _level(log_noise: Callable[[Tensor], Tensor], data: TrainingSet) -> Tensor:
-    """(..., 1, m): the shift that makes the variances right on average, whatever their shape."""
+def levelled(noise_model: KrigingState, data: TrainingSet) -> KrigingState:
+    """The model of the log dispersion, shifted to be right on average for these runs."""
+    logs = noise_model.data.rows
+    return noise_model.like(replace(logs, y=logs.y + _level(noise_model.mean, data)))
+
+
+def _level(log_dispersion: LogDispersion, data: TrainingSet) -> Tensor:
+    """(..., 1, m): the shift that makes the dispersions right on average, whatever their shape."""
     points, freedom = data.points, data.points.counts[:, None] - 1
-    ratios = points.run_variances / log_noise(points.X).exp().clamp_min(1e-300)
-    level = (freedom * ratios).sum(-2, keepdim=True) / freedom.sum()
+    dispersions = points.run_variances
+    if (linearization := data.linearization) is not None:
+        # Against the fitted means, one large run counts in full. A few events in a count would
+        # count too much, so counts are held against their own means.
+        by_own_means, informative = linearization.sample_dispersions()
+        dispersions = dispersions / linearization.variance_function
+        dispersions = by_own_means.where(linearization.link.is_discrete, dispersions)
+        freedom = freedom * informative
+    ratios = dispersions / log_dispersion(points.X).exp().clamp_min(1e-300)
+    level = (freedom * ratios).sum(-2, keepdim=True) / freedom.sum(-2, keepdim=True)
     return level.where(level > 0, 1).log()
 
 
@@ -112,7 +94,7 @@ def noise_rows(like: Rows, X: Tensor, logs: Tensor, variances: Tensor) -> Rows:
     return Rows(like.inputs, outputs, X, logs, noise=variances.expand_as(logs))
 
 
-def log_sample_variances(data: TrainingSet) -> Rows:
+def log_sample_dispersions(data: TrainingSet) -> Rows:
     """log s² at the replicated points, less its bias, with the variance of its error."""
     points = data.points
     replicated = points.counts > 1
@@ -122,10 +104,16 @@ def log_sample_variances(data: TrainingSet) -> Rows:
         # A quantile's variance rests on the few runs that lie near it.
         freedom = 3.6 * (p * (1 - p) * counts).sqrt()
     X = points.X[..., replicated, :]
-    return noise_rows(data.rows, X, *unbiased_logs(variances, freedom, skewness))
+    if data.linearization is None:
+        return noise_rows(data.rows, X, *unbiased_logs(variances, freedom, skewness))
+    variances, informative = (
+        part[..., replicated, :] for part in data.linearization.sample_dispersions()
+    )
+    logs, errors = unbiased_logs(variances, freedom, skewness)
+    return noise_rows(data.rows, X, logs, errors.where(informative, _UNINFORMED * errors))
 
 
-def _scoring_targets(state: KrigingState) -> Rows:
+def scoring_targets(state: KrigingState) -> Rows:
     """One step of Fisher scoring on the joint likelihood of the mean's and the noise's processes.
 
     A point informs on its noise through its runs' spread, and through how far its mean lies from
@@ -142,7 +130,8 @@ def _scoring_targets(state: KrigingState) -> Rows:
     step = score / information
     # A large error still has its full pull, but over a shorter distance with more weight.
     excess = (step / (_LONGEST_STEP * (1 + 2 / information))).clamp_min(1)
-    logs = (noise * counts).log() + step / excess
+    dispersions = noise * counts / data.link.latent_variance_function(data.latent)
+    logs = dispersions.log() + step / excess
     return noise_rows(data.rows, points.X, logs, 2 / (information * excess))
 
 

@@ -1,0 +1,251 @@
+"""Which link the runs suggest for each output, before anything is fitted.
+
+An output's range has an end where the user's `output_bounds` say so. Otherwise it may have one at
+0, if no run passes that, and a share may have another at 1. There are three kinds of evidence that
+such an end is real:
+
+- The output has only two values, so it is a flag.
+- Its noise vanishes towards the end: runs lie exactly there, or the points' sample variances fall
+  with their means' distance from it, by Taylor's power law s² ∝ distance^power.
+- Its values span orders of magnitude, and look more normal through the link. This is the only
+  evidence that a deterministic simulator can give, and is the weakest.
+
+Arrays have a row for each of the S members, and a column for each run or point.
+"""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import polygamma
+from torch import Tensor
+
+from torchdase._data.observations import Points, Rows
+from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase.errors import InputError, listing
+from torchdase.kriging.options import Options
+from torchdase.metamodel.links import RangeLink
+
+# Fewer runs than this are too few to tell an output's kind: three zeros and ones may be anything.
+_LEAST_RUNS = 8
+# Taylor's power counts from this value and this many standard errors on. Asking less would take
+# more outputs with constant noise for a fit that they do not need.
+_LEAST_POWER, _LEAST_POWER_SCORE = 0.6, 2.5
+# A few points can lie on a line by luck, so the scatter about it starts from that of normal noise,
+# with the weight of this many points.
+_PRIOR_POINTS = 4
+# Whole numbers are counts if one of them is at most this. Larger ones are as good as continuous.
+_SMALL_COUNT = 10
+# Without evidence from the noise, a link is worth a fit only if its slope varies by this factor.
+_LEAST_SPAN = 10.0
+
+
+class Evidence(IntEnum):
+    """How strongly the runs speak for a link."""
+
+    NONE = 0
+    SPAN = 1  # the link must win a comparison with the identity
+    NOISE = 2  # the link stays unless the identity wins it
+    FLAG = 3
+    NAMED = 4  # by the user
+
+
+class Suggestion(NamedTuple):
+    link: RangeLink
+    evidence: Tensor  # (..., 1, m), of `Evidence`
+    span: Tensor  # like evidence: the factor by which the link's slope varies over the points
+
+    def only(self, kept: Tensor) -> Suggestion:
+        """For these outputs, and with the identity for the others."""
+        return Suggestion(self.link.where(kept), self.evidence * kept, self.span)
+
+
+class _Runs(NamedTuple):
+    values: np.ndarray  # (S, N)
+    means: np.ndarray  # (S, n)
+    variances: np.ndarray  # (S, n)
+    counts: np.ndarray  # (n,)
+    is_noisy: np.ndarray  # (S,): whether the model may have noise for that output
+    are_single: bool  # whether the values are single runs, and not summaries of several
+
+
+class _Candidate(NamedTuple):
+    """A link for each member; all are (S,)."""
+
+    low: np.ndarray
+    high: np.ndarray
+    power: np.ndarray
+    is_discrete: np.ndarray
+    evidence: np.ndarray
+    score: np.ndarray  # which ranks the candidates that have the same kind of evidence
+    span: np.ndarray
+
+    def where(self, chosen: np.ndarray, other: _Candidate) -> _Candidate:
+        return _Candidate(*(np.where(chosen, *pair) for pair in zip(self, other, strict=True)))
+
+
+def suggest_link(rows: Rows, points: Points, options: Options) -> Suggestion | None:
+    """The links that the user named or the runs suggest, or None if all are the identity."""
+    shape = (*rows.y.shape[:-2], 1, rows.y.shape[-1])
+    asked = np.broadcast_to(np.array(options.link), shape).ravel()
+    if (asked == "identity").all():
+        return None
+    runs = _read_runs(rows, points, options)
+    one_end, two_ends = _possible_ends(runs.values, options)
+    if (asked == "auto").all() and np.isinf(one_end).all() and not runs.variances.any():
+        return None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log, flag = _assess(runs, *one_end, options), _flags(runs, options)
+        logit = flag.where(flag.evidence > 0, _assess(runs, *two_ends, options))
+    has_both_bounds = options.shape is not None and None not in (
+        options.shape.low,
+        options.shape.high,
+    )
+    # A share that stays in its lower half is as well served by the logarithm, which needs no unit.
+    nears_top = has_both_bounds | (runs.values.max(1) > (logit.low + logit.high) / 2)
+    is_stronger = (logit.evidence > log.evidence) | (
+        (logit.evidence == log.evidence) & (has_both_bounds | (logit.score > log.score))
+    )
+    takes_logit = (asked == "logit") | ((asked == "auto") & nears_top & is_stronger)
+    best = logit.where(takes_logit, log)
+    is_named = np.isin(asked, ("log", "logit"))
+    _check_named(best, is_named, runs, asked, rows.outputs.names)
+    may_choose = (asked == "auto") & (runs.counts.sum() >= _LEAST_RUNS)
+    evidence = np.where(is_named, Evidence.NAMED, best.evidence * may_choose)
+    if not evidence.any():
+        return None
+    fields = (best.low, best.high, best.power, best.is_discrete, evidence, best.span)
+    low, high, power, is_discrete, strength, span = (
+        as_float64(field.reshape(shape), rows.y.device) for field in fields
+    )
+    link = RangeLink(low, high, power, is_discrete > 0).where(strength > 0)
+    return Suggestion(link, strength.long(), span)
+
+
+def _read_runs(rows: Rows, points: Points, options: Options) -> _Runs:
+    def by_member(values: Tensor) -> np.ndarray:
+        return to_numpy(values.mT).reshape(-1, values.shape[-2])
+
+    variances, counts = by_member(points.run_variances), to_numpy(points.counts)
+    is_noisy = variances.any(1) | (options.nugget is not None and counts.max() == 1)
+    if rows.noise is not None:
+        is_noisy |= by_member(rows.noise).any(1)
+    are_single = rows.counts is None or counts.max() == 1
+    return _Runs(
+        by_member(rows.y), by_member(points.means), variances, counts, is_noisy, are_single
+    )
+
+
+def _possible_ends(
+    values: np.ndarray, options: Options
+) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """The ends (low, high) of a logarithm and of a logit; both infinite where runs rule it out."""
+    least, most = values.min(1), values.max(1)
+    low, high = (None, None) if options.shape is None else (options.shape.low, options.shape.high)
+    floor, ceiling = low or 0.0, high or 0.0
+    has_ceiling = (most <= ceiling) & (low is None) & ((high is not None) | (least < 0))
+    has_floor = (least >= floor) & ~has_ceiling
+    one_end = np.where(has_floor, floor, -np.inf), np.where(has_ceiling, ceiling, np.inf)
+    ceiling = 1.0 if high is None else high
+    has_both = (least >= floor) & (most <= ceiling) & (floor < ceiling)
+    return one_end, (np.where(has_both, floor, -np.inf), np.where(has_both, ceiling, np.inf))
+
+
+def _flags(runs: _Runs, options: Options) -> _Candidate:
+    """Zeros and ones, or any other two values that replications of one point switch between."""
+    least, most = runs.values.min(1), runs.values.max(1)
+    if runs.are_single:
+        has_two = ((runs.values == least[:, None]) | (runs.values == most[:, None])).all(1)
+        is_binary = has_two & np.isin(least, (0, 1)) & np.isin(most, (0, 1))
+        is_flag = is_binary | (has_two & runs.variances.any(1))
+    else:
+        # The sample variance of m zeros and ones is m/(m − 1) · ȳ(1 − ȳ).
+        expected = runs.counts * runs.means * (1 - runs.means)
+        is_flag = is_binary = np.isclose((runs.counts - 1) * runs.variances, expected).all(1)
+    is_flag = is_flag & (options.quantile is None)
+    # Runs that all agree are a flag only if the user says so.
+    evidence = Evidence.FLAG * (is_flag & ((least < most) | ("logit" in options.link)))
+    low, high = np.where(is_binary, 0.0, least), np.where(is_binary, 1.0, most)
+    ones = np.ones_like(low)
+    return _Candidate(low, high, ones, is_flag, evidence, ones, np.inf * ones)
+
+
+def _assess(runs: _Runs, low: np.ndarray, high: np.ndarray, options: Options) -> _Candidate:
+    """The evidence for the link that has these ends."""
+
+    def log_gaps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gaps = (values - low[:, None], high[:, None] - values)
+        above, below = (np.where(np.isinf(gap), 0, np.log(gap)) for gap in gaps)
+        return above, below
+
+    above, below = log_gaps(runs.means)
+    log_slopes = above + below
+    at_an_end = np.isinf(sum(log_gaps(runs.values)))
+    power, power_score = _taylors_power(runs, log_slopes)
+    vanishes = (power >= _LEAST_POWER) & (power_score >= _LEAST_POWER_SCORE)
+    reaches_end = (at_an_end.sum(1) >= 2) & ~at_an_end.all(1)
+    by_noise = runs.is_noisy & (vanishes | reaches_end)
+
+    # Box and Cox's comparison of the log likelihoods, as if the values were independent.
+    gain = np.log(runs.means.std(1) / (above - below).std(1)) - log_slopes.mean(1)
+    span = np.exp(np.ptp(log_slopes, axis=1))
+    by_span = ~runs.variances.any(1) & (gain > 0) & (span >= _LEAST_SPAN)
+
+    totals = runs.values * (1 if runs.are_single else runs.counts)
+    is_count = np.isclose(totals, totals.round(), rtol=0).all(1) & (low == 0) & np.isinf(high)
+    is_count &= runs.is_noisy & ((runs.values > 0) & (runs.values <= _SMALL_COUNT)).any(1)
+    is_count &= options.quantile is None
+    # Where the runs cannot tell the power, it is Poisson's for counts and otherwise the gamma's.
+    default = np.where(is_count, 1.0, 2.0)
+    power = np.where(power_score >= _LEAST_POWER_SCORE, power.clip(1, 2), default)
+
+    has_end = np.isfinite(low) | np.isfinite(high)
+    evidence = has_end * np.where(by_noise, Evidence.NOISE, Evidence.SPAN * by_span)
+    score = np.where(by_noise, np.nan_to_num(power_score) + at_an_end.sum(1), gain)
+    return _Candidate(low, high, power, is_count, evidence, score, np.nan_to_num(span, nan=np.inf))
+
+
+def _taylors_power(runs: _Runs, log_slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slope of log s² against log h′, and that over its standard error; NaN if unknown.
+
+    Each point has the weight 1/ψ′(ν/2), which is the precision of log s² under normal noise.
+    """
+    usable = (runs.variances > 0) & np.isfinite(log_slopes)
+    weights = usable / polygamma(1, np.maximum(runs.counts - 1, 1) / 2)
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        values = np.where(usable, values, 0)
+        return values - (weights * values).sum(1, keepdims=True) / weights.sum(1, keepdims=True)
+
+    x, y = centred(log_slopes), centred(np.log(runs.variances))
+    information = (weights * x**2).sum(1)
+    power = (weights * x * y).sum(1) / information
+    squares = (weights * (y - power[:, None] * x) ** 2).sum(1)
+    scatter = (squares + _PRIOR_POINTS) / (usable.sum(1) - 2 + _PRIOR_POINTS)
+    return power, np.where(usable.sum(1) >= 3, power * np.sqrt(information / scatter), np.nan)
+
+
+def _check_named(
+    link: _Candidate, is_named: np.ndarray, runs: _Runs, asked: np.ndarray, names: tuple[str, ...]
+) -> None:
+    """Refuse a link that the user named, if some run lies where it is not defined."""
+
+    def refuse(faulty: np.ndarray, message: str) -> None:
+        members = np.flatnonzero(faulty & is_named)
+        if len(members):
+            outputs = listing(dict.fromkeys(names[member % len(names)] for member in members))
+            raise InputError(f"link={str(asked[members[0]])!r} {message.format(outputs)}")
+
+    refuse(
+        np.isinf(link.low) & np.isinf(link.high),
+        "does not suit the values of {}. The logarithm needs outputs of one sign, and the logit "
+        "outputs from 0 to 1. Give other ends as output_bounds, or leave link out.",
+    )
+    at_an_end = (runs.values == link.low[:, None]) | (runs.values == link.high[:, None])
+    refuse(
+        at_an_end.any(1) & ~runs.is_noisy & ~link.is_discrete,
+        "cannot pass through the runs of {} that lie at an end of its range. If the simulator is "
+        "random, use StochasticKriging or nugget='fit'. Otherwise leave link out.",
+    )

@@ -1,0 +1,1 @@
+"""The one description of a run's noise: a variance function times a dispersion, and a shape."""
