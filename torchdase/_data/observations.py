@@ -265,7 +265,7 @@ def check_deterministic(rows: Rows) -> None:
     batch = rows.y.shape[:-2]
     X = to_numpy(rows.X.expand(*batch, size, k)).reshape(-1, k)
     y = to_numpy(rows.y).reshape(-1, size, rows.y.shape[-1])
-    first, group = arrays.distinct_rows(np.columnstack_rows([X, np.arange(len(X)) // size]))
+    first, group = arrays.distinct_rows(np.column_stack([X, np.arange(len(X)) // size]))
     if len(first) == len(group):
         return
     slack = 1e-10 * np.ptp(y, axis=1, keepdims=True) + 1e-14 * np.abs(y)

@@ -21,7 +21,7 @@ from torchdase.errors import listing, warn
 from torchdase.kriging.fitting.fit import fit, refit
 from torchdase.kriging.fitting.multistart import MAX_FITTED, N_STARTS, Multistart
 from torchdase.kriging.fitting.scoring import at_mode
-from torchdase.kriging.link_evidence import Evidence, Suggestion, suggest_link
+from torchdase.kriging.link_evidence import LARGE_NOISE, Evidence, Suggestion, suggest_link
 from torchdase.kriging.noise import dispersion
 from torchdase.kriging.noise.variances import is_smoothed
 from torchdase.kriging.options import Options, read_nugget
@@ -39,8 +39,9 @@ _JOINT_STEPS = 3
 # A link that only the outputs' span suggests must gain so much log likelihood, and leave at most
 # this share of the leave-one-out error. Asking less would let luck decide between equals.
 _LEAST_GAIN, _ERROR_TO_WIN = 3.0, 0.8
-# A link that the noise calls for is dropped if it has this many times the identity's error.
-_ERROR_TO_LOSE = 1.5
+# The identity must gain so much, and leave that share too, to win over a link that the noise calls
+# for. It has to, where a mean with little noise runs straight into zero.
+_LEAST_GAIN_OF_IDENTITY = 6.0
 _FIRST_LOG_NUGGET = -2.0
 # A link is clearly needed if its slope varies by this factor, or it leaves this share of the error.
 _CLEAR_SPAN, _CLEAR_ERROR = 30.0, 0.25
@@ -154,8 +155,13 @@ def estimate(data: TrainingSet, seed: int, n_starts: int, obstacle: str | None =
         return first
     challenger = _challenger(first.state, plain, link.where(~kept | (evidence > Evidence.NOISE)))
     gain, error_ratio = _compare(challenger, first.state)
-    link_wins = (evidence == Evidence.SPAN) & (gain > _LEAST_GAIN) & (error_ratio < _ERROR_TO_WIN)
-    link_loses = (evidence == Evidence.NOISE) & (error_ratio * _ERROR_TO_LOSE < 1)
+    is_closer = error_ratio < _ERROR_TO_WIN
+    # Replicated or large noise is most of either model's error, so there the likelihood decides.
+    is_noise = plain.points.run_variances.any(-2, keepdim=True)
+    is_noise = is_noise | (challenger.nugget_variance >= LARGE_NOISE**2)
+    link_wins = (evidence == Evidence.SPAN) & (gain > _LEAST_GAIN) & (is_closer | is_noise)
+    is_better = ((gain > _LEAST_GAIN_OF_IDENTITY) & is_closer) | (error_ratio < _CLEAR_ERROR)
+    link_loses = (evidence == Evidence.NOISE) & is_better
     if not (link_wins | link_loses).any():
         return first
     kept = (kept | link_wins) & ~link_loses

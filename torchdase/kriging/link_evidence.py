@@ -5,10 +5,12 @@ An output's range has an end where the user's `output_bounds` say so. Otherwise 
 such an end is real:
 
 - The output has only two values, so it is a flag.
-- Its noise vanishes towards the end: runs lie exactly there, or the points' sample variances fall
-  with their means' distance from it, by Taylor's power law s² ∝ distance^power.
-- Its values span orders of magnitude, and look more normal through the link. This is the only
+- Its noise is held in by the end: runs lie exactly there, or scatter by a good part of their mean's
+  distance from it. Such noise is skewed and grows with the mean, which biases a plain fit.
+- Its means span orders of magnitude, and look more normal through the link. This is the only
   evidence that a deterministic simulator can give, and is the weakest.
+
+The power of the variance function is that of Taylor's law, s² ∝ distance^power.
 
 Arrays have a row for each of the S members, and a column for each run or point.
 """
@@ -30,9 +32,14 @@ from torchdase.metamodel.links import RangeLink
 
 # Fewer runs than this are too few to tell an output's kind: three zeros and ones may be anything.
 _LEAST_RUNS = 8
-# Taylor's power counts from this value and this many standard errors on. Asking less would take
-# more outputs with constant noise for a fit that they do not need.
-_LEAST_POWER, _LEAST_POWER_SCORE = 0.6, 2.5
+# Noise is held in by an end if a run's deviation on the link's scale, which for the logarithm is
+# its coefficient of variation, is at least this. Below it a plain fit has next to no bias.
+LARGE_NOISE = 0.35
+# Taylor's power is believed from so many standard errors on.
+_LEAST_POWER_SCORE = 2.5
+# Runs that reach an end are sums of events, whose variance has at most this power. With 2, a run at
+# the end would be infinitely strong evidence of a mean near it.
+_MOST_POWER_OF_EVENTS = 1.5
 # A few points can lie on a line by luck, so the scatter about it starts from that of normal noise,
 # with the weight of this many points.
 _PRIOR_POINTS = 4
@@ -78,6 +85,7 @@ class _Candidate(NamedTuple):
     high: np.ndarray
     power: np.ndarray
     is_discrete: np.ndarray
+    event_size: np.ndarray
     evidence: np.ndarray
     score: np.ndarray  # which ranks the candidates that have the same kind of evidence
     span: np.ndarray
@@ -116,11 +124,12 @@ def suggest_link(rows: Rows, points: Points, options: Options) -> Suggestion | N
     evidence = np.where(is_named, Evidence.NAMED, best.evidence * may_choose)
     if not evidence.any():
         return None
-    fields = (best.low, best.high, best.power, best.is_discrete, evidence, best.span)
-    low, high, power, is_discrete, strength, span = (
-        as_float64(field.reshape(shape), rows.y.device) for field in fields
+    best = best._replace(evidence=evidence)
+    low, high, power, is_discrete, event_size, strength, _, span = (
+        as_float64(field.reshape(shape), rows.y.device)
+        for field in best
     )
-    link = RangeLink(low, high, power, is_discrete > 0).where(strength > 0)
+    link = RangeLink(low, high, power, is_discrete > 0, event_size).where(strength > 0)
     return Suggestion(link, strength.long(), span)
 
 
@@ -169,42 +178,69 @@ def _flags(runs: _Runs, options: Options) -> _Candidate:
     evidence = Evidence.FLAG * (is_flag & ((least < most) | ("logit" in options.link)))
     low, high = np.where(is_binary, 0.0, least), np.where(is_binary, 1.0, most)
     ones = np.ones_like(low)
-    return _Candidate(low, high, ones, is_flag, evidence, ones, np.inf * ones)
+    return _Candidate(low, high, ones, is_flag, ones, evidence, ones, np.inf * ones)
 
 
 def _assess(runs: _Runs, low: np.ndarray, high: np.ndarray, options: Options) -> _Candidate:
     """The evidence for the link that has these ends."""
+    above, below = _log_gaps(runs.means, low, high)
+    log_width = np.log(np.where(np.isinf(high - low), 1, high - low))
+    log_slopes = above + below - log_width[:, None]
+    gaps = np.minimum(runs.values - low[:, None], high[:, None] - runs.values)
+    at_an_end = (gaps == 0).sum(1)
+    reaches_end = (at_an_end >= 2) & (gaps > 0).any(1)
+    by_noise = runs.is_noisy & (reaches_end | _has_large_noise(runs, log_slopes))
 
-    def log_gaps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gaps = (values - low[:, None], high[:, None] - values)
-        above, below = (np.where(np.isinf(gap), 0, np.log(gap)) for gap in gaps)
-        return above, below
-
-    above, below = log_gaps(runs.means)
-    log_slopes = above + below
-    at_an_end = np.isinf(sum(log_gaps(runs.values)))
-    power, power_score = _taylors_power(runs, log_slopes)
-    vanishes = (power >= _LEAST_POWER) & (power_score >= _LEAST_POWER_SCORE)
-    reaches_end = (at_an_end.sum(1) >= 2) & ~at_an_end.all(1)
-    by_noise = runs.is_noisy & (vanishes | reaches_end)
-
-    # Box and Cox's comparison of the log likelihoods, as if the values were independent.
+    # Box and Cox's comparison of the log likelihoods, as if the means were independent.
     gain = np.log(runs.means.std(1) / (above - below).std(1)) - log_slopes.mean(1)
-    span = np.exp(np.ptp(log_slopes, axis=1))
-    by_span = ~runs.variances.any(1) & (gain > 0) & (span >= _LEAST_SPAN)
-
-    totals = runs.values * (1 if runs.are_single else runs.counts)
-    is_count = np.isclose(totals, totals.round(), rtol=0).all(1) & (low == 0) & np.isinf(high)
-    is_count &= runs.is_noisy & ((runs.values > 0) & (runs.values <= _SMALL_COUNT)).any(1)
-    is_count &= options.quantile is None
-    # Where the runs cannot tell the power, it is Poisson's for counts and otherwise the gamma's.
-    default = np.where(is_count, 1.0, 2.0)
-    power = np.where(power_score >= _LEAST_POWER_SCORE, power.clip(1, 2), default)
-
+    span = np.nan_to_num(np.exp(np.ptp(log_slopes, axis=1)), nan=np.inf)
+    by_span = (gain > 0) & (span >= _LEAST_SPAN)
     has_end = np.isfinite(low) | np.isfinite(high)
     evidence = has_end * np.where(by_noise, Evidence.NOISE, Evidence.SPAN * by_span)
-    score = np.where(by_noise, np.nan_to_num(power_score) + at_an_end.sum(1), gain)
-    return _Candidate(low, high, power, is_count, evidence, score, np.nan_to_num(span, nan=np.inf))
+
+    is_count = _are_counts(runs) & (low == 0) & np.isinf(high) & (options.quantile is None)
+    has_events = is_count | (runs.is_noisy & (at_an_end > 0))
+    event_size = np.where(is_count, 1, _typical_small(gaps) / np.exp(log_width)) * has_events
+    power, power_score = _taylors_power(runs, log_slopes)
+    # Where the runs cannot tell the power, it is Poisson's for events and otherwise the gamma's.
+    power = np.where(power_score >= _LEAST_POWER_SCORE, power, 2.0 - has_events)
+    power = power.clip(1, np.where(at_an_end > 0, _MOST_POWER_OF_EVENTS, 2))
+    score = np.where(by_noise, np.nan_to_num(power_score) + at_an_end, gain)
+    return _Candidate(low, high, power, is_count, event_size, evidence, score, span)
+
+
+def _log_gaps(
+    means: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithms of the distances to the two ends, with zero for an end that is missing."""
+    gaps = (means - low[:, None], high[:, None] - means)
+    above, below = (np.where(np.isinf(gap), 0, np.log(gap)) for gap in gaps)
+    return above, below
+
+
+def _has_large_noise(runs: _Runs, log_slopes: np.ndarray) -> np.ndarray:
+    """Whether it is large on average, or in the quarter of the points that are furthest inside."""
+    replicated = runs.counts > 1
+    if not replicated.any():
+        return np.zeros(len(log_slopes), bool)
+    latent_stds = np.nan_to_num(np.sqrt(runs.variances) / np.exp(log_slopes))[:, replicated]
+    ordered = np.take_along_axis(latent_stds, log_slopes[:, replicated].argsort(1), 1)
+    furthest = ordered[:, 3 * ordered.shape[1] // 4 :]
+    return np.maximum(ordered.mean(1), furthest.mean(1)) >= LARGE_NOISE
+
+
+def _are_counts(runs: _Runs) -> np.ndarray:
+    totals = runs.values * (1 if runs.are_single else runs.counts)
+    are_whole = (abs(totals - totals.round()) < 1e-8).all(1)
+    has_small = ((runs.values > 0) & (runs.values <= _SMALL_COUNT)).any(1)
+    return runs.is_noisy & are_whole & has_small
+
+
+def _typical_small(gaps: np.ndarray) -> np.ndarray:
+    """The lower quartile of each member's positive gaps, or 1 if it has none."""
+    positive = (gaps > 0).sum(1, keepdims=True)
+    ordered = np.sort(np.where(gaps > 0, gaps, np.inf))
+    return np.nan_to_num(np.take_along_axis(ordered, positive // 4, 1)[:, 0], posinf=1)
 
 
 def _taylors_power(runs: _Runs, log_slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

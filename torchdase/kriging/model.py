@@ -221,8 +221,8 @@ class Kriging(TrainableKriging):
         if rows.noise is not None:
             noise = (state.run_variance(new.X) - state.nugget_variance).clamp_min(0)
             if link is not None:
-                # Zero leaves a flag or a count the variance that its mean implies.
-                noise = noise * link.slope(state.mean(new.X)).square() * ~link.is_discrete
+                # Zero leaves a run that is made of events the variance that its mean implies.
+                noise = noise * link.slope(state.mean(new.X)).square() * (link.event_size == 0)
             new = replace(new, noise=noise.detach().expand_as(new.y))
         if not state.data.takes(new.y):
             return self._of(refitted_beyond_range(state, rows.extended(new)))

@@ -23,7 +23,7 @@ from torchdase._numerics.devices import chunks, grad_mode
 from torchdase.errors import InputError
 from torchdase.kriging.correlations import Family
 from torchdase.kriging.fitting.likelihood import Samples
-from torchdase.kriging.fitting.priors import latent_prior
+from torchdase.kriging.fitting.priors import with_latent_priors
 from torchdase.kriging.fitting.search import Search
 from torchdase.kriging.linearization import Linearization
 from torchdase.kriging.noise.variances import LogDispersion, noise_with_link, noise_without_link
@@ -38,7 +38,6 @@ from torchdase.metamodel.shapes import ShapeConstraint
 
 # Exact Kriging refuses more rows than this, whose matrices would take gigabytes.
 MAX_POINTS = 10_000
-PRIOR_ALL = [False]
 
 
 class Scaling(NamedTuple):
@@ -309,7 +308,7 @@ class TrainingSet:
         )
         factor, scale = factor.reshape(-1, factor.shape[-1]), scale.reshape(-1, self.num_outputs)
         search = replace(self.options.search(factor, scale, profiled), families=self.families)
-        if (link := self.range_link) is None or not self.is_scored.any():
+        if (link := self.range_link) is None or not link.event_size.any():
             return search
         if self.options.fits_nugget:
             # A flag's variance follows from its mean, which leaves nothing for a nugget.
@@ -317,9 +316,8 @@ class TrainingSet:
             for end in (search.lower, search.upper):
                 Parameters.of(end).log_nugget.masked_fill_(is_flag, NO_NUGGET)
         features = 0 if self.options.user_kernel else factor.shape[-1]
-        applies = self.is_scored & (link.is_discrete | PRIOR_ALL[0])
-        applies = by_output(applies).expand(*self.members, 1).flatten()
-        return replace(search, prior=latent_prior(search, features, scale.flatten(), applies))
+        has_events = by_output(link.event_size > 0).expand(*self.members, 1).flatten()
+        return with_latent_priors(search, features, scale.flatten(), has_events)
 
     def search(self) -> Search:
         settings = self.options.settings

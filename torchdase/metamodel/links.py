@@ -58,7 +58,7 @@ class Link:
         return torch.ones_like(latent)
 
     def moments(self, latent: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The estimate h(η) and its mean squared error, if η has a normal error of this variance."""
+        """The estimate h(η), and its mean squared error for a normal error in η."""
         return latent, variance
 
     def clamp(self, values: Tensor) -> Tensor:
@@ -81,6 +81,9 @@ class RangeLink(Link):
     high: Tensor
     power: Tensor
     is_discrete: Tensor  # whether runs are counts, or with two ends either `low` or `high`
+    # Runs that lie exactly at an end are those without any event. This is the size of one event,
+    # over the width: 1 for flags and counts, and 0 for an output that never reaches an end.
+    event_size: Tensor
 
     @property
     def is_identity(self) -> Tensor:
@@ -111,6 +114,7 @@ class RangeLink(Link):
             self.high.where(kept, torch.inf),
             self.power,
             self.is_discrete & kept,
+            self.event_size * kept,
         )
 
     def of_outputs(self, index: list[int]) -> RangeLink:

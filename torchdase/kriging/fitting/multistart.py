@@ -63,7 +63,7 @@ class Multistart:
         hessian = found.hessian * (n / subset.y.shape[-1])
         found = _descend(likelihood, search, found.x[:, :, None], hessian[:, :, None], _TOLERANCE)
         found = Minimum(*(part.squeeze(2).transpose(0, 1) for part in found))
-        choice = found.value.argmin(-1)
+        choice = (found.value + search.family_costs).argmin(-1)
         return finish(likelihood, _take(found, choice), choice)
 
 

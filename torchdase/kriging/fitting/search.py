@@ -32,6 +32,8 @@ class Search:
     upper: Tensor
     prior: Prior | None = None
     adjust: Adjustment | None = None
+    # (S, families): minus the log of each family's prior probability, for choosing among them.
+    family_costs: Tensor | float = 0.0
 
     def likelihood(self, samples: Samples) -> Likelihood:
         arguments = (self.estimator, self.profiled, self.prior, self.adjust)

@@ -2,8 +2,8 @@
 
 The module is the one source of truth: its data, parameters, priors and constraints are read again
 for each answer, and make a new `FittedKriging` whenever they have changed. The training data stay
-in the user's units, and scaling happens in `forward`. With a link, `train_targets` and `forward` are
-on its scale, as they are for a BoTorch model with an outcome transform.
+in the user's units, and scaling happens in `forward`. With a link, `train_targets` and `forward`
+are on its scale, as they are for a BoTorch model with an outcome transform.
 """
 
 from __future__ import annotations

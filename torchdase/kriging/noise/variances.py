@@ -45,17 +45,20 @@ def noise_with_link(
 ) -> Tensor:
     link, rows, points = linearization.link, linearization.rows, linearization.points
     counts = points.counts[:, None]
-    unit_noise = linearization.variance_function / counts
+    # Single runs that are made of events have Poisson's variance. The nugget takes any more.
+    of_events = link.event_size * link.width / linearization.slopes / counts
     if rows.noise is not None:
         known = rows.noise / linearization.slopes.square()
-        return known.where((known > 0) | ~link.is_discrete, unit_noise)
+        return known.where(known > 0, of_events)
     dispersions = linearization.sample_dispersions()[0] * (counts > 1)
-    dispersions = sample_noise(replace(points, run_variances=dispersions), rows) * counts
+    noise = sample_noise(replace(points, run_variances=dispersions), rows)
     if log_dispersion is not None:
-        dispersions = log_dispersion(points.X).exp().where(is_smoothed(link, options), dispersions)
-    # Single counts get Poisson's variance, and whatever they have beyond it goes into the nugget.
-    is_known = link.is_flag | (link.is_discrete & ~dispersions.any(-2, keepdim=True))
-    return unit_noise * dispersions.masked_fill(is_known, 1)
+        noise = (log_dispersion(points.X).exp() / counts).where(is_smoothed(link, options), noise)
+    is_estimated = noise.any(-2, keepdim=True) & ~link.is_flag
+    noise = (noise * linearization.variance_function).where(is_estimated, of_events)
+    # Runs without an event show only that the mean is below an event's size, however small the
+    # noise is elsewhere.
+    return noise.where(link.contains(points.means, strictly=True), noise.maximum(of_events))
 
 
 def is_smoothed(link: RangeLink, options: Options) -> Tensor:

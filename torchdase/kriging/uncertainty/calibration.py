@@ -106,6 +106,7 @@ class Calibration:
         noise, weighed = self._noise(state, own)
         scale = self._scale * (1 + _NEARBY_SAY * self._excess_nearby(state, X))
         interpolation = scale.square() * (total / weights - weighed).clamp_min(0)
+        interpolation = interpolation * _unchecked_roughness(state, X)
         return noise._replace(
             interpolation=interpolation, interpolation_freedom=self._freedom.expand_as(total)
         )
@@ -196,6 +197,21 @@ def calibration_of(state: KrigingState) -> Calibration:
 def rivals_of(state: KrigingState) -> list[tuple[KrigingState, Tensor]]:
     """The fits that its squared errors are averaged over, if any, with weights (*members, 1)."""
     return calibration_of(state)._states
+
+
+def _unchecked_roughness(state: KrigingState, X: Tensor) -> Tensor | float:
+    """(*members, a): the dispersion at X over its harmonic mean, where that is above 1.
+
+    The likelihood learns how rough the process is from the most precise points. An output whose
+    noise outgrows even its link's variance function, as a queue's does near saturation, also bends
+    faster there than those points show. So its roughness is taken to grow with its dispersion.
+    """
+    data, link = state.data, state.data.range_link
+    if link is None or state.noise_model is None:
+        return 1.0
+    precision = (-state.noise_model.mean(data.points.X)).exp().mean(-2, keepdim=True)
+    ratios = (state.noise_model.mean(X).exp() * precision).clamp_min(1)
+    return by_output(ratios.masked_fill(link.is_identity | link.is_flag, 1))
 
 
 def _is_noisy(state: KrigingState) -> bool:
