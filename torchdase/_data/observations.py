@@ -146,6 +146,17 @@ class Rows:
             raise InputError(f"streams must hold a whole number for each of the {size} runs.")
         return replace(self, streams=torch.as_tensor(labels.astype(np.int64), device=self.y.device))
 
+    def take(self, index: Tensor) -> Rows:
+        """Some of the rows."""
+        dims = {"counts": -1, "streams": -1, "gradients": -3}
+        parts: dict[str, Any] = {
+            name: part.index_select(dims.get(name, -2), index)
+            for name, part in self.tensors().items()
+        }
+        if self.noise_correlation is not None:
+            parts["noise_correlation"] = parts["noise_correlation"].index_select(-1, index)
+        return replace(self, **parts)
+
     def of_outputs(self, index: list[int]) -> Rows:
         dims = {"y": -1, "run_variances": -1, "noise": -1, "gradients": -2, "noise_correlation": -3}
         chosen = torch.tensor(index, device=self.y.device) % self.y.shape[-1]

@@ -14,7 +14,7 @@ from torchdase.acquisition.improvement import kriging_state, single_points
 from torchdase.errors import InputError
 from torchdase.kriging.correlations import SEPARABLE
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.uncertainty.run_noise import Of, noise_of
+from torchdase.kriging.noise.runs import Of, noise_of
 from torchdase.robust.dual import DualResponse, prepared
 from torchdase.robust.environment import Environment, read_tolerances
 from torchdase.robust.goals import Goal, MinMean

@@ -19,32 +19,23 @@ from torchdase._numerics.devices import detached, grad_mode
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import listing, warn
 from torchdase.kriging.fitting.fit import fit, refit
-from torchdase.kriging.fitting.multistart import MAX_FITTED, N_STARTS, Multistart
-from torchdase.kriging.fitting.scoring import at_mode
-from torchdase.kriging.link_evidence import LARGE_NOISE, Evidence, Suggestion, suggest_link
+from torchdase.kriging.fitting.multistart import N_STARTS, Multistart
+from torchdase.kriging.fitting.scoring import ROUGH_MODE, at_mode
+from torchdase.kriging.link_comparison import challenge, part_of
+from torchdase.kriging.link_evidence import Evidence, Suggestion, suggest_link
 from torchdase.kriging.noise import dispersion
 from torchdase.kriging.noise.variances import is_smoothed
 from torchdase.kriging.options import Options, read_nugget
-from torchdase.kriging.parameters import Parameters
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import TrainingSet
 from torchdase.metamodel.links import RangeLink
 
 # Scoring and refitting take turns so often: before the search from many starts, and after it.
 _FIRST_ROUNDS, _LAST_ROUNDS = 2, 3
-# Between refits the latent values need be no nearer to their mode than this.
-_ROUGH_MODE = 1e-2
 # The joint fit of the noise takes so many steps of Fisher scoring.
 _JOINT_STEPS = 3
-# A link that only the outputs' span suggests must gain so much log likelihood, and leave at most
-# this share of the leave-one-out error. Asking less would let luck decide between equals.
-_LEAST_GAIN, _ERROR_TO_WIN = 3.0, 0.8
-# The identity must gain so much, and leave that share too, to win over a link that the noise calls
-# for. It has to, where a mean with little noise runs straight into zero.
-_LEAST_GAIN_OF_IDENTITY = 6.0
-_FIRST_LOG_NUGGET = -2.0
-# A link is clearly needed if its slope varies by this factor, or it leaves this share of the error.
-_CLEAR_SPAN, _CLEAR_ERROR = 30.0, 0.25
+# A link that the runs suggest is worth a warning only if its slope varies by this factor.
+_CLEAR_SPAN = 30.0
 
 
 class Fit(NamedTuple):
@@ -81,7 +72,7 @@ class _Fitter(NamedTuple):
             else:
                 noise_model = self._smoothed(targets)
             state = replace(state, noise_model=noise_model).like(rows, state.data.latent)
-            state = refit(at_mode(state, _ROUGH_MODE))
+            state = refit(at_mode(state, ROUGH_MODE))
         return Fit(at_mode(state), converged)
 
     def _noise_model(self, data: TrainingSet) -> KrigingState | None:
@@ -113,7 +104,7 @@ def _scored(state: KrigingState, rounds: int) -> KrigingState:
     if state.data.linearization is None or not state.data.is_scored.any():
         return state
     for _ in range(rounds):
-        state = at_mode(state, _ROUGH_MODE)
+        state = at_mode(state, ROUGH_MODE)
         data = state.data
         if state.noise_model is not None and data.options.noise != "joint":
             noise_model = dispersion.levelled(state.noise_model, data)
@@ -143,29 +134,21 @@ def estimate(data: TrainingSet, seed: int, n_starts: int, obstacle: str | None =
     suggestion = suggest_link(plain.rows, plain.points, plain.options)
     if suggestion is not None and obstacle is not None:
         _warn_if_needed(plain, suggestion, obstacle, fitter)
-        is_named = suggestion.evidence == Evidence.NAMED
-        suggestion = suggestion.only(is_named) if is_named.any() else None
+        suggestion = suggestion.only(suggestion.evidence == Evidence.NAMED)
     if suggestion is None:
         return fitter.through(plain, None)
-
     link, evidence = suggestion.link, suggestion.evidence
-    kept = evidence >= Evidence.NOISE
-    first = fitter.through(plain, link.where(kept) if kept.any() else None)
-    if not ((evidence == Evidence.SPAN) | (evidence == Evidence.NOISE)).any():
+    presumed = evidence >= Evidence.NOISE
+    is_contested = (evidence == Evidence.SPAN) | (evidence == Evidence.NOISE)
+    if not is_contested.any():
+        return fitter.through(plain, link.or_none(presumed))
+    trial = part_of(plain)
+    first = fitter.through(trial, link.or_none(presumed))
+    challenger = challenge(first.state, trial, link.where(presumed ^ is_contested))
+    kept = presumed ^ (is_contested & challenger.wins(presumed))
+    if trial is plain and torch.equal(kept, presumed):
         return first
-    challenger = _challenger(first.state, plain, link.where(~kept | (evidence > Evidence.NOISE)))
-    gain, error_ratio = _compare(challenger, first.state)
-    is_closer = error_ratio < _ERROR_TO_WIN
-    # Replicated or large noise is most of either model's error, so there the likelihood decides.
-    is_noise = plain.points.run_variances.any(-2, keepdim=True)
-    is_noise = is_noise | (challenger.nugget_variance >= LARGE_NOISE**2)
-    link_wins = (evidence == Evidence.SPAN) & (gain > _LEAST_GAIN) & (is_closer | is_noise)
-    is_better = ((gain > _LEAST_GAIN_OF_IDENTITY) & is_closer) | (error_ratio < _CLEAR_ERROR)
-    link_loses = (evidence == Evidence.NOISE) & is_better
-    if not (link_wins | link_loses).any():
-        return first
-    kept = (kept | link_wins) & ~link_loses
-    return fitter.through(plain, link.where(kept) if kept.any() else None)
+    return fitter.through(plain, link.or_none(kept))
 
 
 def refitted_beyond_range(state: KrigingState, rows: Rows) -> KrigingState:
@@ -177,39 +160,6 @@ def refitted_beyond_range(state: KrigingState, rows: Rows) -> KrigingState:
     return estimate(data, 0, N_STARTS, link_obstacle(data, False)).state
 
 
-def _challenger(state: KrigingState, plain: TrainingSet, link: RangeLink) -> KrigingState:
-    """A quick fit with another link, from the state's correlation.
-
-    Replications keep the noise that the state gives them, so that only the means are compared.
-    """
-    rows, options = plain.rows, plain.options
-    if rows.noise is None and plain.points.run_variances.any():
-        rows = state.data.given_rows_of_means()
-    data = TrainingSet.of(rows, options, link=link)
-    search = data.search()
-    correlation, log_variance, log_nugget = state.parameters
-    # Noise that the state knows from its link must be found again, as a nugget.
-    log_nugget = log_nugget.masked_fill(state.data.noise.any(-1), _FIRST_LOG_NUGGET)
-    start = Parameters(correlation, 0 * log_variance, log_nugget).packed()
-    start = start.clamp(search.lower.view_as(start), search.upper.view_as(start))
-    if data.targets().shape[-1] > MAX_FITTED:
-        return at_mode(KrigingState.of(data, start, state.choice), _ROUGH_MODE)
-    return _scored(refit(KrigingState.of(data, start, state.choice)), 1)
-
-
-def _compare(challenger: KrigingState, state: KrigingState) -> tuple[Tensor, Tensor]:
-    """The challenger's gain in log likelihood, and its leave-one-out error over the state's.
-
-    Both are (..., 1, m), and are about the outputs in their own units.
-    """
-    gain = challenger.log_likelihood() - state.log_likelihood()
-    # Squared errors would be decided by the one largest output.
-    errors = [
-        fitted.left_out_errors().abs().mean(-2, keepdim=True) for fitted in (challenger, state)
-    ]
-    return state.data.outputs_last(gain[..., None]), errors[0] / errors[1]
-
-
 def _warn_if_needed(
     plain: TrainingSet, suggestion: Suggestion, obstacle: str, fitter: _Fitter
 ) -> None:
@@ -218,22 +168,22 @@ def _warn_if_needed(
     is_wide = suggestion.span >= _CLEAR_SPAN
     needed = (evidence == Evidence.FLAG) | ((evidence == Evidence.NOISE) & is_wide)
     in_doubt = (evidence == Evidence.SPAN) & is_wide
-    if in_doubt.any() and plain.targets().shape[-1] <= MAX_FITTED:
+    if in_doubt.any():
         # The user's settings are in the outputs' units, so this comparison does without them.
-        rows = replace(plain.rows, gradients=None)
+        rows, given = replace(plain.rows, gradients=None), plain.options
         sizes = len(rows.inputs.feature_names), len(rows.outputs.names)
-        options = replace(Options.plain(["matern52"], *sizes), nugget=plain.options.nugget)
-        free = TrainingSet.of(rows, replace(options, random=plain.options.random))
+        nugget = read_nugget("fit", None) if given.nugget else None
+        options = replace(Options.plain(["matern52"], *sizes, nugget), random=given.random)
+        free = part_of(TrainingSet.of(rows, options))
         state = fitter.from_scratch(free, 1).state
-        gain, error_ratio = _compare(_challenger(state, free, link.where(in_doubt)), state)
-        needed |= in_doubt & (gain > _LEAST_GAIN) & (error_ratio < _CLEAR_ERROR)
+        needed |= in_doubt & challenge(state, free, link.where(in_doubt)).wins_clearly()
     outputs = plain.rows.outputs.names
     flags = needed.reshape(-1, len(outputs)).any(0).tolist()
     if any(flags):
-        name = link.names().ravel()[int(torch.argmax(needed.flatten().long()))]
+        name = str(link.names().ravel()[int(needed.flatten().long().argmax())])
         warn(
             f"The values of {listing(itertools.compress(outputs, flags))} call for "
-            f"link={str(name)!r}, which is not chosen beside {obstacle}. Predictions may be far "
-            f"off, or leave the possible range. Pass link={str(name)!r} to fit on that scale, or "
+            f"link={name!r}, which is not chosen beside {obstacle}. Predictions may be far off, or "
+            f"leave the possible range. Pass link={name!r} to fit on that scale, or "
             "link='identity' to keep this model."
         )

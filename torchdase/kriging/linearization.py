@@ -89,19 +89,6 @@ class Linearization:
         noise = None if rows.noise is None else rows.noise * link.slope(latent).square()
         return replace(rows, y=y, noise=noise), latent
 
-    def sample_dispersions(self) -> tuple[Tensor, Tensor]:
-        """Each point's s²/V(ȳ), and whether that says anything; both are (..., n, m).
-
-        Unlike s² itself, the ratio hardly moves with the luck of the point's mean. A point whose
-        runs all lie at an end says nothing, and gets the average of the others.
-        """
-        points = self.points
-        expected = self.link.variance_function(points.means)
-        informative = (expected > 0) & (points.counts[:, None] > 1)
-        ratios = (points.run_variances / expected.where(informative, 1)).where(informative, 0)
-        average = ratios.sum(-2, keepdim=True) / informative.sum(-2, keepdim=True).clamp_min(1)
-        return ratios.where(informative, average), informative
-
 
 def _inside_range(link: RangeLink, means: Tensor) -> Tensor:
     """The means (..., n, m), with those at an end of the range moved a little inside."""

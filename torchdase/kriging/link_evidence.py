@@ -102,7 +102,7 @@ def suggest_link(rows: Rows, points: Points, options: Options) -> Suggestion | N
         return None
     runs = _read_runs(rows, points, options)
     one_end, two_ends = _possible_ends(runs.values, options)
-    if (asked == "auto").all() and np.isinf(one_end).all() and not runs.variances.any():
+    if (asked == "auto").all() and _is_plain(runs, *one_end):
         return None
     with np.errstate(divide="ignore", invalid="ignore"):
         log, flag = _assess(runs, *one_end, options), _flags(runs, options)
@@ -126,8 +126,7 @@ def suggest_link(rows: Rows, points: Points, options: Options) -> Suggestion | N
         return None
     best = best._replace(evidence=evidence)
     low, high, power, is_discrete, event_size, strength, _, span = (
-        as_float64(field.reshape(shape), rows.y.device)
-        for field in best
+        as_float64(field.reshape(shape), rows.y.device) for field in best
     )
     link = RangeLink(low, high, power, is_discrete > 0, event_size).where(strength > 0)
     return Suggestion(link, strength.long(), span)
@@ -160,6 +159,16 @@ def _possible_ends(
     ceiling = 1.0 if high is None else high
     has_both = (least >= floor) & (most <= ceiling) & (floor < ceiling)
     return one_end, (np.where(has_both, floor, -np.inf), np.where(has_both, ceiling, np.inf))
+
+
+def _is_plain(runs: _Runs, low: np.ndarray, high: np.ndarray) -> bool:
+    """A quick test that spares most deterministic outputs the rest: none of them nears an end."""
+    if runs.variances.any() or runs.is_noisy.any():
+        return False
+    gaps = np.minimum(runs.values - low[:, None], high[:, None] - runs.values)
+    least, most = gaps.min(1), gaps.max(1)
+    may_be_share = (runs.values.max(1) <= 1) & np.isfinite(low)
+    return bool((np.isinf(least) | ((most < _LEAST_SPAN * least) & ~may_be_share)).all())
 
 
 def _flags(runs: _Runs, options: Options) -> _Candidate:

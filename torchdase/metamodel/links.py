@@ -117,6 +117,10 @@ class RangeLink(Link):
             self.event_size * kept,
         )
 
+    def or_none(self, kept: Tensor) -> RangeLink | None:
+        """The same, or None if no output keeps its link."""
+        return self.where(kept) if kept.any() else None
+
     def of_outputs(self, index: list[int]) -> RangeLink:
         return map_tensors(self, lambda field: field[..., index])
 

@@ -19,9 +19,9 @@ from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError, NotFittedError, check_choice, check_count
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.model import Kriging
+from torchdase.kriging.noise.runs import NoiseModel, Of, noise_of
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.stochastic import as_model
-from torchdase.kriging.uncertainty.run_noise import NoiseModel, Of, noise_of
 from torchdase.methods.history import History
 from torchdase.methods.method import EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives

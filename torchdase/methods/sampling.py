@@ -20,7 +20,7 @@ from torchdase.errors import (
     listing,
     warn,
 )
-from torchdase.kriging.uncertainty.run_noise import Of
+from torchdase.kriging.noise.runs import Of
 from torchdase.methods.method import FINISHED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption, Lab, following, studied_outputs

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,6 @@ from torchdase._data.observations import Rows
 from torchdase._numerics.devices import (
     CPU,
     Device,
-    as_float64,
     chunks,
     detached,
     grad_mode,
@@ -37,7 +36,7 @@ from torchdase.errors import (
     warn,
 )
 from torchdase.kriging.interop.external import fitted_over
-from torchdase.kriging.uncertainty.run_noise import Of
+from torchdase.kriging.noise.runs import Of
 from torchdase.metamodel.observations import read_rows
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.robust import frontiers, goals, routes
@@ -49,8 +48,9 @@ from torchdase.robust.outcomes import Outcomes
 from torchdase.robust.quadrature import Quadrature
 from torchdase.robust.responses import Response
 from torchdase.robust.results import DualPrediction, Frontier, Grounds, Solution
-from torchdase.robust.solver import FEASIBLE, Solver
-from torchdase.robust.two_models import TwoModelRoute
+from torchdase.robust.selection import allowing_for_selection, selection_errors
+from torchdase.robust.solver import FEASIBLE, Found, Solver
+from torchdase.robust.two_models import two_model_route
 from torchdase.space.region import InputConstraint, Region
 from torchdase.space.space import SpaceLike, coding, space_of
 
@@ -59,6 +59,19 @@ Constraints = Sequence[InputConstraint] | None
 
 # The size of the bootstrap behind a solution's intervals.
 _INTERVAL_RESAMPLES = 500
+# So many of those resamples also solve the problem, which costs far more than evaluating them.
+_CHOOSING_RESAMPLES = 100
+
+
+class _Choice(NamedTuple):
+    """How a decision was chosen, so that resamples can choose in the same way."""
+
+    solver: Solver
+    optimum: Found
+
+    @property
+    def is_feasible(self) -> bool:
+        return bool(self.optimum.violation <= FEASIBLE)
 
 
 class DualResponse:
@@ -182,12 +195,9 @@ class DualResponse:
         own = replace(
             rows, inputs=coding(space).of_decisions.inputs, X=rows.X[:, columns], streams=streams
         )
-        return self._take(
-            TwoModelRoute(
-                own, coding(space).decisions, self._weights, self._kriging, self._degree, seed
-            ),
-            seed,
-        )
+        decisions = coding(space).decisions
+        route = two_model_route(own, decisions, self._weights, self._kriging, self._degree, seed)
+        return self._take(route, seed)
 
     @grad_mode(False)
     def _take(self, route: routes.Route, seed: int) -> Self:
@@ -295,16 +305,12 @@ class DualResponse:
 
     def _best(
         self, goal: Goal, outcomes: Any, response: Response, constraints: Constraints
-    ) -> tuple[Goal, Tensor, bool]:
-        """The goal, ready to evaluate; the decision (1, k); and whether it meets the limits."""
+    ) -> tuple[Goal, Tensor, _Choice]:
+        """The goal, ready to evaluate; the decision (1, k); and how it was found."""
         goal = goal._prepared(lambda other: self._at_best(other, outcomes, response, constraints))
         solver = self._solver(goal, outcomes, response, constraints)
-        found = solver.solve()
-        return (
-            goal,
-            as_float64(solver.region.decode(to_numpy(found.z)), response.device),
-            bool(found.violation <= FEASIBLE),
-        )
+        optimum = solver.solve()
+        return goal, solver.decisions(optimum), _Choice(solver, optimum)
 
     @retry_on_oom
     @grad_mode(False)
@@ -322,11 +328,9 @@ class DualResponse:
             input_constraints: On the decisions, as for `minimize`.
             ambiguity: Take the worst case over these distributions of the environment.
         """
-        goal, d, feasible = self._best(
-            self._named(goal), *self._under(ambiguity), input_constraints
-        )
-        solution = self._solution(goal, d, ambiguity, feasible)
-        if not feasible:
+        goal, d, choice = self._best(self._named(goal), *self._under(ambiguity), input_constraints)
+        solution = self._solution(goal, d, ambiguity, choice)
+        if not choice.is_feasible:
             warn(f"No decision meets the goal's limits: {solution.message}", StudyWarning)
         return solution
 
@@ -344,12 +348,15 @@ class DualResponse:
         return self._solution(named, d, ambiguity, None)
 
     def _solution(
-        self, goal: Goal, d: Tensor, ambiguity: DivergenceSet | None, feasible: bool | None
+        self, goal: Goal, d: Tensor, ambiguity: DivergenceSet | None, choice: _Choice | None
     ) -> Solution:
-        def numbers(outputs: Mapping[str, Outcomes]) -> np.ndarray:
-            own = outputs[str(goal.output)]
-            mean = own.low_mean if goal._sign < 0 else own.mean
-            return to_numpy(torch.stack([mean, own.std, goal._sign * goal._cost(own)], -1))
+        """At the decision d, which is the user's own if there was no `choice`."""
+
+        def numbers(outputs: Mapping[str, Outcomes]) -> Tensor:
+            """(a, 3): the mean, the deviation and the goal's value."""
+            outcomes = outputs[str(goal.output)]
+            mean = outcomes.low_mean if goal._sign < 0 else outcomes.mean
+            return torch.stack([mean, outcomes.std, goal._sign * goal._cost(outcomes)], -1)
 
         @cache
         @grad_mode(False)
@@ -357,19 +364,32 @@ class DualResponse:
             self._route.check_noise()
             outcomes, response = self._under(ambiguity, _INTERVAL_RESAMPLES)
             versions = torch.arange(1, _INTERVAL_RESAMPLES + 1, device=d.device)
-            parts = (
-                versions[part] for part in chunks(len(versions), response.cost(True), d.device)
-            )
-            drawn = np.vstack([numbers(outcomes(d.expand(len(part), -1), part)) for part in parts])
-            drawn = self._environment.corrected(drawn, numbers(outputs)[0])
+            cost = response.cost(True)
+            parts = (versions[part] for part in chunks(len(versions), cost, d.device))
+            drawn = torch.cat([numbers(outcomes(d.expand(len(part), -1), part)) for part in parts])
+            shifts = self._environment.corrected(to_numpy(drawn), estimate) - estimate
+            if choice is not None:
+                solver = choice.solver.judging(lambda *at: goal._evaluate(outcomes(*at)))
+                chosen = solver.decisions(
+                    solver.resolve(choice.optimum, solver.bounds[None], _CHOOSING_RESAMPLES)
+                )
+                errors = selection_errors(
+                    lambda *at: numbers(outcomes(*at)), chosen, versions[: len(chosen)], cost
+                )
+                shifts = allowing_for_selection(
+                    shifts, errors, np.array([goal._sign, 1, goal._sign])
+                )
             if ambiguity is None:
-                drawn += self._quadrature.errors(lambda own: numbers(own(d))[0], len(drawn))
-            worse = np.array([0, 1, goal._sign]) * (feasible is not None)
-            return self._route.unflattered(drawn, numbers(outputs)[0], worse)
+                shifts += self._quadrature.errors(
+                    lambda other: to_numpy(numbers(other(d)))[0], len(shifts)
+                )
+            return estimate + shifts
 
-        outputs = self._under(ambiguity)[0](d)
-        message = "" if feasible else shortfalls(goal._evaluate(outputs)[1], feasible is not None)
-        mean, std, value = numbers(outputs)[0].tolist()
+        outputs, was_chosen = self._under(ambiguity)[0](d), choice is not None
+        is_feasible = choice is not None and choice.is_feasible
+        message = "" if is_feasible else shortfalls(goal._evaluate(outputs)[1], was_chosen)
+        estimate = to_numpy(numbers(outputs))[0]
+        mean, std, value = estimate.tolist()
         decisions = coding(self._space).decisions
         return Solution(
             coding(decisions).point(to_numpy(d)[0]),

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.robust.quadrature import Quadrature
 from torchdase.robust.responses import Response
 from torchdase.robust.results import Frontier
+from torchdase.robust.selection import allowing_for_selection, selection_errors
 from torchdase.robust.solver import FEASIBLE, Solver
 from torchdase.space.space import coding
 
@@ -39,15 +41,21 @@ def solve(
         costs = (again.cost * solver._scale[0]).where(again.violation <= 100 * FEASIBLE, torch.inf)
         solved = sign * to_numpy(costs).reshape(count, -1)
 
-        def moments(other: Response) -> np.ndarray:
-            own = other(as_float64(decisions, response.device))[output]
-            return to_numpy(torch.stack([own.mean, own.std], -1))
+        def measure(d: Tensor, version: Tensor | None, source: Response = response) -> Tensor:
+            outcomes = source(d, version)[output]
+            return torch.stack([outcomes.mean, outcomes.std], -1)
 
-        errors = quadrature.errors(moments, count)
-        resampled = resampled + errors
+        chosen = solver.decisions(found)
+        errors = quadrature.errors(lambda other: to_numpy(measure(chosen, None, other)), count)
+        rechosen = solver.decisions(again)
+        by_selection = selection_errors(
+            measure, rechosen, versions[len(limits) :], response.cost(False)
+        )
+        shifts = allowing_for_selection(
+            resampled - at_x[0], by_selection.reshape(count, -1, 2), np.array([sign, 1])
+        )
+        resampled = at_x[0] + shifts + errors
         solved = solved + errors[..., 0] - _slopes(limits, at_x[0]) * errors[..., 1]
-        resampled = quadrature.route.unflattered(resampled, at_x[0], np.array([0, 1]))
-        solved = quadrature.route.unflattered(solved, at_x[0, :, 0], sign)
     x = coding(solver.region.space).frame(decisions)
     feasible = to_numpy(found.violation <= FEASIBLE)
     return Frontier(limits, x, at_x[0, :, 0], at_x[0, :, 1], feasible, resampled, solved)

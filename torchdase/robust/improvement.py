@@ -8,9 +8,9 @@ from botorch.utils.safe_math import log_softplus, logmeanexp
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, grad_mode
+from torchdase.kriging.noise.runs import NoiseModel
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.uncertainty.paths import Paths
-from torchdase.kriging.uncertainty.run_noise import NoiseModel
 from torchdase.robust.environment import Environment
 from torchdase.robust.goals import Goal
 from torchdase.robust.outcomes import Outcomes

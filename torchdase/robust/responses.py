@@ -16,8 +16,9 @@ from torch import Tensor
 
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64
+from torchdase.kriging.noise.runs import NoiseDraws
 from torchdase.kriging.uncertainty.paths import Paths, RivalPaths
-from torchdase.kriging.uncertainty.run_noise import NoiseDraws
+from torchdase.metamodel.links import RangeLink
 from torchdase.metamodel.protocol import Draws
 from torchdase.regression.fitted import FittedPolynomial
 from torchdase.robust.environment import Environment
@@ -52,7 +53,12 @@ class Response(ABC):
 
 
 class _Factored(Response):
-    """output = c(decision) · u(environment), so the moments of u are computed only once."""
+    """output = c(decision) · u(environment), so the moments of u are computed only once.
+
+    With a link, that product is the latent value, and the moments need the whole distribution.
+    """
+
+    _link: RangeLink | None = None
 
     def __init__(
         self,
@@ -83,6 +89,7 @@ class _Factored(Response):
         size, r = self._features[0].shape
         if self._inexact:
             return size * self.width
+        distribution = distribution or self._link is not None
         return max(self.width, size * distribution, r * r * (len(self._weights) > 1))
 
     def __call__(self, d: Tensor, version: Tensor | None = None) -> dict[str, Outcomes]:
@@ -103,6 +110,9 @@ class _Factored(Response):
 
     def _from_coefficients(self, coefficients: list[Tensor], own: Tensor) -> dict[str, Outcomes]:
         found, weights = {}, self._weights[own]
+        if self._link is not None:
+            latent = [c @ u.T for c, u in zip(coefficients, self._features, strict=True)]
+            return self._from_values(self._link.inverse(torch.stack(latent, -1)), weights)
         for name, c, u, (mean, root) in zip(
             self.names, coefficients, self._features, self._moments, strict=True
         ):
@@ -208,6 +218,7 @@ class Integrated(_Factored):
     ) -> None:
         data, device = paths.state.data, paths.state.data.device
         self._paths, self._space, m = paths, space, data.num_outputs
+        self._link = data.range_link
         sources = data.rows.inputs.feature_sources
         self._is_decision = as_float64(
             [source not in coding(space).uncertain for source in sources], device
@@ -243,7 +254,7 @@ class Integrated(_Factored):
     def _values(self, d: Tensor, version: Tensor) -> Tensor:
         X = whole_points(self._space, d, self._e.expand(len(d), -1, -1)).flatten(0, 1)
         values = self._paths(X, version.repeat_interleave(d.shape[1]))
-        return values.unflatten(0, d.shape[:2])
+        return self._paths.state.data.link.inverse(values).unflatten(0, d.shape[:2])
 
     def on_draws(self, d: Tensor) -> dict[str, Outcomes]:
         """Every decision on every drawn path, (paths · a), with correlations computed only once."""
@@ -252,7 +263,7 @@ class Integrated(_Factored):
         if self._inexact:
             X = whole_points(self._space, self._as_set(d), self._e.expand(len(d), -1, -1))
             values = paths(X.flatten(0, 1))[1:].reshape(-1, len(self._e), m)
-            return self._from_values(values, self._weights)
+            return self._from_values(paths.state.data.link.inverse(values), self._weights)
         trend = paths.state.data.trend
         cross, count = self._in_decisions(paths, d), len(paths.weights) - 1
         weights = paths.weights[1:].reshape(count, m, -1) * trend.scale.reshape(m, 1)
@@ -309,34 +320,54 @@ class WithNoise(Response):
         environment, weights = expected.environment, expected.environment.weights[None]
         super().__init__(expected.names, environment, weights, expected.device)
         self._expected, self._noise, self._scores = expected, noise, noise.scores(environment.noise)
-        self._log_variances = Integrated(noise.log_variances, space, environment, weights)
+        self._log_dispersions = Integrated(noise.log_dispersions, space, environment, weights)
 
     def cost(self, distribution: bool) -> int:
-        return max(self._expected.cost(distribution), self._log_variances.cost(True))
+        return max(self._expected.cost(distribution), self._log_dispersions.cost(True))
 
     def __call__(self, d: Tensor, version: Tensor | None = None) -> dict[str, Outcomes]:
         scores = self._scores[:1] if version is None else self._scores[version]
-        return self._runs(self._expected(d, version), self._log_variances(d, version), scores)
+        return self._runs(self._expected(d, version), self._log_dispersions(d, version), scores)
 
     def on_draws(self, d: Tensor) -> dict[str, Outcomes]:
         """As `Integrated.on_draws`."""
         assert isinstance(self._expected, Integrated)
         scores = self._scores[1:].repeat_interleave(len(d), 0)
-        return self._runs(self._expected.on_draws(d), self._log_variances.on_draws(d), scores)
+        return self._runs(self._expected.on_draws(d), self._log_dispersions.on_draws(d), scores)
 
     def _runs(
         self, expected: dict[str, Outcomes], logs: dict[str, Outcomes], scores: Tensor
     ) -> dict[str, Outcomes]:
-        stds = torch.stack([(own.values / 2).exp() for own in logs.values()], -1)
+        noise, weights = self._noise, next(iter(expected.values())).weights
+        log_dispersions = torch.stack([outcomes.values for outcomes in logs.values()], -1)
+
+        @cache
+        def means() -> Tensor:
+            return torch.stack([outcomes.values for outcomes in expected.values()], -1)
 
         @cache
         def runs() -> Tensor:
-            means = torch.stack([own.values for own in expected.values()], -1)
-            return self._noise.added(means, stds * scores)
+            values = noise.continuous_runs(means(), log_dispersions, scores)
+            if isinstance(link := noise.link, RangeLink) and link.is_flag.any():
+                values = self._flags(link, means()).where(link.is_flag, values)
+            return values
 
-        if self._noise.observations.scale is not None:
-            return self._from_values(runs(), next(iter(expected.values())).weights)
+        if noise.observations.scale is not None:
+            return self._from_values(runs(), weights)
+        has_link = isinstance(noise.link, RangeLink)
+        variances = noise.variance(means(), log_dispersions) if has_link else log_dispersions.exp()
         return {
-            name: RunOutcomes(own, partial(lambda j: runs()[..., j], j), stds[..., j].square())
-            for j, (name, own) in enumerate(expected.items())
+            name: RunOutcomes(outcomes, partial(lambda j: runs()[..., j], j), variances[..., j])
+            for j, (name, outcomes) in enumerate(expected.items())
         }
+
+    def _flags(self, link: RangeLink, means: Tensor) -> Tensor:
+        """A flag's runs, with a slope that a solver can follow.
+
+        Each of the S points stands for 1/S of the noise's probability, and has the flag's average
+        over that much. So all but about one of them lie at an end.
+        """
+        uniforms = as_float64(self.environment.noise[:, None], self.device)
+        excess = uniforms - (link.high - means) / link.width
+        shares = (len(uniforms) * excess + 0.5).clamp(0, 1)
+        return link.low.where(link.is_flag, 0) + link.width * shares

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchdase._data.columns import Inputs, Outputs
@@ -15,14 +17,15 @@ from torchdase._data.observations import Rows, pool
 from torchdase._data.terms import all_terms, term_name
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.streams import sobol_points
-from torchdase.errors import InputError, warn
+from torchdase.errors import FitWarning, InputError, warn
 from torchdase.kriging.correlations import SEPARABLE
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.interop.external import fitted_over
+from torchdase.kriging.model import Kriging
+from torchdase.kriging.noise.runs import NOISE_ANCHORS, Of, is_noisy, noise_of
 from torchdase.kriging.state import KrigingState
-from torchdase.kriging.stochastic import kriging_for
+from torchdase.kriging.stochastic import StochasticKriging, kriging_for
 from torchdase.kriging.uncertainty.paths import Paths, RivalPaths
-from torchdase.kriging.uncertainty.run_noise import NOISE_ANCHORS, Of, is_noisy, noise_of
 from torchdase.metamodel.spaces import space_for
 from torchdase.regression.fitted import FittedPolynomial
 from torchdase.regression.model import Polynomial
@@ -35,17 +38,17 @@ _MOST_ANCHORS = 400
 # Under noise, longer lengthscales than so many ranges times √k would rule out the interactions of
 # decisions and environment, which a robust analysis is about.
 _LONGEST = 1.0
-# A decision is chosen where Kriging's smoothing hides some of the spread, so under noise the truth
-# is often worse than resamples say. Their reach to that side is stretched by this factor, which
-# comes from the coverage benchmark.
-_FLATTERY = 1.35
 
 
 class Route(ABC):
-    model: Any  # for the user, whose changes to it leave the route alone
+    _model: Any
     has_noise = False  # whether it tells the simulator's own noise from the environment's
-    smooths_noise = False  # whether it is Kriging of noisy runs
     guessed_noise = False  # whether that noise is only what its model cannot follow
+
+    @property
+    def model(self) -> Any:
+        """For the user, whose changes to it leave the route alone."""
+        return self._model
 
     @property
     @abstractmethod
@@ -57,14 +60,6 @@ class Route(ABC):
         self, environment: Environment, count: int, rng: np.random.Generator
     ) -> responses.Response:
         """With `count` resamples."""
-
-    def unflattered(self, drawn: np.ndarray, estimate: Any, worse: Any) -> np.ndarray:
-        """Resamples at a chosen decision. `worse` is 1 where more is worse, −1 for less, or 0."""
-        if not self.smooths_noise:
-            return drawn
-        with np.errstate(invalid="ignore"):
-            excess = np.nan_to_num((drawn - estimate) * worse, posinf=0).clip(0)
-        return drawn + (_FLATTERY - 1) * worse * excess
 
     def check_noise(self) -> None:
         """Noise averages out over the environment, and a kink that is taken for noise does not."""
@@ -80,9 +75,8 @@ class OneModelRoute(Route):
     """One metamodel of the decisions and the environment gives the expected output."""
 
     def __init__(self, model: Any, space: Space, of: Of) -> None:
-        self.model, self.space, self._fitted = model, space, fitted_over(model, space)
+        self._model, self.space, self._fitted = model, space, fitted_over(model, space)
         self.has_noise = is_noisy(self._fitted)
-        self.smooths_noise = self.has_noise and isinstance(self._fitted, FittedKriging)
         self._noise = noise_of(self._fitted) if of == "run" else None
 
     @property
@@ -158,9 +152,42 @@ class IntegratedRoute(OneModelRoute):
         self, environment: Environment, count: int, rng: np.random.Generator
     ) -> responses.Response:
         state = cast(FittedKriging, self._fitted).state
-        paths = RivalPaths.draw(state, count, anchors(self.space, state, rng), rng, None, SEPARABLE)
+        families = SEPARABLE if coding(self.space).uncertain else None
+        paths = RivalPaths.draw(state, count, anchors(self.space, state, rng), rng, None, families)
         weights = environment.resampled_weights(count, rng)
         return responses.Integrated(paths, self.space, environment, weights)
+
+
+class ReplicatedRoute(IntegratedRoute):
+    """For independent replications of each decision, whose whole spread is then noise.
+
+    Its two models are stochastic Kriging's own: that of the mean, and that of the dispersion.
+    """
+
+    def __init__(self, rows: Rows, decisions: Space, seed: int) -> None:
+        super().__init__(StochasticKriging(rows, None, crn=False).fit(seed), decisions, "run")
+        self._seed = seed
+
+    @cached_property
+    def model(self) -> Kriging:
+        """Kriging of the fitted means and then of the fitted deviations, side by side."""
+        observations = self._fitted.observations
+        X, means = observations.X, self._fitted.residuals().fitted
+        variances = torch.zeros_like(means)
+        if self._noise is not None:
+            noise = self._noise.draw(0, X, np.random.default_rng(0))
+            variances = noise.variance(means, noise.log_dispersions(X)[0])
+        outputs = means_and_deviations(observations.outputs)
+        table = Rows(observations.inputs, outputs, X, torch.cat([means, variances.sqrt()], -1))
+        with warnings.catch_warnings():
+            # A deviation that is the same everywhere is no cause for doubt.
+            warnings.filterwarnings("ignore", "All values of", FitWarning)
+            return Kriging(table, None, nugget="fit").fit(self._seed)
+
+
+def means_and_deviations(outputs: Outputs) -> Outputs:
+    names = [f"{kind} {name}" for kind in ("mean", "std") for name in outputs.names]
+    return Outputs(tuple(names), False)
 
 
 def is_separable(state: KrigingState, space: Space) -> bool:

@@ -6,6 +6,7 @@ real ones, with every problem a member of one batch.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -70,6 +71,16 @@ class Solver:
         self._scale = spread.where(
             spread > 1e-9 * quartiles.abs().amax(0), quartiles.abs().amax(0).clamp_min(1e-150)
         )
+
+    def judging(self, judge: Judge) -> Solver:
+        """The same problem and scales with another judge, such as one that has resamples."""
+        solver = copy.copy(self)
+        solver.judge, solver.rng = judge, copy.deepcopy(self.rng)
+        return solver
+
+    def decisions(self, optima: Found) -> Tensor:
+        """(problems, k), in the inputs' own units."""
+        return as_float64(self.region.decode(to_numpy(optima.z)), self.device)
 
     def _zeros(self, count: int) -> Tensor:
         return torch.zeros(count, dtype=torch.long, device=self.device)

@@ -2,36 +2,51 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
 from torchdase._data import replications
-from torchdase._data.columns import Outputs
 from torchdase._data.observations import Rows, pool, sum_by_point
 from torchdase._data.skewness import Skewness, excess_kurtosis
 from torchdase._numerics.devices import as_float64, chunks, to_numpy
 from torchdase.errors import InputError
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.stochastic import StochasticKriging
+from torchdase.kriging.noise.runs import NoiseModel
 from torchdase.kriging.uncertainty.paths import RivalPaths
-from torchdase.kriging.uncertainty.run_noise import NoiseModel
 from torchdase.metamodel.noise_shape import Residuals
 from torchdase.metamodel.observations import Observations
-from torchdase.metamodel.protocol import Metamodel
 from torchdase.regression import inference
 from torchdase.regression.model import Polynomial
 from torchdase.robust import responses
 from torchdase.robust.environment import Environment
-from torchdase.robust.routes import Route, anchors, as_table
+from torchdase.robust.routes import ReplicatedRoute, Route, anchors, as_table, means_and_deviations
 from torchdase.space.space import Space
 
 
+def two_model_route(
+    rows: Rows, decisions: Space, weights: Tensor | None, kriging: bool, degree: int, seed: int
+) -> Route:
+    """`rows` have only the decisions as inputs; `weights` are the runs' probabilities."""
+    points = pool(rows)
+    if points.counts.min() < 2:
+        raise InputError(
+            "A standard deviation needs two or more runs at every decision. Replicate, cross "
+            "the design with the environment, or give a space with Uncertain inputs."
+        )
+    is_random = bool(points.run_variances.any())
+    crn = is_random and replications.has_common_random_numbers(rows, points)
+    if kriging and is_random and weights is None and not crn:
+        return ReplicatedRoute(rows, decisions, seed)
+    return TwoModelRoute(rows, decisions, weights, kriging, crn, degree, seed)
+
+
 class TwoModelRoute(Route):
-    """Its `model` has the outputs' means, and then their standard deviations."""
+    """Polynomials of the sample statistics, or Kriging of them where all share their scenarios.
+
+    Its `model` has the outputs' means, and then their standard deviations.
+    """
 
     random = True
 
@@ -41,49 +56,28 @@ class TwoModelRoute(Route):
         decisions: Space,
         weights: Tensor | None,
         kriging: bool,
+        crn: bool,
         degree: int,
         seed: int,
     ) -> None:
-        """`rows` have only the decisions as inputs; `weights` are the runs' probabilities."""
-        self.smooths_noise = kriging
         self._rows, self._decisions, self._points = rows, decisions, pool(rows)
-        points, self._weights, self._kriging = self._points, weights, kriging
-        if points.counts.min() < 2:
-            raise InputError(
-                "A standard deviation needs two or more runs at every decision. Replicate, cross "
-                "the design with the environment, or give a space with Uncertain inputs."
-            )
-        self._crn = bool(points.run_variances.any()) and replications.has_common_random_numbers(
-            rows, points
-        )
+        self._weights, self._kriging, self._crn = weights, kriging, crn
+        points = self._points
         self._observed = self._statistics(torch.ones_like(rows.y[:, :1]))
         self._noise = None
-        if weights is None and not self._crn:
-            own, zero = Observations(rows, points, rows.inputs), torch.zeros_like(points.means)
-            self._noise = NoiseModel.fit(
-                Residuals(own, points.means, zero, points.run_variances, False)
-            )
-        names = [f"{kind} {name}" for kind in ("mean", "std") for name in rows.outputs.names]
-        self.model = self._fit(Outputs(tuple(names), False), degree, seed)
-        self._fitted = self.model.snapshot()
-
-    def _fit(self, outputs: Outputs, degree: int, seed: int) -> Metamodel:
-        rows, points, decisions = self._rows, self._points, self._decisions
-        if not self._kriging:
-            return Polynomial(
-                points.X, as_table(self._observed, outputs), degree, space=decisions
-            ).fit()
-        table = Rows(rows.inputs, outputs, points.X, self._observed)
-        if self._noise is None:
+        if weights is None and not crn:
+            observations, shares = Observations(rows, points, rows.inputs), 0 * points.means
+            residuals = Residuals(observations, points.means, shares, points.run_variances, False)
+            self._noise = NoiseModel.fit(residuals)
+        outputs = means_and_deviations(rows.outputs)
+        if kriging:
             # An error that all points share is no noise to smooth away.
-            return Kriging(table, None, nugget="fit").fit(seed)
-        # The weights come from smoothed variances, since a point's own move with its errors.
-        variances, counts = self._noise.state.mean(points.X).exp(), points.counts[:, None]
-        shortfall = self._shortfall()
-        spread = (shortfall**-2 - 1).maximum(1 / (2 * counts - 2))
-        y = torch.cat([points.means, points.run_variances.sqrt() / shortfall], -1)
-        noise = torch.cat([variances / counts, variances * spread], -1)
-        return StochasticKriging(replace(table, y=y, noise=noise), None).fit(seed)
+            table = Rows(rows.inputs, outputs, points.X, self._observed)
+            self._model = Kriging(table, None, nugget="fit").fit(seed)
+        else:
+            y = as_table(self._observed, outputs)
+            self._model = Polynomial(points.X, y, degree, space=decisions).fit()
+        self._fitted = self._model.snapshot()
 
     def _shortfall(self) -> Tensor:
         """(n, m): E(s)/σ, which few runs and long tails keep below 1."""
@@ -112,7 +106,7 @@ class TwoModelRoute(Route):
     def _shifts(self, count: int, rng: np.random.Generator) -> Tensor:
         """(count, n, 2m): how the points' statistics move when the runs are resampled."""
         if self._weights is not None or (self._kriging and not self._crn):
-            # Weighted scenarios are no sample, and stochastic Kriging knows its own noise.
+            # Weighted scenarios are no sample, and runs that never differ have no error.
             return self._observed.new_zeros(count, *self._observed.shape)
         rows, parts = self._rows, []
         for part in chunks(count, rows.y.numel(), rows.y.device):
@@ -157,8 +151,14 @@ class TwoModelRoute(Route):
         if self._kriging:
             state = model.state
             X = anchors(self._decisions, state, rng)
+            link = state.data.link
+            shifts = None if shifts is None else shifts / link.slope(state.data.latent)
             paths = RivalPaths.draw(state, count, X, rng, shifts)
-            predict, width = paths.__call__, paths.width
+            width = paths.width
+
+            def predict(X: Tensor, path: Tensor | None = None) -> Tensor:
+                return link.inverse(paths(X, path))
+
         else:
             versions = model.fit.coefficients[None]
             if shifts is not None:

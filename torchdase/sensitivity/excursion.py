@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase._numerics.streams import Purpose, sobol_points, stream
 from torchdase.errors import InputError, check_choice, check_count, check_probability
-from torchdase.kriging.uncertainty.run_noise import Of, is_noisy, noise_of
+from torchdase.kriging.noise.runs import Of, is_noisy, noise_of
 from torchdase.metamodel.protocol import FittedModel, Metamodel
 from torchdase.metamodel.spaces import check_runs_fill
 from torchdase.results import Result
@@ -142,11 +142,9 @@ def _membership(
         return beyond(mean)
     points = own.read(X)
     drawn = noise.draw(0, points, np.random.default_rng(0))
-    spread, scores = drawn.std(points)[0], drawn.scores(ndtr(_NOISE_SCORES))[0]
     masses = softmax(-(_NOISE_SCORES**2) / 2)
-    terms = (
-        mass * beyond(drawn.added(mean, spread * z)) for mass, z in zip(masses, scores, strict=True)
-    )
+    runs = drawn.at_quantiles(mean, points, ndtr(_NOISE_SCORES))
+    terms = (mass * beyond(run) for mass, run in zip(masses, runs, strict=True))
     return np.asarray(sum(terms))
 
 

@@ -24,7 +24,7 @@ import scipy.stats
 from torchdase._data.columns import Outputs
 from torchdase._numerics.streams import Purpose, sobol_points, stream
 from torchdase.errors import InputError, check_choice, check_count, check_level, warn
-from torchdase.kriging.uncertainty.run_noise import Of
+from torchdase.kriging.noise.runs import Of
 from torchdase.results import Result
 from torchdase.space.space import Space, coding
 

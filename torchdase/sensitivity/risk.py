@@ -12,7 +12,7 @@ import scipy.stats
 from scipy.special import ndtr
 
 from torchdase.errors import InputError, check_level, check_probability
-from torchdase.kriging.uncertainty.run_noise import Of
+from torchdase.kriging.noise.runs import Of
 from torchdase.results import Result, reach
 from torchdase.sensitivity.input_data import EstimatedInput
 

@@ -9,7 +9,7 @@ from torchdase._numerics.devices import chunks, grad_mode, retry_on_oom, to_nump
 from torchdase._numerics.streams import Purpose, resolve_seed, sobol_points, stream
 from torchdase.errors import check_choice
 from torchdase.kriging.interop.external import fitted_over
-from torchdase.kriging.uncertainty.run_noise import NOISE_ANCHORS, NoiseDraws, noise_of
+from torchdase.kriging.noise.runs import NOISE_ANCHORS, NoiseDraws, noise_of
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.metamodel.spaces import for_model, space_for
 from torchdase.sensitivity.indices import BLOCKS, Plan
@@ -85,14 +85,16 @@ class Source:
         points = self.points(coding(self.space).draw(unit[:, : len(self.space)]))
         values, noise = self._draws(points), self.noise
         if noise is not None:
-            values = noise.added(values, noise.std(points) * noise.scores(unit[:, -1]))
+            values = noise.runs(values, points, unit[:, -1])
         return to_numpy(values)
 
     @grad_mode(False)
     def _run_variances(self, X: np.ndarray) -> np.ndarray:
         assert self.noise is not None
         points = self.points(X)
-        return to_numpy(self.noise.variance(self._draws(points), self.noise.std(points)))
+        return to_numpy(
+            self.noise.variance(self._draws(points), self.noise.log_dispersions(points))
+        )
 
     def parts(self, count: int, points_each: int = 1) -> list[slice]:
         each = points_each * (1 + self._draws.count) * len(self.outputs.names)

@@ -14,7 +14,7 @@ from torchdase.errors import (
     check_count,
     checks_options,
 )
-from torchdase.kriging.uncertainty.run_noise import Of
+from torchdase.kriging.noise.runs import Of
 from torchdase.metamodel.spaces import check_runs_fill
 from torchdase.methods.sampling import SobolSampling
 from torchdase.methods.screening.bifurcation import Bifurcation, PerOutput

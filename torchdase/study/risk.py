@@ -12,7 +12,7 @@ from torchdase.errors import (
     check_choice,
     checks_options,
 )
-from torchdase.kriging.uncertainty.run_noise import Of
+from torchdase.kriging.noise.runs import Of
 from torchdase.methods.sampling import RiskSampling
 from torchdase.methods.sequential import Criterion, Exploration, SequentialDesign
 from torchdase.sensitivity.excursion import metamodel_risk

@@ -18,6 +18,8 @@ from torchdase.kriging.state import KrigingState
 # A run far above its mean makes a step overshoot, so no latent value moves further than this.
 _LONGEST_STEP = 1.5
 _MOST_STEPS = 40
+# Between refits of the parameters, the latent values need be no nearer to their mode than this.
+ROUGH_MODE = 1e-2
 # Steps of Fisher scoring that autograd follows. Each cuts the gradient's error by a factor.
 _TRACKED_STEPS = 12
 

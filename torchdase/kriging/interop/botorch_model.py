@@ -25,7 +25,8 @@ from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.interop.gpytorch_model import GPyTorchKriging
 from torchdase.kriging.interop.pathwise import draw_paths
 from torchdase.kriging.interop.posterior import KrigingPosterior
-from torchdase.kriging.noise.dispersion import noise_options, noise_rows
+from torchdase.kriging.noise.dispersion import noise_options
+from torchdase.kriging.noise.evidence import noise_rows
 from torchdase.kriging.state import KrigingState, stored_link
 from torchdase.kriging.training import TrainingSet
 

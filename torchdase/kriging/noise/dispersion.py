@@ -1,4 +1,8 @@
-"""A second Kriging model, for the logarithm of the noise's variance."""
+"""A second Kriging model, for the logarithm of the dispersion.
+
+A run's variance is the dispersion times the link's variance function, so without a link the two are
+the same.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +15,10 @@ from torch import Tensor
 
 from torchdase._data.arrays import distinct_rows
 from torchdase._data.observations import Points, Rows, has_ties
-from torchdase._data.skewness import Skewness, unbiased_logs
+from torchdase._data.skewness import Skewness
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.kriging.fitting.implicit import Sensitivity
+from torchdase.kriging.noise.evidence import DispersionEvidence, noise_rows
 from torchdase.kriging.noise.variances import LogDispersion
 from torchdase.kriging.options import Options, Range
 from torchdase.kriging.state import KrigingState
@@ -31,8 +36,6 @@ _FAMILIES = ("matern52", "product_matern32")
 _SHORTEST = 0.6
 # Scoring can overshoot from a poor start, so no point's target moves further than this at a time.
 _LONGEST_STEP = 3.0
-# A point that says nothing about the dispersion has this many times the usual error variance.
-_UNINFORMED = 10.0
 
 
 def suited_to(rows: Rows, points: Points, crn: bool, quantile: bool) -> Noise:
@@ -67,19 +70,13 @@ def levelled(noise_model: KrigingState, data: TrainingSet) -> KrigingState:
 
 
 def _level(log_dispersion: LogDispersion, data: TrainingSet) -> Tensor:
-    """(..., 1, m): the shift that makes the dispersions right on average, whatever their shape."""
-    points, freedom = data.points, data.points.counts[:, None] - 1
-    dispersions = points.run_variances
-    if (linearization := data.linearization) is not None:
-        # Against the fitted means, one large run counts in full. A few events in a count would
-        # count too much, so counts are held against their own means.
-        by_own_means, informative = linearization.sample_dispersions()
-        dispersions = dispersions / linearization.variance_function
-        dispersions = by_own_means.where(linearization.link.is_discrete, dispersions)
-        freedom = freedom * informative
-    ratios = dispersions / log_dispersion(points.X).exp().clamp_min(1e-300)
-    level = (freedom * ratios).sum(-2, keepdim=True) / freedom.sum(-2, keepdim=True)
-    return level.where(level > 0, 1).log()
+    evidence = _evidence(data)
+    return evidence.level(log_dispersion(evidence.X))
+
+
+def _evidence(data: TrainingSet) -> DispersionEvidence:
+    """That of the replicated points, against the means at which any link is linearised."""
+    return DispersionEvidence.of(data.given_points, data.link, data.link.inverse(data.latent))
 
 
 def noise_options(rows: Rows, families: Sequence[str] = _FAMILIES) -> Options:
@@ -89,28 +86,13 @@ def noise_options(rows: Rows, families: Sequence[str] = _FAMILIES) -> Options:
     return replace(options, lengthscales=Range(shortest, np.nan * shortest))
 
 
-def noise_rows(like: Rows, X: Tensor, logs: Tensor, variances: Tensor) -> Rows:
-    outputs = replace(like.outputs, flat=False)
-    return Rows(like.inputs, outputs, X, logs, noise=variances.expand_as(logs))
-
-
 def log_sample_dispersions(data: TrainingSet) -> Rows:
-    """log s² at the replicated points, less its bias, with the variance of its error."""
-    points = data.points
-    replicated = points.counts > 1
-    counts, variances = points.counts[replicated, None], points.run_variances[..., replicated, :]
-    freedom, skewness = counts - 1, data.skewness.value
+    """The estimates of the log dispersion at the replicated points, with their errors."""
+    evidence = _evidence(data)
     if (p := data.options.quantile) is not None:
         # A quantile's variance rests on the few runs that lie near it.
-        freedom = 3.6 * (p * (1 - p) * counts).sqrt()
-    X = points.X[..., replicated, :]
-    if data.linearization is None:
-        return noise_rows(data.rows, X, *unbiased_logs(variances, freedom, skewness))
-    variances, informative = (
-        part[..., replicated, :] for part in data.linearization.sample_dispersions()
-    )
-    logs, errors = unbiased_logs(variances, freedom, skewness)
-    return noise_rows(data.rows, X, logs, errors.where(informative, _UNINFORMED * errors))
+        evidence = evidence._replace(freedom=3.6 * (p * (1 - p) * (evidence.freedom + 1)).sqrt())
+    return evidence.logs(data.rows, data.skewness.value)
 
 
 def scoring_targets(state: KrigingState) -> Rows:

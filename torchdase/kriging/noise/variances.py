@@ -16,6 +16,7 @@ from torch import Tensor
 from torchdase._data import observations
 from torchdase._data.observations import Points, Rows
 from torchdase.kriging.linearization import Linearization
+from torchdase.kriging.noise.evidence import sample_dispersions
 from torchdase.kriging.options import Options
 from torchdase.kriging.scaling import UnitCube
 from torchdase.metamodel.links import RangeLink
@@ -50,7 +51,7 @@ def noise_with_link(
     if rows.noise is not None:
         known = rows.noise / linearization.slopes.square()
         return known.where(known > 0, of_events)
-    dispersions = linearization.sample_dispersions()[0] * (counts > 1)
+    dispersions = sample_dispersions(points, link)[0] * (counts > 1)
     noise = sample_noise(replace(points, run_variances=dispersions), rows)
     if log_dispersion is not None:
         noise = (log_dispersion(points.X).exp() / counts).where(is_smoothed(link, options), noise)

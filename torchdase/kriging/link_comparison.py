@@ -1,0 +1,104 @@
+"""The contest between an output's link and the identity, where the runs alone do not settle it.
+
+The likelier of the two has been fitted. The other challenges it with one short descent from its
+parameters, and takes its place only by a clear margin. Both are judged in the output's own units:
+by their likelihood, and by their leave-one-out errors. The likelihood alone would prefer the
+logarithm for being right about the small values, even where it overshoots the large ones.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdase._numerics.devices import to_numpy
+from torchdase.kriging.fitting.fit import refit
+from torchdase.kriging.fitting.scoring import ROUGH_MODE, at_mode
+from torchdase.kriging.link_evidence import LARGE_NOISE
+from torchdase.kriging.parameters import Parameters
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.training import TrainingSet
+from torchdase.metamodel.links import RangeLink
+
+# The log likelihood that a link must gain, and that the identity must gain over a link which the
+# noise calls for. The identity has that much where a mean with little noise runs straight to zero.
+_LEAST_GAIN, _LEAST_GAIN_OF_IDENTITY = 3.0, 6.0
+# The share of the leave-one-out error that a challenger may leave: to win, and to win clearly.
+# Allowing more would let luck decide between equals.
+_ERROR_TO_WIN, _CLEAR_ERROR = 0.65, 0.25
+# More points than this would make the contest slower, and its verdict no surer.
+_MOST_POINTS = 200
+# Where the challenger's nugget starts, if the fitted model has its noise from its link instead.
+_FIRST_LOG_NUGGET = -2.0
+
+
+class Challenge(NamedTuple):
+    """How the challenger did. Each field is (..., 1, m)."""
+
+    gain: Tensor  # in log likelihood
+    error_ratio: Tensor  # its leave-one-out error over the fitted model's
+    is_noise: Tensor  # whether both errors are mostly noise, so that their ratio says little
+
+    def wins(self, is_identity: Tensor) -> Tensor:
+        """`is_identity` says for which outputs the challenger is the identity."""
+        is_closer = self.error_ratio < _ERROR_TO_WIN
+        as_link = (self.gain > _LEAST_GAIN) & (is_closer | self.is_noise)
+        as_identity = (self.gain > _LEAST_GAIN_OF_IDENTITY) & is_closer
+        return (as_identity | (self.error_ratio < _CLEAR_ERROR)).where(is_identity, as_link)
+
+    def wins_clearly(self) -> Tensor:
+        return (self.gain > _LEAST_GAIN) & (self.error_ratio < _CLEAR_ERROR)
+
+
+def challenge(state: KrigingState, plain: TrainingSet, link: RangeLink) -> Challenge:
+    """Hold a quick fit with another link against the state. `plain` has its runs without a link.
+
+    Replications keep the noise that the state gives them, so that only the means are compared.
+    """
+    is_replicated = plain.points.run_variances.any(-2, keepdim=True)
+    has_runs = plain.rows.noise is None and bool(is_replicated.any())
+    rows = state.data.given_rows_of_means() if has_runs else plain.rows
+    data = TrainingSet.of(rows, plain.options, link=link)
+    correlation, log_variance, log_nugget = state.parameters
+    log_nugget = log_nugget.masked_fill(state.data.noise.any(-1), _FIRST_LOG_NUGGET)
+    start, search = Parameters(correlation, 0 * log_variance, log_nugget).packed(), data.search()
+    start = start.clamp(search.lower.view_as(start), search.upper.view_as(start))
+    challenger = refit(KrigingState.of(data, start, state.choice))
+    if data.is_scored.any():
+        challenger = refit(at_mode(challenger, ROUGH_MODE))
+    gain = challenger.log_likelihood() - state.log_likelihood()
+    return Challenge(
+        data.outputs_last(gain[..., None]),
+        _typical_error(challenger) / _typical_error(state),
+        is_replicated | (challenger.nugget_variance >= LARGE_NOISE**2),
+    )
+
+
+def _typical_error(state: KrigingState) -> Tensor:
+    """The squared mean root of the leave-one-out errors.
+
+    A higher power would be decided by the one largest output, which neither model can predict once
+    it is left out.
+    """
+    return state.left_out_errors().abs().sqrt().mean(-2, keepdim=True).square()
+
+
+def part_of(plain: TrainingSet) -> TrainingSet:
+    """The training set itself, or if it is large the runs at an even part of its points."""
+    n, k = plain.points.X.shape[-2:]
+    if n <= _MOST_POINTS:
+        return plain
+    # Points are ranked along a fixed direction, so that the order of the rows does not matter.
+    X = to_numpy(plain.points.X).reshape(-1, n, k)[0]
+    direction = np.random.default_rng(0).normal(size=k)
+    ranked = ((X - X.min(0)) / np.ptp(X, axis=0).clip(1e-300) @ direction).argsort()
+    chosen = ranked[np.linspace(0, n - 1, _MOST_POINTS).round().astype(int)]
+    index = np.flatnonzero(np.isin(to_numpy(plain.points.point_of_row), chosen))
+    rows = plain.rows.take(torch.as_tensor(index, device=plain.device))
+    # A part may lack the replications that a model of the noise needs.
+    noise = "joint" if plain.options.noise == "joint" else "sample"
+    return TrainingSet.of(rows, replace(plain.options, inducing_points=None, noise=noise))

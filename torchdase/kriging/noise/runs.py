@@ -1,0 +1,212 @@
+"""A run's own noise, for the analyses that are about one run and not about its expectation.
+
+For any metamodel, a run is μ(x) + √(φ(x) · V(μ)) · z. The link gives the variance function V and
+the range that the run stays in. log φ is a Kriging model of the dispersion, and z has the
+residuals' own distribution. Flags and counts have their discrete distributions instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdase._data.skewness import Skewness, excess_kurtosis
+from torchdase._numerics.devices import as_float64, grad_mode, to_numpy
+from torchdase.errors import warn
+from torchdase.kriging.correlations import SEPARABLE
+from torchdase.kriging.fitting.fit import fit, refit
+from torchdase.kriging.fitting.multistart import Multistart
+from torchdase.kriging.noise.dispersion import noise_options
+from torchdase.kriging.noise.evidence import DispersionEvidence, noise_rows
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.training import TrainingSet, by_output
+from torchdase.kriging.uncertainty.paths import Paths
+from torchdase.metamodel.discrete import discrete_quantiles
+from torchdase.metamodel.links import Link, RangeLink
+from torchdase.metamodel.noise_shape import NoiseShape, Residuals
+from torchdase.metamodel.observations import Observations
+from torchdase.metamodel.protocol import FittedModel
+
+# Draws of the noise's variance are exact at so many points.
+NOISE_ANCHORS = 64
+Of = Literal["run", "mean"]
+
+# Noise below this share of the outputs' variance is a nugget for rounding errors.
+_NEGLIGIBLE = 1e-7
+# The model of σ is fitted to no more points than this.
+_MOST_POINTS = 500
+# A variance that the metamodel was given counts as so many degrees of freedom.
+_KNOWN = 1e3
+_STREAMS_FOR_TAILS = 30
+# Single runs show that the noise varies if that gains so much log likelihood.
+_LEAST_GAIN = 2.0
+_SCORING_STEPS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    observations: Observations
+    link: Link
+    state: KrigingState  # of log φ on the scale of the fit, with a correlation that is a product
+    shape: NoiseShape
+    level_variance: np.ndarray  # (m,): of an error in log φ that all points share
+    streams: float  # of common random numbers; infinite without them
+
+    @classmethod
+    @grad_mode(False)
+    def fit(cls, residuals: Residuals) -> NoiseModel | None:
+        """None for a deterministic simulator."""
+        observations, link = residuals.observations, residuals.link
+        if not _has_noise(residuals):
+            return None
+        skewness = Skewness.of(observations.rows, observations.points, residuals.crn).value
+        state = _log_dispersions(observations, _evidence(residuals), skewness)
+        variances = state.mean(observations.X).exp() * link.variance_function(residuals.fitted)
+        shape = NoiseShape.of(residuals._replace(run_variances=variances))
+        modelled = 1 / to_numpy((1 / state.data.outputs_last(state.data.noise)).sum(0))
+        level_variance = (shape.variance_error - modelled).clip(0)
+        streams = float(observations.points.counts.median()) if residuals.crn else np.inf
+        return cls(observations, link, state, shape, level_variance, streams)
+
+    def check_tails(self) -> None:
+        """Runs on one stream are all lucky or all unlucky, so they count as one."""
+        if self.streams < _STREAMS_FOR_TAILS:
+            warn(
+                f"The tails of a run's noise rest on {self.streams:g} streams of common random "
+                f"numbers, so these intervals may cover too little. Use {_STREAMS_FOR_TAILS} or "
+                "more, or independent runs."
+            )
+
+    def level_errors(self, count: int, rng: np.random.Generator) -> Tensor:
+        """(1 + count, m): zero, and then draws of the error in log φ that all points share."""
+        # The error of a variance rests on fourth powers, which leave few degrees of freedom.
+        freedom = np.clip(self.shape.size / 7, 4, _KNOWN)
+        errors = (
+            rng.standard_t(freedom, (count, len(self.level_variance))) * self.level_variance**0.5
+        )
+        return as_float64(np.pad(errors, ((1, 0), (0, 0))), self.observations.device)
+
+    def draw(
+        self, count: int, anchors: Tensor, rng: np.random.Generator, calibrated: bool = True
+    ) -> NoiseDraws:
+        paths = (Paths.calibrated if calibrated else Paths.draw)(self.state, count, anchors, rng)
+        shifts = by_output(self.level_errors(count, rng)[:, None]) / self.state.scale
+        paths = replace(paths, coefficients=paths.coefficients + shifts)
+        return NoiseDraws(self.observations, self.link, paths, self.shape.resampled(count, rng))
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseDraws:
+    """The estimate of the noise, and then what it may plausibly be."""
+
+    observations: Observations
+    link: Link
+    log_dispersions: Paths  # from points (a, k) to (versions, a, m)
+    shapes: NoiseShape
+
+    def scores(self, probabilities: np.ndarray) -> Tensor:
+        """(versions, a, m): the standardised noise at these quantiles."""
+        return as_float64(self.shapes.quantiles(probabilities).mT, self.observations.device)
+
+    def variance(self, means: Tensor, log_dispersions: Tensor) -> Tensor:
+        """Of a run, on the outputs' own scale."""
+        if self.observations.scale is not None:
+            one = torch.ones_like(means)
+            below, above = (self.continuous_runs(means, log_dispersions, z) for z in (-one, one))
+            return ((above - below) / 2).square()
+        if isinstance(self.link, RangeLink):
+            log_dispersions = log_dispersions.masked_fill(self.link.is_flag, 0)
+        return log_dispersions.exp() * self.link.variance_function(means)
+
+    def continuous_runs(self, means: Tensor, log_dispersions: Tensor, scores: Tensor) -> Tensor:
+        """The runs that have this standardised noise. Autograd can follow them."""
+        if (scale := self.observations.scale) is not None:
+            return scale.restore(scale(means) + (log_dispersions / 2).exp() * scores)
+        stds = self.variance(means, log_dispersions).clamp_min(1e-300).sqrt()
+        return self.link.clamp(means + stds * scores)
+
+    def runs(self, means: Tensor, X: Tensor, probabilities: np.ndarray) -> Tensor:
+        """(versions, a, m): a run at each point, at that point's quantile of the noise."""
+        return self._runs(means, self.log_dispersions(X), probabilities)
+
+    def at_quantiles(self, means: Tensor, X: Tensor, probabilities: np.ndarray) -> Iterator[Tensor]:
+        """For each quantile of the estimated noise, the runs (a, m) at all the points."""
+        log_dispersions = self.log_dispersions(X)
+        return (self._runs(means, log_dispersions, p)[0] for p in probabilities[:, None])
+
+    def _runs(self, means: Tensor, log_dispersions: Tensor, probabilities: np.ndarray) -> Tensor:
+        runs = self.continuous_runs(means, log_dispersions, self.scores(probabilities))
+        if not isinstance(link := self.link, RangeLink) or not link.is_discrete.any():
+            return runs
+        uniforms = as_float64(probabilities[:, None], means.device)
+        whole = discrete_quantiles(link, means, self.variance(means, log_dispersions), uniforms)
+        return whole.where(link.is_discrete, runs)
+
+
+_MODELS: WeakKeyDictionary[FittedModel, NoiseModel | None] = WeakKeyDictionary()
+
+
+def noise_of(model: FittedModel) -> NoiseModel | None:
+    """It is fitted when first needed, and kept for as long as the model is."""
+    if model not in _MODELS:
+        _MODELS[model] = NoiseModel.fit(model.residuals())
+    return _MODELS[model]
+
+
+def is_noisy(model: FittedModel) -> bool:
+    return _has_noise(model.residuals())
+
+
+def _has_noise(residuals: Residuals) -> bool:
+    spread = residuals.observations.rows.y.var(0)
+    return bool((residuals.run_variances.amax(0) > _NEGLIGIBLE * spread + 1e-300).any())
+
+
+def _evidence(residuals: Residuals) -> DispersionEvidence:
+    """From the runs; or from the variances that the metamodel was given, if it was given any."""
+    observations, link, fitted = residuals.observations, residuals.link, residuals.fitted
+    rows = observations.rows
+    if rows.noise is not None and rows.noise.any() and rows.run_variances is None:
+        known = residuals.run_variances / link.variance_function(fitted).clamp_min(1e-300)
+        freedom = torch.full_like(known, _KNOWN)
+        return DispersionEvidence(observations.X, known, known, freedom, freedom > 0)
+    points = replace(observations.points, X=observations.X)
+    return DispersionEvidence.of(points, link, fitted, residuals.shares)
+
+
+def _log_dispersions(
+    observations: Observations, evidence: DispersionEvidence, skewness: Tensor
+) -> KrigingState:
+    """Logarithms waste most of what single runs say, so for those Fisher's scoring follows."""
+    index = np.random.default_rng(0).permutation(len(evidence.X))[:_MOST_POINTS]
+    part, like = (
+        evidence.take(np.sort(index).tolist()),
+        replace(observations.rows, inputs=observations.inputs),
+    )
+    rows = part.logs(like, skewness)
+    data = TrainingSet.of(rows, noise_options(rows, SEPARABLE[1:]))
+    state = fit(data, Multistart(1, np.random.default_rng(0)))[0]
+    if part.freedom.median() <= 1:
+        errors = (2 + excess_kurtosis(skewness)) / part.freedom
+        for _ in range(_SCORING_STEPS):
+            logs = state.mean(part.X)
+            logs = logs + part.level(logs)
+            steps = (part.by_fitted_means / logs.exp().clamp_min(1e-300) - 1).clamp_max(8)
+            state = refit(state.like(noise_rows(like, part.X, logs + steps, errors)))
+        state = _constant_unless_shown(state)
+    rows = state.data.rows
+    return state.like(replace(rows, y=rows.y + evidence.level(state.mean(evidence.X))))
+
+
+def _constant_unless_shown(state: KrigingState) -> KrigingState:
+    """The model, or a constant for the outputs whose dispersion is not shown to vary."""
+    constant = replace(state, log_process_variance=torch.full_like(state.process_variance, -20))
+    shown = state.log_likelihood() - constant.log_likelihood() > _LEAST_GAIN
+    chosen = state.log_process_variance.where(shown, constant.log_process_variance)
+    return replace(state, log_process_variance=chosen)
