@@ -140,7 +140,7 @@ def stream_errors(rows: Rows, points: Points) -> Tensor:
     return totals.mT.unflatten(-1, (n, -1)) / scale[:, None]
 
 
-def _padded(rows: Rows, points: Points) -> Tensor:
+def padded_runs(rows: Rows, points: Points) -> Tensor:
     """(..., n, most runs, m): each point's runs in the order of their streams, and then NaN."""
     point, counts = to_numpy(points.point_of_row), to_numpy(points.counts).astype(int)
     index = np.full((len(counts), counts.max()), len(point))
@@ -156,7 +156,7 @@ def complete_table(rows: Rows, points: Points, crn: bool, user: str) -> Tensor:
     counts = points.counts
     if (counts != counts[0]).any() or (crn and stream_codes(rows, points).max() + 1 != counts[0]):
         raise InputError(f"{user} needs the same replications at every point.")
-    return _padded(rows, points)
+    return padded_runs(rows, points)
 
 
 def _quantile(table: Tensor, counts: Tensor, probability: float) -> Tensor:
@@ -172,7 +172,7 @@ def _quantile(table: Tensor, counts: Tensor, probability: float) -> Tensor:
 
 def quantiles(rows: Rows, points: Points, probability: float) -> Tensor:
     """(..., n, m): each point's sample quantile."""
-    return _quantile(_padded(rows, points), points.counts, probability)
+    return _quantile(padded_runs(rows, points), points.counts, probability)
 
 
 def resample_quantiles(
@@ -180,7 +180,9 @@ def resample_quantiles(
 ) -> Tensor:
     """(count, ..., n, m): the sample quantiles of runs that are drawn with replacement."""
     table = (
-        complete_table(rows, points, True, "A quantile under CRN") if crn else _padded(rows, points)
+        complete_table(rows, points, True, "A quantile under CRN")
+        if crn
+        else padded_runs(rows, points)
     )
     counts, (n, most) = to_numpy(points.counts)[:, None], table.shape[-3:-1]
     picks = rng.random((count, 1 if crn else n, most)) * counts
@@ -225,7 +227,7 @@ def noise_correlations(rows: Rows, points: Points) -> Tensor:
 
 def quantile_variances(rows: Rows, points: Points, probability: float) -> Tensor:
     """(..., n, m): the exact bootstrap variance of each sample quantile, by Maritz and Jarrett."""
-    ordered, counts = _padded(rows, points).sort(-2).values, to_numpy(points.counts)[:, None]
+    ordered, counts = padded_runs(rows, points).sort(-2).values, to_numpy(points.counts)[:, None]
     edges = (np.arange(ordered.shape[-2] + 1) / counts).clip(max=1)
     shares = np.diff(
         scipy.stats.beta.cdf(edges, probability * (counts + 1), (1 - probability) * (counts + 1))

@@ -7,7 +7,7 @@ with their skewness, and follows their own quantiles as far as there are enough 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -123,6 +123,19 @@ class NoiseShape:
         places, table = np.interp(normals, _SCORES, np.arange(len(_SCORES))), self._table
         return _between(table, places[(None,) * (table.ndim - 1)])
 
+    def local_quantiles(self, probabilities: np.ndarray, device: torch.device) -> LocalQuantiles:
+        """For a shape that `resampled` gave, at a probability for each of a points."""
+        l_skewness, family = _pearson_by_l_skewness()
+        normals = ndtri(probabilities.clip(1e-15, 1 - 1e-15))
+        places = np.interp(normals, _SCORES, np.arange(len(_SCORES)))
+        parts = (
+            self.quantiles(probabilities).mT,
+            _l_skewness(self._table)[..., None, :],
+            _between(family, places[None]).T,
+            l_skewness,
+        )
+        return LocalQuantiles(*(as_float64(part, device) for part in parts))
+
     def run_ends(self, tail: float, ratios: Tensor) -> Tensor:
         """The two quantiles of a future run around the prediction, in deviations of both.
 
@@ -147,6 +160,46 @@ class NoiseShape:
             end = end[..., 0][(None,) * (places.ndim + 1 - end.ndim)]
             ends.append(side * _between(end, places).mT)
         return as_float64(np.stack(ends), ratios.device)
+
+
+class LocalQuantiles(NamedTuple):
+    """The standardised noise at a quantile for each of a points, for any local asymmetry."""
+
+    pooled: Tensor  # (versions, a, m)
+    l_skewness: Tensor  # (versions, 1, m), of the pooled shape
+    family: Tensor  # (a, G): Pearson's quantile for each L-skewness of the grid
+    grid: Tensor  # (G,), evenly spaced
+
+    def of_versions(self, index: Tensor | slice) -> LocalQuantiles:
+        return self._replace(pooled=self.pooled[index], l_skewness=self.l_skewness[index])
+
+    def __call__(self, asymmetry: Tensor | None) -> Tensor:
+        """(versions, a, m), where the L-skewness exceeds the pooled one by so much."""
+        if asymmetry is None:
+            return self.pooled
+        local = self._pearson(self.l_skewness + asymmetry)
+        return self.pooled + local - self._pearson(self.l_skewness)
+
+    def _pearson(self, l_skewness: Tensor) -> Tensor:
+        places = (l_skewness - self.grid[0]) / (self.grid[1] - self.grid[0])
+        places = places.clamp(0, len(self.grid) - 1 - 1e-9)
+        rows, below = torch.arange(len(self.family), device=places.device)[:, None], places.long()
+        return self.family[rows, below].lerp(self.family[rows, below + 1], places - below)
+
+
+def _l_skewness(quantiles: np.ndarray) -> np.ndarray:
+    """λ₃/λ₂ for quantiles (..., scores): their integrals against Legendre's polynomials."""
+    u = ndtr(_SCORES)
+    return quantiles @ (_MASSES * (6 * u**2 - 6 * u + 1)) / (quantiles @ (_MASSES * (2 * u - 1)))
+
+
+@cache
+def _pearson_by_l_skewness() -> tuple[np.ndarray, np.ndarray]:
+    """An even grid of L-skewnesses (G,), and the standardised quantiles (G, scores) for each."""
+    skewness = np.linspace(-_MOST_SKEWNESS, _MOST_SKEWNESS, 61)
+    l_skewness = _l_skewness(_pearson(skewness[:, None]))
+    grid = np.linspace(l_skewness[0], l_skewness[-1], 25)
+    return grid, _pearson(np.interp(grid, l_skewness, skewness)[:, None])
 
 
 def _between(values: np.ndarray, places: np.ndarray) -> np.ndarray:

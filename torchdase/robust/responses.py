@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from torchdase._numerics.devices import as_float64
 from torchdase.kriging.noise.runs import NoiseDraws
 from torchdase.kriging.uncertainty.paths import Paths, RivalPaths
 from torchdase.metamodel.links import RangeLink
+from torchdase.metamodel.noise_shape import LocalQuantiles
 from torchdase.metamodel.protocol import Draws
 from torchdase.regression.fitted import FittedPolynomial
 from torchdase.robust.environment import Environment
@@ -313,40 +315,51 @@ class Direct(Response):
         return self._from_values(values, found[0].weights)
 
 
+def _stacked(outputs: dict[str, Outcomes]) -> Tensor:
+    """(decisions, S, m)."""
+    return torch.stack([outcomes.values for outcomes in outputs.values()], -1)
+
+
 class WithNoise(Response):
     """Single runs: the expected output plus σ(decision, environment) times standardised noise."""
 
     def __init__(self, expected: Response, noise: NoiseDraws, space: Space) -> None:
         environment, weights = expected.environment, expected.environment.weights[None]
         super().__init__(expected.names, environment, weights, expected.device)
-        self._expected, self._noise, self._scores = expected, noise, noise.scores(environment.noise)
+        self._expected, self._noise = expected, noise
+        self._quantiles = noise.quantiles(environment.noise)
         self._log_dispersions = Integrated(noise.log_dispersions, space, environment, weights)
+        asymmetries = noise.asymmetries
+        self._asymmetries = asymmetries and Integrated(asymmetries, space, environment, weights)
 
     def cost(self, distribution: bool) -> int:
         return max(self._expected.cost(distribution), self._log_dispersions.cost(True))
 
     def __call__(self, d: Tensor, version: Tensor | None = None) -> dict[str, Outcomes]:
-        scores = self._scores[:1] if version is None else self._scores[version]
-        return self._runs(self._expected(d, version), self._log_dispersions(d, version), scores)
+        quantiles = self._quantiles.of_versions(slice(1) if version is None else version)
+        return self._runs(lambda response: response(d, version), quantiles)
 
     def on_draws(self, d: Tensor) -> dict[str, Outcomes]:
         """As `Integrated.on_draws`."""
-        assert isinstance(self._expected, Integrated)
-        scores = self._scores[1:].repeat_interleave(len(d), 0)
-        return self._runs(self._expected.on_draws(d), self._log_dispersions.on_draws(d), scores)
+        versions = torch.arange(1, len(self._quantiles.pooled), device=d.device)
+        quantiles = self._quantiles.of_versions(versions.repeat_interleave(len(d)))
+        return self._runs(lambda response: response.on_draws(d), quantiles)
 
     def _runs(
-        self, expected: dict[str, Outcomes], logs: dict[str, Outcomes], scores: Tensor
+        self, evaluate: Callable[[Any], dict[str, Outcomes]], quantiles: LocalQuantiles
     ) -> dict[str, Outcomes]:
+        """`evaluate` takes any of the responses to the decisions that are wanted."""
+        expected = evaluate(self._expected)
         noise, weights = self._noise, next(iter(expected.values())).weights
-        log_dispersions = torch.stack([outcomes.values for outcomes in logs.values()], -1)
+        log_dispersions = _stacked(evaluate(self._log_dispersions))
 
         @cache
         def means() -> Tensor:
-            return torch.stack([outcomes.values for outcomes in expected.values()], -1)
+            return _stacked(expected)
 
         @cache
         def runs() -> Tensor:
+            scores = quantiles(self._asymmetries and _stacked(evaluate(self._asymmetries)))
             values = noise.continuous_runs(means(), log_dispersions, scores)
             if isinstance(link := noise.link, RangeLink) and link.is_flag.any():
                 values = self._flags(link, means()).where(link.is_flag, values)

@@ -79,11 +79,14 @@ def _evidence(data: TrainingSet) -> DispersionEvidence:
     return DispersionEvidence.of(data.given_points, data.link, data.link.inverse(data.latent))
 
 
-def noise_options(rows: Rows, families: Sequence[str] = _FAMILIES) -> Options:
+def noise_options(
+    rows: Rows, families: Sequence[str] = _FAMILIES, shortest: float = _SHORTEST
+) -> Options:
+    """For a model of the noise whose lengthscales are at least that share of each input's range."""
     features = rows.inputs.features(rows.X.detach()).flatten(0, -2)
-    shortest = _SHORTEST * to_numpy(features.amax(0) - features.amin(0))
-    options = Options.plain(families, len(shortest), len(rows.outputs.names))
-    return replace(options, lengthscales=Range(shortest, np.nan * shortest))
+    lowest = shortest * to_numpy(features.amax(0) - features.amin(0))
+    options = Options.plain(families, len(lowest), len(rows.outputs.names))
+    return replace(options, lengthscales=Range(lowest, np.nan * lowest))
 
 
 def log_sample_dispersions(data: TrainingSet) -> Rows:

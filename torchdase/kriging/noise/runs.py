@@ -7,8 +7,9 @@ residuals' own distribution. Flags and counts have their discrete distributions 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 from weakref import WeakKeyDictionary
 
@@ -16,12 +17,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdase._data.observations import Rows
 from torchdase._data.skewness import Skewness, excess_kurtosis
 from torchdase._numerics.devices import as_float64, grad_mode, to_numpy
 from torchdase.errors import warn
 from torchdase.kriging.correlations import SEPARABLE
 from torchdase.kriging.fitting.fit import fit, refit
 from torchdase.kriging.fitting.multistart import Multistart
+from torchdase.kriging.noise.asymmetry import asymmetry_rows
 from torchdase.kriging.noise.dispersion import noise_options
 from torchdase.kriging.noise.evidence import DispersionEvidence, noise_rows
 from torchdase.kriging.state import KrigingState
@@ -29,7 +32,7 @@ from torchdase.kriging.training import TrainingSet, by_output
 from torchdase.kriging.uncertainty.paths import Paths
 from torchdase.metamodel.discrete import discrete_quantiles
 from torchdase.metamodel.links import Link, RangeLink
-from torchdase.metamodel.noise_shape import NoiseShape, Residuals
+from torchdase.metamodel.noise_shape import LocalQuantiles, NoiseShape, Residuals
 from torchdase.metamodel.observations import Observations
 from torchdase.metamodel.protocol import FittedModel
 
@@ -47,6 +50,11 @@ _STREAMS_FOR_TAILS = 30
 # Single runs show that the noise varies if that gains so much log likelihood.
 _LEAST_GAIN = 2.0
 _SCORING_STEPS = 2
+# One wild run may raise its point's log dispersion by this much at most, or scoring would overshoot.
+_LONGEST_STEP = 8.0
+# The least lengthscale, as a share of an input's range. It can be shorter than in a model whose
+# weights come from it, since here an error in the dispersion cannot bias the mean.
+_SHORTEST = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +63,7 @@ class NoiseModel:
     link: Link
     state: KrigingState  # of log φ on the scale of the fit, with a correlation that is a product
     shape: NoiseShape
+    asymmetry: KrigingState | None  # of the L-skewness, if enough points have enough runs
     level_variance: np.ndarray  # (m,): of an error in log φ that all points share
     streams: float  # of common random numbers; infinite without them
 
@@ -72,7 +81,11 @@ class NoiseModel:
         modelled = 1 / to_numpy((1 / state.data.outputs_last(state.data.noise)).sum(0))
         level_variance = (shape.variance_error - modelled).clip(0)
         streams = float(observations.points.counts.median()) if residuals.crn else np.inf
-        return cls(observations, link, state, shape, level_variance, streams)
+        rows = asymmetry_rows(observations)
+        asymmetry = rows and _smoothed(
+            rows.take(torch.tensor(_some(len(rows.X)), device=rows.X.device))
+        )
+        return cls(observations, link, state, shape, asymmetry, level_variance, streams)
 
     def check_tails(self) -> None:
         """Runs on one stream are all lucky or all unlucky, so they count as one."""
@@ -95,10 +108,23 @@ class NoiseModel:
     def draw(
         self, count: int, anchors: Tensor, rng: np.random.Generator, calibrated: bool = True
     ) -> NoiseDraws:
-        paths = (Paths.calibrated if calibrated else Paths.draw)(self.state, count, anchors, rng)
-        shifts = by_output(self.level_errors(count, rng)[:, None]) / self.state.scale
-        paths = replace(paths, coefficients=paths.coefficients + shifts)
-        return NoiseDraws(self.observations, self.link, paths, self.shape.resampled(count, rng))
+        """The estimate and `count` plausible versions, which are most faithful at the anchors."""
+        draw = Paths.calibrated if calibrated else Paths.draw
+        levels = self.level_errors(count, rng)[:, None]
+        log_dispersions = _shifted(draw(self.state, count, anchors, rng), levels)
+        asymmetries = None
+        if self.asymmetry is not None:
+            # The pooled shape has the average asymmetry, and its resamples the error of that.
+            asymmetries = draw(self.asymmetry, count, anchors, rng)
+            averages = asymmetries(self.asymmetry.data.points.X).mean(1, keepdim=True)
+            asymmetries = _shifted(asymmetries, -averages)
+        shapes = self.shape.resampled(count, rng)
+        return NoiseDraws(self.observations, self.link, log_dispersions, asymmetries, shapes)
+
+
+def _shifted(paths: Paths, shifts: Tensor) -> Paths:
+    """Paths with a constant trend, each moved by its shift (paths, 1, m)."""
+    return replace(paths, coefficients=paths.coefficients + by_output(shifts) / paths.state.scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +134,11 @@ class NoiseDraws:
     observations: Observations
     link: Link
     log_dispersions: Paths  # from points (a, k) to (versions, a, m)
+    asymmetries: Paths | None  # likewise: by how much the L-skewness exceeds its average
     shapes: NoiseShape
 
-    def scores(self, probabilities: np.ndarray) -> Tensor:
-        """(versions, a, m): the standardised noise at these quantiles."""
-        return as_float64(self.shapes.quantiles(probabilities).mT, self.observations.device)
+    def quantiles(self, probabilities: np.ndarray) -> LocalQuantiles:
+        return self.shapes.local_quantiles(probabilities, self.observations.device)
 
     def variance(self, means: Tensor, log_dispersions: Tensor) -> Tensor:
         """Of a run, on the outputs' own scale."""
@@ -133,15 +159,26 @@ class NoiseDraws:
 
     def runs(self, means: Tensor, X: Tensor, probabilities: np.ndarray) -> Tensor:
         """(versions, a, m): a run at each point, at that point's quantile of the noise."""
-        return self._runs(means, self.log_dispersions(X), probabilities)
+        return self._at(means, X)(probabilities)
 
     def at_quantiles(self, means: Tensor, X: Tensor, probabilities: np.ndarray) -> Iterator[Tensor]:
         """For each quantile of the estimated noise, the runs (a, m) at all the points."""
-        log_dispersions = self.log_dispersions(X)
-        return (self._runs(means, log_dispersions, p)[0] for p in probabilities[:, None])
+        runs = self._at(means, X)
+        return (runs(probability)[0] for probability in probabilities[:, None])
 
-    def _runs(self, means: Tensor, log_dispersions: Tensor, probabilities: np.ndarray) -> Tensor:
-        runs = self.continuous_runs(means, log_dispersions, self.scores(probabilities))
+    def _at(self, means: Tensor, X: Tensor) -> Callable[[np.ndarray], Tensor]:
+        asymmetries = self.asymmetries and self.asymmetries(X)
+        return partial(self._runs, means, self.log_dispersions(X), asymmetries)
+
+    def _runs(
+        self,
+        means: Tensor,
+        log_dispersions: Tensor,
+        asymmetries: Tensor | None,
+        probabilities: np.ndarray,
+    ) -> Tensor:
+        scores = self.quantiles(probabilities)(asymmetries)
+        runs = self.continuous_runs(means, log_dispersions, scores)
         if not isinstance(link := self.link, RangeLink) or not link.is_discrete.any():
             return runs
         uniforms = as_float64(probabilities[:, None], means.device)
@@ -180,25 +217,40 @@ def _evidence(residuals: Residuals) -> DispersionEvidence:
     return DispersionEvidence.of(points, link, fitted, residuals.shares)
 
 
+def _some(count: int) -> list[int]:
+    """The indices of a bounded part of so many points."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:_MOST_POINTS]).tolist()
+
+
+def _smoothed(rows: Rows) -> KrigingState:
+    data = TrainingSet.of(rows, noise_options(rows, SEPARABLE[1:], _SHORTEST))
+    return fit(data, Multistart(1, np.random.default_rng(0)))[0]
+
+
 def _log_dispersions(
     observations: Observations, evidence: DispersionEvidence, skewness: Tensor
 ) -> KrigingState:
-    """Logarithms waste most of what single runs say, so for those Fisher's scoring follows."""
-    index = np.random.default_rng(0).permutation(len(evidence.X))[:_MOST_POINTS]
-    part, like = (
-        evidence.take(np.sort(index).tolist()),
-        replace(observations.rows, inputs=observations.inputs),
-    )
+    """A fit to the logarithms of the estimates, and then Fisher's scoring on the estimates.
+
+    Logarithms waste most of what single runs say. They also understate the dispersion most where
+    its tail is longest, since a few runs seldom show that tail.
+    """
+    part = evidence.take(_some(len(evidence.X)))
+    like = replace(observations.rows, inputs=observations.inputs)
     rows = part.logs(like, skewness)
-    data = TrainingSet.of(rows, noise_options(rows, SEPARABLE[1:]))
-    state = fit(data, Multistart(1, np.random.default_rng(0)))[0]
+    state = _smoothed(rows)
+    # The relative variance of a sample variance with ν degrees of freedom is 2/ν + κ/(ν + 1).
+    errors = 2 / part.freedom + excess_kurtosis(skewness) / (part.freedom + (part.freedom > 1))
+    errors = errors.where(part.is_informative, rows.noise)
+    for _ in range(_SCORING_STEPS):
+        logs = state.mean(part.X)
+        logs = logs + part.level(logs)
+        steps = (part.by_fitted_means / logs.exp().clamp_min(1e-300) - 1).clamp_max(_LONGEST_STEP)
+        steps = steps * part.is_informative
+        # The estimates scatter by more than that if the tails are longer than the skewness shows.
+        errors = errors * (steps.square() / errors).mean(0).clamp_min(1)
+        state = refit(state.like(noise_rows(like, part.X, logs + steps, errors)))
     if part.freedom.median() <= 1:
-        errors = (2 + excess_kurtosis(skewness)) / part.freedom
-        for _ in range(_SCORING_STEPS):
-            logs = state.mean(part.X)
-            logs = logs + part.level(logs)
-            steps = (part.by_fitted_means / logs.exp().clamp_min(1e-300) - 1).clamp_max(8)
-            state = refit(state.like(noise_rows(like, part.X, logs + steps, errors)))
         state = _constant_unless_shown(state)
     rows = state.data.rows
     return state.like(replace(rows, y=rows.y + evidence.level(state.mean(evidence.X))))
