@@ -11,6 +11,9 @@ import torchdase as td
 from torchdase.cli.common import Data, Format, Json, note, reads_tables, show
 from torchdase.errors import InputError, listing
 
+# The attributes of the result that go into the JSON.
+_RECORDED = ("mean", "warm_up", "effective_size", "too_short", "verdict", "notes")
+
 
 @reads_tables
 def steady_state(
@@ -36,6 +39,7 @@ def steady_state(
 
     from torchdase._files.tables.reading import load_table
     from torchdase._files.tables.values import Expected
+    from torchdase.series.steady import describe
 
     expected = dict.fromkeys(output or (), Expected()) | (
         {replication: None} if replication else {}
@@ -51,29 +55,23 @@ def steady_state(
     series = pd.DataFrame({name: table[name] for name in names})
     if replication:
         table.complete([replication])
-        series = [own for _, own in series[names[0]].groupby(table[replication], sort=False)]
-    found = td.steady_state(series, warm_up=warm_up)
-    rows = {"mean": (found.mean, *found.interval(level))}
-    rows |= {
-        f"{p:g} quantile": (found.quantile(p), *found.interval(level, quantile=p))
-        for p in quantile or ()
-    }
+        series = [run for _, run in series[names[0]].groupby(table[replication], sort=False)]
+
+    result = td.steady_state(series, warm_up=warm_up)
+    rows = {"mean": (result.mean, *result.interval(level))}
+    for probability in quantile or ():
+        interval = result.interval(level, quantile=probability)
+        rows[f"{probability:g} quantile"] = (result.quantile(probability), *interval)
     estimates = pd.DataFrame.from_dict(rows, "index", columns=["value", "lower", "upper"])
-    record = {
-        name: getattr(found, name) for name in ("mean", "warm_up", "effective_size", "too_short")
-    }
-    heading = (
-        f"After a warm-up of {found.warm_up:,} observations, the rest are worth "
-        f"{found.effective_size:,.0f} independent ones. {100 * level:g}% intervals:"
-    )
+    record = {name: getattr(result, name) for name in _RECORDED}
     show(
         as_json,
         record | {"interval": rows["mean"][1:], "estimates": estimates},
-        f"{heading}\n{estimates}",
+        f"{describe(result)}\n{100 * level:g}% intervals:\n{estimates}",
     )
     if picture is not None:
         figure = Figure(figsize=(7, 4), layout="constrained")
-        found.plot(figure.subplots())
+        result.plot(figure.subplots(), level=level)
         try:
             figure.savefig(picture)
         except ValueError as error:

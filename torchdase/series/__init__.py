@@ -1,1 +1,1 @@
-"""The analysis of one long run."""
+"""The analysis of one long run, or of a few replications of it."""
