@@ -106,7 +106,7 @@ def test_replications_in_any_form_narrow_the_interval_and_are_drawn():
     ragged = pd.DataFrame({"a": pd.Series(runs[0]), "b": pd.Series(runs[1][:3000])})
     close(td.steady_state(ragged).mean, 5, atol=0.05)
     axes = found.plot()
-    assert len(axes.lines) == 11
+    assert len([line for line in axes.lines if line.get_label() != "drift"]) == 11
     plt.close(axes.figure)
 
 
