@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, Literal, NamedTuple, Self, get_args
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -42,36 +42,21 @@ from torchdase.metamodel.protocol import Metamodel
 from torchdase.robust import frontiers, goals, routes
 from torchdase.robust.divergence import DivergenceSet, WorstOutcomes
 from torchdase.robust.environment import Environment, read_tolerances
+from torchdase.robust.extrapolation import warn_if_beyond_runs
 from torchdase.robust.goals import Chance, Goal, MaxMean, MinMean, MinVariance
 from torchdase.robust.limits import assess, attained, cases, shortfalls
 from torchdase.robust.outcomes import Outcomes
 from torchdase.robust.quadrature import Quadrature
+from torchdase.robust.resamples import Choice, Resamples, numbers_of
 from torchdase.robust.responses import Response
 from torchdase.robust.results import DualPrediction, Frontier, Grounds, Solution
-from torchdase.robust.selection import allowing_for_selection, selection_errors
-from torchdase.robust.solver import FEASIBLE, Found, Solver
+from torchdase.robust.solver import Solver
 from torchdase.robust.two_models import two_model_route
 from torchdase.space.region import InputConstraint, Region
 from torchdase.space.space import SpaceLike, coding, space_of
 
 RouteName = Literal["auto", "regression", "two_models", "integrated"]
 Constraints = Sequence[InputConstraint] | None
-
-# The size of the bootstrap behind a solution's intervals.
-_INTERVAL_RESAMPLES = 500
-# So many of those resamples also solve the problem, which costs far more than evaluating them.
-_CHOOSING_RESAMPLES = 100
-
-
-class _Choice(NamedTuple):
-    """How a decision was chosen, so that resamples can choose in the same way."""
-
-    solver: Solver
-    optimum: Found
-
-    @property
-    def is_feasible(self) -> bool:
-        return bool(self.optimum.violation <= FEASIBLE)
 
 
 class DualResponse:
@@ -305,12 +290,12 @@ class DualResponse:
 
     def _best(
         self, goal: Goal, outcomes: Any, response: Response, constraints: Constraints
-    ) -> tuple[Goal, Tensor, _Choice]:
+    ) -> tuple[Goal, Tensor, Choice]:
         """The goal, ready to evaluate; the decision (1, k); and how it was found."""
         goal = goal._prepared(lambda other: self._at_best(other, outcomes, response, constraints))
         solver = self._solver(goal, outcomes, response, constraints)
         optimum = solver.solve()
-        return goal, solver.decisions(optimum), _Choice(solver, optimum)
+        return goal, solver.decisions(optimum), Choice(solver, optimum)
 
     @retry_on_oom
     @grad_mode(False)
@@ -332,6 +317,12 @@ class DualResponse:
         solution = self._solution(goal, d, ambiguity, choice)
         if not choice.is_feasible:
             warn(f"No decision meets the goal's limits: {solution.message}", StudyWarning)
+        elif ambiguity is None:
+            space = coding(self._space).decisions if self.route == "two_models" else self._space
+            outcomes = self._estimate(d)[str(goal.output)]
+            warn_if_beyond_runs(
+                self._route.observations, space, self._environment, d, goal, outcomes
+            )
         return solution
 
     @retry_on_oom
@@ -348,48 +339,20 @@ class DualResponse:
         return self._solution(named, d, ambiguity, None)
 
     def _solution(
-        self, goal: Goal, d: Tensor, ambiguity: DivergenceSet | None, choice: _Choice | None
+        self, goal: Goal, d: Tensor, ambiguity: DivergenceSet | None, choice: Choice | None
     ) -> Solution:
         """At the decision d, which is the user's own if there was no `choice`."""
 
-        def numbers(outputs: Mapping[str, Outcomes]) -> Tensor:
-            """(a, 3): the mean, the deviation and the goal's value."""
-            outcomes = outputs[str(goal.output)]
-            mean = outcomes.low_mean if goal._sign < 0 else outcomes.mean
-            return torch.stack([mean, outcomes.std, goal._sign * goal._cost(outcomes)], -1)
-
-        @cache
-        @grad_mode(False)
-        def samples() -> np.ndarray:
-            self._route.check_noise()
-            outcomes, response = self._under(ambiguity, _INTERVAL_RESAMPLES)
-            versions = torch.arange(1, _INTERVAL_RESAMPLES + 1, device=d.device)
-            cost = response.cost(True)
-            parts = (versions[part] for part in chunks(len(versions), cost, d.device))
-            drawn = torch.cat([numbers(outcomes(d.expand(len(part), -1), part)) for part in parts])
-            shifts = self._environment.corrected(to_numpy(drawn), estimate) - estimate
-            if choice is not None:
-                solver = choice.solver.judging(lambda *at: goal._evaluate(outcomes(*at)))
-                chosen = solver.decisions(
-                    solver.resolve(choice.optimum, solver.bounds[None], _CHOOSING_RESAMPLES)
-                )
-                errors = selection_errors(
-                    lambda *at: numbers(outcomes(*at)), chosen, versions[: len(chosen)], cost
-                )
-                shifts = allowing_for_selection(
-                    shifts, errors, np.array([goal._sign, 1, goal._sign])
-                )
-            if ambiguity is None:
-                shifts += self._quadrature.errors(
-                    lambda other: to_numpy(numbers(other(d)))[0], len(shifts)
-                )
-            return estimate + shifts
-
-        outputs, was_chosen = self._under(ambiguity)[0](d), choice is not None
+        outputs = self._under(ambiguity)[0](d)
         is_feasible = choice is not None and choice.is_feasible
-        message = "" if is_feasible else shortfalls(goal._evaluate(outputs)[1], was_chosen)
-        estimate = to_numpy(numbers(outputs))[0]
-        mean, std, value = estimate.tolist()
+        message = "" if is_feasible else shortfalls(goal._evaluate(outputs)[1], choice is not None)
+        mean, std, value = to_numpy(numbers_of(goal, outputs))[0].tolist()
+        runs = to_numpy(self._rows.X[:, coding(self._space).decision_columns])
+        quadrature = self._quadrature if ambiguity is None else None
+        resamples = Resamples(
+            self._route, partial(self._under, ambiguity), self._environment, quadrature, runs
+        )
+        samples = cache(partial(resamples.at, goal, d, choice))
         decisions = coding(self._space).decisions
         return Solution(
             coding(decisions).point(to_numpy(d)[0]),

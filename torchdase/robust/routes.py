@@ -22,10 +22,11 @@ from torchdase.kriging.correlations import SEPARABLE
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.interop.external import fitted_over
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.noise.runs import NOISE_ANCHORS, Of, is_noisy, noise_of
+from torchdase.kriging.noise.runs import NOISE_ANCHORS, Of, check_streams, is_noisy, noise_of
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.stochastic import StochasticKriging, kriging_for
 from torchdase.kriging.uncertainty.paths import Paths, RivalPaths
+from torchdase.metamodel.observations import Observations
 from torchdase.metamodel.spaces import space_for
 from torchdase.regression.fitted import FittedPolynomial
 from torchdase.regression.model import Polynomial
@@ -42,6 +43,7 @@ _LONGEST = 1.0
 
 class Route(ABC):
     _model: Any
+    _fitted: Any  # its snapshot
     has_noise = False  # whether it tells the simulator's own noise from the environment's
     guessed_noise = False  # whether that noise is only what its model cannot follow
 
@@ -49,6 +51,20 @@ class Route(ABC):
     def model(self) -> Any:
         """For the user, whose changes to it leave the route alone."""
         return self._model
+
+    @property
+    def observations(self) -> Observations:
+        return self._fitted.observations
+
+    @property
+    def may_hide_turns(self) -> bool:
+        """Whether it is Kriging of a random simulator, which smooths a bend away with the noise."""
+        is_random = self.has_noise and not self.guessed_noise
+        return is_random and isinstance(self._fitted, FittedKriging)
+
+    @abstractmethod
+    def check_tails(self) -> None:
+        """Warn if too few streams of common random numbers stand for a run's whole noise."""
 
     @property
     @abstractmethod
@@ -82,6 +98,10 @@ class OneModelRoute(Route):
     @property
     def random(self) -> bool:
         return self._noise is not None
+
+    def check_tails(self) -> None:
+        if self._noise is not None:
+            check_streams(self._noise.streams)
 
     @abstractmethod
     def _expected(

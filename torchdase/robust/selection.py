@@ -35,6 +35,11 @@ def selection_errors(
     return to_numpy(torch.cat([*map(errors, chunks(len(decisions), cost, decisions.device))]))
 
 
+def ranks_of(values: np.ndarray) -> np.ndarray:
+    """Each value's place among the B of its column, between 0 and 1."""
+    return (values.argsort(0).argsort(0) + 0.5) / len(values)
+
+
 def allowing_for_selection(shifts: np.ndarray, errors: np.ndarray, worse: np.ndarray) -> np.ndarray:
     """Resamples' shifts from the estimate (B, ...), which reach as far as the selection errors do.
 
@@ -43,7 +48,7 @@ def allowing_for_selection(shifts: np.ndarray, errors: np.ndarray, worse: np.nda
     the same rank. The better half stays, since the choice may have been right.
     """
     shifts_to_worse = shifts * worse
-    ranks = (shifts_to_worse.argsort(0).argsort(0) + 0.5) / len(shifts)
+    ranks = ranks_of(shifts_to_worse)
     ordered = np.sort(np.nan_to_num(errors * worse), 0)
     matched = np.take_along_axis(ordered, (ranks * len(ordered)).astype(int), 0)
     with np.errstate(invalid="ignore"):

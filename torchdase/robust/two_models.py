@@ -13,7 +13,7 @@ from torchdase._data.skewness import Skewness, excess_kurtosis
 from torchdase._numerics.devices import as_float64, chunks, to_numpy
 from torchdase.errors import InputError
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.noise.runs import NoiseModel
+from torchdase.kriging.noise.runs import NoiseModel, check_streams
 from torchdase.kriging.uncertainty.paths import RivalPaths
 from torchdase.metamodel.noise_shape import Residuals
 from torchdase.metamodel.observations import Observations
@@ -78,6 +78,14 @@ class TwoModelRoute(Route):
             y = as_table(self._observed, outputs)
             self._model = Polynomial(points.X, y, degree, space=decisions).fit()
         self._fitted = self._model.snapshot()
+
+    @property
+    def may_hide_turns(self) -> bool:
+        return self._kriging and self._crn and self._weights is None
+
+    def check_tails(self) -> None:
+        if self._crn and self._weights is None:
+            check_streams(float(self._points.counts.median()))
 
     def _shortfall(self) -> Tensor:
         """(n, m): E(s)/σ, which few runs and long tails keep below 1."""

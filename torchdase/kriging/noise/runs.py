@@ -88,13 +88,7 @@ class NoiseModel:
         return cls(observations, link, state, shape, asymmetry, level_variance, streams)
 
     def check_tails(self) -> None:
-        """Runs on one stream are all lucky or all unlucky, so they count as one."""
-        if self.streams < _STREAMS_FOR_TAILS:
-            warn(
-                f"The tails of a run's noise rest on {self.streams:g} streams of common random "
-                f"numbers, so these intervals may cover too little. Use {_STREAMS_FOR_TAILS} or "
-                "more, or independent runs."
-            )
+        check_streams(self.streams)
 
     def level_errors(self, count: int, rng: np.random.Generator) -> Tensor:
         """(1 + count, m): zero, and then draws of the error in log φ that all points share."""
@@ -120,6 +114,16 @@ class NoiseModel:
             asymmetries = _shifted(asymmetries, -averages)
         shapes = self.shape.resampled(count, rng)
         return NoiseDraws(self.observations, self.link, log_dispersions, asymmetries, shapes)
+
+
+def check_streams(streams: float) -> None:
+    """Warn of a tail from few streams. Runs on one are all lucky or unlucky, and count as one."""
+    if streams < _STREAMS_FOR_TAILS:
+        warn(
+            f"The tails of a run's noise rest on {streams:g} streams of common random numbers, so "
+            f"these intervals may cover too little. Use {_STREAMS_FOR_TAILS} or more, or "
+            "independent runs."
+        )
 
 
 def _shifted(paths: Paths, shifts: Tensor) -> Paths:
