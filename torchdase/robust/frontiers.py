@@ -55,6 +55,10 @@ def solve(
             resampled - at_x[0], by_selection.reshape(count, -1, 2), np.array([sign, 1])
         )
         resampled = at_x[0] + shifts + errors
+        # A resample's best mean beats the estimate's by as much as that may beat the truth.
+        shifts = solved - at_x[0, :, 0]
+        optimism = np.where(np.isfinite(shifts), -shifts, 0)
+        solved = at_x[0, :, 0] + allowing_for_selection(shifts, optimism, np.array(sign))
         solved = solved + errors[..., 0] - _slopes(limits, at_x[0]) * errors[..., 1]
     x = coding(solver.region.space).frame(decisions)
     feasible = to_numpy(found.violation <= FEASIBLE)

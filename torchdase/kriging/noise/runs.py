@@ -91,12 +91,17 @@ class NoiseModel:
         check_streams(self.streams)
 
     def level_errors(self, count: int, rng: np.random.Generator) -> Tensor:
-        """(1 + count, m): zero, and then draws of the error in log φ that all points share."""
-        # The error of a variance rests on fourth powers, which leave few degrees of freedom.
-        freedom = np.clip(self.shape.size / 7, 4, _KNOWN)
-        errors = (
-            rng.standard_t(freedom, (count, len(self.level_variance))) * self.level_variance**0.5
-        )
+        """(1 + count, m): zero, and then draws of the error in log φ that all points share.
+
+        Given an estimate with ν degrees of freedom, a variance is ν/χ² times as large, and so more
+        likely far above it than far below. ν itself rests on fourth powers, which leave only a
+        seventh of the runs' degrees of freedom, so each draw has its own.
+        """
+        shape = (count, len(self.level_variance))
+        of_kurtosis = np.clip(self.shape.size / 7, 4, _KNOWN)
+        variances = self.level_variance * of_kurtosis / rng.chisquare(of_kurtosis, shape)
+        freedom = (2 / variances.clip(1e-12)).clip(2)
+        errors = np.log(freedom / rng.chisquare(freedom))
         return as_float64(np.pad(errors, ((1, 0), (0, 0))), self.observations.device)
 
     def draw(
