@@ -28,10 +28,11 @@ if TYPE_CHECKING:
     from torchdase.methods.robust_ego import RobustEGO as RobustEGO
     from torchdase.methods.rsm import RSM as RSM
     from torchdase.methods.sampling import RiskSampling as RiskSampling
-    from torchdase.methods.sampling import SobolSampling as SobolSampling
     from torchdase.methods.screening.bifurcation import Bifurcation as Bifurcation
     from torchdase.methods.screening.morris import Morris as Morris
     from torchdase.methods.sequential import SequentialDesign as SequentialDesign
+    from torchdase.methods.shares import ShapleySampling as ShapleySampling
+    from torchdase.methods.shares import SobolSampling as SobolSampling
     from torchdase.regression.model import Polynomial as Polynomial
     from torchdase.report.pages import write_report as write_report
     from torchdase.resampling.bootstrap import bootstrap as bootstrap
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from torchdase.space.space import Space as Space
     from torchdase.study.analyses import morris as morris
     from torchdase.study.analyses import screen as screen
+    from torchdase.study.analyses import shapley as shapley
     from torchdase.study.analyses import sobol as sobol
     from torchdase.study.api import evaluate as evaluate
     from torchdase.study.api import maximize as maximize
@@ -96,7 +98,8 @@ _HOMES = {
     "RiskSampling": "methods.sampling",
     "RobustEGO": "methods.robust_ego",
     "SequentialDesign": "methods.sequential",
-    "SobolSampling": "methods.sampling",
+    "ShapleySampling": "methods.shares",
+    "SobolSampling": "methods.shares",
     "Space": "space.space",
     "StochasticKriging": "kriging.stochastic",
     "Study": "study.study",
@@ -112,6 +115,7 @@ _HOMES = {
     "risk": "study.risk",
     "screen": "study.analyses",
     "select_best": "study.api",
+    "shapley": "study.analyses",
     "sobol": "study.analyses",
     "steady_state": "series.steady",
     "validate": "validation.overview",

@@ -13,10 +13,11 @@ from torchdase.methods.surrogate.results import Optimum, ParetoSet
 from torchdase.robust.results import Solution, grounds_of
 from torchdase.sensitivity.indices import SobolIndices
 from torchdase.sensitivity.risk import Risk, event_of
+from torchdase.sensitivity.shapley import ShapleyEffects
 
 _COMMON = (
     *("x", "value", "outputs", "feasible", "undecided"),
-    *("important", "effects", "unresolved", "stop_reason", "cost"),
+    *("important", "effects", "unresolved", "stop_reason", "cost", "assumption"),
 )
 
 
@@ -49,6 +50,8 @@ def of_result(result: Any) -> tuple[dict[str, Any], list[object]]:
         case SobolIndices():
             record |= {name: getattr(result, name) for name in ("first_order", "total", "noise")}
             record["indices"] = result.to_frame()
+        case ShapleyEffects():
+            record |= {"noise": result.noise, "of": result.of, "shapley": result.to_frame()}
         case Risk():
             record |= {"output": result.output, "mean": result.mean()._asdict()}
             record |= {"probability": result.probability()._asdict()} if event_of(result) else {}

@@ -36,6 +36,12 @@ Runs = Annotated[Path, typer.Argument(help="A table of runs, or a study's .toml 
 StudyOption = Annotated[
     Path | None, typer.Option("--study", help="Take the table's inputs from this study's space.")
 ]
+Even = Annotated[
+    bool,
+    typer.Option(
+        "--even", help="Vary a table's inputs evenly over their range, whatever its rows."
+    ),
+]
 Degree = Annotated[int, typer.Option(help="Of a polynomial.")]
 # The keyword arguments of `read_table`, which `reads_tables` collects from these flags.
 Format = dict[str, Any]

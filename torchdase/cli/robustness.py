@@ -51,12 +51,16 @@ def _with_environment(space: Any, X: Any, uncertain: list[str] | None) -> Any:
     """Where the space has no distribution for an uncertain input, the table's values serve."""
     from torchdase._files.tables.table import matched
     from torchdase.cli.sources import split
+    from torchdase.space.space import coding
 
     names = matched(split(uncertain, list(X)), X)
     for name in names:
         check_choice("--uncertain", name, list(X))
     unknown = [name for name in names if not isinstance(space[name], td.Uncertain)]
-    return {**space, **td.Uncertain.jointly(X[unknown].drop_duplicates())} if unknown else space
+    if not unknown:
+        return space
+    items = {**space, **td.Uncertain.jointly(X[unknown].drop_duplicates())}
+    return td.Space(items, correlation=coding(td.Space(space)).correlated_pairs or None)
 
 
 def _task(aim: dict[str, Any], written: Any) -> Any:

@@ -10,13 +10,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
+from torchdase._data.columns import Inputs
 from torchdase._files.tables import roles
 from torchdase._files.tables.reading import load_table
 from torchdase._files.tables.table import Table, matched
 from torchdase._files.tables.values import Expected, folded
+from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.cli.common import Format, note, space_file
 from torchdase.errors import InputError, listing
+from torchdase.space.observed import range_of
 from torchdase.space.space import KnownSpace, Space, coding, restored_space
 from torchdase.study.storage.stored import StoredStudy, is_database
 
@@ -109,6 +113,19 @@ def _with_stars(outputs: list[str], columns: list[str]) -> list[str]:
     return [name for own, matches in zip(outputs, found, strict=True) for name in matches or [own]]
 
 
+def with_even_space(source: Source) -> Source:
+    """The same runs, with their range declared as their space."""
+    if source.space is not None:
+        raise InputError("--even is for a table without a space, and these runs have a study's.")
+    inputs = Inputs.infer(source.runs.X, CPU)
+    return source._replace(space=even_space(inputs, inputs.read(source.runs.X, CPU)))
+
+
+def even_space(inputs: Inputs, X: Tensor) -> Space:
+    """The runs' range as a space that the user declared, so that nothing more is assumed."""
+    return Space(range_of(inputs, to_numpy(X)))
+
+
 def read_source(
     path: Path,
     form: Format,
@@ -147,7 +164,9 @@ def read_source(
         own = coding(origin.space)
         if set(names) != set(own.varied):
             inside = set(names) <= set(own.varied)
-            space = Space({name: own.varied[name] for name in names}) if inside else None
+            pairs = {p: r for p, r in own.correlated_pairs.items() if set(p) <= set(names)}
+            items = {name: own.varied[name] for name in names if inside}
+            space = Space(items, correlation=pairs or None) if inside else None
     if limited is not None and outputs:
         free = [name for name in outputs if name not in limited] or outputs
         outputs = list(dict.fromkeys([*free, *limited])) if len(free) == 1 else []

@@ -12,6 +12,7 @@ from torchdase.cli.common import (
     Data,
     Degree,
     Device,
+    Even,
     Format,
     Inputs,
     Json,
@@ -138,6 +139,10 @@ def sensitivity(
     model: Model = "auto",
     degree: Degree = 2,
     *,
+    shapley: Annotated[
+        bool, typer.Option("--shapley", help="Give Shapley effects also for independent inputs.")
+    ] = False,
+    even: Even = False,
     shape: dict[str, Any],
     form: Format,
     study: StudyOption = None,
@@ -146,10 +151,8 @@ def sensitivity(
     as_json: Json = False,
 ) -> None:
     """Show how much of the output's variation each input causes, and how much is noise."""
-    import pandas as pd
-
+    from torchdase.cli.shares import shares_of
     from torchdase.cli.sources import is_study, read_source
-    from torchdase.metamodel.separate import parts_of
 
     tables = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
     if output or study or is_study(data) or data.suffix.lower() in tables:
@@ -160,13 +163,8 @@ def sensitivity(
     else:
         fitted, said = td.load(data, device=device), {}
     record, text = _columns(fitted)
-    found = [td.sobol(own, seed=seed) for own in parts_of(fitted)]
-    frames = [own.to_frame() for own in found]
-    whole = (
-        pd.concat(frames, keys=fitted.output_names, names=["output"]) if frames[1:] else frames[0]
-    )
-    titled = [f"{n}: {own}" for n, own in zip(fitted.output_names, found, strict=False)]
-    show(as_json, record | said | {"indices": whole}, text, *(titled if found[1:] else found))
+    shares, texts = shares_of(fitted, shapley, even, seed)
+    show(as_json, record | said | shares, text, *texts)
 
 
 @reads_tables
@@ -183,6 +181,7 @@ def report(
         Path | None, typer.Option("--out", "-o", help="By default, the source's name with .html.")
     ] = None,
     *,
+    even: Even = False,
     shape: dict[str, Any],
     form: Format,
     study: StudyOption = None,
@@ -191,7 +190,7 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Write one HTML page with the answer, how far to trust it, and pictures."""
-    from torchdase.cli.sources import read_source
+    from torchdase.cli.sources import read_source, with_even_space
     from torchdase.report.pages import write_page
 
     out, item, history = html_path(out or source.with_suffix(".html")), None, None
@@ -202,9 +201,11 @@ def report(
         title, units = file.settings.title or title, file.units
     if item is None or hasattr(item, "columns"):
         runs = read_source(source, form, output, inputs, study)
+        runs = with_even_space(runs) if even else runs
         item, history = fitted_to(runs, model, degree, shape, seed or 0, device), runs.history
-    elif shape:
-        raise InputError(f"--{next(iter(shape))} is for a table or a design, not for this task.")
+    elif shape or even:
+        flag = next(iter(shape), "even")
+        raise InputError(f"--{flag} is for a table or a design, not for this task.")
     write_page(item, out, title, units, history)
     if as_json:
         show(True, {"report": str(out)})

@@ -26,6 +26,7 @@ from torchdase.plots.style import (
 from torchdase.sensitivity.curves import MainEffects, curves_of
 from torchdase.sensitivity.indices import SobolIndices
 from torchdase.sensitivity.risk import Risk, event_of
+from torchdase.sensitivity.shapley import ShapleyEffects
 
 _VERDICTS = {
     "split": BLUE,
@@ -121,6 +122,14 @@ def _sobol(result: SobolIndices, axes: Axes, output: str | None = None) -> None:
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.set_xlabel("share of the variance, with 90% interval")
     axes.legend(loc="lower right")
+
+
+@picture.register
+def _shapley(result: ShapleyEffects, axes: Axes, output: str | None = None) -> None:
+    table = _of_output(result.interval(), output)
+    intervals(axes, table.sort_values("estimate", ascending=False)[:MOST_ROWS], "estimate")
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.set_xlabel("share of the variance, with 90% interval")
 
 
 @picture.register

@@ -13,10 +13,11 @@ from torchdase.methods.screening.morris import ElementaryEffects
 from torchdase.methods.screening.results import Screening, input_count
 from torchdase.plots.analyses import draw_effects
 from torchdase.report import words
-from torchdase.report.models import headline, judge
+from torchdase.report.models import explain_shapley, headline, judge
 from torchdase.report.page import MOST_OUTPUTS, Page
 from torchdase.sensitivity.indices import SobolIndices
 from torchdase.sensitivity.risk import Risk, event_of
+from torchdase.sensitivity.shapley import ShapleyEffects
 
 
 def _by_output(values: Any, question: Question | None) -> pd.DataFrame:
@@ -94,46 +95,78 @@ def morris(page: Page, result: ElementaryEffects, question: Question | None) -> 
         )
 
 
-def sobol(page: Page, result: SobolIndices, question: Question | None) -> None:
-    model = result.model if hasattr(result.model, "snapshot") else None
-    totals, alone = (_by_output(own, question) for own in (result.total, result.first_order))
-    poor = {}
-    if model is not None and totals.shape[1] == len(
-        names := model.snapshot().observations.outputs.names
-    ):
-        totals, alone = (own.set_axis(names, axis=1) for own in (totals, alone))
-        poor = judge(page, model)
-    page.question = (
-        f"How much of the variation in {words.joined(totals.columns)} does each input cause?"
-    )
+def _open_shares(
+    page: Page, result: SobolIndices | ShapleyEffects, shares: pd.DataFrame
+) -> list[str]:
+    """State the question, the answer and their grounds. Returns the outputs' names."""
+    names, poor = list(shares.columns), {}
+    if hasattr(result.model, "snapshot"):
+        modelled = result.model.snapshot().observations.outputs.names
+        if len(modelled) == len(names):
+            names = list(modelled) if len(names) == 1 else names
+            poor = judge(page, result.model)
+    page.question = f"How much of the variation in {words.joined(names)} does each input cause?"
     if result.history is not None:
         page.say_runs(result.history)
-    columns = dict[str, pd.Series]()
-    for name, noise in list(zip(totals, np.resize(result.noise, totals.shape[1]), strict=True))[
-        :MOST_OUTPUTS
-    ]:
-        page.answer.append(headline(name, totals[name], poor.get(name)))
-        if noise >= 0.01:
-            page.answer.append(f"The simulator's own noise causes {noise:.0%} of a run's {name}.")
-        of = f" of {name}" * (totals.shape[1] > 1)
-        columns |= {f"share{of} alone": alone[name], f"share{of} with interactions": totals[name]}
+    _state_assumption(page, result)
+    noises = np.resize(result.noise, len(names))
+    for j, name in enumerate(names[:MOST_OUTPUTS]):
+        page.answer.append(headline(name, shares.iloc[:, j], poor.get(name)))
+        if noises[j] >= 0.01:
+            page.answer.append(
+                f"The simulator's own noise causes {noises[j]:.0%} of a run's {name}."
+            )
         page.draw(
             f"How much of the variation in {name} each input causes.",
             partial(result.plot, output=name),
         )
-    table = pd.DataFrame(columns).sort_values(list(columns)[1], ascending=False)
+    return names
+
+
+def _close_shares(
+    page: Page, question: Question | None, table: pd.DataFrame, title: str, ends: pd.DataFrame
+) -> None:
+    """Show the shares in the `table`, and how far their intervals' `ends` are apart."""
     _ranges(page, question, table.clip(0, 1).map("{:.0%}".format, na_action="ignore"))
-    ends = result.interval(0.9)
     error = float((ends["upper"] - ends["lower"]).max() / 2)
     doubt = f"With 90% confidence, a share is right to within {100 * error:.0f} points."
     if np.isfinite(error):
         (page.cautions if error > 0.15 else page.trust).append(doubt)
-    page.details.append(("Sobol's indices, with 90% intervals", ends))
+    page.details.append((f"{title}, with 90% intervals", ends))
+
+
+def _state_assumption(page: Page, result: Any) -> None:
+    if assumption := getattr(result, "assumption", None):
+        page.conditions.append(assumption)
+
+
+def sobol(page: Page, result: SobolIndices, question: Question | None) -> None:
+    totals = _by_output(result.total, question)
+    alone = _by_output(result.first_order, question)
+    names = _open_shares(page, result, totals)
+    columns = dict[str, pd.Series]()
+    for j, name in enumerate(names[:MOST_OUTPUTS]):
+        of = f" of {name}" * (len(names) > 1)
+        columns[f"share{of} alone"] = alone.iloc[:, j]
+        columns[f"share{of} with interactions"] = totals.iloc[:, j]
+    table = pd.DataFrame(columns).sort_values(list(columns)[1], ascending=False)
+    _close_shares(page, question, table, "Sobol's indices", result.interval(0.9))
+
+
+def shapley(page: Page, result: ShapleyEffects, question: Question | None) -> None:
+    effects = _by_output(result.effects, question)
+    names = _open_shares(page, result, effects)
+    labels = [f"share of {name}" for name in names] if len(names) > 1 else ["share"]
+    table = effects.set_axis(labels, axis=1).iloc[:, :MOST_OUTPUTS]
+    page.trust.append(explain_shapley(result))
+    table = table.sort_values(labels[0], ascending=False)
+    _close_shares(page, question, table, "Shapley effects", result.interval(0.9))
 
 
 def risk(page: Page, result: Risk, question: Question | None) -> None:
     name, rows = result.output, {"average": result.mean()}
     page.question = f"How does {name} vary when the inputs do?"
+    _state_assumption(page, result)
     for side, value in event_of(result).items():
         event, found = f"{side} {page.amount(name, words.exact(value))}", result.probability()
         page.question = f"How likely is {name} to be {event}?"

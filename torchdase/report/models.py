@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from torchdase._numerics.devices import to_numpy
-from torchdase.errors import InputError
 from torchdase.metamodel.separate import parts_of
 from torchdase.metamodel.spaces import space_for
 from torchdase.methods.question import question_of
@@ -17,11 +16,17 @@ from torchdase.methods.sequential import Exploration
 from torchdase.report import words
 from torchdase.report.page import MOST_OUTPUTS, Page
 from torchdase.report.profiler import Profile
-from torchdase.study.analyses import sobol
+from torchdase.sensitivity.indices import SobolIndices
+from torchdase.sensitivity.shapley import ShapleyEffects
+from torchdase.space.space import assumption_of, coding
+from torchdase.study.analyses import shapley, sobol
 from torchdase.validation.overview import validate
 
 # Leave-one-out R² from which a model is called good, and fair.
 _GOOD, _FAIR = 0.9, 0.6
+# Base samples times inputs squared. More would make the parts of very many inputs more precise, and
+# pass the limit on a sample's size.
+_MOST_VALUES = 50_000_000
 
 
 def judge(page: Page, model: Any) -> dict[str, str]:
@@ -57,7 +62,8 @@ def metamodel(page: Page, item: Any) -> None:
     page.units = first.rows.units | page.units
     page.question = f"Which inputs drive {words.joined(names)}, and how?"
     shares = pd.concat([_drivers(page, own) for own in parts], axis=1)
-    table = page.settings(space_for(first, None))
+    space = space_for(first, None)
+    table = page.settings(space if assumption_of(space) is None else coding(space).box)
     for name, column in shares.rename(index=page.titled).items():
         table[f"part in {name}"] = column.dropna().clip(0, 1).map("{:.0%}".format)
     page.tables.append(table)
@@ -68,24 +74,32 @@ def metamodel(page: Page, item: Any) -> None:
 
 
 def _drivers(page: Page, model: Any) -> pd.DataFrame:
-    """Returns the total indices, by input and output."""
-    own = model.snapshot().observations
-    over = (
-        "as the space says" if own.inputs.space else "evenly and independently over the runs' range"
-    )
-    page.trust.append(
-        f"The model was fitted to {words.counted(own.rows.y.shape[-2], 'run')}. The parts are for "
-        f"inputs that vary {over}; they include interactions, and can add up to more than 100%."
-    )
-    poor, profile = judge(page, model), Profile(page, model.snapshot())
-    try:
-        indices = sobol(model, n=2048 if len(own.X) <= 2000 else 512)
-        totals = pd.DataFrame(indices.total).set_axis(own.outputs.names, axis=1)
-    except InputError:
-        indices, totals = None, pd.DataFrame(profile.influence, own.inputs.names, own.outputs.names)
-        page.trust.append("The inputs depend on each other, so their parts are only a rough guide.")
+    """Returns the total indices or, for dependent inputs, Shapley effects; by input and output."""
+    observations = model.snapshot().observations
+    space = space_for(observations, None)
+    assumption = assumption_of(space)
+    if assumption is not None and assumption not in page.conditions:
+        page.conditions.append(assumption)
+    poor = judge(page, model)
+    profile = Profile(page, model.snapshot())
+    n = 2048 if len(observations.X) <= 2000 else 512
+    n = min(n, max(16, _MOST_VALUES // len(space) ** 2))
+    indices: SobolIndices | ShapleyEffects
+    if coding(space).dependent:
+        indices = shapley(model, n=n, of="run")
+        shares = indices.effects
+        meaning = f"The inputs depend on each other. {explain_shapley(indices)}"
+        page.details.append(("Shapley effects, with 90% intervals", indices.interval(0.9)))
+    else:
+        indices = sobol(model, n=n)
+        shares = indices.total
+        meaning = "The parts include interactions, and can add up to more than 100%."
+    runs = words.counted(observations.rows.y.shape[-2], "run")
+    varying = "as the space says" if assumption is None else "as stated at the top"
+    page.trust.append(f"The model was fitted to {runs}, and its inputs vary {varying}. {meaning}")
+    totals = pd.DataFrame(shares).set_axis(observations.outputs.names, axis=1)
     profile.add_profiler()
-    for j, name in enumerate(own.outputs.names[:MOST_OUTPUTS]):
+    for j, name in enumerate(observations.outputs.names[:MOST_OUTPUTS]):
         page.answer.append(headline(name, totals[name], poor.get(name)))
         if totals[name].isna().all():
             continue
@@ -98,14 +112,21 @@ def _drivers(page: Page, model: Any) -> pd.DataFrame:
             lambda X, j=j: (profile.means(X)[:, j], np.ones(len(X), bool)),  # type: ignore[misc]
             np.argsort(-totals[name].to_numpy()).tolist(),
         )
-        if indices is not None:
-            caption = f"How much of the variation in {name} each input causes."
-            page.draw(caption, partial(indices.plot, output=name))
+        caption = f"How much of the variation in {name} each input causes."
+        page.draw(caption, partial(indices.plot, output=name))
         page.draw(
             f"Each point's {name} against its prediction from the others.",
             partial(model.plot, kind="leave_one_out", output=name),
         )
     return totals
+
+
+def explain_shapley(result: ShapleyEffects) -> str:
+    with_noise = " with the noise's" * bool(result.of == "run" and np.any(result.noise))
+    return (
+        f"The shares are Shapley effects, and add up to 100%{with_noise}. What inputs cause "
+        "together is split evenly, so one that only goes along with an important input has a share."
+    )
 
 
 def headline(name: str, totals: pd.Series, explained: str | None = None) -> str:

@@ -23,6 +23,7 @@ from torchdase.report.page import Page
 from torchdase.robust.results import Frontier, Solution
 from torchdase.sensitivity.indices import SobolIndices
 from torchdase.sensitivity.risk import Risk
+from torchdase.sensitivity.shapley import ShapleyEffects
 
 
 def write_report(
@@ -36,7 +37,7 @@ def write_report(
 
     Args:
         item: A fitted metamodel; or the result of an optimisation, a selection, a screening, a
-            robust analysis, `sobol`, `risk` or `explore`.
+            robust analysis, `sobol`, `shapley`, `risk` or `explore`.
         path: The file.
         title: Its heading.
         units: By the name of an input or output.
@@ -76,6 +77,8 @@ def _describe(page: Page, item: Any) -> None:
             analyses.morris(page, item, question)
         case SobolIndices():
             analyses.sobol(page, item, question)
+        case ShapleyEffects():
+            analyses.shapley(page, item, question)
         case Risk():
             analyses.risk(page, item, question)
         case Exploration():

@@ -10,14 +10,20 @@ from torchdase._numerics.streams import Purpose, resolve_seed, sobol_points, str
 from torchdase.errors import check_choice
 from torchdase.kriging.interop.external import fitted_over
 from torchdase.kriging.noise.runs import NOISE_ANCHORS, NoiseDraws, noise_of
-from torchdase.metamodel.protocol import Metamodel
+from torchdase.metamodel.protocol import FittedModel, Metamodel
 from torchdase.metamodel.spaces import for_model, space_for
-from torchdase.sensitivity.indices import BLOCKS, Plan
-from torchdase.space.space import SpaceLike, coding
+from torchdase.sensitivity.shares import BLOCKS, SamplingPlan
+from torchdase.space.space import Space, SpaceLike, coding
 
 # So many plausible versions of a metamodel give an analysis its intervals.
 DRAWS = 100
 _ERROR_POINTS = 256
+
+
+def model_and_space(model: Metamodel, space: SpaceLike | None) -> tuple[FittedModel, Space]:
+    """The model's snapshot, and the space over which it is analysed."""
+    fitted = fitted_over(model, space)
+    return fitted, space_for(fitted.observations, space)
 
 
 class Source:
@@ -108,17 +114,18 @@ class Source:
         values = self(self.sample(_ERROR_POINTS))
         return ((values[1:] - values[0]).var(1)).sum(0) / max(1, len(values) - 1)
 
-    def block_sums(self, plan: Plan) -> np.ndarray:
+    def block_sums(self, plan: SamplingPlan) -> np.ndarray:
         """(blocks, versions, outputs, statistics)."""
-        pairs = plan.pairs()
-        centre = self(pairs[:64, 0])[0].mean(0)
+        samples = np.arange(plan.n)
+        centre = self(plan.batch(samples[:64]).points[:, 0])[0].mean(0)
 
-        def of(some: np.ndarray) -> np.ndarray:
-            values = (self(plan.points(some)) - centre).transpose(0, 2, 1)
+        def of(numbers: np.ndarray) -> np.ndarray:
+            some, sums = plan.batch(numbers)
+            values = (self(some.reshape(-1, len(self.space))) - centre).transpose(0, 2, 1)
             noise = None if self.noise is None else self._run_variances(some[:, 0]).sum(1)
-            return plan.sums(values.reshape(*values.shape[:2], len(some), plan.size), noise)
+            return sums(values.reshape(*values.shape[:2], len(some), plan.size), noise)
 
-        blocks = (pairs[block::BLOCKS] for block in range(BLOCKS))
+        blocks = (samples[block::BLOCKS] for block in range(BLOCKS))
         return np.array(
             [sum(of(block[part]) for part in self.parts(len(block), plan.size)) for block in blocks]
         )

@@ -46,3 +46,21 @@ def correlation_root(matrix: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
     return root / np.linalg.norm(root, axis=1, keepdims=True)
+
+
+def nearest_correlation(matrix: np.ndarray) -> np.ndarray:
+    """A valid correlation matrix near an estimate, which may have negative eigenvalues."""
+    root = correlation_root(matrix)
+    valid = root @ root.T
+    np.fill_diagonal(valid, 1)
+    return valid
+
+
+def connected(links: np.ndarray) -> list[np.ndarray]:
+    """The sets of two or more inputs that a symmetric matrix of flags joins, directly or not."""
+    # Workers import this package, and SciPy's graphs would slow their start.
+    from scipy.sparse.csgraph import connected_components
+
+    count, labels = connected_components(links, directed=False)
+    members = (np.flatnonzero(labels == label) for label in range(count))
+    return [block for block in members if len(block) > 1]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,13 @@ class Estimated:
         names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
         free = (j for j, n in enumerate(names) if not {f"f{j}", f"f{n}", f"fix_{n}"} & set(fixed))
         return cls(family, parameters, tuple(free), len(values))
+
+    def resampled(self, rng: np.random.Generator) -> Estimated:
+        """The family fitted to as many values from this distribution: a parametric bootstrap."""
+        names = [*(f"f{j}" for j in range(len(self.parameters) - 2)), "floc", "fscale"]
+        fixed = {name: self.parameters[j] for j, name in enumerate(names) if j not in self.free}
+        parameters = self.family.fit(self.ppf(rng.random(self.size)), **fixed)
+        return replace(self, parameters=tuple(map(float, parameters)))
 
     def ppf(self, unit: np.ndarray) -> np.ndarray:
         return self.family.ppf(unit, *self.parameters)

@@ -285,6 +285,17 @@ class Uncertain:
         return self.distribution.cdf(values)
 
 
+@dataclass(frozen=True, init=False)
+class UncertainLevel(Uncertain):
+    """A categorical column of a sample. Its distribution is that of the levels' indices."""
+
+    levels: tuple[Level, ...]
+
+    def __init__(self, distribution: Marginal, levels: tuple[Level, ...]) -> None:
+        super().__init__(distribution)
+        object.__setattr__(self, "levels", levels)
+
+
 Input = Real | Integer | Ordinal | Categorical | Uncertain
 # These have an order, and unless they are real without a step, a position for each value.
 Ordered = Real | Integer | Ordinal

@@ -55,17 +55,18 @@ class Marginal:
     column: int
 
     @cached_property
-    def _steps(self) -> tuple[np.ndarray, np.ndarray]:
+    def steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct values in order, and the probability of each."""
         values, index = np.unique(self.scenarios.table[:, self.column], return_inverse=True)
         return values, np.bincount(index, self.scenarios.probabilities)
 
     def ppf(self, unit: np.ndarray) -> np.ndarray:
-        values, masses = self._steps
+        values, masses = self.steps
         return values[masses.cumsum().searchsorted(unit).clip(max=len(values) - 1)]
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
         """The middle of each step, so that `ppf` leads back to the same value."""
-        values, masses = self._steps
+        values, masses = self.steps
         return np.interp(x, values, masses.cumsum() - masses / 2)
 
     def __repr__(self) -> str:

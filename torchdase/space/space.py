@@ -18,6 +18,7 @@ from torchdase._data.columns import Details, Inputs
 from torchdase._files.tables.values import Expected
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, listing
+from torchdase.space.assumption import EVEN, Assumption
 from torchdase.space.copula import correlation_root, read_correlation
 from torchdase.space.inputs import (
     Categorical,
@@ -28,6 +29,7 @@ from torchdase.space.inputs import (
     Ordinal,
     Real,
     Uncertain,
+    UncertainLevel,
     bounds,
     count_of,
     has_words,
@@ -75,6 +77,7 @@ class Space(Mapping[str, Input]):
         if not varied:
             raise InputError("Every input is Fixed, so there is nothing to vary.")
         self._uncertain = [j for j, own in enumerate(varied.values()) if isinstance(own, Uncertain)]
+        self._assumption: Assumption | None = None
         self._correlation: np.ndarray | None = inherited
         if correlation is not None:
             names = [name for name, item in varied.items() if isinstance(item, Uncertain)]
@@ -135,6 +138,7 @@ class Coding:
         self.whole = self.varied = whole
         self.named, self.correlation = whole._named, whole._correlation
         self.uncertain = whole._uncertain
+        self.assumption = whole._assumption
         self.fixed = {name: item.value for name, item in whole.items() if isinstance(item, Fixed)}
         self.columns = [j for j, name in enumerate(whole) if name not in self.fixed]
         if self.fixed:
@@ -202,22 +206,53 @@ class Coding:
                 found.setdefault(item.distribution.scenarios, []).append(j)
         return found
 
+    def marginal(self, column: int) -> Marginal:
+        """The distribution of an input that comes from a table of scenarios."""
+        return self._items[column].distribution  # type: ignore[union-attr]
+
+    @cached_property
+    def full_correlation(self) -> np.ndarray:
+        """(k, k): the copula's correlation, with zeros for the inputs that it leaves out."""
+        matrix = np.eye(len(self._items))
+        if self.correlation is not None:
+            matrix[np.ix_(self.uncertain, self.uncertain)] = self.correlation
+        return matrix
+
+    @cached_property
+    def correlated_pairs(self) -> dict[tuple[str, str], float]:
+        """The correlations that are not zero, as `Space` takes them."""
+        names, matrix = self.varied.names, self.full_correlation
+        return {(names[i], names[j]): matrix[i, j] for i, j in np.argwhere(np.triu(matrix, 1))}
+
+    @cached_property
+    def links(self) -> np.ndarray:
+        """(k, k): whether two inputs are correlated, or come from the same scenarios."""
+        links = self.full_correlation != 0
+        for columns in self.scenarios.values():
+            links[np.ix_(columns, columns)] = True
+        return links
+
     @property
     def dependent(self) -> bool:
         return self.correlation is not None or any(len(own) > 1 for own in self.scenarios.values())
+
+    def correlated(self, unit: np.ndarray) -> np.ndarray:
+        """A copy of independent uniform numbers, with the copula's correlation."""
+        unit = unit.copy()
+        if self.correlation is not None:
+            normals = ndtri(unit[..., self.uncertain].clip(1e-15, 1 - 1e-15))
+            unit[..., self.uncertain] = ndtr(normals @ correlation_root(self.correlation).T)
+        return unit
 
     def joined(self, unit: np.ndarray) -> np.ndarray:
         """Independent uniform numbers, made as dependent as the inputs are."""
         if not self.dependent:
             return unit
-        unit, items = unit.copy(), self._items
-        if self.correlation is not None:
-            normals = ndtri(unit[..., self.uncertain].clip(1e-15, 1 - 1e-15))
-            unit[..., self.uncertain] = ndtr(normals @ correlation_root(self.correlation).T)
+        unit = self.correlated(unit)
         for scenarios, columns in self.scenarios.items():
             table = scenarios.table[scenarios.rows(unit[..., columns[0]])]
             for j in columns:
-                marginal = items[j].distribution  # type: ignore[union-attr]
+                marginal = self.marginal(j)
                 unit[..., j] = marginal.cdf(table[..., marginal.column])
         return unit
 
@@ -242,7 +277,12 @@ class Coding:
             name: Real(low, high if high > low else low + abs(low) + 1)
             for name, (low, high) in ends.items()
         }
-        return self.with_inputs({**self.varied, **ranges})
+        levels = {
+            name: Categorical(item.levels)
+            for name, item in self.varied.items()
+            if isinstance(item, UncertainLevel)
+        }
+        return self.with_inputs({**self.varied, **ranges, **levels})
 
     def from_coded(self, coded: np.ndarray) -> np.ndarray:
         """Coded values are −1 and 1 at an input's ends, and may lie beyond them.
@@ -329,7 +369,8 @@ class KnownSpace:
     def stored(self) -> dict[str, Any]:
         """For a model's file, as JSON without code."""
         matrix = None if self.space._correlation is None else self.space._correlation.tolist()
-        return stored_inputs(self.space) | {"named": self.space._named, "correlation": matrix}
+        record = stored_inputs(self.space) | {"named": self.space._named, "correlation": matrix}
+        return record if self.space._assumption is None else record | {"assumed": True}
 
     def __deepcopy__(self, memo: object) -> KnownSpace:
         return self
@@ -344,6 +385,12 @@ def coding(space: Space) -> Coding:
     return space._coding
 
 
+def assumption_of(space: Space) -> str | None:
+    """For a space that was read from runs, the sentences that a result should print; else None."""
+    assumption = coding(space).assumption
+    return None if assumption is None else assumption.text
+
+
 def space_behind(inputs: Inputs) -> Space | None:
     """The space that a model's inputs come from, if it was given one."""
     stored = inputs.space
@@ -352,8 +399,22 @@ def space_behind(inputs: Inputs) -> Space | None:
 
 def restored_space(stored: Mapping[str, Any]) -> Space:
     """From what `KnownSpace` stores."""
-    space = Space(restored_inputs(stored), correlation=stored["correlation"])
-    space._named = stored["named"]
+    assumption = EVEN if stored.get("assumed") else None
+    return assumed_space(
+        restored_inputs(stored), assumption, stored["correlation"], stored["named"]
+    )
+
+
+def assumed_space(
+    items: Mapping[str, Input],
+    assumption: Assumption | None,
+    correlation: Any = None,
+    named: bool = True,
+) -> Space:
+    """A space that the package has made, with what it assumed in doing so."""
+    space = Space(items, correlation=correlation)
+    space._named = named
+    space._assumption = assumption
     space.__dict__.pop("_coding", None)
     return space
 

@@ -42,8 +42,13 @@ class StudyFile:
                 items[name] = item.build()
             except InputError as error:
                 raise InputError(f"{path}: inputs.{name}: {error}") from None
-        self.space = td.Space(items)
+        pairs = {
+            (name, other): value
+            for name, item in self.settings.inputs.items()
+            for other, value in item.correlation.items()
+        }
         try:
+            self.space = td.Space(items, correlation=pairs or None)
             tasks.check_keys(task)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None

@@ -60,6 +60,7 @@ class _Input(_Limits):
     levels: list[str | int | float | bool] | None = None
     distribution: str | None = None
     parameters: dict[str, float] = Field(default_factory=dict)
+    correlation: dict[str, float] = Field(default_factory=dict)  # with other inputs, by name
     unit: str | None = None
 
     @model_validator(mode="before")
@@ -78,6 +79,8 @@ class _Input(_Limits):
             raise InputError("give one of: low and high, levels, values, value, or distribution")
         if self.step is not None and ends is None:
             raise InputError("step goes with low and high")
+        if self.correlation and self.distribution is None:
+            raise InputError("correlation goes with a distribution")
         if self.value is not None:
             return td.Fixed(self.value)
         if self.values is not None:
@@ -128,8 +131,8 @@ class Task(_Section):
     """Keys that are left out take the library's defaults. `tasks` says which go with which kind."""
 
     kind: Literal[
-        "minimize", "maximize", "robust", "select_best", "screen", "morris", "sobol", "risk",
-        "explore", "design",
+        "minimize", "maximize", "robust", "select_best", "screen", "morris", "sobol", "shapley",
+        "risk", "explore", "design",
     ]  # fmt: skip
     output: str | list[str] | None = None
     replications: Count | None = None

@@ -72,6 +72,7 @@ _KEYS = {
     "screen": {"threshold", "signs", "mirror", "detect", "replications"},
     "morris": {"threshold", "trajectories", "levels", "groups"},
     "sobol": {"samples", "groups", "second_order", "of"},
+    "shapley": {"samples", "groups", "of"},
     "risk": {"samples", "above", "below"},
     "explore": {
         "criterion",
@@ -200,6 +201,7 @@ def _method(task: Task) -> Any:
         "screen": td.Bifurcation,
         "morris": td.Morris,
         "sobol": td.SobolSampling,
+        "shapley": td.ShapleySampling,
         "risk": td.RiskSampling,
         "explore": td.SequentialDesign,
     }[use]
