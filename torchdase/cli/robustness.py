@@ -93,17 +93,21 @@ def _task(aim: dict[str, Any], written: Any) -> Any:
 
 
 def _chances(texts: list[str]) -> dict[str, dict[str, float]]:
-    found: dict[str, dict[str, float]] = {}
+    chances: dict[str, dict[str, float]] = {}
     for text in texts:
+        refusal = InputError(f"--chance must look like 'stress<=50@0.95', not {text!r}.")
         match = re.fullmatch(r"(.+?)\s*([<>])=?([^@]+)(?:@(.+))?", text.strip())
+        if match is None:
+            raise refusal
+        output, side, limit, probability = match.groups()
+        chance = chances.setdefault(output, {})
         try:
-            assert match is not None
-            own = found.setdefault(match[1], {})
-            own["high" if match[2] == "<" else "low"] = float(match[3])
-            own |= {"probability": float(match[4])} if match[4] else {}
-        except (AssertionError, ValueError):
-            raise InputError(f"--chance must look like 'stress<=50@0.95', not {text!r}.") from None
-    return found
+            chance["high" if side == "<" else "low"] = float(limit)
+            if probability:
+                chance["probability"] = float(probability)
+        except ValueError:
+            raise refusal from None
+    return chances
 
 
 def _tolerance(text: str) -> tuple[str, float | str]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 import torchdase as td
 from torchdase.cli.sources import even_space
+from torchdase.errors import InputError
 from torchdase.metamodel.separate import parts_of
 from torchdase.metamodel.spaces import space_for
 from torchdase.space.space import Space, assumption_of, coding
@@ -44,6 +45,7 @@ def shares_of(model: Any, shapley: bool, even: bool, seed: int) -> tuple[dict[st
 
 def _space_of(model: Any, even: bool) -> Space:
     observations = model.snapshot().observations
-    if even:
-        return even_space(observations.inputs, observations.X)
-    return space_for(observations, None)
+    space = space_for(observations, None)
+    if even and assumption_of(space) is None:
+        raise InputError("--even is for runs without a space, and these have one.")
+    return even_space(observations.inputs, observations.X) if even else space

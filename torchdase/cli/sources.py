@@ -21,7 +21,7 @@ from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.cli.common import Format, note, space_file
 from torchdase.errors import InputError, listing
 from torchdase.space.observed import range_of
-from torchdase.space.space import KnownSpace, Space, coding, restored_space
+from torchdase.space.space import KnownSpace, Space, assumption_of, coding, restored_space
 from torchdase.study.storage.stored import StoredStudy, is_database
 
 
@@ -115,8 +115,8 @@ def _with_stars(outputs: list[str], columns: list[str]) -> list[str]:
 
 def with_even_space(source: Source) -> Source:
     """The same runs, with their range declared as their space."""
-    if source.space is not None:
-        raise InputError("--even is for a table without a space, and these runs have a study's.")
+    if source.space is not None and assumption_of(source.space) is None:
+        raise InputError("--even is for runs without a space, and these have one.")
     inputs = Inputs.infer(source.runs.X, CPU)
     return source._replace(space=even_space(inputs, inputs.read(source.runs.X, CPU)))
 
@@ -136,6 +136,8 @@ def read_source(
     limited: Sequence[str] | None = None,
 ) -> Source:
     """And say what was left out. With `limited` outputs, those follow a single one to optimise."""
+    from torchdase.study.tables import space_of_search
+
     outputs = list(outputs or ())
     origin: Origin | None = None
     if is_study(path):
@@ -183,4 +185,5 @@ def read_source(
         note(line)
     units = runs.X.attrs.get("units", {}) | runs.y.attrs.get("units", {})
     record = {"units": units, "left_out": runs.left_out, "notes": runs.notes}
+    space = space_of_search(table.frame, runs) if space is None else space
     return Source(runs, space, record, stored.history if is_study(path) else None)

@@ -8,10 +8,11 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.errors import InputError, listing, warn
 from torchdase.metamodel.observations import Observations
+from torchdase.space.assumption import EVEN
 from torchdase.space.dependence import COLLINEAR, collinear_columns
 from torchdase.space.observed import range_of as range_of
 from torchdase.space.observed import space_of_runs
-from torchdase.space.space import Space, SpaceLike, as_space, coding, space_behind
+from torchdase.space.space import Space, SpaceLike, as_space, assumption_of, coding, space_behind
 
 # Runs that are too few to prove a dependence are still warned of, if they leave some direction only
 # this share of the variance that chance would. A larger share would warn of sound small designs.
@@ -21,13 +22,14 @@ _CORRELATED = 0.2
 def _own_space(observations: Observations) -> Space:
     """The space that the model was given, or else the one that its runs stand for."""
     known = space_behind(observations.inputs)
-    if known is not None and coding(known).assumption is None:
+    if known is not None and assumption_of(known) != EVEN.text:
         return known
     points = observations.points
     counts = to_numpy(points.counts).astype(int)
     noisy = bool(points.run_variances.any())
     space = space_of_runs(observations.inputs, to_numpy(observations.X), counts, noisy)
-    # A model of several responses knows the range of all their runs, which is wider than one's.
+    # A model of several responses carries the bare range of all their runs, which is wider than
+    # one response's. That serves a design, but not a sample.
     return space if known is None or coding(space).uncertain else known
 
 

@@ -38,12 +38,14 @@ class Dependence(NamedTuple):
         return bool(self.irregular) or bool(np.triu(self.correlation, 1).any())
 
 
-def dependence_in(X: np.ndarray, categorical: np.ndarray, even: bool) -> Dependence:
+def dependence_in(
+    X: np.ndarray, categorical: np.ndarray, even: bool, patterned: bool
+) -> Dependence:
     """The dependence that a table shows beyond chance.
 
     Columns that are linked, directly or through others, form a block, which keeps all its
-    correlations. An `even` table is probably a design, whose points may form patterns, so then only
-    a clear correlation counts.
+    correlations. An `even` table is probably a design, so then only a clear dependence counts. A
+    `patterned` one is surely a design, whose points may form shapes that mean nothing.
     """
     n, k = X.shape
     if k < 2 or n < 4:
@@ -60,7 +62,7 @@ def dependence_in(X: np.ndarray, categorical: np.ndarray, even: bool) -> Depende
     misfits[np.ix_(shares, shares)] = True
     if n >= _LEAST_ROWS_FOR_SHAPE:
         misfits |= _category_p_values(X, categorical) < level / pairs
-    if n >= _LEAST_ROWS_FOR_SHAPE and not even:
+    if n >= _LEAST_ROWS_FOR_SHAPE and not patterned:
         misfits |= numeric & (_misfit_p_values(X, correlation) < _COSTLY_FALSE_ALARMS / pairs)
     np.fill_diagonal(misfits, False)
 

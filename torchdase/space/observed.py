@@ -10,10 +10,13 @@ from torchdase.space.assumption import EVEN, Assumption
 from torchdase.space.dependence import Dependence, dependence_in
 from torchdase.space.evenness import (
     even_input,
+    has_levels,
     is_classical_design,
     is_even,
     is_gridded,
-    starts_with_hypercube,
+    is_hypercube,
+    is_search,
+    is_sequence,
 )
 from torchdase.space.inputs import Categorical, Input, Integer, Real, Uncertain, UncertainLevel
 from torchdase.space.scenarios import Marginal, Scenarios
@@ -52,13 +55,28 @@ def space_of_runs(inputs: Inputs, points: np.ndarray, counts: np.ndarray, noisy:
     X = points[:, varied]
     categorical = np.array([bool(inputs.levels[j]) for j in varied])
 
-    even = is_classical_design(X) or is_even(X, categorical.tolist())
-    if not even and starts_with_hypercube(X[:, ~categorical]):
-        return _designed_space(box, points, "a search that began with a hypercube")
-    dependence = dependence_in(X, categorical, even)
-    if even and not dependence.exists:
+    numeric = X[:, ~categorical]
+    patterned = is_classical_design(X) or (
+        is_hypercube(numeric) and _has_even_levels(X, categorical)
+    )
+    even = patterned or is_even(X, categorical)
+    if not even and is_search(numeric):
+        return search_space(inputs, points)
+    dependence = dependence_in(X, categorical, even, patterned)
+    if even and (not dependence.exists or is_sequence(numeric)):
         return _designed_space(box, points, "an even design")
     return _sampled_space(box, points, varied, dependence)
+
+
+def search_space(inputs: Inputs, points: np.ndarray) -> Space:
+    """The range of a search's points, however they crowd within it."""
+    return _designed_space(range_of(inputs, points), points, "a search")
+
+
+def _has_even_levels(X: np.ndarray, categorical: np.ndarray) -> bool:
+    """Whether the columns that a hypercube cannot judge are even too."""
+    discrete = categorical | [has_levels(column) for column in X.T]
+    return not discrete.any() or is_even(X[:, discrete], categorical[discrete])
 
 
 def _repeats_are_frequencies(points: np.ndarray, noisy: bool) -> bool:

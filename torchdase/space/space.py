@@ -18,7 +18,7 @@ from torchdase._data.columns import Details, Inputs
 from torchdase._files.tables.values import Expected
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, listing
-from torchdase.space.assumption import EVEN, Assumption
+from torchdase.space.assumption import Assumption
 from torchdase.space.copula import correlation_root, read_correlation
 from torchdase.space.inputs import (
     Categorical,
@@ -370,7 +370,8 @@ class KnownSpace:
         """For a model's file, as JSON without code."""
         matrix = None if self.space._correlation is None else self.space._correlation.tolist()
         record = stored_inputs(self.space) | {"named": self.space._named, "correlation": matrix}
-        return record if self.space._assumption is None else record | {"assumed": True}
+        assumption = assumption_of(self.space)
+        return record if assumption is None else record | {"assumption": assumption}
 
     def __deepcopy__(self, memo: object) -> KnownSpace:
         return self
@@ -399,7 +400,7 @@ def space_behind(inputs: Inputs) -> Space | None:
 
 def restored_space(stored: Mapping[str, Any]) -> Space:
     """From what `KnownSpace` stores."""
-    assumption = EVEN if stored.get("assumed") else None
+    assumption = Assumption(stored["assumption"]) if "assumption" in stored else None
     return assumed_space(
         restored_inputs(stored), assumption, stored["correlation"], stored["named"]
     )

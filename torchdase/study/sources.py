@@ -24,7 +24,7 @@ from torchdase.metamodel.protocol import Metamodel
 from torchdase.metamodel.separate import parts_of
 from torchdase.space.space import SpaceLike, as_space, coding
 from torchdase.study.api import run_study
-from torchdase.study.tables import fit_model
+from torchdase.study.tables import fit_model, space_of_search
 
 Names = str | Sequence[str] | None
 
@@ -87,4 +87,5 @@ def _fitted_to_table(
     runs = read_runs(table, outputs, names)
     for note in [*runs.notes, *runs.guesses]:
         warn(note, DataWarning)
+    space = space_of_search(frame, runs) if space is None else space
     return fit_model(runs, space, arguments["seed"], arguments["device"])

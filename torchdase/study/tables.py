@@ -4,15 +4,31 @@ from __future__ import annotations
 
 from typing import Any
 
-from torchdase._files.tables.roles import Runs
-from torchdase._numerics.devices import Device
+import pandas as pd
+
+from torchdase._data.columns import Inputs
+from torchdase._files.tables.roles import Runs, is_history
+from torchdase._numerics.devices import CPU, Device, to_numpy
 from torchdase.errors import check_choice
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.stochastic import StochasticKriging, kriging_for
 from torchdase.metamodel.observations import read_rows
 from torchdase.metamodel.separate import separately
 from torchdase.regression.model import Polynomial
-from torchdase.space.space import SpaceLike
+from torchdase.space.observed import search_space
+from torchdase.space.space import Space, SpaceLike
+
+
+def space_of_search(table: pd.DataFrame, runs: Runs) -> Space | None:
+    """The runs' range, if the table is a study's history and says that a search chose them."""
+    if (
+        not is_history(list(table))
+        or "purpose" not in table
+        or "search" not in set(table["purpose"])
+    ):
+        return None
+    inputs = Inputs.infer(runs.X, CPU)
+    return search_space(inputs, to_numpy(inputs.read(runs.X, CPU)))
 
 
 def fit_model(
