@@ -115,8 +115,19 @@ def test_a_table_of_runs_goes_through_a_metamodel():
 
 def test_dependent_inputs_are_refused_with_the_reason():
     space = td.Space([td.Uncertain(norm())] * 2, correlation=[[1, 0.5], [0.5, 1]])
-    with pytest.raises(InputError, match="no unique split"):
+    with pytest.raises(InputError, match=r"no unique split.*td\.shapley"):
         td.sobol(np.sum, space)
+
+
+def test_dependent_inputs_may_be_in_one_group():
+    rows = pd.DataFrame({"c": [-1, 1], "d": [-1, 1]})
+    inputs = {"a": td.Uncertain(norm()), "b": td.Uncertain(norm()), **td.Uncertain.jointly(rows)}
+    space = td.Space(inputs, correlation={("a", "b"): -0.5})
+    simulate = td.vectorized(lambda X: X.sum(1))
+    result = td.sobol(simulate, space, 2048, groups={"ab": ["a", "b"], "cd": ["c", "d"]})
+    close([result.first_order, result.total], [[0.2, 0.8]] * 2, atol=0.02)
+    with pytest.raises(InputError, match="'c', 'd' are dependent"):
+        td.sobol(simulate, space, groups={"ab": ["a", "b"]})
 
 
 def test_main_effects_and_derivative_measures():

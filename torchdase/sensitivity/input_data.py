@@ -24,7 +24,7 @@ from torchdase.space.variants import resampled, rests_on_data
 
 # So many resamples of the data give a share's standard error to about a tenth. Each costs an
 # analysis of the predictor.
-_RESAMPLES = 50
+_RESAMPLES = 40
 # Their base samples. All resamples have the same random numbers, so few show the differences.
 _BASE_SAMPLES = 256
 # Joint rows change by jumps, which common random numbers do not cancel. They take this many base

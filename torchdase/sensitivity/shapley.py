@@ -48,7 +48,7 @@ from torchdase.space.space import Space, assumption_of, coding
 _MOST_FOR_ALL_SETS = 4
 # So many successive base samples of a block share an order. More would save conditional
 # distributions to work out, and leave fewer orders to average over.
-_SAMPLES_PER_ORDER = 4
+_SAMPLES_PER_ORDER = 8
 # Joint rows get a warning if, spread evenly, they would have fewer values than this along each
 # input that is conditioned on. Their neighbours are then too far away to stand for them.
 _LEAST_ROWS_PER_AXIS = 4

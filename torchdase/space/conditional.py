@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from torchdase._numerics.devices import CPU, chunks
-from torchdase.space.copula import connected
 from torchdase.space.inputs import Input, Uncertain, from_unit, has_density
 from torchdase.space.scenarios import Marginal, Scenarios
 from torchdase.space.space import Space, coding
@@ -51,16 +50,16 @@ def redrawn(space: Space, uniforms: np.ndarray, kept: np.ndarray) -> np.ndarray:
     items = list(space.values())
     first, second = codes.joined(uniforms[:, :2]).swapaxes(0, 1)
     # Unlike those, these are not moved to the middle of a discrete value's quantiles.
-    copula = codes.correlated(uniforms[:, :2])
+    scores = _normal(codes.correlated(uniforms[:, :2]))
     origin = np.arange(len(kept)).repeat(kept.shape[1])
     keeps = kept.reshape(-1, len(space))
     unit = second[origin]
-    for block in connected(codes.full_correlation != 0):
+    for block in codes.correlated_blocks:
         moved = _given_copula(
             codes.full_correlation[np.ix_(block, block)],
             [items[j] for j in block],
-            copula[:, 0, block][origin],
-            copula[:, 1, block][origin],
+            scores[:, 0, block][origin],
+            scores[:, 1, block][origin],
             keeps[:, block],
             uniforms[:, 2:, block][origin],
         )
@@ -97,7 +96,7 @@ def _given_copula(
     kept: np.ndarray,
     sweeps: np.ndarray,
 ) -> np.ndarray:
-    """(p, d): the second points, moved to agree with the first in the kept inputs K.
+    """(p, d): the second points' quantiles, moved to agree with the first in the kept inputs K.
 
         z = b + Σ[:, K] Σ[K, K]⁻¹ (a[K] − b[K])
 
@@ -106,37 +105,44 @@ def _given_copula(
     """
     d = len(items)
     cells = {j: ends for j in range(d) if (ends := _cell(items[j], first[:, j])) is not None}
+    examples, patterns = _distinct(np.packbits(kept, axis=1))
+    # Points that keep the same inputs stand together, so that they share one inverse.
+    in_order = patterns.argsort(stable=True)
     moved = np.empty_like(first)
-    for part in chunks(len(first), d * d, CPU):
-        examples, pattern = _distinct(np.packbits(kept[part], axis=1))
-        masks = kept[part][examples]
+    for chunk in chunks(len(first), d * d, CPU):
+        part = in_order[chunk]
+        pattern = patterns[part]
+        masks = kept[examples[pattern[0] : pattern[-1] + 1]]
         both = masks[:, :, None] & masks[:, None, :]
         # The small ridge lets inputs be perfectly correlated.
         inverses = np.linalg.inv(np.where(both, correlation, np.eye(d)) + 1e-9 * np.eye(d))
-        precision = (inverses * both)[pattern]
-        given, fresh = _normal(first[part]), _normal(second[part])
+        precision = (inverses * both)[pattern - pattern[0]]
+        given, fresh = first[part], second[part]
         for sweep in range(SWEEPS if len(cells) > 1 else 1):
             for j, ends in cells.items():
                 inside = _within_cell(given, j, precision, ends[:, part], sweeps[part, sweep, j])
                 given[:, j] = np.where(kept[part, j], inside, given[:, j])
-        moved[part] = fresh + np.einsum("pij,pj->pi", precision, given - fresh) @ correlation
+        moved[part] = fresh + (precision @ (given - fresh)[..., None])[..., 0] @ correlation
     return ndtr(moved)
 
 
-def _cell(item: Input, unit: np.ndarray) -> np.ndarray | None:
+def _cell(item: Input, scores: np.ndarray) -> np.ndarray | None:
     """(2, p): the normal scores between which a discrete input has each value; else None."""
     assert isinstance(item, Uncertain)
     distribution = item.distribution
     if isinstance(distribution, Marginal):
         masses = distribution.steps[1]
-        if masses.max() < _NEGLIGIBLE_MASS:
+        scenarios = distribution.scenarios
+        without_ties = scenarios.observed and len(masses) == len(scenarios.table)
+        # Resampling's uneven weights must not turn a continuous column into a discrete one.
+        if (1 / len(masses) if without_ties else masses.max()) < _NEGLIGIBLE_MASS:
             return None
         upper = masses.cumsum()
-        index = upper.searchsorted(unit).clip(max=len(masses) - 1)
+        index = upper.searchsorted(ndtr(scores)).clip(max=len(masses) - 1)
         return _normal(np.array([upper[index] - masses[index], upper[index]]))
     if has_density(item) or not hasattr(distribution, "pmf"):
         return None
-    values = from_unit(item, unit)
+    values = from_unit(item, ndtr(scores))
     upper = distribution.cdf(values)
     return _normal(np.array([upper - distribution.pmf(values), upper]))
 

@@ -19,7 +19,7 @@ from torchdase._files.tables.values import Expected
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, listing
 from torchdase.space.assumption import Assumption
-from torchdase.space.copula import correlation_root, read_correlation
+from torchdase.space.copula import connected, correlation_root, read_correlation
 from torchdase.space.inputs import (
     Categorical,
     Fixed,
@@ -217,6 +217,11 @@ class Coding:
         if self.correlation is not None:
             matrix[np.ix_(self.uncertain, self.uncertain)] = self.correlation
         return matrix
+
+    @cached_property
+    def correlated_blocks(self) -> list[np.ndarray]:
+        """The sets of columns that the copula joins."""
+        return connected(self.full_correlation != 0)
 
     @cached_property
     def correlated_pairs(self) -> dict[tuple[str, str], float]:
