@@ -133,6 +133,13 @@ def test_a_design_keeps_its_log_scales_whole_numbers_and_levels():
     assert list(space_of(grid).values()) == [td.Real(1, 100, log=True), td.Real(1, 3)]
 
 
+@pytest.mark.parametrize("high", [5, 100])
+def test_replications_of_whole_numbers_are_no_sample(high):
+    X = np.asarray(td.designs.latin_hypercube([td.Integer(1, high)] * 4, 20))
+    for counts in (10, np.arange(2, 22)):
+        assert "an even design" in assumption_of(space_of(X.repeat(counts, 0), noisy=True))
+
+
 def test_a_sample_that_is_crossed_with_a_design_is_still_a_sample():
     assert is_sample(np.array([[level, x] for level in (1, 2, 3) for x in normals(0).a]))
 
@@ -145,7 +152,7 @@ def test_a_search_keeps_meaning_its_range():
         assert "look like a search" in assumption_of(space_of(X))
     history = normals(0, 60).assign(y=lambda table: table.a + table.b, purpose="search")
     history = history.assign(status="ok", replication=0, stream=0, iteration=0, failure=None)
-    assert "look like a search" in td.sobol(history, output="y", n=256).assumption
+    assert "are a search" in td.sobol(history, output="y", n=256).assumption
 
 
 def test_samples_are_told_from_random_designs_with_few_mistakes():

@@ -56,7 +56,7 @@ class _ShareSampling(Analysis, Generic[AnyPlan]):
     def _observe(self, context: Context, plan: AnyPlan, partial: bool) -> np.ndarray:
         """(n, size, outputs)."""
         first = 2 * np.arange(plan.n)[:, None]
-        replications = [first + _REPLICATION_STREAMS] * plan.replicated
+        replications: list[np.ndarray] = [first + _REPLICATION_STREAMS] * plan.replicated
         streams = np.hstack([first + self._streams(plan), *replications]).ravel()
         points = np.vstack([plan.batch(part).points for part in _parts(plan, np.arange(plan.n))])
         lab = Lab(context, studied_outputs(context), partial=partial)
@@ -78,7 +78,7 @@ class _ShareSampling(Analysis, Generic[AnyPlan]):
         if plan.replicated and 2 * n < without_replications:
             warn(
                 "These runs lack the replications that tell the simulator's noise from the inputs' "
-                "effects, so total indices may be too large. Resume the study to make them.",
+                "effects, so some shares may be too large. Resume the study to make them.",
                 StudyWarning,
             )
             plan = replace(plan, replicated=False)

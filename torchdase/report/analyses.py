@@ -137,7 +137,7 @@ def _close_shares(
 
 def _state_assumption(page: Page, result: Any) -> None:
     if assumption := getattr(result, "assumption", None):
-        page.conditions.append(assumption)
+        page.trust.append(assumption)
 
 
 def sobol(page: Page, result: SobolIndices, question: Question | None) -> None:

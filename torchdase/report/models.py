@@ -78,8 +78,8 @@ def _drivers(page: Page, model: Any) -> pd.DataFrame:
     observations = model.snapshot().observations
     space = space_for(observations, None)
     assumption = assumption_of(space)
-    if assumption is not None and assumption not in page.conditions:
-        page.conditions.append(assumption)
+    if assumption is not None and assumption not in page.trust:
+        page.trust.append(assumption)
     poor = judge(page, model)
     profile = Profile(page, model.snapshot())
     n = 2048 if len(observations.X) <= 2000 else 512
@@ -95,8 +95,8 @@ def _drivers(page: Page, model: Any) -> pd.DataFrame:
         shares = indices.total
         meaning = "The parts include interactions, and can add up to more than 100%."
     runs = words.counted(observations.rows.y.shape[-2], "run")
-    varying = "as the space says" if assumption is None else "as stated at the top"
-    page.trust.append(f"The model was fitted to {runs}, and its inputs vary {varying}. {meaning}")
+    varying = ", and its inputs vary as the space says" if assumption is None else ""
+    page.trust.append(f"The model was fitted to {runs}{varying}. {meaning}")
     totals = pd.DataFrame(shares).set_axis(observations.outputs.names, axis=1)
     profile.add_profiler()
     for j, name in enumerate(observations.outputs.names[:MOST_OUTPUTS]):

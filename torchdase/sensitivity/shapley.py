@@ -33,6 +33,7 @@ from torchdase.results import Result
 from torchdase.sensitivity.shares import (
     BLOCKS,
     Batch,
+    Shares,
     check_size,
     estimate_shares,
     read_groups,
@@ -202,9 +203,10 @@ class ShapleyEffects(Result):
 
     def _heading(self) -> str:
         lines = [f"Shapley effects from {self.n:,} base samples, with 90% intervals"]
-        if np.any(self.noise) and self.of == "run":
+        noisy = np.greater(self.noise, 0).any()
+        if noisy and self.of == "run":
             lines.append("With the noise, they add up to the variance of one run.")
-        elif np.any(self.noise):
+        elif noisy:
             shares = ", ".join(f"{share:.0%}" for share in np.atleast_1d(self.noise)[:8])
             lines.append(
                 "They add up to the variance of the expected output. Noise is left out; its share "
@@ -233,7 +235,7 @@ def shapley_effects(
     labels = list(plan.groups)
     if of == "run" and (sums[..., -1] > 0).any():
         labels.append("(noise)" if "noise" in labels else "noise")
-    shown = shares._make(part[:, : len(labels)] for part in shares)
+    shown = Shares(*(part[:, : len(labels)] for part in shares))
     table = shown.table(
         pd.MultiIndex.from_product([outputs.names, labels], names=["output", "input"])
     )

@@ -45,7 +45,12 @@ class Estimated:
         """The family fitted to as many values from this distribution: a parametric bootstrap."""
         names = [*(f"f{j}" for j in range(len(self.parameters) - 2)), "floc", "fscale"]
         fixed = {name: self.parameters[j] for j, name in enumerate(names) if j not in self.free}
-        parameters = self.family.fit(self.ppf(rng.random(self.size)), **fixed)
+        try:
+            with np.errstate(all="ignore"):
+                parameters = self.family.fit(self.ppf(rng.random(self.size)), **fixed)
+        except (ValueError, RuntimeError):
+            # A value may round to the end of the family's support, where no fit exists.
+            return self
         return replace(self, parameters=tuple(map(float, parameters)))
 
     def ppf(self, unit: np.ndarray) -> np.ndarray:

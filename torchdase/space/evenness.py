@@ -94,7 +94,7 @@ def is_classical_design(X: np.ndarray) -> bool:
     """
     tallies = [np.unique(column, return_counts=True) for column in X.T]
     base_point = [values[counts.argmax()] for values, counts in tallies]
-    if X.shape[1] > 1 and ((base_point != X).sum(1) <= 1).all():
+    if X.shape[1] > 1 and (np.not_equal(X, base_point).sum(1) <= 1).all():
         return True
     asymmetry = max(np.abs(counts - counts[::-1]).sum() / 2 for _, counts in tallies)
     most_levels = max(len(values) for values, _ in tallies)
@@ -200,7 +200,7 @@ def _deviates(column: np.ndarray, categorical: bool) -> np.ndarray:
     if size > 2 and not np.ptp(counts):
         # The extremes set the range, and only the values between them are random.
         positions = positions[1:-1]
-        counts = np.ones(size - 2)
+        counts = np.ones_like(counts[1:-1])
     else:
         # Each extreme is the middle of the outermost of `size` intervals.
         positions = positions * (size - 1) / size

@@ -50,7 +50,7 @@ def space_of_runs(inputs: Inputs, points: np.ndarray, counts: np.ndarray, noisy:
     varied = np.flatnonzero(np.ptp(points, axis=0) > 0)
     if not len(varied):
         return box
-    if _repeats_are_frequencies(points[:, varied], noisy):
+    if _repeats_are_frequencies(points[:, varied], counts, noisy):
         points = points.repeat(counts, 0)
     X = points[:, varied]
     categorical = np.array([bool(inputs.levels[j]) for j in varied])
@@ -61,7 +61,7 @@ def space_of_runs(inputs: Inputs, points: np.ndarray, counts: np.ndarray, noisy:
     )
     even = patterned or is_even(X, categorical)
     if not even and is_search(numeric):
-        return search_space(inputs, points)
+        return _designed_space(box, points, "a search")
     dependence = dependence_in(X, categorical, even, patterned)
     if even and (not dependence.exists or is_sequence(numeric)):
         return _designed_space(box, points, "an even design")
@@ -69,8 +69,10 @@ def space_of_runs(inputs: Inputs, points: np.ndarray, counts: np.ndarray, noisy:
 
 
 def search_space(inputs: Inputs, points: np.ndarray) -> Space:
-    """The range of a search's points, however they crowd within it."""
-    return _designed_space(range_of(inputs, points), points, "a search")
+    """The range of points that are known to be a search's, however they crowd within it."""
+    return assumed_space(
+        range_of(inputs, points), Assumption(f"The runs are a search. {EVEN.text}")
+    )
 
 
 def _has_even_levels(X: np.ndarray, categorical: np.ndarray) -> bool:
@@ -79,10 +81,13 @@ def _has_even_levels(X: np.ndarray, categorical: np.ndarray) -> bool:
     return not discrete.any() or is_even(X[:, discrete], categorical[discrete])
 
 
-def _repeats_are_frequencies(points: np.ndarray, noisy: bool) -> bool:
+def _repeats_are_frequencies(points: np.ndarray, counts: np.ndarray, noisy: bool) -> bool:
     """Repeated rows are replications, except where a sample of discrete inputs would have them."""
-    discrete = is_gridded(points) or not (points % 1).any()
-    return discrete and not (noisy and is_classical_design(points))
+    one_count = points.shape[1] == 1 and not (points % 1).any()
+    if not (is_gridded(points) or one_count) or not np.ptp(counts):
+        return False
+    replicated = counts.min() > 1 or is_classical_design(points)
+    return not (noisy and replicated)
 
 
 def _designed_space(box: Space, points: np.ndarray, kind: str) -> Space:
