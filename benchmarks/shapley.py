@@ -234,7 +234,8 @@ def shapley() -> pd.DataFrame:
     The first nine rows are the sum of three inputs, of which two have the correlation ρ; the method
     was developed on those. The nine after them were held out: their errors were first measured when
     it was finished, though tables like the last two had been tried once. With so few seeds, one
-    row's coverage has a standard error of about 6 points.
+    row's coverage has a standard error of about 6 points. Where noise hides the inputs' part, an
+    interval is unbounded and warns.
     """
     cases = _named_cases() | _new_cases()
     return pd.DataFrame({name: _measured(case) for name, case in cases.items()}).T

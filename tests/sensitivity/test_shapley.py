@@ -140,6 +140,13 @@ def test_noise_that_is_out_of_step_is_no_inputs_doing():
     close(plan.indices(sums, "mean"), [0.82, 0.18, 0, 0.5], atol=0.02)
 
 
+def test_effects_that_drown_in_noise_have_no_bounds():
+    simulate = td.vectorized(lambda X, rng: X[:, 0].numpy() + 5 * rng.normal(size=len(X)))
+    with pytest.warns(FitWarning, match="shares may be anything"):
+        table = td.shapley(simulate, [NORMAL] * 2, 256, **QUIET).interval()
+    assert not np.isfinite(table[["lower", "upper"]]).any(axis=None)
+
+
 def test_a_study_resumes_and_a_larger_sample_reuses_the_runs(tmp_path):
     space, calls = td.Space([NORMAL] * 5, correlation={("x1", "x2"): 0.5}), []
 

@@ -141,7 +141,9 @@ def estimate_shares(
     n = int(sums[:, 0, 0, 0].sum())
     if n < _SMALL:
         warn(f"{n} base samples are few for shares of variance, so intervals are wide. Raise n.")
-    if np.isnan(versions[0]).any():
+    # The noise's share is undefined only if the runs themselves do not vary.
+    varies = np.isfinite(versions[0][:, -1:])
+    if not varies.all():
         warn("An output does not vary, so its indices are undefined.")
     rng = stream(plan.seed, Purpose.BOOTSTRAP)
     times = rng.multinomial(BLOCKS, [1 / BLOCKS] * BLOCKS, n_resamples)
@@ -153,7 +155,16 @@ def estimate_shares(
     variance = sampling + _DRAWS_WIDER**2 * drawn + misplaced**2 + data_variance
     # Satterthwaite's degrees of freedom, where only the blocks' variance rests on few values.
     dilution = variance / np.maximum(sampling, 1e-6 * variance + 1e-300)
-    return Shares(versions[0], np.sqrt(variance), (BLOCKS - 1) * np.maximum(dilution, 1) ** 2)
+    degrees = (BLOCKS - 1) * np.maximum(dilution, 1) ** 2
+    # Some blocks or draws may leave no variance to share, and then no share is ruled out.
+    unbounded = varies & np.isnan(variance)
+    if unbounded.any():
+        warn(
+            "The sample hardly shows that the inputs move the output at all, so its shares may be "
+            "anything. Raise n, or for a noisy simulator fit a metamodel to the runs."
+        )
+    error = np.where(unbounded, np.inf, np.sqrt(variance))
+    return Shares(versions[0], error, np.where(unbounded, BLOCKS - 1, degrees))
 
 
 def with_intervals(table: pd.DataFrame, level: float) -> pd.DataFrame:
