@@ -14,6 +14,7 @@ _FLAGS: Flags = {
         str,
         "Kriging's: gaussian, matern52, exponential and so on; by default the best.",
     ),
+    "link": (str, "Kriging's: identity, log or logit; by default the data choose."),
     "trend": (str, "Kriging's: constant, linear or quadratic."),
     "nugget": (str, "For Kriging of noisy runs that are not repeated: fit, or a share."),
     "monotone": (list[str], "For Kriging: load=increasing, or decreasing. Repeat it for several."),

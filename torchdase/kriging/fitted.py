@@ -152,7 +152,10 @@ class FittedKriging:
         state, data = self.state, self.state.data
         (errors, variances), known = state.leave_one_out(), data.outputs_last(data.noise)
         independent = data.inducing is None and data.noise_correlation is None
-        fitted = data.link(self.predict(data.points.X).mean.reshape(errors.shape))
+        link, fitted = data.range_link, self.predict(data.points.X).mean.reshape(errors.shape)
+        if link is not None:
+            # A mean can round to an end of its range, where the link is infinite.
+            fitted = link(fitted).where(link.contains(fitted, True), state.mean(data.points.X))
         return Smoother(
             to_numpy(fitted),
             to_numpy((known + state.nugget_variance) / variances),
@@ -162,7 +165,7 @@ class FittedKriging:
             process=ProcessErrors(
                 to_numpy(errors), to_numpy(variances), to_numpy(known) if independent else None
             ),
-            working=data.linearization and Working(data.linearization.link, data.rows, data.points),
+            working=link and Working(link, data.rows, data.points, data.latent),
         )
 
     def cross_validate(self, folds: Folds, seed: int) -> Prediction:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, Self, TypedDict, Unpack, get_args
@@ -14,7 +15,14 @@ from torch import Tensor
 from torchdase._data import arrays, observations, replications
 from torchdase._data.observations import Rows
 from torchdase._numerics.devices import Device, grad_mode, resolve_device, to_numpy
-from torchdase.errors import InputError, check_choice, check_count, check_flag, check_probability
+from torchdase.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_probability,
+    warn,
+)
 from torchdase.kriging.allocation import allocate
 from torchdase.kriging.fitting.likelihood import Estimator
 from torchdase.kriging.model import Kriging
@@ -23,6 +31,7 @@ from torchdase.kriging.options import CorrelationChoice, LinkChoice, Options
 from torchdase.kriging.scaling import TrendFunction, TrendName
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.uncertainty.samples import PredictorSamples
+from torchdase.metamodel.evidence import ExtrapolationWarning
 from torchdase.metamodel.observations import read_rows
 from torchdase.space.space import SpaceLike
 
@@ -140,6 +149,8 @@ class StochasticKriging(Kriging):
             and noise != "joint"
         ):
             raise InputError("quantile needs several runs at every point, and no joint noise.")
+        if quantile is not None:
+            _check_quantile_is_reached(quantile, int(points.counts.median()))
         if noise == "kriging" and (points.counts > 1).sum() < 3:
             raise InputError("noise='kriging' needs three replicated points. Use noise='joint'.")
         if (
@@ -272,6 +283,26 @@ def kriging_for(rows: Rows, random: bool | None = None, **options: Any) -> Krigi
         return StochasticKriging(rows, None, **options)
     options.setdefault("nugget", "fit")
     return Kriging(replace(rows, streams=None), None, **options)
+
+
+def _check_quantile_is_reached(probability: float, runs: int) -> None:
+    """Warn of a quantile beyond the most extreme of a point's runs.
+
+    The largest of m runs is in the median the (m − ⅓)/(m + ⅓) quantile, and no sample quantile can
+    lie further out.
+    """
+    tail = min(probability, 1 - probability)
+    needed = math.ceil(2 / (3 * tail) - 1 / 3 - 1e-9)
+    if runs < needed:
+        reached = (runs - 1 / 3) / (runs + 1 / 3)
+        warn(
+            f"The {probability:g} quantile lies beyond the runs: {runs} at a point reach only the "
+            f"{reached if probability > 0.5 else 1 - reached:.3g} quantile, which is what this model "
+            f"predicts. Use {needed} or more replications, as td.evaluate(..., "
+            f"replications={needed}) makes. Or model the mean, and let td.risk or td.DualResponse "
+            "pool the tails of all the points.",
+            ExtrapolationWarning,
+        )
 
 
 def _read(X: Any, y: Any, options: Mapping[str, Any], name: str = "y") -> Rows:

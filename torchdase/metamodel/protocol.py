@@ -86,6 +86,7 @@ class Working(NamedTuple):
     link: RangeLink
     rows: Rows
     points: Points
+    latent: Tensor  # (n, m): where the link is linearised
 
 
 @dataclass(frozen=True, eq=False)

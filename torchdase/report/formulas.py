@@ -2,6 +2,7 @@
 
 An output is a polynomial in the inputs' features plus weighted correlations with the runs. Its
 rivals and its variance only give the band its shape: the profiler's anchors set its width.
+With a link, all that is on the link's scale, and `ends` has the ends of the output's range.
 """
 
 from __future__ import annotations
@@ -63,7 +64,11 @@ def _kriging(state: KrigingState, outputs: int, points: int) -> dict[str, Any] |
         rivals = sorted((own for own in shares if own[1] > _LEAST_SHARE), key=lambda own: -own[1])
         fits = [_fit(own, j, share) for own, share in rivals[: int(affordable)]]
         found.append([_fit(state, j, float(affordable >= 1 and not fits)), *fits])
-    return {"points": [packed(data.rows.inputs.features(X))], "outputs": found, "log": False}
+    ends = [[None, None]] * outputs
+    if (link := data.range_link) is not None:
+        pairs = zip(link.low.flatten().tolist(), link.high.flatten().tolist(), strict=True)
+        ends = [[end if np.isfinite(end) else None for end in pair] for pair in pairs]
+    return {"points": [packed(data.rows.inputs.features(X))], "outputs": found, "ends": ends}
 
 
 def _kernel(
@@ -101,7 +106,7 @@ def _linked(model: FittedLinked, outputs: int, points: int) -> dict[str, Any]:
         trend = {"slope": [], "shift": [], "terms": [()], "coefficients": level}
         found.append([{"share": 1, **trend, "kernels": kernels}])
     own_points = (features[runs.task == link.task] for link in state.links)
-    return {"points": [*map(packed, [features, *own_points])], "outputs": found, "log": False}
+    return {"points": [*map(packed, [features, *own_points])], "outputs": found}
 
 
 def _fit(state: KrigingState, j: int, share: float) -> dict[str, Any]:
@@ -151,4 +156,5 @@ def _polynomial(model: FittedPolynomial, outputs: int) -> dict[str, Any] | None:
         if len(root) <= _MOST_TERMS and np.isfinite(root).all():
             fit["covariance"] = packed(root @ root.T)
         found.append([fit])
-    return {"points": [], "outputs": found, "log": options.transform == "log"}
+    ends = [[0 if options.transform == "log" else None, None]] * outputs
+    return {"points": [], "outputs": found, "ends": ends}

@@ -78,14 +78,20 @@ def bootstrap_accuracy(
     n = len(view.means)
     if view.smoother.process and not view.has_runs:
         picks = stream(seed, Purpose.BOOTSTRAP).integers(n, size=(count, n))
-        parts = [part[picks] for part in (view.observed, view.fitted, view.left_out)]
+        fitted = view.original(view.fitted)
+        parts = [part[picks] for part in (view.observed, fitted, view.left_out)]
     else:
-        means = to_numpy(bootstrap(view.model, count, seed=seed).resamples).reshape(count, n, -1)
+        resamples = bootstrap(view.model, count, seed=seed).resamples.reshape(count, n, -1)
+        working = view.smoother.working
+        means = to_numpy(
+            working.link.working_response(resamples, working.latent) if working else resamples
+        )
         errors = np.einsum("mij,bjm->bim", view.leave_one_out_weights, means, optimize=True)
         process, shares = view.smoother.process, view.smoother.residual_shares
         shares = shares if process is None else (view.means - view.fitted) / process.errors
         fitted = means - np.nan_to_num(errors) * shares
-        parts = [view.original(part) for part in (means, fitted, means - errors)]
+        observed = to_numpy(view.observations.restore(resamples))
+        parts = [observed, view.original(fitted), view.original(means - errors)]
     index = pd.MultiIndex.from_product(
         [range(count), view.rows.outputs.names], names=["resample", "output"]
     )

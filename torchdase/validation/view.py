@@ -12,6 +12,7 @@ import pandas as pd
 from torchdase._data import replications
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase.errors import InputError, check_probability
+from torchdase.metamodel.links import IDENTITY
 from torchdase.metamodel.protocol import Metamodel, snapshot_of
 from torchdase.results import Result
 
@@ -25,14 +26,18 @@ class View:
         self.observations = own = self.model.observations
         if own.batch_shape:
             raise InputError("Validation takes a model without batch dimensions.")
-        self.rows, self.points, self.smoother = own.rows, own.points, self.model.smoother
+        self.smoother = self.model.smoother
+        on_scale = self.smoother.working or own
+        self.rows, self.points = on_scale.rows, on_scale.points
+        self.link = self.smoother.working.link if self.smoother.working else IDENTITY
         self.means, self.counts = to_numpy(self.points.means), to_numpy(self.points.counts)
         self.variances, self.fitted = to_numpy(self.points.run_variances), self.smoother.fitted
         self.replicated, self.has_runs, self.crn = own.replicated, own.has_runs, self.smoother.crn
 
     def original(self, values: np.ndarray) -> np.ndarray:
         """In the outputs' own units."""
-        return to_numpy(self.observations.restore(self.points.means.new_tensor(values)))
+        restored = self.observations.restore(self.points.means.new_tensor(values))
+        return to_numpy(self.link.inverse(restored))
 
     @cached_property
     def observed(self) -> np.ndarray:

@@ -89,10 +89,30 @@ class Fit {
   }
 }
 
+/** Maps an output's range onto the whole line. An end that the range lacks is null. */
+class Link {
+  constructor([low, high] = [null, null]) {
+    Object.assign(this, { low, high });
+  }
+
+  latent(mean) {
+    if (this.low === null && this.high === null) return mean;
+    const log = (gap) => Math.log(Math.max(gap, 1e-300));
+    return (this.low === null ? 0 : log(mean - this.low)) - (this.high === null ? 0 : log(this.high - mean));
+  }
+
+  mean(latent) {
+    const { low, high } = this;
+    if (high === null) return low === null ? latent : low + Math.exp(latent);
+    return low === null ? high - Math.exp(-latent) : low + (high - low) / (1 + Math.exp(-latent));
+  }
+}
+
 class Model {
-  constructor({ points, outputs, log }, inputs) {
+  constructor({ points, outputs, ends = [] }, inputs) {
     const pointSets = points.map(doubles);
-    Object.assign(this, { log, inputs });
+    this.inputs = inputs;
+    this.links = outputs.map((_, m) => new Link(ends[m]));
     this.outputs = outputs.map((fits) => fits.map((fit) => new Fit(fit, pointSets)));
   }
 
@@ -104,7 +124,7 @@ class Model {
     });
   }
 
-  /** Each output's prediction, and a spread that is in proportion to its band. */
+  /** On the scale of each output's link: its prediction, and a spread in proportion to its band. */
   predict(x) {
     const features = this.features(x);
     return this.outputs.map((fits) => {
@@ -112,8 +132,7 @@ class Model {
       const centre = found[0].mean;
       const squares = total(found, (own, i) => fits[i].share * (own.variance + (own.mean - centre) ** 2));
       const known = fits.some((fit) => fit.covariance || fit.kernels.some((own) => own.cholesky));
-      const mean = this.log ? Math.exp(centre) : centre;
-      return { mean, spread: (known ? Math.sqrt(Math.max(squares, 0)) : 1) * (this.log ? mean : 1) };
+      return { latent: centre, spread: known ? Math.sqrt(Math.max(squares, 0)) : 1 };
     });
   }
 }

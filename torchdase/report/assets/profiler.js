@@ -47,11 +47,12 @@ class Predictor {
     if (same >= 0) return this.exact.map((parts) => parts.map((values) => values[same]));
     this.spreads ??= this.anchors.map((own) => this.model.predict(own));
     const weights = squares.map((square) => 1 / (square * square * square + 1e-40));
-    return this.model.predict(x).map(({ mean, spread }, m) => {
+    return this.model.predict(x).map(({ latent, spread }, m) => {
+      const link = this.model.links[m];
       const [means, ...ends] = this.exact[m];
       const unit = total(weights, (w, i) => w * this.spreads[i][m].spread) || 1;
-      const reach = (end) => total(weights, (w, i) => w * (end[i] - means[i])) / unit;
-      return [mean, ...ends.map((end) => mean + spread * reach(end))];
+      const reach = (end) => total(weights, (w, i) => w * (link.latent(end[i]) - link.latent(means[i]))) / unit;
+      return [latent, ...ends.map((end) => latent + spread * reach(end))].map((value) => link.mean(value));
     });
   }
 }
