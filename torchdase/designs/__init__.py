@@ -15,6 +15,7 @@ from torchdase.designs.latin import extend, latin_hypercube, sobol
 from torchdase.designs.optimal_designs import optimal
 from torchdase.designs.orthogonal import orthogonal_array
 from torchdase.designs.rules import EqualPrecision, RelativePrecision
+from torchdase.designs.tails import tail_covering
 
 __all__ = [
     "Design",
@@ -35,4 +36,5 @@ __all__ = [
     "plackett_burman",
     "rechtschaffner",
     "sobol",
+    "tail_covering",
 ]
