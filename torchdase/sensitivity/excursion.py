@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -12,14 +13,17 @@ from torch import Tensor
 
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase._numerics.streams import Purpose, sobol_points, stream
-from torchdase.errors import InputError, check_choice, check_count, check_probability
-from torchdase.kriging.noise.runs import Of, is_noisy, noise_of
+from torchdase.errors import InputError, check_choice, check_count, check_probability, warn
+from torchdase.kriging.noise.runs import NoiseModel, Of, is_noisy, noise_of
+from torchdase.metamodel.evidence import ExtrapolationWarning
 from torchdase.metamodel.protocol import FittedModel, Metamodel
 from torchdase.metamodel.spaces import check_runs_fill
 from torchdase.results import Result
 from torchdase.sensitivity.input_data import estimated_inputs
-from torchdase.sensitivity.risk import Estimate, Risk, Sample, oriented, read_event, subset_levels
+from torchdase.sensitivity.reach import Reach
+from torchdase.sensitivity.risk import Estimate, Risk, event_caution, oriented, read_event
 from torchdase.sensitivity.sources import Source
+from torchdase.sensitivity.subset import Sample, subset_levels
 from torchdase.space.space import SpaceLike, coding
 
 # The metamodel's uncertainty is measured on this many of the points.
@@ -30,6 +34,7 @@ _ENOUGH_EVENTS = 200
 _LEVEL = 0.8
 # For one run, it is averaged over the noise at these normal scores.
 _NOISE_SCORES = np.linspace(-5, 5, 201)
+_NOISE_MASSES = softmax(-(_NOISE_SCORES**2) / 2)
 
 
 def metamodel_risk(
@@ -41,7 +46,10 @@ def metamodel_risk(
     of: Of,
     seed: int | None,
 ) -> Risk:
-    """By quasi-Monte Carlo, or by subset simulation if that meets the event too seldom."""
+    """By quasi-Monte Carlo, or by subset simulation if that meets the event too seldom.
+
+    It warns if the event is decided beyond the model's runs.
+    """
     check_choice("of", of, get_args(Of))
     plain = Source(model, space, seed, count=0, noisy=of == "run")
     check_runs_fill(plain.observations, space)
@@ -69,7 +77,8 @@ def metamodel_risk(
     ]
     source = Source(plain.model, space, plain.seed, anchors=X[anchors], noisy=of == "run")
     draws = [source.runs(sample.unit[part])[1:, :, column] for part in source.parts(some)]
-    return Risk(
+    run_values, run_counts = _outputs_at_runs(plain.model, column, of)
+    risk = Risk(
         plain.outputs.names[column],
         sign * sample.values,
         sample.weights,
@@ -79,7 +88,35 @@ def metamodel_risk(
         np.hstack(draws),
         event,
         estimated_inputs(space, X),
+        Reach.of(plain.observations, space, X, run_values, run_counts),
     )
+    if caution := event_caution(risk):
+        warn(caution, ExtrapolationWarning)
+    return risk
+
+
+@grad_mode(False)
+def _outputs_at_runs(model: FittedModel, column: int, of: Of) -> tuple[np.ndarray, np.ndarray]:
+    """The output's values where the runs lie, and how many runs each stands for; both (r,).
+
+    They are the model's, which has them without noise, and also for runs known only by a summary.
+    """
+    observations = model.observations
+    n = len(observations.X)
+    means = model.predict(observations.X).mean.reshape(n, -1)
+    if of == "mean" or (noise := noise_of(model)) is None:
+        return to_numpy(means[:, column]), np.ones(n)
+    runs = [to_numpy(values[:, column]) for values in _with_noise(noise, means, observations.X)]
+    counts = np.outer(_NOISE_MASSES, to_numpy(observations.points.counts))
+    return np.ravel(runs), counts.ravel()
+
+
+def _with_noise(noise: NoiseModel, means: Tensor, points: Tensor) -> Iterator[Tensor]:
+    """One run's outputs (a, m) at the points, for each of the noise's scores in turn."""
+    drawn = noise.draw(0, points, np.random.default_rng(0))
+    spread = drawn.std(points)[0]
+    for score in drawn.scores(ndtr(_NOISE_SCORES))[0]:
+        yield drawn.added(means, spread * score)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -87,7 +124,8 @@ class ExcursionSet(Result):
     """The inputs for which the output passes a threshold.
 
     Attributes:
-        volume: The set's probability under the inputs' distribution, with a 90% interval.
+        volume: The set's probability under the inputs' distribution, with a 90% interval. If
+            the set lies beyond the runs, that is warned of and printed, as for `risk`.
         misclassified: The expected probability of the inputs that are put on the wrong side.
         cutoff: The inputs whose `probability` is above this have the set's expected volume
             (Vorob'ev's expectation).
@@ -102,6 +140,7 @@ class ExcursionSet(Result):
     _model: FittedModel
     _column: int
     _event: dict[str, float]
+    _caution: str | None
 
     def probability(self, X: Any) -> np.ndarray:
         """How likely each point is to be in the set."""
@@ -120,6 +159,9 @@ class ExcursionSet(Result):
         if is_noisy(self._model):
             name = f"the expected {name}" if self.of == "mean" else f"one run's {name}"
         return f"Where {name} is {side} {value:g}"
+
+    def __repr__(self) -> str:
+        return super().__repr__() + (f"\n{self._caution}" if self._caution else "")
 
 
 @grad_mode(False)
@@ -140,12 +182,8 @@ def _membership(
 
     if of == "mean" or (noise := noise_of(model)) is None:
         return beyond(mean)
-    points = own.read(X)
-    drawn = noise.draw(0, points, np.random.default_rng(0))
-    masses = softmax(-(_NOISE_SCORES**2) / 2)
-    runs = drawn.at_quantiles(mean, points, ndtr(_NOISE_SCORES))
-    terms = (mass * beyond(run) for mass, run in zip(masses, runs, strict=True))
-    return np.asarray(sum(terms))
+    runs = zip(_NOISE_MASSES, _with_noise(noise, mean, own.read(X)), strict=True)
+    return np.asarray(sum(mass * beyond(values) for mass, values in runs))
 
 
 def excursion_set(
@@ -175,9 +213,11 @@ def excursion_set(
         raise InputError("Give the threshold, as above= or below=.")
     source = Source(model, space, seed, count=0)
     column = source.column(output)
-    volume = metamodel_risk(source.model, space, n, event, output, of, source.seed).probability()
+    risk = metamodel_risk(source.model, space, n, event, output, of, source.seed)
     p = _membership(source.model, column, event, of, source.points(source.sample(n)))
     cutoff = float(np.quantile(p, 1 - p.mean())) if np.isfinite(p).all() else np.nan
+    misclassified = float(np.minimum(p, 1 - p).mean())
+    caution = event_caution(risk)
     return ExcursionSet(
-        volume, float(np.minimum(p, 1 - p).mean()), cutoff, of, source.model, column, event
+        risk.probability(), misclassified, cutoff, of, source.model, column, event, caution
     )

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.stats
-from scipy.special import ndtr
 
-from torchdase.errors import InputError, check_level, check_probability
+from torchdase.errors import InputError, check_level, check_probability, warn
 from torchdase.kriging.noise.runs import Of
+from torchdase.metamodel.evidence import ExtrapolationWarning
 from torchdase.results import Result, reach
 from torchdase.sensitivity.input_data import EstimatedInput
+from torchdase.sensitivity.reach import Reach, Tail
+from torchdase.sensitivity.subset import Sample as Sample
+from torchdase.sensitivity.subset import subset_levels as subset_levels
 
-# Each level of subset simulation keeps one in this many of the last level's points.
-_CHAIN = 10
-# So it stops at probabilities of about 1e-16.
-_MAX_LEVELS = 16
+# The quantiles that the table shows.
+_SHOWN_QUANTILES = (0.01, 0.05, 0.5, 0.95, 0.99)
 # A share's variance from N data counts as 1 + this/N times as large, as t with N/2 degrees would.
 _ESTIMATED_VARIANCE = 4
 
@@ -35,61 +35,15 @@ class Estimate(NamedTuple):
         return self.value
 
 
-class Sample(NamedTuple):
-    unit: np.ndarray  # (N, k): independent uniform numbers behind the inputs
-    values: np.ndarray  # (N,)
-    weights: np.ndarray  # (N,), adding up to 1
-    family: np.ndarray  # (N,): points with the same first ancestor are correlated
-
-
-def subset_levels(
-    evaluate: Callable[[np.ndarray], np.ndarray],
-    k: int,
-    n: int,
-    limit: float,
-    rng: np.random.Generator,
-    found: list[Sample],
-) -> None:
-    """Work towards values above `limit` through ever rarer subsets, by Markov chains.
-
-    After each level, `found` gets all levels' points as one stratified sample.
-    """
-    normals = rng.standard_normal((n, k))
-    values = evaluate(ndtr(normals))
-    family = np.arange(n)
-    mass = 1.0
-    spread = 0.6
-    strata = list[Sample]()
-    for level in range(_MAX_LEVELS + 1):
-        this = Sample(ndtr(normals), values, np.full(len(values), mass / len(values)), family)
-        found.append(Sample(*map(np.concatenate, zip(*strata, this, strict=True))))
-        bar = np.quantile(values, 1 - 1 / _CHAIN, method="lower")
-        kept = values > bar
-        if bar >= limit or not kept.any() or level == _MAX_LEVELS:
-            return
-        strata.append(Sample(*(part[~kept] for part in this)))
-        mass *= kept.mean()
-        chain = [(normals[kept], values[kept])]
-        for _ in range(max(2, round(n / kept.sum())) - 1):
-            here, value = chain[-1]
-            # This move keeps the normal distribution, so only leaving the subset is rejected.
-            moved = np.sqrt(1 - spread**2) * here + spread * rng.standard_normal(here.shape)
-            tried = evaluate(ndtr(moved))
-            accepted = tried > bar
-            chain.append(
-                (np.where(accepted[:, None], moved, here), np.where(accepted, tried, value))
-            )
-            spread = min(0.99, spread * np.exp((accepted.mean() - 0.44) / 2))
-        normals, values = map(np.concatenate, zip(*chain, strict=True))
-        family = np.tile(family[kept], len(chain))
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class Risk(Result):
     """The distribution of an output when the inputs vary.
 
     The distribution is chance. An interval is doubt about it: from the sample, from a metamodel,
     and from the data behind any estimated input. `errors` tells those apart.
+
+    A metamodel's probability or quantile may be decided beyond its runs. It then warns with an
+    `ExtrapolationWarning`, and its interval allows for any output where no run lies.
 
     Attributes:
         output: The output's name.
@@ -108,6 +62,7 @@ class Risk(Result):
     _draws: np.ndarray  # (draws, the first samples): what plausible metamodels give
     _event: dict[str, float]
     _estimated: list[EstimatedInput]
+    _reach: Reach | None = None  # of a metamodel's runs
 
     def _inside(self, values: np.ndarray, above: float | None, below: float | None) -> np.ndarray:
         return (values > (-np.inf if above is None else above)) & (
@@ -141,7 +96,41 @@ class Risk(Result):
         self, above: float | None = None, below: float | None = None, *, level: float = 0.9
     ) -> Estimate:
         """Of an output above a value, below one, or between two; by default, the event sought."""
-        event, tail = self._sought(above, below), check_level(level)
+        event = self._sought(above, below)
+        estimate, caution = self._probability(event, level)
+        # The event that was sought has had its warning.
+        if caution and event != (self._event.get("above"), self._event.get("below")):
+            warn(caution, ExtrapolationWarning)
+        return estimate
+
+    def _probability(self, event: tuple[Any, Any], level: float) -> tuple[Estimate, str | None]:
+        """The estimate, and a caution if it is decided beyond the runs."""
+        estimate = self._modelled_probability(event, level)
+        if self._reach is None:
+            return estimate, None
+        # Between two values, the one nearer the centre decides most of the probability.
+        tails = (self._tail_at(value) for value in event if value is not None)
+        tail = max(tails, key=lambda tail: tail.probability)
+        undecided = self._reach.undecided(tail, self.samples, self.weights)
+        if undecided is None:
+            return estimate, None
+        lower = max(0.0, min(estimate.lower, estimate.value - undecided))
+        upper = min(1.0, max(estimate.upper, estimate.value + undecided))
+        caution = (
+            f"The probability of {self.output} {'above' if tail.sign > 0 else 'below'} "
+            f"{tail.value:g} is decided beyond the runs, where the model only extrapolates. Its "
+            f"interval allows for any output there. {self._reach.remedy(tail.value)}"
+        )
+        return Estimate(estimate.value, lower, upper), caution
+
+    def _tail_at(self, value: float) -> Tail:
+        above = float(self.weights @ (self.samples > value))
+        below = float(self.weights @ (self.samples < value))
+        return Tail(1, value, above) if above <= below else Tail(-1, value, below)
+
+    def _modelled_probability(self, event: tuple[Any, Any], level: float) -> Estimate:
+        """With the interval that holds if any metamodel's own account of its error does."""
+        tail = check_level(level)
         inside = self._inside(self.samples, *event)
         p = min(1.0, float(self.weights @ inside))
         # Clopper and Pearson's interval, for as many independent runs as this sample is worth.
@@ -177,12 +166,49 @@ class Risk(Result):
 
     def quantile(self, probability: float, *, level: float = 0.9) -> Estimate:
         """The value that the output stays below with that probability."""
+        estimate, is_beyond = self._quantile(probability, level)
+        if is_beyond:
+            warn(self._quantile_caution({probability: estimate}), ExtrapolationWarning)
+        return estimate
+
+    def _quantile(self, probability: float, level: float) -> tuple[Estimate, bool]:
+        """The estimate, and whether it is decided beyond the runs.
+
+        If so it has no outer bound. Its inner one is where it would be if nothing that the runs
+        leave undecided were in the tail.
+        """
+        value, lower, upper = estimate = self._modelled_quantile(probability, level)
+        if self._reach is None:
+            return estimate, False
+        tail = Tail(1 if probability > 0.5 else -1, value, min(probability, 1 - probability))
+        undecided = self._reach.undecided(tail, self.samples, self.weights)
+        if undecided is None:
+            return estimate, False
+        share = probability - tail.sign * undecided
+        inner = float(self._at(self.samples, share)) if 0 < share < 1 else -tail.sign * np.inf
+        if tail.sign > 0:
+            return Estimate(value, min(lower, inner), np.inf), True
+        return Estimate(value, -np.inf, max(upper, inner)), True
+
+    def _quantile_caution(self, estimates: dict[float, Estimate]) -> str:
+        """For quantiles that are decided beyond the runs, by their probability."""
+        assert self._reach is not None
+        shares = " and ".join(f"{100 * probability:.10g}%" for probability in estimates)
+        first = next(iter(estimates.values()))
+        return (
+            f"The quantile of {self.output} at {shares} is decided beyond the runs, where the "
+            f"model only extrapolates. {self._reach.remedy(first.value)}"
+        )
+
+    def _at(self, values: np.ndarray, shares: Any) -> np.ndarray:
+        """The quantiles of the first samples' values (..., N), under their weights."""
+        weights = self.weights[: values.shape[-1]]
+        return np.quantile(values, shares, axis=-1, weights=weights, method="inverted_cdf")
+
+    def _modelled_quantile(self, probability: float, level: float) -> Estimate:
+        """With the interval that holds if any metamodel's own account of its error does."""
         tail = check_level(level)
-
-        def at(values: np.ndarray, shares: Any) -> np.ndarray:
-            weights = self.weights[: values.shape[-1]]
-            return np.quantile(values, shares, axis=-1, weights=weights, method="inverted_cdf")
-
+        at = self._at
         value = float(at(self.samples, check_probability("probability", probability)))
         beyond = self.samples > value if probability > 0.5 else self.samples < value
         rare, tails = min(probability, 1 - probability), [tail, 1 - tail]
@@ -219,7 +245,7 @@ class Risk(Result):
 
     def to_frame(self) -> pd.DataFrame:
         rows = {"mean": self.mean()} | {
-            f"{p:.0%} quantile": self.quantile(p) for p in (0.01, 0.05, 0.5, 0.95, 0.99)
+            f"{p:.0%} quantile": self._quantile(p, 0.9)[0] for p in _SHOWN_QUANTILES
         }
         rows |= {f"P({side} {value:g})": self.probability() for side, value in self._event.items()}
         return pd.DataFrame(list(rows.values()), list(rows))
@@ -227,6 +253,9 @@ class Risk(Result):
     def _heading(self) -> str:
         name = {None: "{}", "run": "{} of one run", "mean": "Expected {}"}[self.of]
         return f"{name.format(self.output)}, from {len(self.samples):,} values, with 90% intervals"
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *cautions_of(self)])
 
 
 def _widened(value: float, lower: float, upper: float, shifts: np.ndarray, tail: float) -> Estimate:
@@ -259,3 +288,20 @@ def oriented(event: dict[str, float]) -> tuple[int, float]:
 def event_of(risk: Risk) -> dict[str, float]:
     """The value that was sought, as "above" or "below"."""
     return risk._event
+
+
+def event_caution(risk: Risk) -> str | None:
+    """What to tell the user, if the event that was sought is decided beyond the runs."""
+    if not risk._event:
+        return None
+    return risk._probability(risk._sought(None, None), 0.9)[1]
+
+
+def cautions_of(risk: Risk) -> list[str]:
+    """What to tell the user of the rows of its table that are decided beyond the runs."""
+    if risk._reach is None:
+        return []
+    quantiles = {p: risk._quantile(p, 0.9) for p in _SHOWN_QUANTILES}
+    beyond = {p: estimate for p, (estimate, is_beyond) in quantiles.items() if is_beyond}
+    cautions = [event_caution(risk), risk._quantile_caution(beyond) if beyond else None]
+    return [caution for caution in cautions if caution]
