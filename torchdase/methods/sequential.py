@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 import torch
 from scipy.spatial import KDTree
-from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from torchdase._data.arrays import distinct_rows
@@ -31,6 +30,7 @@ from torchdase.errors import (
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.state import KrigingState
+from torchdase.methods.boundary import boundary_candidates, tail_probes
 from torchdase.methods.method import CONVERGED, EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import studied_outputs
@@ -39,15 +39,29 @@ from torchdase.methods.surrogate.failures import Success
 from torchdase.methods.surrogate.fitting import fit_surrogate, in_original_units
 from torchdase.methods.surrogate.initial import initial_design
 from torchdase.results import Result
+from torchdase.sensitivity.modes import distance_of
 from torchdase.space.region import Region
 from torchdase.space.space import Space, coding
 
 Criterion = Literal["integrated", "variance", "bootstrap", "jackknife"]
 
-# The points to choose from, those that the variance is averaged over, and those for a threshold.
-_CANDIDATES, _REFERENCE, _BOUNDARY_CANDIDATES = 1024, 512, 8192
-# Failures lie in the tails, so uncertain inputs are drawn this much wider, and weighted back.
-_WIDER = 2.0
+# The points to choose from, and those that the variance is averaged over.
+_CANDIDATES, _REFERENCE = 1024, 512
+# Without a tolerance, the tails are probed for modes with this share of the probability found, once
+# less than this share is misclassified. A smaller one takes the simulator further out, and later.
+_DEFAULT_TOLERANCE = 0.05
+# While the model knows of no event, the probes look for one of this probability: 5.5σ out.
+_RAREST_SOUGHT = 2e-8
+# They are repeated if the probability has fallen so far that they should be this many normal scores
+# further out. A smaller step spends more runs on nearly the same places.
+_PROBE_AGAIN = 0.5
+
+
+class _Candidates(NamedTuple):
+    X: np.ndarray  # (a, k), in their own units
+    merit: np.ndarray  # (a,): the logarithm of a run's value there
+    error: float  # what the tolerance is about
+    probability: float = 0.0  # of the threshold's rarer side
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,13 +79,20 @@ class Exploration(Result):
     error: float
     stop_reason: str
     history: pd.DataFrame
+    _lacks_probes: bool = False
 
     def to_frame(self) -> pd.DataFrame:
         return self.model.summary().to_frame()
 
     def __repr__(self) -> str:
         ending = f"After {len(self.history)} runs ({self.stop_reason})"
-        return f"{ending}, the relative error is {self.error:.3g}.\n{self.model.summary()}"
+        lines = [f"{ending}, the relative error is {self.error:.3g}."]
+        if self._lacks_probes:
+            lines.append(
+                "The tails were not probed for other ways to cross the threshold. That takes a "
+                "larger budget, with about four more points for each input."
+            )
+        return "\n".join([*lines, str(self.model.summary())])
 
 
 @dataclass(frozen=True)
@@ -84,6 +105,8 @@ class SequentialDesign(Method):
             and so also where the output is noisy or bends.
         batch_size: The points in each step.
         threshold: Aim at the inputs where the output crosses this value, in place of `criterion`.
+            Each input's tails are probed for other ways to cross it, before the design converges
+            or when half of the budget is spent. That takes about four points for each input.
         replications: For a random simulator, the runs at each point.
         initial_points: The size of the first, space-filling design.
         tolerance: Stop when the leave-one-out RMSE is below this share of the output's standard
@@ -144,10 +167,21 @@ class SequentialDesign(Method):
             data, region, context.device, context.state.get("model"), rng=rng, **options
         )
         model = in_original_units(surrogate, data, region, Outputs(names, len(names) == 1))
-        X, merit, error = self._candidates(context, model, data, rng)
-        below_tolerance = context.state.get("quiet", 0) + 1 if error < (self.tolerance or 0) else 0
+        if self.threshold is None:
+            candidates = self._for_accuracy(context, model, data, rng)
+        else:
+            candidates = _for_threshold(context, model, self.threshold, rng)
+        X, merit, error, _ = candidates
+        state: dict[str, Any] = {"model": surrogate.memory, "quiet": 0}
+        if self.threshold is not None:
+            probes, state["probed"] = self._due_probes(context, candidates, taken, runs)
+            if len(probes):
+                return Proposal(probes.repeat(runs, 0), "probe", state)
+        is_probing = (history.column("purpose")[history.pending] == "probe").any()
+        if error < (self.tolerance or 0) and not is_probing:
+            state["quiet"] = context.state.get("quiet", 0) + 1
         # One small error can be luck.
-        if below_tolerance >= 2:
+        if state["quiet"] >= 2:
             return Stop(CONVERGED)
         failed, z = history.X[~history.pending & ~good], region.encode(X)
         if len(failed):
@@ -159,26 +193,44 @@ class SequentialDesign(Method):
         picks = _spread(
             model, X, merit, np.vstack([waiting[distinct_rows(waiting)[0]], failed]), count, runs
         )
-        state = {"model": surrogate.memory, "quiet": below_tolerance}
         return Proposal(X[picks].repeat(runs, 0), "search", state) if picks else Stop(EXHAUSTED)
 
-    def _candidates(
+    def _due_probes(
+        self, context: Context, candidates: _Candidates, taken: np.ndarray, runs: int
+    ) -> tuple[np.ndarray, float]:
+        """The probes of the tails that are due now, if any, and the radius that is then probed.
+
+        A model knows nothing of a failure mode that no run has shown, however sure it is. One
+        beyond the radius would change the probability by less than the tolerance.
+        """
+        tolerance = min(self.tolerance or _DEFAULT_TOLERANCE, 0.5)
+        radius = distance_of(tolerance * candidates.probability or _RAREST_SOUGHT)
+        is_settled = candidates.error < (self.tolerance or _DEFAULT_TOLERANCE)
+        is_late = context.spent >= context.remaining
+        probed = context.state.get("probed", 0.0)
+        # An unsettled probability jumps about, and is no reason to probe a second time.
+        is_due = is_settled or (is_late and not probed)
+        if not is_due or radius < probed + _PROBE_AGAIN:
+            return taken[:0], probed
+        probes = tail_probes(context.space, context.region, radius, taken)
+        # Unless the design is about to stop, runs must be left to follow up what the probes find.
+        may_stop = is_settled and self.tolerance is not None
+        if not may_stop and runs * len(probes) > context.remaining / 2:
+            return taken[:0], probed
+        return probes, radius
+
+    def _for_accuracy(
         self, context: Context, state: KrigingState, data: Data, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Points, the log of their merit, and the error that the tolerance is about."""
-        searcher = Searcher(context.region, rng, context.device)
-        boundary = self.threshold is not None
-        X, weights = _sample(
-            context,
-            _BOUNDARY_CANDIDATES if boundary else _CANDIDATES,
-            rng,
-            _WIDER if boundary else 1.0,
-        )
+    ) -> _Candidates:
+        """Points from the inputs' distribution, valued by the criterion."""
+        space, region = context.space, context.region
+        searcher = Searcher(region, rng, context.device)
+        X = coding(space).draw(sobol_points(_CANDIDATES, len(space), rng))
+        if region.constrained:
+            X = region.decode(region.sample(_CANDIDATES, rng))
         criterion: Any
         model: Any = FittedKriging(state)
-        if self.threshold is not None:
-            criterion = learning.Misclassification(model, self.threshold)
-        elif self.criterion == "integrated":
+        if self.criterion == "integrated":
             criterion = learning.IntegratedVariance(
                 model, searcher.tensor(X[:_REFERENCE]), self.replications if context.random else 1
             )
@@ -186,33 +238,28 @@ class SequentialDesign(Method):
             criterion = learning.BootstrapVariance(
                 model_of_runs(context) if context.random else model, seed=int(rng.integers(2**31))
             )
+        elif self.criterion == "jackknife":
+            criterion = learning.JackknifeVariance(model)
         else:
-            criterion = (
-                learning.JackknifeVariance
-                if self.criterion == "jackknife"
-                else learning.PredictorVariance
-            )(model)
-        if context.random and not boundary:
+            criterion = learning.PredictorVariance(model)
+        if context.random:
             X = np.vstack([X, data.X[data.allowed]])
 
         def score(points: Tensor) -> Tensor:
             return criterion(points[:, None])
 
         values = searcher.values(score, X, max(len(data), _REFERENCE))
-        if self.threshold is None:
-            return X, np.log(values.clip(1e-300)), relative_error(state)
-        mean, variance = (to_numpy(part[:, 0]) for part in state.moments(searcher.tensor(X)))
-        share = weights @ (mean > self.threshold)
-        error = weights @ np.exp(values) / max(min(share, 1 - share), 1e-300)
-        # Doubt counts for more where inputs are likely, and where a run settles a wide area.
-        return X, values + np.log(weights) / 2 + np.log(variance.clip(1e-300)) / 2, float(error)
+        return _Candidates(X, np.log(values.clip(1e-300)), relative_error(state))
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Exploration:
         context = _on_outputs(context)
         if len(np.unique(context.history.X[succeeded(context)], axis=0)) < 3:
             raise NotFittedError("Fewer than three points have a result, so there is no model yet.")
         model = model_of_runs(context)
-        return Exploration(model, relative_error(model.snapshot().state), stop_reason, history)
+        error = relative_error(model.snapshot().state)
+        is_complete = stop_reason in (CONVERGED, EXHAUSTED) or context.state.get("probed")
+        lacks_probes = self.threshold is not None and not is_complete
+        return Exploration(model, error, stop_reason, history, lacks_probes)
 
 
 def _on_outputs(context: Context) -> Context:
@@ -225,21 +272,29 @@ def relative_error(state: KrigingState) -> float:
     return float((errors.square().mean(0) / means.var(0, correction=0)).nan_to_num(0).sqrt().max())
 
 
-def _sample(
-    context: Context, size: int, rng: np.random.Generator, wider: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Allowed points from the inputs' distribution, with weights that undo any widening."""
-    space, region = context.space, context.region
-    unit, uncertain = sobol_points(size, len(space), rng), coding(space).uncertain
-    # In many dimensions, less widening keeps the weights from degenerating.
-    wider = wider ** min(1, 2 / max(1, len(uncertain))) if wider > 1 else 1
-    normals = (wider * ndtri(unit[:, uncertain].clip(1e-12, 1 - 1e-12))).clip(-7, 7)
-    unit[:, uncertain] = ndtr(normals)
-    X, weights = coding(space).draw(unit), np.exp(-(normals**2).sum(1) * (1 - wider**-2) / 2)
-    if region.constrained:
-        X = region.decode(region.sample(size, rng))
-        weights = np.ones(len(X))
-    return X, weights / weights.sum()
+def _for_threshold(
+    context: Context, state: KrigingState, threshold: float, rng: np.random.Generator
+) -> _Candidates:
+    """Points that reach into the tails, valued by how likely they are to be misclassified.
+
+    This is the only place where the threshold meets the model, so it must be on the state's scale.
+    """
+    model: Any = FittedKriging(state)
+    criterion = learning.Misclassification(model, threshold)
+    searcher = Searcher(context.region, rng, context.device)
+    cost = max(len(state.data.points.X), _REFERENCE)
+
+    def above(X: np.ndarray) -> np.ndarray:
+        return searcher.values(lambda points: state.mean(points)[:, 0] - threshold, X, cost)
+
+    X, weights, heights = boundary_candidates(context.space, context.region, above, rng)
+    log_misclassified = searcher.values(lambda points: criterion(points[:, None]), X, cost)
+    variance = searcher.values(lambda points: state.moments(points)[1][:, 0], X, cost)
+    probability = float(min(weights @ (heights > 0), weights @ (heights <= 0)))
+    error = float(weights @ np.exp(log_misclassified)) / max(probability, 1e-300)
+    # Doubt counts for more where inputs are likely, and where a run settles a wide area.
+    merit = log_misclassified + (np.log(weights.clip(1e-300)) + np.log(variance.clip(1e-300))) / 2
+    return _Candidates(X, merit, error if probability else np.inf, probability)
 
 
 def _spread(

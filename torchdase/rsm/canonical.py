@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from torchdase._numerics.devices import grad_mode, to_numpy
+from torchdase._numerics.devices import grad_mode
 from torchdase.errors import InputError
 from torchdase.regression.model import Polynomial
 from torchdase.results import Result
@@ -28,7 +28,8 @@ class Canonical(Result):
             its 90% interval holds 0.
         eigenvalues: The coded curvature along each axis, from greatest to least.
         eigenvectors: The axes, as columns, in coded values.
-        inside: Whether x lies within the range of the runs, where the model can be trusted.
+        inside: Whether x lies among the runs, where the model can be trusted. It does not if it is
+            outside an input's range, or combines inputs as no run did.
         at: The level of each categorical input that all this is for.
         by_level: The stationary point, its value and its kind at each combination of levels.
     """
@@ -60,7 +61,8 @@ class Canonical(Result):
 
     def __repr__(self) -> str:
         others = f"\n\n{self.by_level.to_string(index=False)}" * (len(self.by_level) > 1)
-        return super().__repr__() + others
+        remedy = "\nTo settle it, run td.designs.central_composite around it, and fit again."
+        return super().__repr__() + ("" if self.inside else remedy) + others
 
 
 def _second_order(model: Polynomial, output: str | None, at: At) -> Surface:
@@ -96,7 +98,7 @@ def _canonical(surface: Surface, versions: np.ndarray) -> Canonical:
     slopes, curvature = surface.parts(versions)
     coded = -(np.linalg.pinv(curvature, rtol=1e-9, hermitian=True) @ slopes[..., None])[..., 0] / 2
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(curvature))
-    X, runs = surface.original(coded), to_numpy(surface.model.observations.X)[:, surface.numeric]
+    X = surface.original(coded)
     kind: Any = "minimum" if values[0, -1] > 0 else "maximum" if values[0, 0] < 0 else "saddle"
     # Along the estimated axes, since sorting each resample's eigenvalues would push them apart.
     along = np.einsum("ij,bik,kj->bj", vectors[0], curvature, vectors[0])
@@ -111,7 +113,7 @@ def _canonical(surface: Surface, versions: np.ndarray) -> Canonical:
         kind,
         values[0].copy(),
         pd.DataFrame(vectors[0], surface.names),
-        bool(((runs.min(0) <= X[0]) & (X[0] <= runs.max(0))).all()),
+        bool(surface.inside(coded[:1])[0]),
         surface.at,
         pd.DataFrame(),
         np.hstack([X, along])[1:],
@@ -129,11 +131,14 @@ def ridge_analysis(
 ) -> pd.DataFrame:
     """The best setting at each coded distance from the centre, with its prediction.
 
-    `at` gives a level of each categorical input.
+    The column `inside` says whether a setting lies among the runs. Where it does not, the
+    prediction is an extrapolation, which only runs at that setting can confirm. `at` gives a level
+    of each categorical input.
     """
     surface, sign = _second_order(model, output, at), -1 if maximize else 1
     if not all(0 <= radius < np.inf for radius in radii):
         raise InputError(f"radii must be finite and not negative, not {radii!r}.")
     slopes, curvature = surface.parts(sign * surface.coefficients)
     coded = np.array([least_on_sphere(slopes, curvature, radius) for radius in radii])
-    return surface.table(coded, pd.Index(radii, name="radius"))
+    table = surface.table(coded, pd.Index(radii, name="radius"))
+    return table.assign(inside=surface.inside(coded))

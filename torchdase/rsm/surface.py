@@ -21,6 +21,7 @@ from torchdase.errors import (
     check_probability,
     listing,
 )
+from torchdase.metamodel.evidence import beyond_runs
 from torchdase.metamodel.protocol import FittedModel, Resampling, snapshot_of
 from torchdase.regression.fitted import FittedPolynomial
 from torchdase.regression.model import Polynomial
@@ -110,12 +111,24 @@ class Surface:
         logs = np.array(self.model.observations.inputs.logs)[self.numeric]
         return np.where(logs, np.exp((features * logs).clip(-700, 700)), features)
 
+    def _with_levels(self, X: np.ndarray) -> np.ndarray:
+        """Values of the numeric inputs as whole points of the model."""
+        whole = np.tile(self._codes, (len(X), 1))
+        whole[:, self.numeric] = X
+        return whole
+
+    def inside(self, coded: np.ndarray) -> np.ndarray:
+        """Whether each point lies among the runs, by each input's range and by their combination.
+
+        A local polynomial is trusted no further than its design, so there is no margin.
+        """
+        points = self._with_levels(self.original(coded))
+        return ~beyond_runs(self.model.observations, None, points, margin=0)
+
     def table(self, coded: np.ndarray, index: pd.Index) -> pd.DataFrame:
         """Points in their own units, with the prediction there and its standard error."""
         X = self.original(coded)
-        whole = np.tile(self._codes, (len(X), 1))
-        whole[:, self.numeric] = X
-        prediction = self.model.predict(whole)
+        prediction = self.model.predict(self._with_levels(X))
         mean, std = (
             to_numpy(part).reshape(len(X), -1)[:, self.column]
             for part in (prediction.mean, prediction.std)
