@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm, poisson
 
@@ -44,7 +44,6 @@ def test_the_probability_beyond_the_runs_is_that_of_the_tails():
     close(probability_beyond_runs(observed(X), space, margin=0), true, 0.03)
 
 
-@settings(max_examples=20, derandomize=True, deadline=None)
 @given(st.integers(0, 10**6), st.integers(1, 5), st.floats(-6, 6), st.floats(-100, 100))
 def test_runs_are_never_beyond_themselves_and_units_do_not_matter(seed, k, exponent, shift):
     rng = np.random.default_rng(seed)
@@ -55,3 +54,17 @@ def test_runs_are_never_beyond_themselves_and_units_do_not_matter(seed, k, expon
     assert (
         beyond_runs(observed(X), None, new) == beyond_runs(rescaled, None, (new + shift) * scale)
     ).all()
+
+
+def test_optima_of_a_polynomial_say_when_they_lie_beyond_the_runs():
+    X = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.95], [0.95, 1]], 40)
+    near, across = (
+        td.rsm.canonical_analysis(td.Polynomial(X, ((X - best) ** 2).sum(1), 2).fit())
+        for best in ([1, 1], [1, -1])
+    )
+    assert (near.inside, across.inside) == (True, False)
+    assert "central_composite" in repr(across)
+
+    X = td.designs.full_factorial(2, levels=3).coded
+    ridge = td.rsm.ridge_analysis(td.Polynomial(X, (X[:, 0] - 3) ** 2, 2).fit(), [0.5, 1, 1.5])
+    assert ridge["inside"].tolist() == [True, True, False]

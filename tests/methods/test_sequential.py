@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
 
 import torchdase as td
 from tests.support import close, sample, wavy
 
 SQUARE = [(0, 1)] * 2
+NORMAL = td.Uncertain(norm())
 NEW = sample(500, seed=1)[0]
 
 
@@ -64,3 +66,46 @@ def test_the_closed_forms_equal_refitting():
         gain,
         1e-6,
     )
+
+
+def two_modes(x, angle=0.0):
+    """A gentle mode at 5σ hides a steep one at 4σ, which is a hundred times as likely."""
+    a = np.cos(angle) * x[0] + np.sin(angle) * x[1]
+    b = np.cos(angle) * x[1] - np.sin(angle) * x[0]
+    return min(5 - a, 8 * (4 + b))
+
+
+@pytest.mark.parametrize(("k", "angle"), [(2, 0), (2, np.pi / 4), (4, 0)])
+def test_the_tails_are_probed_before_it_converges(k, angle):
+    space = [NORMAL] * k
+    result = td.explore(lambda x: two_modes(x, angle), space, 100, threshold=0, tolerance=0.05)
+    assert result.stop_reason == "converged"
+    estimate = td.risk(result.model, space, 2**12, below=0).probability()
+    close(estimate.value, norm.sf(4) + norm.sf(5), 0.25)
+
+
+def test_the_tails_are_probed_within_a_budget_or_it_says_that_they_were_not():
+    result = td.explore(two_modes, [NORMAL] * 2, 30, threshold=0, batch_size=2)
+    assert (result.history.query("purpose == 'probe'")["x2"] < -4).any()
+    assert "not probed" not in repr(result)
+    assert "not probed" in repr(td.explore(two_modes, [NORMAL] * 2, 12, threshold=0))
+
+
+def test_probes_keep_to_constraints_and_may_fail():
+    def simulate(x):
+        return np.nan if x[1] > 0.95 else x[0] - 0.1
+
+    result = td.explore(
+        simulate, SQUARE, 40, threshold=0, tolerance=0.05, input_constraints=[lambda x: 0.9 - x[0]]
+    )
+    assert result.stop_reason == "converged"
+    assert (result.history.query("purpose == 'probe'")["status"] == "failed").any()
+    assert (result.history["x1"] <= 0.9).all()
+
+
+def test_a_rare_event_in_many_inputs_converges():
+    space = [NORMAL] * 10
+    result = td.explore(lambda x: 4.5 - x.sum() / 10**0.5, space, 150, threshold=0, tolerance=0.05)
+    assert result.stop_reason == "converged"
+    _, lower, upper = td.risk(result.model, space, 2**12, below=0).probability()
+    assert lower < norm.sf(4.5) < upper < 2 * norm.sf(4.5)

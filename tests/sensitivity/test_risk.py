@@ -6,6 +6,7 @@ from scipy.stats import norm
 
 import torchdase as td
 from tests.support import close, sample, wavy
+from torchdase.errors import FitWarning
 from torchdase.kriging.uncertainty.paths import Paths
 
 NORMALS = [td.Uncertain(norm())] * 2
@@ -38,9 +39,12 @@ def test_subset_simulation_reaches_one_in_a_million():
 def test_a_metamodel_with_correlated_inputs_and_a_rare_event():
     X = sample(10)[0]
     space = td.Space(NORMALS, correlation={("x1", "x2"): 0.5})
-    result = td.risk(td.Polynomial(X, X.sum(1)).fit(), space, above=5 * 3**0.5)
+    # The runs fill only the unit square, so both answers trust the plane far beyond them.
+    with pytest.warns(FitWarning, match="beyond the runs"):
+        result = td.risk(td.Polynomial(X, X.sum(1)).fit(), space, above=5 * 3**0.5)
     close(result.probability().value, norm.sf(5), 0.25)
-    close(result.quantile(0.9).value, norm.ppf(0.9) * 3**0.5, 0.02)
+    with pytest.warns(FitWarning, match="beyond the runs"):
+        close(result.quantile(0.9).value, norm.ppf(0.9) * 3**0.5, 0.02)
 
 
 def test_the_four_branch_system_from_few_runs():

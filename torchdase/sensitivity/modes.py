@@ -25,12 +25,15 @@ FARTHEST = 7.0
 # So many scouts are spread so widely that a half-space at the edge of the search holds this share
 # of them. It then escapes all of them once in 2,000 times. More would find narrower modes.
 _SCOUTS, _SCOUTED_SHARE = 150, 0.05
-# At most so many scouts are followed inwards. Each costs k runs for its slope, and two rays.
+# At most so many scouts are followed inwards. Each costs k runs for its slope, and three rays.
 _MOST_FOLLOWED = 8
 # The runs along a ray. More would place a mode more exactly than its later sample needs.
 _RAY_POINTS = 10
 # The step of a slope, in normal scores. A shorter one drowns in noise; a longer one meets bends.
 _SLOPE_STEP = 0.25
+# Scouts at a greater cosine than this are taken for one mode's. In many inputs even those are at
+# wide angles, and a smaller value would blend two modes.
+_NEIGHBOUR_COSINE = 0.25
 # A scout within this distance of a mode's half-space belongs to that mode, which may be curved.
 _CURVATURE_ALLOWANCE = 0.5
 
@@ -61,7 +64,9 @@ def failure_modes(excess: Excess, k: int, radius: float, rng: np.random.Generato
         if not unexplained.any():
             break
         index = int(np.where(unexplained, priority, -np.inf).argmax())
-        mode = _followed_inwards(excess, scouts[index], values[index], radius)
+        cosines = scouts @ scouts[index] / (lengths * lengths[index])
+        neighbours = scouts[unexplained & (cosines > _NEIGHBOUR_COSINE)].mean(0)
+        mode = _followed_inwards(excess, scouts[index], values[index], neighbours, radius)
         if mode.distance <= radius:
             modes.append(mode)
         projections = scouts @ mode.direction
@@ -72,16 +77,19 @@ def failure_modes(excess: Excess, k: int, radius: float, rng: np.random.Generato
     return modes
 
 
-def _followed_inwards(excess: Excess, scout: np.ndarray, value: float, radius: float) -> Mode:
+def _followed_inwards(
+    excess: Excess, scout: np.ndarray, value: float, neighbours: np.ndarray, radius: float
+) -> Mode:
     """The mode of a scout in the event; its distance is infinite if that is beyond `radius`.
 
     The output's slope at the scout gives a smooth mode's direction, in any number of inputs. Where
-    the output jumps or is noisy, the scout's own direction is better. Both are tried.
+    the output jumps or is noisy, that of the scout itself or of its `neighbours`' mean is better.
+    All three are tried.
     """
     steps = -_SLOPE_STEP * np.where(scout < 0, -1, 1)
     slope = np.nan_to_num((excess(scout + np.diag(steps)) - value) / steps)
     # A slope that leads back to the centre belongs to some other feature of the output.
-    vectors = np.array([slope, scout] if slope @ scout > 0 else [scout])
+    vectors = np.array([slope, neighbours, scout] if slope @ scout > 0 else [neighbours, scout])
     directions = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     distances = np.linspace(0, radius, _RAY_POINTS + 1)[1:]
     rays = directions[:, None, :] * distances[:, None]

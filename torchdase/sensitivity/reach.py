@@ -46,6 +46,7 @@ class Reach:
         outside: The probability that some input is outside the range that was run.
         far_outside: The same beyond the margin within which a model is trusted.
         has_tails: Whether some input is `Uncertain`, so that a design can cover its tails.
+        has_noise: Whether the output has a run's own noise, whose tails no design covers.
     """
 
     run_values: np.ndarray
@@ -54,6 +55,7 @@ class Reach:
     outside: float
     far_outside: float
     has_tails: bool
+    has_noise: bool
 
     @classmethod
     def of(
@@ -71,7 +73,8 @@ class Reach:
             beyond_runs(observations, space, X),
             probability_beyond_runs(observations, space, margin=0),
             probability_beyond_runs(observations, space),
-            bool(coding(space).uncertain),
+            has_tails=bool(coding(space).uncertain),
+            has_noise=len(run_values) > len(observations.X),
         )
 
     def undecided(self, tail: Tail, samples: np.ndarray, weights: np.ndarray) -> float | None:
@@ -89,7 +92,8 @@ class Reach:
         is_near = values >= near
         runs_near = self.run_counts @ (run_values >= near)
 
-        none_reaches = runs_near < 1 and (tail.probability > 0 or self.outside > _NEGLIGIBLE)
+        is_possible = tail.probability > 0 or self.outside > _NEGLIGIBLE or self.has_noise
+        none_reaches = runs_near < 1 and is_possible
         # What lies past the design's ends could then outweigh all that the few runs show.
         few_reach = runs_near < _ENOUGH_RUNS and (
             self.far_outside > max(tail.probability, _NEGLIGIBLE)
@@ -105,7 +109,8 @@ class Reach:
         """The calls that would settle a tail that begins at the threshold."""
         explore = f"td.explore(simulate, space, budget, threshold={threshold:.6g}).model"
         design = ", or a model of runs at td.designs.tail_covering(space, n)"
-        return f"To settle it, use {explore}{design if self.has_tails else ''}."
+        noise = " If a run's own noise decides it, use td.risk on the simulator, with a larger n."
+        return f"To settle it, use {explore}{design * self.has_tails}.{noise * self.has_noise}"
 
 
 def _passed_by(total: float, values: np.ndarray, weights: np.ndarray) -> float:

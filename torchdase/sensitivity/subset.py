@@ -24,9 +24,15 @@ _EVENTS_THAT_SHOW_MODES = 20
 # That search reaches modes with this share of the probability found. A smaller share takes the
 # simulator to more extreme inputs.
 _LEAST_MODE = 0.03
-# A mode's stratum begins this many normal scores before the mode. More leaves room for a curved
-# mode, and less puts more of the stratum's points in the event.
-_STRATUM_LEAD = 1.5
+# A mode that rests on fewer families than this, in effect, may be off by a third or more, and gets
+# a stratum of its own. With more, nearly every mode would cost those runs.
+_ENOUGH_FAMILIES = 10
+# A mode's stratum has this many times the mode's probability. More leaves room for a curved mode,
+# but then a single point can weigh as much as the whole mode, and most estimates are too low.
+_STRATUM_SIZE = 30
+# A stratum is aimed anew, up to so many times in all, while the direction of its events has a
+# cosine with its own below this. A larger one would spend runs on that direction's chance scatter.
+_MOST_AIMS, _WELL_AIMED = 3, 0.99
 
 
 class Sample(NamedTuple):
@@ -60,16 +66,27 @@ def subset_levels(
             sample. It may give NaN. By default it is `evaluate`.
     """
     _climb(evaluate, k, n, limit, rng, samples)
-    probability = float(samples[-1].weights @ (samples[-1].values > limit))
+    _, values, weights, family = samples[-1]
+    by_family = np.bincount(family, weights * (values > limit))
+    probability = by_family.sum()
     if n * probability >= _EVENTS_THAT_SHOW_MODES or probability > 1 / _CHAIN:
         return
 
     def excess(normals: np.ndarray) -> np.ndarray:
         return (probe or evaluate)(ndtr(normals)) - limit
 
-    for mode in failure_modes(excess, k, distance_of(_LEAST_MODE * probability), rng):
-        if _is_missed(mode, samples[-1], limit):
-            samples.append(_with_stratum(samples[-1], mode, evaluate, n // 2, rng))
+    # One lucky chain can make the probability far too large, and the search would then end short.
+    without_luck = max(probability - by_family.max(), _LEAST_MODE * probability)
+    for mode in failure_modes(excess, k, distance_of(_LEAST_MODE * without_luck), rng):
+        if not _is_missed(mode, samples[-1], limit):
+            continue
+        aim = mode
+        for _ in range(_MOST_AIMS):
+            samples.append(_with_stratum(samples[-1], aim, evaluate, n // 2, rng))
+            recentred = _recentred(aim, samples[-1], limit)
+            if recentred.direction @ aim.direction > _WELL_AIMED:
+                break
+            aim = recentred
 
 
 def _climb(
@@ -118,18 +135,22 @@ def _joined(*samples: Sample) -> Sample:
     return Sample(*map(np.concatenate, zip(*samples, strict=True)))
 
 
+def _scores(sample: Sample) -> np.ndarray:
+    """The normal scores of the sample's points, (N, k)."""
+    return ndtri(sample.unit).clip(-FARTHEST, FARTHEST)
+
+
 def _stratum_start(mode: Mode) -> float:
-    return max(0.0, mode.distance - _STRATUM_LEAD)
+    return distance_of(min(0.5, _STRATUM_SIZE * ndtr(-mode.distance)))
 
 
 def _in_stratum(mode: Mode, sample: Sample) -> np.ndarray:
     """Which of the sample's points are in the half-space that surrounds the mode."""
-    normals = ndtri(sample.unit).clip(-FARTHEST, FARTHEST)
-    return normals @ mode.direction > _stratum_start(mode)
+    return _scores(sample) @ mode.direction > _stratum_start(mode)
 
 
 def _is_missed(mode: Mode, sample: Sample, limit: float) -> bool:
-    """Whether the sample has under half of the mode's probability, or has it by a lucky chain.
+    """Whether the sample has under half of the mode's probability, or has it from few chains.
 
     With the probability mᵢ from family i, the mode rests on (Σmᵢ)² / Σmᵢ² families in effect.
     """
@@ -137,7 +158,16 @@ def _is_missed(mode: Mode, sample: Sample, limit: float) -> bool:
     by_family = np.bincount(sample.family, sample.weights * in_mode)
     if by_family.sum() < ndtr(-mode.distance) / 2:
         return True
-    return bool(by_family.sum() ** 2 / (by_family @ by_family) < 2)
+    return bool(by_family.sum() ** 2 / (by_family @ by_family) < _ENOUGH_FAMILIES)
+
+
+def _recentred(mode: Mode, sample: Sample, limit: float) -> Mode:
+    """The half-space with the mean direction and the probability of the mode's sampled events."""
+    weights = sample.weights * (_in_stratum(mode, sample) & (sample.values > limit))
+    if not weights.any():
+        return mode
+    centre = weights @ _scores(sample)
+    return Mode(centre / np.linalg.norm(centre), distance_of(weights.sum()))
 
 
 def _with_stratum(
