@@ -18,8 +18,9 @@ from torchdase.metamodel.evidence import ExtrapolationWarning
 SEEDS = 4
 # The probability of the event that counts as ordinary.
 ORDINARY = 0.1
-# The points of a metamodel's risk. The default is slower, and would lower the errors by a few %.
-POINTS = 2**12
+# The points in each level of a metamodel's risk: as many as by default where the error is of
+# interest, and fewer, which is quicker, where only the warning is.
+POINTS, FEW_POINTS = 20_000, 2**11
 
 
 class Problem(NamedTuple):
@@ -89,12 +90,12 @@ NEW = {
     ),
     "oscillator, 6 inputs": Problem(
         _oscillator,
-        [norm(1, 0.05), norm(1, 0.1), norm(0.1, 0.01), norm(0.5, 0.05), norm(0.6, 0.1), norm(1, 0.2)],
+        [*map(norm, [1, 1, 0.1, 0.5, 0.6, 1], [0.05, 0.1, 0.01, 0.05, 0.1, 0.2])],
     ),
     "two modes, 10 inputs": Problem(
         lambda *x: np.minimum(4.3 - sum(x[:9]) / 3, 5 * (3.6 - x[9])), [norm()] * 10, runs=200
     ),
-}  # fmt: skip
+}
 
 
 def _judged(true: float, below: float, source: Any, *arguments: Any, **options: Any) -> dict:
@@ -123,8 +124,14 @@ def _trials(problem: Problem) -> Iterator[dict]:
             quadratic = td.Polynomial(plain, problem(plain), degree=2).fit()
             of_tails = td.Kriging(wide, problem(wide)).fit()
             explored = td.explore(
-                simulate, space, 150, threshold=0, tolerance=0.05, batch_size=len(space) // 2, **options
-            )  # fmt: skip
+                simulate,
+                space,
+                150,
+                threshold=0,
+                tolerance=0.05,
+                batch_size=len(space) // 2,
+                **options,
+            )
         routes = {
             "hypercube": (kriging, true, 0, problem.runs),
             "hypercube, quadratic": (quadratic, true, 0, problem.runs),
@@ -133,7 +140,8 @@ def _trials(problem: Problem) -> Iterator[dict]:
             "explore": (explored.model, true, 0, len(explored.history)),
         }
         for route, (model, probability, below, runs) in routes.items():
-            verdict = _judged(probability, below, model, space, POINTS, seed=seed)
+            points = FEW_POINTS if route.startswith("hypercube") else POINTS
+            verdict = _judged(probability, below, model, space, points, seed=seed)
             yield {"route": route, "runs": runs} | verdict
         yield {"route": "simulator"} | _judged(true, 0, simulate, space, 500, **options)
 
@@ -154,8 +162,9 @@ def tails() -> pd.DataFrame:
 
     Four seeds of each problem, with 90% intervals, against two million weighted points. The hat,
     four-branch and steep-mode problems were used in development. The seven others were first run
-    when the methods were finished; their rows are pooled by route, and then shown singly for the
-    three routes that are meant to reach the event.
+    when the methods were finished, and since then the design for the tails has changed from a ball
+    to a cube. Their rows are pooled by route, and then shown singly for the three routes that are
+    meant to reach the event.
 
     A hypercube has no run near these events, so it should warn. Its ordinary event has a
     probability of 0.1, and a warning there is a false alarm. The model is Kriging unless named.

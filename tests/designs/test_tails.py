@@ -19,7 +19,6 @@ def test_each_input_reaches_both_of_its_tails_and_no_further(k, more, sigmas, se
     assert len(np.unique(scores, axis=0)) == n
     close(scores.max(0), sigmas, 1e-6)
     close(scores.min(0), -sigmas, 1e-6)
-    assert (scores**2).sum(1).max() < sigmas**2 + k - 1 + 1e-5
 
 
 def test_it_reaches_far_in_every_direction_and_keeps_the_dependence():
@@ -30,6 +29,7 @@ def test_it_reaches_far_in_every_direction_and_keeps_the_dependence():
     deviations = np.sqrt(1 + 0.8 * np.sin(2 * angles))
     assert ((X @ directions).max(0) / deviations > 4.8).all()
     close(np.corrcoef(X.T)[0, 1], 0.8, atol=0.05)
+    assert np.abs(X).max() < 5.5 + 1e-6
 
 
 def test_other_inputs_are_spread_evenly():

@@ -10,6 +10,7 @@ from torchdase.designs import exchange
 from torchdase.designs.design import Design, check_size, read_factors
 from torchdase.designs.latin import random_hypercube
 from torchdase.errors import InputError, check_count, check_positive
+from torchdase.space.copula import correlation_root
 from torchdase.space.space import SpaceLike, coding
 
 # Inputs are drawn no further out than this normal score, beyond which lies a probability of 1e-12.
@@ -23,9 +24,8 @@ def tail_covering(space: SpaceLike, n: int, *, sigmas: float = 5.5, seed: int | 
 
     A Latin hypercube follows the inputs' distribution, so it seldom has a run in an event that is
     rarer than 1/n. This design is even in the `Uncertain` inputs' normal scores instead. One run is
-    at the centre, two are at the ends of each such input, and the others fill a ball. With k such
-    inputs its radius is √(sigmas² + k − 1), which is the typical length of a draw that is `sigmas`
-    out in one direction. Other inputs are spread evenly.
+    at the centre, two are at the ends of each of the k such inputs, and the others fill the cube
+    between those ends as a maximin hypercube does. Other inputs are spread evenly.
 
     The runs are no sample of the inputs, so their plain average estimates nothing.
 
@@ -34,7 +34,8 @@ def tail_covering(space: SpaceLike, n: int, *, sigmas: float = 5.5, seed: int | 
             dependence.
         n: The number of runs, at least 2k + 2.
         sigmas: How far the runs reach, as a normal score of at most 7. Beyond 5.5 lies a
-            probability of 2e-8. The simulator must be able to run there.
+            probability of 2e-8. The simulator must be able to run there, also with several
+            inputs far out at once.
         seed: Reproduces the design.
     """
     space = read_factors(space, 0.0)
@@ -55,15 +56,12 @@ def tail_covering(space: SpaceLike, n: int, *, sigmas: float = 5.5, seed: int | 
     unit[: len(star), uncertain] = (star + 1) / 2
     if n <= _MOST_SPREAD_OUT:
         exchange.spread_out(unit, rng, fixed=len(star))
-    ball = _onto_ball(2 * unit[len(star) :, uncertain] - 1)
-    scores = np.vstack([sigmas * star, np.sqrt(sigmas**2 + k - 1) * ball])
-    unit[:, uncertain] = ndtr(scores.clip(-sigmas, sigmas))
+    cube = 2 * unit[:, uncertain] - 1
+    if (correlation := coding(space).correlation) is not None:
+        # Dependence would carry the cube's corners past the ends, so those move inwards.
+        extent = np.abs(cube @ correlation_root(correlation).T).max(1, keepdims=True)
+        cube /= extent.clip(1)
+    unit[:, uncertain] = ndtr(sigmas * cube)
     unit = coding(space).joined(unit)
     name = f"Design out to ±{sigmas:g}σ"
     return Design(name, space, coding(space).from_unit(unit), unit, True)
-
-
-def _onto_ball(cube: np.ndarray) -> np.ndarray:
-    """Points of the cube from −1 to 1, each moved along its ray so that the cube becomes a ball."""
-    lengths = np.linalg.norm(cube, axis=1, keepdims=True)
-    return cube * np.abs(cube).max(1, keepdims=True) / lengths
