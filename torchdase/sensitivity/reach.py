@@ -116,5 +116,5 @@ class Reach:
 def _passed_by(total: float, values: np.ndarray, weights: np.ndarray) -> float:
     """The greatest value that, with those above it, has at least that total weight."""
     order = np.argsort(-values)
-    index = np.searchsorted(weights[order].cumsum(), total)
+    index = int(np.searchsorted(weights[order].cumsum(), total))
     return float(values[order[min(index, len(order) - 1)]])
