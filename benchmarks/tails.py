@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import gumbel_r, lognorm, norm, triang, uniform
 
 import torchdase as td
-from torchdase.metamodel.evidence import ExtrapolationWarning
+from torchdase.errors import ExtrapolationWarning
 
 SEEDS = 4
 # The probability of the event that counts as ordinary.

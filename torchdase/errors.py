@@ -15,6 +15,7 @@ from typing import ParamSpec, TypeVar
 
 __all__ = [
     "DataWarning",
+    "ExtrapolationWarning",
     "FitError",
     "FitWarning",
     "InputError",
@@ -54,6 +55,10 @@ class DataWarning(UserWarning):
 
 class FitWarning(UserWarning):
     """A model was fitted, but deserves doubt."""
+
+
+class ExtrapolationWarning(FitWarning):
+    """An answer is decided where no run lies."""
 
 
 class StudyWarning(UserWarning):

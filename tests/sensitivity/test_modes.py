@@ -62,3 +62,12 @@ def test_a_half_space_is_found_exactly_whatever_its_steepness(seed, k, distance,
     (mode,) = failure_modes(lambda u: 10**exponent * (u @ direction - distance), k, 6, rng)
     close(mode.direction, direction, atol=1e-6)
     close(mode.distance, distance)
+
+
+def test_a_probe_may_fail_where_no_sample_goes():
+    def simulate(X):
+        return np.where(X[:, 0] < -5, np.nan, two_modes(X.numpy()))
+
+    result = td.risk(td.vectorized(simulate), [td.Uncertain(norm())] * 2, 200, below=0)
+    assert set(result.history.query("status == 'failed'")["purpose"]) == {"probe"}
+    close(result.probability().value, TRUE, 0.3)

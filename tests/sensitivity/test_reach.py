@@ -130,3 +130,11 @@ def test_rare_events_are_warned_of_and_ordinary_ones_are_not(distribution, k, co
         covered.append(lower < 2e-4 < upper)
     assert alarms == [1] * 5
     assert all(covered)
+
+
+def test_the_report_has_the_caution(tmp_path):
+    model = fitted(hat, td.designs.latin_hypercube(NORMALS, 8))
+    with beyond():
+        result = td.risk(model, NORMALS, 256, below=0)
+    td.write_report(result, tmp_path / "risk.html")
+    assert "beyond the runs" in (tmp_path / "risk.html").read_text("utf-8")

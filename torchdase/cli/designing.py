@@ -16,6 +16,7 @@ from torchdase.space.space import SpaceLike, as_space, coding
 DESIGNS = (
     "latin_hypercube",
     "sobol",
+    "tail_covering",
     "full_factorial",
     "fractional_factorial",
     "plackett_burman",
@@ -71,6 +72,7 @@ def make_design(kind: str, space: SpaceLike, seed: int, **options: Any) -> desig
     takes = {
         "latin_hypercube": ["runs"],
         "sobol": ["runs"],
+        "tail_covering": ["runs"],
         "fractional_factorial": ["runs", "resolution"],
         "full_factorial": ["levels"],
         "orthogonal_array": ["levels"],
@@ -81,6 +83,8 @@ def make_design(kind: str, space: SpaceLike, seed: int, **options: Any) -> desig
         raise InputError(f"A {kind} design takes no {listing(sorted(extra))}.")
     if kind == "sobol":
         return designs.sobol(space, runs or 10 * len(space), seed=seed)
+    if kind == "tail_covering":
+        return designs.tail_covering(space, 20 * len(space) if runs is None else runs, seed=seed)
     if kind == "latin_hypercube":
         n = 10 * len(space) if runs is None else runs
         plain = n > 1000 or coding(space).dependent

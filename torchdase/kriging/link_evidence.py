@@ -112,7 +112,7 @@ def suggest_link(rows: Rows, points: Points, options: Options) -> Suggestion | N
         options.shape.high,
     )
     # A share that stays in its lower half is as well served by the logarithm, which needs no unit.
-    nears_top = has_both_bounds | (runs.values.max(1) > (logit.low + logit.high) / 2)
+    nears_top = has_both_bounds | (2 * (runs.values.max(1) - logit.low) > logit.high - logit.low)
     is_stronger = (logit.evidence > log.evidence) | (
         (logit.evidence == log.evidence) & (has_both_bounds | (logit.score > log.score))
     )

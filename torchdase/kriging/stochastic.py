@@ -16,6 +16,7 @@ from torchdase._data import arrays, observations, replications
 from torchdase._data.observations import Rows
 from torchdase._numerics.devices import Device, grad_mode, resolve_device, to_numpy
 from torchdase.errors import (
+    ExtrapolationWarning,
     InputError,
     check_choice,
     check_count,
@@ -31,7 +32,6 @@ from torchdase.kriging.options import CorrelationChoice, LinkChoice, Options
 from torchdase.kriging.scaling import TrendFunction, TrendName
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.uncertainty.samples import PredictorSamples
-from torchdase.metamodel.evidence import ExtrapolationWarning
 from torchdase.metamodel.observations import read_rows
 from torchdase.space.space import SpaceLike
 

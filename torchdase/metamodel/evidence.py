@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from torchdase._numerics.devices import to_numpy
-from torchdase.errors import FitWarning
 from torchdase.metamodel.observations import Observations
 from torchdase.metamodel.spaces import for_model
 from torchdase.space.space import Space, coding
@@ -26,10 +25,6 @@ _ROUNDING = 1e-9
 _THINNEST = 1e-4
 # Each input's distribution is summed over these normal scores, which reach as far as any draw.
 _SCORES = np.linspace(-7, 7, 1401)
-
-
-class ExtrapolationWarning(FitWarning):
-    """An answer is decided where no run lies."""
 
 
 def beyond_runs(

@@ -20,7 +20,8 @@ from torchdase.methods.method import FINISHED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption, Lab, following, studied_outputs
 from torchdase.sensitivity.input_data import estimated_inputs
-from torchdase.sensitivity.risk import Risk, Sample, oriented, read_event, subset_levels
+from torchdase.sensitivity.risk import Risk, oriented, read_event
+from torchdase.sensitivity.subset import Sample, subset_levels
 from torchdase.space.region import Region
 from torchdase.space.space import Space, coding
 
@@ -41,7 +42,9 @@ class Analysis(Method):
 
 
 def _refuse_failures(context: Context, reason: str) -> None:
-    failed = [run for run in context.history.runs if run.status == "failed"]
+    # A probe enters no estimate, and lies where the simulator need not work.
+    runs = (run for run in context.history.runs if run.purpose != "probe")
+    failed = [run for run in runs if run.status == "failed"]
     if failed:
         raise InputError(
             f"Run {listing(run.id for run in failed)} gave no number (first: "
@@ -55,6 +58,7 @@ class RiskSampling(Analysis):
     """The runs for an output's distribution; see `risk`.
 
     With a threshold, further levels of n runs follow for as long as it is passed too seldom.
+    Probes then look for failure modes that those levels missed.
     """
 
     n: int = 1000
@@ -73,16 +77,18 @@ class RiskSampling(Analysis):
         lab = Lab(context, names or ("",))
         sign, limit = oriented(read_event(self.above, self.below))
 
-        def evaluate(unit: np.ndarray) -> np.ndarray:
+        def observe(unit: np.ndarray, purpose: str = "probe") -> np.ndarray:
             X = coding(space).draw(unit.round(12))
-            values = sign * lab.observe(X, 1, "risk", fresh=context.random)[:, 0, 0]
+            return sign * lab.observe(X, 1, purpose, fresh=context.random)[:, 0, 0]
+
+        def evaluate(unit: np.ndarray) -> np.ndarray:
+            values = observe(unit, "risk")
             if np.isnan(values).any():
                 raise Interruption(Stop(FINISHED))
             return values
 
-        subset_levels(
-            evaluate, len(space), self.n, limit, stream(context.seed, Purpose.METHOD), found
-        )
+        rng = stream(context.seed, Purpose.METHOD)
+        subset_levels(evaluate, len(space), self.n, limit, rng, found, probe=observe)
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
         return following(lambda: self._replay(context, []))
@@ -98,7 +104,8 @@ class RiskSampling(Analysis):
         except Interruption:
             if found:
                 warn(
-                    "The study stopped before the rare event was reached, so its interval is wide.",
+                    "The study stopped before the rare event was reached by every failure mode, so "
+                    "its probability may be too low. Resume it with a larger budget.",
                     StudyWarning,
                 )
         if not found:

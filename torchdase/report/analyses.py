@@ -16,7 +16,7 @@ from torchdase.report import words
 from torchdase.report.models import explain_shapley, headline, judge
 from torchdase.report.page import MOST_OUTPUTS, Page
 from torchdase.sensitivity.indices import SobolIndices
-from torchdase.sensitivity.risk import Risk, event_of
+from torchdase.sensitivity.risk import Estimate, Risk, cautions_of, event_of
 from torchdase.sensitivity.shapley import ShapleyEffects
 
 
@@ -176,7 +176,11 @@ def risk(page: Page, result: Risk, question: Question | None) -> None:
             if found.value
             else f"No case had {name} {event}. With 95% confidence, the chance is below {high}."
         )
-    rows |= {f"{p:.0%} of cases are below": result.quantile(p) for p in (0.05, 0.5, 0.95)}
+    # The table has these quantiles without a warning, and the cautions say it on the page.
+    table = result.to_frame()
+    for p in (0.05, 0.5, 0.95):
+        rows[f"{p:.0%} of cases are below"] = Estimate(*table.loc[f"{p:.0%} quantile"])
+    page.cautions += cautions_of(result)
     cells = [words.rounded(*own) for own in rows.values()]
     page.answer.append(
         f"On average {name} is {page.amount(name, cells[0][0])}, and in 90% of cases between "

@@ -14,8 +14,8 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, chunks, grad_mode, to_numpy
-from torchdase.errors import warn
-from torchdase.metamodel.evidence import ExtrapolationWarning, beyond_runs
+from torchdase.errors import ExtrapolationWarning, warn
+from torchdase.metamodel.evidence import beyond_runs
 from torchdase.metamodel.observations import Observations
 from torchdase.robust.environment import Environment
 from torchdase.robust.goals import Goal

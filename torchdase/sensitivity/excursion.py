@@ -13,9 +13,15 @@ from torch import Tensor
 
 from torchdase._numerics.devices import grad_mode, to_numpy
 from torchdase._numerics.streams import Purpose, sobol_points, stream
-from torchdase.errors import InputError, check_choice, check_count, check_probability, warn
+from torchdase.errors import (
+    ExtrapolationWarning,
+    InputError,
+    check_choice,
+    check_count,
+    check_probability,
+    warn,
+)
 from torchdase.kriging.noise.runs import NoiseModel, Of, is_noisy, noise_of
-from torchdase.metamodel.evidence import ExtrapolationWarning
 from torchdase.metamodel.protocol import FittedModel, Metamodel
 from torchdase.metamodel.spaces import check_runs_fill
 from torchdase.results import Result
@@ -113,10 +119,8 @@ def _outputs_at_runs(model: FittedModel, column: int, of: Of) -> tuple[np.ndarra
 
 def _with_noise(noise: NoiseModel, means: Tensor, points: Tensor) -> Iterator[Tensor]:
     """One run's outputs (a, m) at the points, for each of the noise's scores in turn."""
-    drawn = noise.draw(0, points, np.random.default_rng(0))
-    spread = drawn.std(points)[0]
-    for score in drawn.scores(ndtr(_NOISE_SCORES))[0]:
-        yield drawn.added(means, spread * score)
+    estimate = noise.draw(0, points, np.random.default_rng(0))
+    return estimate.at_quantiles(means, points, ndtr(_NOISE_SCORES))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -9,14 +9,11 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from torchdase.errors import InputError, check_level, check_probability, warn
+from torchdase.errors import ExtrapolationWarning, InputError, check_level, check_probability, warn
 from torchdase.kriging.noise.runs import Of
-from torchdase.metamodel.evidence import ExtrapolationWarning
 from torchdase.results import Result, reach
 from torchdase.sensitivity.input_data import EstimatedInput
 from torchdase.sensitivity.reach import Reach, Tail
-from torchdase.sensitivity.subset import Sample as Sample
-from torchdase.sensitivity.subset import subset_levels as subset_levels
 
 # The quantiles that the table shows.
 _SHOWN_QUANTILES = (0.01, 0.05, 0.5, 0.95, 0.99)
