@@ -13,20 +13,33 @@ from torch import Tensor
 
 from torchdase.acquisition.improvement import kriging_state, log_cdf
 from torchdase.kriging.model import Kriging
+from torchdase.kriging.training import by_output
 from torchdase.resampling.bootstrap import bootstrap
 
 
 class PredictorVariance(AcquisitionFunction):
-    """The Kriging variance σ²(1 − r′R⁻¹r + u′(F′R⁻¹F)⁻¹u), with u = f − F′R⁻¹r."""
+    """The Kriging variance σ²(1 − r′R⁻¹r + u′(F′R⁻¹F)⁻¹u), with u = f − F′R⁻¹r.
+
+    With a link, this and the criteria that follow are in the outputs' own units: an error on the
+    link's scale counts by the link's slope.
+    """
 
     def __init__(self, model: Kriging) -> None:
         super().__init__(model)
         self._state = state = kriging_state(model, type(self).__name__)
         self._scale = state.data.outputs_last(state.scale)[0].square()
+        if (link := state.data.range_link) is not None:
+            spread = state.data.given_points.means.var(0, correction=0).clamp_min(1e-300)
+            self._scale = self._scale.where(link.is_identity[0], spread)
+
+    def _squared_slopes(self, X: Tensor) -> Tensor | float:
+        """(points, outputs): what turns a variance on the link's scale into the output's."""
+        link = self._state.data.range_link
+        return 1.0 if link is None else link.slope(self._state.mean(X)).square()
 
     def _variances(self, X: Tensor) -> Tensor:
         """(points, outputs)."""
-        return self._state.moments(X)[1]
+        return self._state.data.link.moments(*self._state.moments(X))[1]
 
     def forward(self, X: Tensor) -> Tensor:
         return (
@@ -65,7 +78,8 @@ class JackknifeVariance(PredictorVariance):
         # Leaving out a point moves the predictor by its Kriging weight times its own error.
         weights = self._state.kriging_weights(X)
         moves, n = weights[..., self._inner, :] * self._errors[..., None], self._errors.shape[-1]
-        return self._state.data.outputs_last((n - 1) * moves.var(-2, correction=0))
+        variances = self._state.data.outputs_last((n - 1) * moves.var(-2, correction=0))
+        return variances * self._squared_slopes(X)
 
 
 class IntegratedVariance(PredictorVariance):
@@ -77,6 +91,8 @@ class IntegratedVariance(PredictorVariance):
     def __init__(self, model: Kriging, points: Tensor, replications: int = 1) -> None:
         super().__init__(model)
         self._reference, self._replications = self._state.project(points), replications
+        slopes = self._squared_slopes(points)
+        self._weights = by_output(slopes)[..., None, :] if isinstance(slopes, Tensor) else slopes
 
     def _variances(self, X: Tensor) -> Tensor:
         state = self._state
@@ -84,7 +100,7 @@ class IntegratedVariance(PredictorVariance):
         covariance = state.covariance(unit, seen, *self._reference)
         noise = state.run_variance(X) / self._replications
         spread = state.moments_of(unit, seen)[1] + noise + state.least_variance
-        return state.data.outputs_last(covariance.square().mean(-1)) / spread
+        return state.data.outputs_last((self._weights * covariance.square()).mean(-1)) / spread
 
 
 class Misclassification(PredictorVariance):
@@ -98,8 +114,9 @@ class Misclassification(PredictorVariance):
         self.threshold = threshold
 
     def forward(self, X: Tensor) -> Tensor:
-        mean, variance = (part[:, 0] for part in self._state.moments(X.reshape(-1, X.shape[-1])))
-        std = (variance + 1e-20 * self._scale[0]).sqrt()
-        return (
-            log_cdf(-(mean - self.threshold).abs() / std).clamp_max(-math.log(2)).view(X.shape[:-2])
-        )
+        latent, variance = self._state.moments(X.reshape(-1, X.shape[-1]))
+        threshold = self._state.data.link(torch.full_like(latent, self.threshold))
+        # A threshold beyond the output's range is infinitely far away on the link's scale.
+        distance = (latent - threshold.clamp(-1e100, 1e100))[:, 0].abs()
+        std = (variance[:, 0] + 1e-20 * self._state.scale.flatten()[0].square()).sqrt()
+        return log_cdf(-distance / std).clamp_max(-math.log(2)).view(X.shape[:-2])

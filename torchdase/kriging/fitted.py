@@ -109,7 +109,7 @@ class FittedKriging:
         fitted = data.points.means - shares * errors
         noise = noise * noisy * data.link.slope(fitted).square()
         fitted = data.link.inverse(fitted)
-        return Residuals(self.observations, fitted, shares, noise, data.options.crn, data.link)
+        return Residuals(self.observations, fitted, shares, noise, data.options.crn)
 
     @cached_property
     def _noise_shape(self) -> NoiseShape:

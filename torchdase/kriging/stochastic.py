@@ -25,7 +25,10 @@ from torchdase.errors import (
     warn,
 )
 from torchdase.kriging.allocation import allocate
+from torchdase.kriging.estimation import estimate
 from torchdase.kriging.fitting.likelihood import Estimator
+from torchdase.kriging.fitting.multistart import N_STARTS
+from torchdase.kriging.link_evidence import suggest_link
 from torchdase.kriging.model import Kriging
 from torchdase.kriging.noise.dispersion import Noise, suited_to
 from torchdase.kriging.options import CorrelationChoice, LinkChoice, Options
@@ -285,6 +288,15 @@ def kriging_for(rows: Rows, random: bool | None = None, **options: Any) -> Krigi
     return Kriging(replace(rows, streams=None), None, **options)
 
 
+def linked_state(model: Kriging, seed: int) -> KrigingState | None:
+    """The state that a new model's fit would give, if it has a link; without any warnings."""
+    data = model._data
+    if suggest_link(data.rows, data.points, data.options) is None:
+        return None
+    state = estimate(data, seed, N_STARTS).state
+    return None if state.data.range_link is None else state
+
+
 def _check_quantile_is_reached(probability: float, runs: int) -> None:
     """Warn of a quantile beyond the most extreme of a point's runs.
 
@@ -297,8 +309,8 @@ def _check_quantile_is_reached(probability: float, runs: int) -> None:
         reached = (runs - 1 / 3) / (runs + 1 / 3)
         warn(
             f"The {probability:g} quantile lies beyond the runs: {runs} at a point reach only the "
-            f"{reached if probability > 0.5 else 1 - reached:.3g} quantile, which is what this model "
-            f"predicts. Use {needed} or more replications, as td.evaluate(..., "
+            f"{reached if probability > 0.5 else 1 - reached:.3g} quantile, and so does this "
+            f"model. Use {needed} or more replications, as td.evaluate(..., "
             f"replications={needed}) makes. Or model the mean, and let td.risk or td.DualResponse "
             "pool the tails of all the points.",
             ExtrapolationWarning,

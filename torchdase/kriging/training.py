@@ -114,7 +114,9 @@ class TrainingSet:
     def observations(self) -> Observations:
         """The runs as they were given."""
         rows = self.given_rows
-        return Observations(rows, self.given_points, rows.inputs, self.options.quantile)
+        return Observations(
+            rows, self.given_points, rows.inputs, self.options.quantile, link=self.link
+        )
 
     @property
     def given_rows(self) -> Rows:

@@ -20,6 +20,7 @@ fitted to the working response η + (y − μ)/h′, which is linear in y and ha
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -64,6 +65,10 @@ class Link:
     def clamp(self, values: Tensor) -> Tensor:
         """The nearest values that the outputs can take."""
         return values
+
+    def range_of(self, output: int) -> tuple[float, float]:
+        """The least and the greatest value of an output, for a model without batch dimensions."""
+        return -math.inf, math.inf
 
     def variance_function(self, mean: Tensor) -> Tensor:
         """V(μ)."""
@@ -177,6 +182,9 @@ class RangeLink(Link):
 
     def clamp(self, values: Tensor) -> Tensor:
         return values.clamp(self.low, self.high)
+
+    def range_of(self, output: int) -> tuple[float, float]:
+        return float(self.low[0, output]), float(self.high[0, output])
 
     def contains(self, values: Tensor, strictly: bool = False) -> Tensor:
         """Whether each value lies in its output's range, or `strictly` between its ends."""

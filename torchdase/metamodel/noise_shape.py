@@ -17,7 +17,6 @@ from torch import Tensor
 
 from torchdase._data.skewness import Skewness
 from torchdase._numerics.devices import as_float64, to_numpy
-from torchdase.metamodel.links import IDENTITY, Link
 from torchdase.metamodel.observations import Observations
 
 # The quantiles are tabulated at these normal scores, which have these probabilities.
@@ -43,7 +42,6 @@ class Residuals(NamedTuple):
     shares: Tensor  # 1 − leverage
     run_variances: Tensor  # zero, if the model takes the simulator for deterministic
     crn: bool
-    link: Link = IDENTITY  # which gives the outputs' range, and how their noise varies
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +59,7 @@ class NoiseShape:
     @classmethod
     def of(cls, residuals: Residuals) -> NoiseShape:
         """Well replicated points are their own best fit, which no lack of fit can spoil."""
-        own, fitted, shares, variances, crn, _ = residuals
+        own, fitted, shares, variances, crn = residuals
         rows, points = own.rows, own.points
         index, counts = points.point_of_row, points.counts[:, None]
         is_run = np.ones(len(index), bool) if rows.counts is None else to_numpy(rows.counts == 1)

@@ -15,6 +15,7 @@ from torchdase._data.observations import Points, Rows, pool
 from torchdase._data.scales import OutputScale
 from torchdase._numerics.devices import Device, as_float64, grad_mode, to_numpy
 from torchdase._numerics.streams import sobol_points
+from torchdase.metamodel.links import IDENTITY, Link
 from torchdase.space.space import SpaceLike, coding, space_of
 
 # With more inputs than this, a box has too many corners to look at each.
@@ -34,6 +35,7 @@ class Observations:
     inputs: Inputs  # of a prediction; the rows may have a block beyond them
     quantile: float | None = None  # which the points hold in place of their means
     scale: OutputScale | None = None  # of the fit, unless that is the outputs' own
+    link: Link = IDENTITY  # which gives the outputs' range, and how their noise follows their mean
 
     @property
     def outputs(self) -> Outputs:

@@ -34,7 +34,7 @@ from torchdase.methods.boundary import boundary_candidates, tail_probes
 from torchdase.methods.method import CONVERGED, EXHAUSTED, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import studied_outputs
-from torchdase.methods.surrogate.data import Data, model_of_runs, succeeded
+from torchdase.methods.surrogate.data import Data, linked_state_of_runs, model_of_runs, succeeded
 from torchdase.methods.surrogate.failures import Success
 from torchdase.methods.surrogate.fitting import fit_surrogate, in_original_units
 from torchdase.methods.surrogate.initial import initial_design
@@ -162,17 +162,13 @@ class SequentialDesign(Method):
             raise InputError(
                 f"The outputs are {listing(names)}; name the one with the threshold as output=."
             )
-        options: dict[str, Any] = {"objectives": 1, "random": context.random, "warp": False}
-        surrogate = fit_surrogate(
-            data, region, context.device, context.state.get("model"), rng=rng, **options
-        )
-        model = in_original_units(surrogate, data, region, Outputs(names, len(names) == 1))
+        model, memory = self._steering_model(context, data, rng)
         if self.threshold is None:
             candidates = self._for_accuracy(context, model, data, rng)
         else:
             candidates = _for_threshold(context, model, self.threshold, rng)
         X, merit, error, _ = candidates
-        state: dict[str, Any] = {"model": surrogate.memory, "quiet": 0}
+        state: dict[str, Any] = {"model": memory, "quiet": 0}
         if self.threshold is not None:
             probes, state["probed"] = self._due_probes(context, candidates, taken, runs)
             if len(probes):
@@ -194,6 +190,24 @@ class SequentialDesign(Method):
             model, X, merit, np.vstack([waiting[distinct_rows(waiting)[0]], failed]), count, runs
         )
         return Proposal(X[picks].repeat(runs, 0), "search", state) if picks else Stop(EXHAUSTED)
+
+    def _steering_model(
+        self, context: Context, data: Data, rng: np.random.Generator
+    ) -> tuple[KrigingState, dict[str, Any] | None]:
+        """The model that chooses the next runs, and what the next step's fit can start from.
+
+        It is the final model's like if the runs choose a link. Otherwise a search's quicker fit
+        serves, as it does for a threshold that the link would call out of reach.
+        """
+        memory, names = context.state.get("model"), context.goal.outputs
+        if (state := linked_state_of_runs(context)) is not None:
+            low, high = state.data.link.range_of(0)
+            if self.threshold is None or low < self.threshold < high:
+                return state, memory
+        options: dict[str, Any] = {"objectives": 1, "random": context.random, "warp": False}
+        surrogate = fit_surrogate(data, context.region, context.device, memory, rng=rng, **options)
+        outputs = Outputs(names, len(names) == 1)
+        return in_original_units(surrogate, data, context.region, outputs), surrogate.memory
 
     def _due_probes(
         self, context: Context, candidates: _Candidates, taken: np.ndarray, runs: int
@@ -268,24 +282,22 @@ def _on_outputs(context: Context) -> Context:
 
 
 def relative_error(state: KrigingState) -> float:
-    means, errors = state.data.points.means, state.leave_one_out()[0]
+    means, errors = state.data.given_points.means, state.left_out_errors()
     return float((errors.square().mean(0) / means.var(0, correction=0)).nan_to_num(0).sqrt().max())
 
 
 def _for_threshold(
     context: Context, state: KrigingState, threshold: float, rng: np.random.Generator
 ) -> _Candidates:
-    """Points that reach into the tails, valued by how likely they are to be misclassified.
-
-    This is the only place where the threshold meets the model, so it must be on the state's scale.
-    """
+    """Points that reach into the tails, valued by how likely they are to be misclassified."""
     model: Any = FittedKriging(state)
     criterion = learning.Misclassification(model, threshold)
     searcher = Searcher(context.region, rng, context.device)
-    cost = max(len(state.data.points.X), _REFERENCE)
+    cost, link = max(len(state.data.points.X), _REFERENCE), state.data.link
 
     def above(X: np.ndarray) -> np.ndarray:
-        return searcher.values(lambda points: state.mean(points)[:, 0] - threshold, X, cost)
+        means = searcher.values(lambda points: link.inverse(state.mean(points))[:, 0], X, cost)
+        return means - threshold
 
     X, weights, heights = boundary_candidates(context.space, context.region, above, rng)
     log_misclassified = searcher.values(lambda points: criterion(points[:, None]), X, cost)

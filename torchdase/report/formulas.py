@@ -64,10 +64,8 @@ def _kriging(state: KrigingState, outputs: int, points: int) -> dict[str, Any] |
         rivals = sorted((own for own in shares if own[1] > _LEAST_SHARE), key=lambda own: -own[1])
         fits = [_fit(own, j, share) for own, share in rivals[: int(affordable)]]
         found.append([_fit(state, j, float(affordable >= 1 and not fits)), *fits])
-    ends = [[None, None]] * outputs
-    if (link := data.range_link) is not None:
-        pairs = zip(link.low.flatten().tolist(), link.high.flatten().tolist(), strict=True)
-        ends = [[end if np.isfinite(end) else None for end in pair] for pair in pairs]
+    ranges = map(data.link.range_of, range(outputs))
+    ends = [[end if np.isfinite(end) else None for end in pair] for pair in ranges]
     return {"points": [packed(data.rows.inputs.features(X))], "outputs": found, "ends": ends}
 
 

@@ -47,7 +47,7 @@ from torchdase.robust.goals import Chance, Goal, MaxMean, MinMean, MinVariance
 from torchdase.robust.limits import assess, attained, cases, shortfalls
 from torchdase.robust.outcomes import Outcomes
 from torchdase.robust.quadrature import Quadrature
-from torchdase.robust.resamples import Choice, Resamples, numbers_of
+from torchdase.robust.resamples import Choice, Resamples, numbers_of, ranges_of
 from torchdase.robust.responses import Response
 from torchdase.robust.results import DualPrediction, Frontier, Grounds, Solution
 from torchdase.robust.solver import Solver
@@ -264,6 +264,9 @@ class DualResponse:
     def _named(self, goal: Goal) -> Goal:
         return goals.check_goal(goal)._named(self._rows.outputs.names)
 
+    def _range_of(self, goal: Goal) -> tuple[float, float]:
+        return self._route.range_of(self._rows.outputs.names.index(str(goal.output)))
+
     def _solver(
         self, goal: Goal, outcomes: Any, response: Response, constraints: Constraints
     ) -> Solver:
@@ -374,6 +377,7 @@ class DualResponse:
                 cases(outputs),
                 partial(assess, goal, *self._under(ambiguity)),
             ),
+            ranges_of(goal, self._range_of(goal)),
         )
 
     @grad_mode(False)
@@ -431,7 +435,14 @@ class DualResponse:
         response = self._under(None, count)[1]
         solver = self._solver(replace(free, max_std=1.0), response, response, input_constraints)  # type: ignore[call-arg]
         return frontiers.solve(
-            solver, response, free._sign, limits, count, self._quadrature, str(free.output)
+            solver,
+            response,
+            free._sign,
+            limits,
+            count,
+            self._quadrature,
+            str(free.output),
+            self._range_of(free),
         )
 
     def _even_limits(self, free: Goal, n: int, constraints: Constraints) -> np.ndarray:

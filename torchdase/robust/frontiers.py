@@ -23,8 +23,12 @@ def solve(
     count: int,
     quadrature: Quadrature,
     output: str,
+    possible: tuple[float, float],
 ) -> Frontier:
-    """The solver's first limit is on the deviation, and `count` is the number of resamples."""
+    """The solver's first limit is on the deviation, and `count` is the number of resamples.
+
+    The output lies in the `possible` range.
+    """
     bounds = solver.bounds.repeat(len(limits), 1)
     bounds[:, 0] = as_float64(limits, response.device)
     found = solver.solve(bounds)
@@ -60,6 +64,8 @@ def solve(
         optimism = np.where(np.isfinite(shifts), -shifts, 0)
         solved = at_x[0, :, 0] + allowing_for_selection(shifts, optimism, np.array(sign))
         solved = solved + errors[..., 0] - _slopes(limits, at_x[0]) * errors[..., 1]
+        resampled = resampled.clip([possible[0], 0], [possible[1], np.inf])
+        solved = np.where(np.isfinite(solved), solved.clip(*possible), solved)
     x = coding(solver.region.space).frame(decisions)
     feasible = to_numpy(found.violation <= FEASIBLE)
     return Frontier(limits, x, at_x[0, :, 0], at_x[0, :, 1], feasible, resampled, solved)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdase._numerics.devices import chunks, grad_mode, to_numpy
 from torchdase.robust.environment import Environment
 from torchdase.robust.extrapolation import allowing_for_turn, change_beyond_hull
-from torchdase.robust.goals import CVaR, Goal, Quantile, WorstCase
+from torchdase.robust.goals import CVaR, Goal, MaxMean, MinMean, Quantile, WorstCase
 from torchdase.robust.outcomes import Outcomes
 from torchdase.robust.quadrature import Quadrature
 from torchdase.robust.responses import Response
@@ -42,6 +42,12 @@ def numbers_of(goal: Goal, outputs: Mapping[str, Outcomes]) -> Tensor:
     outcomes = outputs[str(goal.output)]
     mean = outcomes.low_mean if goal._sign < 0 else outcomes.mean
     return torch.stack([mean, outcomes.std, goal._sign * goal._cost(outcomes)], -1)
+
+
+def ranges_of(goal: Goal, possible: tuple[float, float]) -> np.ndarray:
+    """(3, 2): the ends between which those three lie, for an output in the `possible` range."""
+    is_an_output = isinstance(goal, MinMean | MaxMean | Quantile | CVaR | WorstCase)
+    return np.array([possible, (0, np.inf), possible if is_an_output else (-np.inf, np.inf)])
 
 
 @dataclass(frozen=True)

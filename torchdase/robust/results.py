@@ -80,12 +80,13 @@ class Solution(Result):
     _samples: Any  # makes (resamples, 3): mean, deviation and value
     _of: str | None  # what the spread is of, for a random simulator
     _grounds: Grounds
+    _ranges: np.ndarray  # (3, 2): the least and the greatest possible value of those three
 
     def interval(self, level: float = 0.9) -> pd.DataFrame:
         """Bootstrapped intervals for the mean, the standard deviation and the value at x."""
         estimate = np.array([self.mean, self.std, self.value])
         ends = (estimate + reach(self._samples() - estimate, check_level(level))).T
-        ends[1] = ends[1].clip(0)
+        ends = ends.clip(self._ranges[:, :1], self._ranges[:, 1:])
         return pd.DataFrame(ends, ["mean", "std", "value"], ["lower", "upper"])
 
     def to_frame(self) -> pd.DataFrame:

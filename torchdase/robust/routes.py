@@ -56,6 +56,10 @@ class Route(ABC):
     def observations(self) -> Observations:
         return self._fitted.observations
 
+    def range_of(self, output: int) -> tuple[float, float]:
+        """The least and the greatest value of an output, and so of its mean and its quantiles."""
+        return self.observations.link.range_of(output)
+
     @property
     def may_hide_turns(self) -> bool:
         """Whether it is Kriging of a random simulator, which smooths a bend away with the noise."""

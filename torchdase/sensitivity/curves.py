@@ -47,6 +47,7 @@ class MainEffects(Result):
     _output: str
     # The input's values, the means (versions, values), and the error that those leave out.
     _curves: dict[str, tuple[Any, np.ndarray, np.ndarray]]
+    _range: tuple[float, float]  # in which the output lies
     assumption: str | None = None
 
     def __getitem__(self, name: str) -> pd.DataFrame:
@@ -57,10 +58,8 @@ class MainEffects(Result):
         tail, tables = check_level(level), {}
         for name, (values, means, errors) in self._curves.items():
             gaps = reach(means[1:] - means[0], tail)
-            lower, upper = means[0] + np.hypot(gaps, stdtrit(_REPEATS - 1, tail) * errors) * [
-                [-1],
-                [1],
-            ]
+            widths = np.hypot(gaps, stdtrit(_REPEATS - 1, tail) * errors)
+            lower, upper = (means[0] + widths * [[-1], [1]]).clip(*self._range)
             tables[name] = pd.DataFrame(
                 {"value": list(values), "mean": means[0], "lower": lower, "upper": upper}
             )
@@ -124,7 +123,8 @@ def main_effects(
             np.column_stack(means),
             np.hypot(errors, misplaced),
         )
-    return MainEffects(source.outputs.names[column], curves, assumption_of(source.space))
+    possible = source.observations.link.range_of(column)
+    return MainEffects(source.outputs.names[column], curves, possible, assumption_of(source.space))
 
 
 def _stein_weights(marginal: Marginal, x: np.ndarray) -> np.ndarray:

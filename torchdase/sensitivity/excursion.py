@@ -8,6 +8,7 @@ from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.special import ndtr, ndtri, softmax
 from torch import Tensor
 
@@ -22,6 +23,7 @@ from torchdase.errors import (
     warn,
 )
 from torchdase.kriging.noise.runs import NoiseModel, Of, is_noisy, noise_of
+from torchdase.metamodel.links import RangeLink
 from torchdase.metamodel.protocol import FittedModel, Metamodel
 from torchdase.metamodel.spaces import check_runs_fill
 from torchdase.results import Result
@@ -30,7 +32,7 @@ from torchdase.sensitivity.reach import Reach
 from torchdase.sensitivity.risk import Estimate, Risk, event_caution, oriented, read_event
 from torchdase.sensitivity.sources import Source
 from torchdase.sensitivity.subset import Sample, subset_levels
-from torchdase.space.space import SpaceLike, coding
+from torchdase.space.space import SpaceLike, assumption_of, coding
 
 # The metamodel's uncertainty is measured on this many of the points.
 _DRAWN_POINTS = 2**16
@@ -95,6 +97,8 @@ def metamodel_risk(
         event,
         estimated_inputs(space, X),
         Reach.of(plain.observations, space, X, run_values, run_counts),
+        plain.observations.link.range_of(column),
+        assumption_of(space),
     )
     if caution := event_caution(risk):
         warn(caution, ExtrapolationWarning)
@@ -172,22 +176,28 @@ class ExcursionSet(Result):
 def _membership(
     model: FittedModel, column: int, event: dict[str, float], of: Of, X: Any
 ) -> np.ndarray:
-    """The prediction's error is normal, with the deviation that its own interval implies."""
-    own, ((side, limit),) = model.observations, event.items()
-    prediction, sign = model.predict(X), 1 if side == "above" else -1
-    lower, upper = prediction.interval(_LEVEL)
-    mean, std = (
-        part[..., None] if own.outputs.flat else part
-        for part in (prediction.mean, (upper - lower) / (2 * ndtri((1 + _LEVEL) / 2)))
-    )
+    """The prediction's error is normal, with the deviation that its own interval implies.
 
-    def beyond(values: Tensor) -> np.ndarray:
-        return ndtr(sign * to_numpy((values - limit) / std.clamp_min(1e-150))[..., column])
+    For the mean that is on the scale of the link.
+    """
+    observations, ((side, limit),) = model.observations, event.items()
+    prediction, sign, link = model.predict(X), 1 if side == "above" else -1, observations.link
+    values = torch.stack([prediction.mean, *prediction.interval(_LEVEL)])
+    values = values[..., None] if observations.outputs.flat else values
+
+    def beyond(centre: Tensor, threshold: Tensor | float, width: Tensor) -> np.ndarray:
+        std = width.nan_to_num(0, 0) / (2 * ndtri((1 + _LEVEL) / 2))
+        scores = ((centre - threshold) / std.clamp_min(1e-150)).nan_to_num(-sign * 1e300)
+        return ndtr(sign * to_numpy(scores)[..., column])
 
     if of == "mean" or (noise := noise_of(model)) is None:
-        return beyond(mean)
-    runs = zip(_NOISE_MASSES, _with_noise(noise, mean, own.read(X)), strict=True)
-    return np.asarray(sum(mass * beyond(values) for mass, values in runs))
+        centre, lower, upper = link(values)
+        return beyond(centre, link(torch.full_like(centre, limit)), upper - lower)
+    mean, lower, upper = values
+    # An error in the mean moves a run along, unless its values are discrete.
+    width = (upper - lower) * (~link.is_discrete if isinstance(link, RangeLink) else 1)
+    runs = zip(_NOISE_MASSES, _with_noise(noise, mean, observations.read(X)), strict=True)
+    return np.asarray(sum(mass * beyond(run, limit, width) for mass, run in runs))
 
 
 def excursion_set(
@@ -205,7 +215,7 @@ def excursion_set(
 
     Args:
         model: A fitted metamodel.
-        space: The inputs' distributions; by default the model's own, or its runs' range.
+        space: The inputs' distributions; by default the model's own, or that of its runs.
         above: The threshold, if the set is above it.
         below: The threshold, if the set is below it.
         output: Which output, if there are several.

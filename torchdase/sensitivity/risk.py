@@ -48,6 +48,7 @@ class Risk(Result):
         weights: Their probabilities, which are equal unless a rare event was sought.
         history: The simulator's runs, or None for a metamodel.
         of: Whether it is the distribution of one "run" or of its "mean"; None without noise.
+        assumption: How the inputs were taken to vary, if no space said so; else None.
     """
 
     output: str
@@ -60,6 +61,8 @@ class Risk(Result):
     _event: dict[str, float]
     _estimated: list[EstimatedInput]
     _reach: Reach | None = None  # of a metamodel's runs
+    _range: tuple[float, float] = (-np.inf, np.inf)  # in which the output lies, by its link
+    assumption: str | None = None
 
     def _inside(self, values: np.ndarray, above: float | None, below: float | None) -> np.ndarray:
         return (values > (-np.inf if above is None else above)) & (
@@ -108,7 +111,7 @@ class Risk(Result):
         # Between two values, the one nearer the centre decides most of the probability.
         tails = (self._tail_at(value) for value in event if value is not None)
         tail = max(tails, key=lambda tail: tail.probability)
-        undecided = self._reach.undecided(tail, self.samples, self.weights)
+        undecided = self._undecided(self._reach, tail)
         if undecided is None:
             return estimate, None
         lower = max(0.0, min(estimate.lower, estimate.value - undecided))
@@ -119,6 +122,17 @@ class Risk(Result):
             f"interval allows for any output there. {self._reach.remedy(tail.value)}"
         )
         return Estimate(estimate.value, lower, upper), caution
+
+    def _undecided(self, reach: Reach, tail: Tail) -> float | None:
+        """As `Reach.undecided`. No run is needed for a tail past the end of a noisy output's range.
+
+        Noise that an end holds in shows that end to be real. A deterministic output may only not
+        have reached it yet.
+        """
+        end = self._range[tail.sign > 0]
+        if self.of is not None and tail.sign * (tail.value - end) >= 0:
+            return None
+        return reach.undecided(tail, self.samples, self.weights)
 
     def _tail_at(self, value: float) -> Tail:
         above = float(self.weights @ (self.samples > value))
@@ -178,14 +192,14 @@ class Risk(Result):
         if self._reach is None:
             return estimate, False
         tail = Tail(1 if probability > 0.5 else -1, value, min(probability, 1 - probability))
-        undecided = self._reach.undecided(tail, self.samples, self.weights)
+        undecided = self._undecided(self._reach, tail)
         if undecided is None:
             return estimate, False
         share = probability - tail.sign * undecided
         inner = float(self._at(self.samples, share)) if 0 < share < 1 else -tail.sign * np.inf
-        if tail.sign > 0:
-            return Estimate(value, min(lower, inner), np.inf), True
-        return Estimate(value, -np.inf, max(upper, inner)), True
+        ends = (min(lower, inner), np.inf) if tail.sign > 0 else (-np.inf, max(upper, inner))
+        estimate = Estimate(value, *ends)
+        return estimate if self.of is None else self._in_range(estimate), True
 
     def _quantile_caution(self, estimates: dict[float, Estimate]) -> str:
         """For quantiles that are decided beyond the runs, by their probability."""
@@ -229,7 +243,10 @@ class Risk(Result):
             if len(self._draws)
             else np.zeros(0)
         )
-        return _widened(value, lower, upper, shifts, tail)
+        return self._in_range(_widened(value, lower, upper, shifts, tail))
+
+    def _in_range(self, estimate: Estimate) -> Estimate:
+        return Estimate(*np.clip(estimate, *self._range).tolist())
 
     def mean(self, *, level: float = 0.9) -> Estimate:
         tail, value = check_level(level), float(self.weights @ self.samples)
@@ -238,7 +255,7 @@ class Risk(Result):
         freedom = np.array([families, *(own.size for own in self._estimated)]) - 1
         half_width = np.sqrt(scipy.stats.t.isf(tail, freedom) ** 2 @ variances)
         shifts = self._shifts(self.samples, self._draws)
-        return _widened(value, value - half_width, value + half_width, shifts, tail)
+        return self._in_range(_widened(value, value - half_width, value + half_width, shifts, tail))
 
     def to_frame(self) -> pd.DataFrame:
         rows = {"mean": self.mean()} | {
@@ -249,7 +266,8 @@ class Risk(Result):
 
     def _heading(self) -> str:
         name = {None: "{}", "run": "{} of one run", "mean": "Expected {}"}[self.of]
-        return f"{name.format(self.output)}, from {len(self.samples):,} values, with 90% intervals"
+        title = f"{name.format(self.output)}, from {len(self.samples):,} values, with 90% intervals"
+        return "\n".join(filter(None, [title, self.assumption]))
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *cautions_of(self)])

@@ -22,8 +22,8 @@ _UNINFORMED = 10.0
 def sample_dispersions(points: Points, link: Link) -> tuple[Tensor, Tensor]:
     """Each point's s²/V(ȳ), and whether that says anything; both are (..., n, m).
 
-    Unlike s² itself, the ratio hardly moves with the luck of the point's mean. A point with a single
-    run, or whose runs all lie at an end of the range, gets the average of the others.
+    Unlike s² itself, the ratio hardly moves with the luck of the point's mean. A point with a
+    single run, or whose runs all lie at an end of the range, gets the average of the others.
     """
     expected = link.variance_function(points.means)
     informative = (expected > 0) & (points.counts[:, None] > 1)

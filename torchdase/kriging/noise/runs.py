@@ -50,7 +50,7 @@ _STREAMS_FOR_TAILS = 30
 # Single runs show that the noise varies if that gains so much log likelihood.
 _LEAST_GAIN = 2.0
 _SCORING_STEPS = 2
-# One wild run may raise its point's log dispersion by this much at most, or scoring would overshoot.
+# One wild run may raise its point's log dispersion by this much at most, lest scoring overshoot.
 _LONGEST_STEP = 8.0
 # The least lengthscale, as a share of an input's range. It can be shorter than in a model whose
 # weights come from it, since here an error in the dispersion cannot bias the mean.
@@ -60,7 +60,6 @@ _SHORTEST = 0.25
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
     observations: Observations
-    link: Link
     state: KrigingState  # of log φ on the scale of the fit, with a correlation that is a product
     shape: NoiseShape
     asymmetry: KrigingState | None  # of the L-skewness, if enough points have enough runs
@@ -71,7 +70,7 @@ class NoiseModel:
     @grad_mode(False)
     def fit(cls, residuals: Residuals) -> NoiseModel | None:
         """None for a deterministic simulator."""
-        observations, link = residuals.observations, residuals.link
+        observations, link = residuals.observations, residuals.observations.link
         if not _has_noise(residuals):
             return None
         skewness = Skewness.of(observations.rows, observations.points, residuals.crn).value
@@ -85,7 +84,7 @@ class NoiseModel:
         asymmetry = rows and _smoothed(
             rows.take(torch.tensor(_some(len(rows.X)), device=rows.X.device))
         )
-        return cls(observations, link, state, shape, asymmetry, level_variance, streams)
+        return cls(observations, state, shape, asymmetry, level_variance, streams)
 
     def check_tails(self) -> None:
         check_streams(self.streams)
@@ -118,7 +117,7 @@ class NoiseModel:
             averages = asymmetries(self.asymmetry.data.points.X).mean(1, keepdim=True)
             asymmetries = _shifted(asymmetries, -averages)
         shapes = self.shape.resampled(count, rng)
-        return NoiseDraws(self.observations, self.link, log_dispersions, asymmetries, shapes)
+        return NoiseDraws(self.observations, log_dispersions, asymmetries, shapes)
 
 
 def check_streams(streams: float) -> None:
@@ -141,10 +140,13 @@ class NoiseDraws:
     """The estimate of the noise, and then what it may plausibly be."""
 
     observations: Observations
-    link: Link
     log_dispersions: Paths  # from points (a, k) to (versions, a, m)
     asymmetries: Paths | None  # likewise: by how much the L-skewness exceeds its average
     shapes: NoiseShape
+
+    @property
+    def link(self) -> Link:
+        return self.observations.link
 
     def quantiles(self, probabilities: np.ndarray) -> LocalQuantiles:
         return self.shapes.local_quantiles(probabilities, self.observations.device)
@@ -216,8 +218,8 @@ def _has_noise(residuals: Residuals) -> bool:
 
 def _evidence(residuals: Residuals) -> DispersionEvidence:
     """From the runs; or from the variances that the metamodel was given, if it was given any."""
-    observations, link, fitted = residuals.observations, residuals.link, residuals.fitted
-    rows = observations.rows
+    observations, fitted = residuals.observations, residuals.fitted
+    rows, link = observations.rows, observations.link
     if rows.noise is not None and rows.noise.any() and rows.run_variances is None:
         known = residuals.run_variances / link.variance_function(fitted).clamp_min(1e-300)
         freedom = torch.full_like(known, _KNOWN)

@@ -15,7 +15,8 @@ from torchdase._data.observations import borrow_variances, pooled
 from torchdase._data.skewness import shown_skewness, unbiased_logs
 from torchdase._numerics.devices import CPU, as_float64, to_numpy
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.stochastic import kriging_for
+from torchdase.kriging.state import KrigingState
+from torchdase.kriging.stochastic import kriging_for, linked_state
 from torchdase.metamodel.observations import read_rows
 from torchdase.methods.method import Context
 
@@ -148,12 +149,21 @@ def exact_points(context: Context, z: np.ndarray) -> np.ndarray:
 
 def model_of_runs(context: Context) -> Kriging:
     """Kriging of the goal's outputs, in their own units, on all the runs that gave them."""
+    return _unfitted_model(context).fit(context.seed)
+
+
+def linked_state_of_runs(context: Context) -> KrigingState | None:
+    """That model's state if it has a link. Runs that suggest none cost no fit."""
+    return linked_state(_unfitted_model(context), context.seed)
+
+
+def _unfitted_model(context: Context) -> Kriging:
     history, good = context.history, succeeded(context)
     names = list(dict.fromkeys(context.goal.outputs))
     y = pd.DataFrame(history.values(names)[good], columns=names).squeeze(axis=1)
     rows = read_rows(history.X[good], y, context.space, context.device)
     rows = rows.with_streams(history.column("stream")[good])
-    return kriging_for(rows, context.random).fit(context.seed)
+    return kriging_for(rows, context.random)
 
 
 def nondominated(costs: np.ndarray) -> np.ndarray:
