@@ -16,15 +16,18 @@ from torchdase._numerics.devices import to_numpy
 from torchdase.errors import StorageError
 
 FORMAT = "torchdase-model"
-# Version 2 may hold a link, without which a reader of version 1 would predict on the wrong scale.
-VERSION = 2
-_READABLE = ("1", "2")
+# A file has the lowest version whose readers predict from it rightly, which its header may name.
+FIRST_VERSION, VERSION = 1, 2
+
+
+def version_of(header: dict[str, Any]) -> int:
+    return header.get("version", FIRST_VERSION)
 
 
 def write_archive(path: PathLike, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     text = json.dumps(header)
-    metadata = {"format": FORMAT, "version": str(VERSION), "header": text}
+    metadata = {"format": FORMAT, "version": str(version_of(header)), "header": text}
     metadata["sha256"] = _digest(text, tensors)
     write_atomically(path, safetensors.torch.save(tensors, metadata))
 
@@ -41,7 +44,7 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
             tensors = {name: file.get_tensor(name).clone() for name in names}
     except (safetensors.SafetensorError, OSError) as error:
         raise StorageError(f"{path} is not a torchdase model, or is damaged: {error}") from error
-    if metadata.get("version") not in _READABLE:
+    if metadata.get("version") not in map(str, range(FIRST_VERSION, VERSION + 1)):
         raise StorageError(
             f"{path} has format version {metadata.get('version')}, and this torchdase reads "
             f"versions up to {VERSION}. Upgrade torchdase."

@@ -36,6 +36,8 @@ _FIRST_ROUNDS, _LAST_ROUNDS = 2, 3
 _JOINT_STEPS = 3
 # A link that the runs suggest is worth a warning only if its slope varies by this factor.
 _CLEAR_SPAN = 30.0
+# Large noise is worth one only if it biases the fit by this share of the means' deviation.
+_CLEAR_BIAS = 0.03
 
 
 class Fit(NamedTuple):
@@ -125,18 +127,29 @@ def link_obstacle(data: TrainingSet, differentiable: bool) -> str | None:
 
 
 @grad_mode(False)
-def estimate(data: TrainingSet, seed: int, n_starts: int, obstacle: str | None = None) -> Fit:
+def estimate(
+    data: TrainingSet,
+    seed: int,
+    n_starts: int,
+    obstacle: str | None = None,
+    last_link: RangeLink | None = None,
+) -> Fit:
     """Fit a training set that has no link yet.
 
-    `obstacle` names a setting of the user's that keeps the data from choosing a link.
+    `obstacle` names a setting of the user's that keeps the data from choosing a link. If it was
+    made on a model that had one, it is on that link's scale, and so the `last_link` stays.
     """
     plain, fitter = detached(data), _Fitter(seed, n_starts)
+    if obstacle is not None and last_link is not None:
+        return fitter.through(plain, last_link)
     suggestion = suggest_link(plain.rows, plain.points, plain.options)
-    if suggestion is not None and obstacle is not None:
-        _warn_if_needed(plain, suggestion, obstacle, fitter)
-        suggestion = suggestion.only(suggestion.evidence == Evidence.NAMED)
     if suggestion is None:
         return fitter.through(plain, None)
+    if obstacle is not None:
+        is_named = suggestion.evidence == Evidence.NAMED
+        fitted = fitter.through(plain, suggestion.link.or_none(is_named))
+        _warn_if_needed(plain, fitted.state, suggestion, obstacle, fitter)
+        return fitted
     link, evidence = suggestion.link, suggestion.evidence
     presumed = evidence >= Evidence.NOISE
     is_contested = (evidence == Evidence.SPAN) | (evidence == Evidence.NOISE)
@@ -161,12 +174,16 @@ def refitted_beyond_range(state: KrigingState, rows: Rows) -> KrigingState:
 
 
 def _warn_if_needed(
-    plain: TrainingSet, suggestion: Suggestion, obstacle: str, fitter: _Fitter
+    plain: TrainingSet, fitted: KrigingState, suggestion: Suggestion, obstacle: str, fitter: _Fitter
 ) -> None:
     """Warn of the outputs that clearly need the link which the user's setting rules out."""
     link, evidence = suggestion.link, suggestion.evidence
     is_wide = suggestion.span >= _CLEAR_SPAN
-    needed = (evidence == Evidence.FLAG) | ((evidence == Evidence.NOISE) & is_wide)
+    means = plain.points.means
+    bias = (fitted.mean(plain.points.X) - means).mean(-2, keepdim=True)
+    is_biased = bias.abs() > _CLEAR_BIAS * means.std(-2, keepdim=True)
+    by_noise = (evidence == Evidence.NOISE) & is_wide & (link.is_discrete | is_biased)
+    needed = (evidence == Evidence.FLAG) | by_noise
     in_doubt = (evidence == Evidence.SPAN) & is_wide
     if in_doubt.any():
         # The user's settings are in the outputs' units, so this comparison does without them.

@@ -64,10 +64,6 @@ class Suggestion(NamedTuple):
     evidence: Tensor  # (..., 1, m), of `Evidence`
     span: Tensor  # like evidence: the factor by which the link's slope varies over the points
 
-    def only(self, kept: Tensor) -> Suggestion:
-        """For these outputs, and with the identity for the others."""
-        return Suggestion(self.link.where(kept), self.evidence * kept, self.span)
-
 
 class _Runs(NamedTuple):
     values: np.ndarray  # (S, N)

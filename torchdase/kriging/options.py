@@ -211,7 +211,7 @@ class Options:
             "process_variance=": not self.process_variance.is_default,
             "a fixed nugget": self.nugget is not None and not self.fits_nugget,
             "noise='sample'": self.textbook_noise,
-            "a GPyTorch kernel or changed modules": bool(self.user_kernel or self.settings),
+            "changed GPyTorch modules": self.settings is not None,
         }
         return next((name for name, is_set in obstacles.items() if is_set), None)
 

@@ -24,7 +24,7 @@ from torchdase.kriging.uncertainty.samples import PredictorSamples
 from torchdase.metamodel.shapes import ShapeConstraint
 
 KINDS = DETERMINISTIC, RANDOM = "kriging", "stochastic_kriging"
-_PLAIN = ("inducing_points", "link", "noise", "textbook_noise", "crn", "capped_crn", "quantile")
+_PLAIN = ("inducing_points", "noise", "crn", "capped_crn", "quantile")
 _RANGES = ("lengthscales", "powers", "process_variance", "nugget")
 
 
@@ -52,6 +52,10 @@ def contents(state: KrigingState) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "estimator": options.estimator,
         "options": {name: getattr(options, name) for name in _PLAIN},
         "shape": options.shape and asdict(options.shape),
+        "link": list(options.link),
+        "textbook_noise": options.textbook_noise,
+        # A reader of version 1 knows no link, and would predict on the wrong scale.
+        "version": 1 if state.data.range_link is None else 2,
         "log_noise": None,
         "real_points": state.real_points,
     }
@@ -106,6 +110,8 @@ def restore(
         **header["options"],
         shape=header["shape"] and ShapeConstraint(**header["shape"]),
         random=header["kind"] == RANDOM,
+        link=tuple(header.get("link", ["identity"])),
+        textbook_noise=header.get("textbook_noise", False),
     )
     stored = {name: part.to(device) for name, part in group(tensors, "state.").items()}
     mismatch = InputError("correlation or trend is not the one that this model was saved with.")

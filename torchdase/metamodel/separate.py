@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchdase._data.columns import Outputs
-from torchdase._files.archive import group, read_archive, write_archive
+from torchdase._files.archive import group, read_archive, version_of, write_archive
 from torchdase._files.atomic import PathLike
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import InputError, check_choice, listing
@@ -115,7 +115,8 @@ class SeparateModels:
                 header, own = read_archive(Path(folder) / "part")
                 headers.append(header)
                 tensors |= {f"{j}.{name}": value for name, value in own.items()}
-        write_archive(path, {"kind": KIND, "names": self.output_names, "parts": headers}, tensors)
+        header = {"kind": KIND, "names": self.output_names, "parts": headers}
+        write_archive(path, header | {"version": max(map(version_of, headers))}, tensors)
 
 
 def restore(header: dict[str, Any], tensors: dict[str, Tensor], part: Callable[..., Any]) -> Any:

@@ -321,12 +321,19 @@ class DualResponse:
         if not choice.is_feasible:
             warn(f"No decision meets the goal's limits: {solution.message}", StudyWarning)
         elif ambiguity is None:
-            space = coding(self._space).decisions if self.route == "two_models" else self._space
-            outcomes = self._estimate(d)[str(goal.output)]
-            warn_if_beyond_runs(
-                self._route.observations, space, self._environment, d, goal, outcomes
-            )
+            self._check_evidence(goal, d)
         return solution
+
+    def _check_evidence(self, goal: Goal, d: Tensor) -> None:
+        """Warn if the answer d is decided where no run lies."""
+        space = coding(self._space).decisions if self.route == "two_models" else self._space
+        environment = self._environment
+        if self.route == "regression":
+            # That route is the user's statement that the output is linear in the environment.
+            average = environment.weights @ environment.values
+            environment = replace(environment, values=0 * environment.values + average)
+        outcomes = self._estimate(d)[str(goal.output)]
+        warn_if_beyond_runs(self._route.observations, space, environment, d, goal, outcomes)
 
     @retry_on_oom
     @grad_mode(False)

@@ -56,7 +56,8 @@ class TrainableKriging(BoTorchKriging):
         diagnostics.check_trend(data)
         if differentiable:
             check_differentiable(data)
-        state, converged = estimate(data, seed, n_starts, link_obstacle(data, differentiable))
+        obstacle = link_obstacle(data, differentiable)
+        state, converged = estimate(data, seed, n_starts, obstacle, self._data.range_link)
         if differentiable and state.data.is_scored.any():
             raise InputError("differentiable=True takes a link only for outputs without noise.")
         if options.user_kernel:

@@ -47,16 +47,25 @@ class LatentPrediction(Prediction):
         lower, upper = (self._link.inverse(self._latent[0] + offset) for offset in (down, up))
         return self._outputs.shaped(lower), self._outputs.shaped(upper)
 
-    def _textbook_ends(self, tail: float) -> tuple[Tensor, Tensor]:
+    def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
         half_width = -NormalDist().inv_cdf(tail) * self._latent[1].sqrt()
         return self._ends_at(-half_width, half_width)
+
+    def _textbook_ends(self, tail: float) -> tuple[Tensor, Tensor]:
+        ends = torch.stack(super()._textbook_ends(tail))
+        lower, upper = self._outputs.shaped(self._link.clamp(self._with_outputs(ends)))
+        return lower, upper
+
+    def _with_outputs(self, values: Tensor) -> Tensor:
+        """Values that are shaped like y, with a last dimension for the outputs."""
+        return values[..., None] if self._outputs.flat else values
 
     def _run_ends(self, ends: Tensor, z: float, tail: float | None) -> tuple[Tensor, Tensor]:
         run_ends, link = super()._run_ends(ends, z, tail), self._link
         if not isinstance(link, RangeLink):
             return run_ends
         parts = torch.stack([*run_ends, self.mean, self.variance + self.noise_variance])
-        lower, upper, mean, variance = parts[..., None] if self._outputs.flat else parts
+        lower, upper, mean, variance = self._with_outputs(parts)
         both = link.clamp(torch.stack([lower, upper]))
         tails = as_float64([NormalDist().cdf(-z), NormalDist().cdf(z)], mean.device)
         whole = discrete_quantiles(link, mean, variance, tails.view(2, *[1] * mean.ndim))
