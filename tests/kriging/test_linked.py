@@ -1,7 +1,9 @@
 """Multi-fidelity Kriging and co-Kriging, against dense formulas and known functions."""
 
 import copy
+import json
 import pickle
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,11 +14,14 @@ from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.acquisition.objective import LinearMCObjective
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import norm, qmc
+from scipy.linalg import null_space
+from scipy.stats import multivariate_normal, norm, qmc
 
 import torchdase as td
 from tests.support import close
 from torchdase.errors import InputError, NotFittedError
+from torchdase.kriging.linked.couplings import Candidates, Coupling
+from torchdase.kriging.linked.estimation import Parents, Regression
 
 NEW = np.random.default_rng(1).random((200, 2))
 
@@ -49,37 +54,138 @@ def two_outputs(missing=True, **options):
     return td.CoKriging(X, Y, **options).fit()
 
 
-def test_the_joint_posterior_is_the_textbook_one():
-    model, X = two_outputs(correlation="matern32", noisy=False), design(28)
-    table = model.summary().to_frame()
-    rho = table.loc["slope on a", "b"]
+def matern32(coupling, A, B):
+    t = 3**0.5 * np.linalg.norm((A[:, None] - B) / np.exp(coupling.parameters), axis=-1)
+    return coupling.variance * (1 + t) * np.exp(-t)
 
-    def process(name, A, B):
-        lengths = table.loc[["lengthscale x1", "lengthscale x2"], name].to_numpy(float)
-        t = 3**0.5 * np.linalg.norm((A[:, None] - B) / lengths, axis=-1)
-        return table.loc["process variance", name] * (1 + t) * np.exp(-t)
+
+def textbook(parent, child, runs, y, new):
+    """One candidate's mean and covariance. `runs` and `new` are the child's and parent's points."""
+    rho = sum(child.slopes)
 
     def covariance(b, a, other_b, other_a):
-        own = rho**2 * process("a", b, other_b) + process("b", b, other_b)
+        of_child = rho**2 * matern32(parent, b, other_b) + matern32(child, b, other_b)
         return np.block(
             [
-                [own, rho * process("a", b, other_a)],
-                [rho * process("a", a, other_b), process("a", a, other_a)],
+                [of_child, rho * matern32(parent, b, other_a)],
+                [rho * matern32(parent, a, other_b), matern32(parent, a, other_a)],
             ]
         )
 
-    runs, new, y = (X[18:], X), (NEW[:3], NEW[:3]), np.r_[fine(X[18:]), cheap(X)]
-    F, f = np.eye(2).repeat([10, 28], 0), np.eye(2).repeat(3, 0)
+    F, f = (np.eye(2).repeat([*map(len, points)], 0) for points in (runs, new))
     system = np.block([[covariance(*runs, *runs), F], [F.T, np.zeros((2, 2))]])
     right = np.hstack([covariance(*new, *runs), f])
     weights = np.linalg.solve(system, right.T).T
-    found = model.posterior(torch.tensor(NEW[:3]))
-    close(found.mean.T.ravel(), weights[:, :38] @ y, atol=1e-6)
-    close(
-        found.distribution.covariance_matrix, covariance(*new, *new) - weights @ right.T, atol=1e-6
+    return weights[:, :-2] @ y, covariance(*new, *new) - weights @ right.T
+
+
+def test_the_joint_posterior_is_the_mixture_of_the_textbook_ones():
+    X = design(28)
+    Y = pd.DataFrame({"b": np.where(np.arange(28) < 22, np.nan, fine(X)), "a": cheap(X)})
+    model = td.CoKriging(X, Y, correlation="matern32", noisy=False).fit()
+    parent, *children = model._couplings
+    assert len(children) > 1
+    unit, new = ((points - X.min(0)) / np.ptp(X, axis=0) for points in (X, NEW[:3]))
+    outputs = fine(X[22:]), cheap(X)
+    y = np.concatenate([(values - values.mean()) / values.std(ddof=1) for values in outputs])
+    offset = np.repeat([values.mean() for values in outputs], 3)
+    scale = np.repeat([values.std(ddof=1) for values in outputs], 3)
+    mean, second_moment = 0, 0
+    for child in children:
+        centre, spread = textbook(parent, child, (unit[22:], unit), y, (new, new))
+        mean += child.weight * centre
+        second_moment += child.weight * (spread + np.outer(centre, centre))
+    covariance = (second_moment - np.outer(mean, mean)) * np.outer(scale, scale)
+    posterior = model.posterior(torch.tensor(NEW[:3]))
+    close(posterior.mean.T.ravel(), offset + scale * mean, atol=1e-6)
+    close(posterior.distribution.covariance_matrix, covariance, atol=1e-6)
+    close(model.predict(NEW[:3]).mean, posterior.mean, atol=1e-6)
+    close(model.predict(NEW[:3]).variance, posterior.variance, atol=1e-6)
+    close(model["b"].mean(torch.tensor(NEW[:3]))[:, 0], posterior.mean[:, 0], atol=1e-6)
+
+
+def test_a_coupling_s_likelihood_is_that_of_all_runs_over_that_of_its_parent_s():
+    A, B = design(30), design(8, 1)
+    model = two_levels(correlation="matern32", noisy=False)
+    parent, *children = model._couplings
+    runs = model._state.runs
+    unit, y = runs.cube(runs.X).numpy(), runs.y.numpy()
+    is_fine = runs.task.numpy() == 1
+
+    def restricted(K, F, y):
+        contrasts = null_space(F.T)
+        density = multivariate_normal(cov=contrasts.T @ K @ contrasts, allow_singular=True)
+        constants = len(contrasts.T) * np.log(2 * np.pi) - np.linalg.slogdet(F.T @ F)[1]
+        return density.logpdf(contrasts.T @ y) + constants / 2
+
+    of_parent = restricted(
+        matern32(parent, unit[: len(A)], unit[: len(A)]), np.ones((len(A), 1)), y[: len(A)]
     )
-    close(model.predict(NEW[:3]).variance, found.variance, atol=1e-6)
-    close(rho, 2, rtol=0.05)
+    expected = []
+    for child in children:
+        loading = np.where(is_fine, child.slopes[0], 1)
+        K = np.outer(loading, loading) * matern32(parent, unit, unit)
+        K[-len(B) :, -len(B) :] += matern32(child, unit[is_fine], unit[is_fine])
+        expected.append(restricted(K, np.c_[~is_fine, is_fine] * 1.0, y) - of_parent)
+    parents = Parents.at(runs.only([1]).X, [0], model._fitter.state(runs, [0], [parent]))
+    regression = Regression(1, runs.only([1]), parents, seed=0, n_starts=1)
+    close(regression.log_likelihoods(children), expected, atol=1e-3)
+
+
+def test_a_sample_of_the_candidates_keeps_each_coupling_s_weight():
+    shares = [0.6, 0.3, 0.1]
+    couplings = [
+        Coupling(task, [], [], "gaussian", [0.0], 1.0, 0.0, share)
+        for task in range(8)
+        for share in shares
+    ]
+    _, choice, weights = Candidates.of(couplings, 64)
+    assert len(weights) <= 64
+    close(np.bincount(choice.ravel(), weights.repeat(8)), shares * 8, atol=1 / 64)
+
+
+def test_six_fine_runs_learn_from_a_cheap_level_that_is_only_roughly_right():
+    def bowl(X, stretch=1.0):
+        return (stretch * (X[:, 0] - 0.45)) ** 2 + 1.5 * (X[:, 1] - 0.55) ** 2
+
+    errors = []
+    for seed in range(10):
+        A, B = design(20, seed), design(6, seed + 50)
+        rough = bowl(A, 0.6) + 0.7 * (A[:, 0] - 0.5) * (A[:, 1] - 0.5)
+        model = td.MultiFidelityKriging([A, B], [rough, bowl(B)]).fit()
+        errors.append([error(model, bowl), error(td.Kriging(B, bowl(B)).fit(), bowl)])
+    assert np.divide(*np.mean(errors, 0)) < 0.5
+
+
+def test_intervals_cover_with_five_fine_runs():
+    def wave(X):
+        return (6 * X[:, 0] - 2) ** 2 * np.sin(12 * X[:, 0] - 4)
+
+    inside = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        B = qmc.LatinHypercube(1, rng=rng).random(5)
+        A = np.vstack([qmc.LatinHypercube(1, rng=rng).random(7), B])
+        model = td.MultiFidelityKriging([A, B], [wave(A) / 2 + 10 * A[:, 0], wave(B)]).fit()
+        lower, upper = (end.numpy() for end in model.predict(NEW[:, :1]).interval(0.9))
+        inside.append(np.mean((lower < wave(NEW)) & (wave(NEW) < upper)))
+    assert np.mean(inside) > 0.85
+
+
+def test_a_useless_middle_level_does_not_cut_off_the_cheap_one():
+    A, M, B = design(30), design(15, 2), design(8, 1)
+    y = [cheap(A), np.cos(9 * M[:, 1] - 4 * M[:, 0]), fine(B)]
+    model = td.MultiFidelityKriging([A, M, B], y).fit()
+    assert error(model) < 1.2 * error(two_levels())
+    assert model.summary().to_frame().loc["weight of coupling to level 0", "level 2"] > 0.95
+
+
+def test_a_stored_model_with_several_couplings_predicts_as_it_did():
+    folder = Path(__file__).parents[1] / "fixtures" / "weighted-couplings"
+    expected = json.loads((folder / "predictions.json").read_text())
+    prediction = td.load(folder / "multi_fidelity.safetensors").predict(expected["X"])
+    close(prediction.mean, expected["mean"], 1e-6)
+    close(prediction.variance, expected["variance"], 1e-5)
 
 
 @pytest.mark.parametrize("nested", [True, False])
@@ -107,7 +213,7 @@ def test_a_useless_level_is_ignored_and_that_is_said():
     A, B = design(40), design(15, 1)
     model = td.MultiFidelityKriging([A, B], [np.cos(9 * A[:, 1] - 4 * A[:, 0]), fine(B)]).fit()
     assert error(model) <= 1.1 * error(td.Kriging(B, fine(B)).fit())
-    assert "No link was found for level 1" in str(model.summary())
+    assert "No coupling was found for level 1" in str(model.summary())
 
 
 @pytest.mark.parametrize("replications", [1, 5])
@@ -126,6 +232,9 @@ def test_noisy_levels_are_smoothed(replications):
 def test_a_missing_output_is_learnt_from_the_other():
     model, X = two_outputs(), design(28)[18:]
     assert error(model, column=0) < 0.2 * error(td.Kriging(X, fine(X)).fit())
+    table = model.summary().to_frame()
+    close(table.loc["slope on a", "b"], 2, rtol=0.05)
+    close(table.loc["weight of coupling to a", "b"], 1, atol=0.01)
     true = np.corrcoef(cheap(design(28)), fine(design(28)))
     close(model.output_correlation(), true, atol=0.01)
     with pytest.raises(InputError, match=r"model\['b'\]"):

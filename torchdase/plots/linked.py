@@ -22,17 +22,18 @@ _MOST_RUNS = 50
 def _fidelities(model: MultiFidelityKriging, axes: Axes, **options: Any) -> None:
     """Along a single input, the lower levels are drawn too."""
     picture(model.snapshot(), axes, **options)
-    own, output = model.snapshot().observations, options.get("output") or model.output_names[0]
+    inputs = model.snapshot().observations.inputs
+    output = options.get("output") or model.output_names[0]
     if (
-        len(model.input_names) > 1
-        or own.inputs.words[0]
+        len(inputs.names) > 1
+        or inputs.words[0]
         or options.get("kind", "prediction") != "prediction"
     ):
         return
     for index in range(model.num_levels - 1):
         level, colour = model.level(index), COLOURS[2 + index % 4]
         x = to_numpy(level.observations.X)[:, 0]
-        grid = (np.geomspace if own.inputs.logs[0] else np.linspace)(x.min(), x.max(), 200)
+        grid = (np.geomspace if inputs.logs[0] else np.linspace)(x.min(), x.max(), 200)
         mean = column_of(level, level.predict(grid[:, None]).mean, output)
         axes.plot(grid, mean, "--", color=colour, label=f"level {index}")
         axes.plot(x, observed_of(level, output), ".", color=colour)
@@ -46,20 +47,22 @@ def _curves(
     if options:
         picture(model.snapshot(), axes, at=at, **options)
         return
-    own = model.snapshot().observations
+    runs = model.snapshot().observations
     for name in at or ():
-        check_choice("A key of at", name, own.inputs.names)
-    middle = own.inputs.frame(np.quantile(to_numpy(own.X), [0.5], axis=0, method="lower"))
-    found = model.predict(middle.assign(**at or {}))
-    mean, lower, upper = (to_numpy(part)[0] for part in (found.mean, *found.interval(0.9)))
+        check_choice("A key of at", name, runs.inputs.names)
+    middle = runs.inputs.frame(np.quantile(to_numpy(runs.X), [0.5], axis=0, method="lower"))
+    prediction = model.predict(middle.assign(**at or {}))
+    mean, lower, upper = (
+        to_numpy(part)[0] for part in (prediction.mean, *prediction.interval(0.9))
+    )
     try:
-        places = np.array(own.outputs.names, dtype=float)
+        places = np.array(runs.outputs.names, dtype=float)
     except ValueError:
         places = np.arange(1.0, len(mean) + 1)
-    runs = axes.plot(
-        places, to_numpy(own.points.means)[:_MOST_RUNS].T, color=GREY, alpha=0.2, linewidth=0.6
+    lines = axes.plot(
+        places, to_numpy(runs.points.means)[:_MOST_RUNS].T, color=GREY, alpha=0.2, linewidth=0.6
     )
-    runs[0].set_label("runs")
+    lines[0].set_label("runs")
     axes.fill_between(
         places, lower, upper, color=BLUE, alpha=0.3, linewidth=0, label="90% interval"
     )

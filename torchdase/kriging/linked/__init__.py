@@ -1,1 +1,1 @@
-"""Kriging of several linked responses: a simulator's fidelities, or its correlated outputs."""
+"""Kriging of several coupled responses: a simulator's fidelities, or its correlated outputs."""

@@ -20,16 +20,20 @@ from torchdase.space.space import SpaceLike, coding, space_of
 KIND = "multi_fidelity"
 
 
-def chains(levels: int, outputs: int) -> dict[int, list[int]]:
-    """The parent of each task, which is numbered level · outputs + output."""
-    return {task: [task - outputs] * (task >= outputs) for task in range(levels * outputs)}
+def lower_levels(levels: int, outputs: int) -> dict[int, list[int]]:
+    """Each task's possible parents: the same output at every lower level.
+
+    A task is numbered level · outputs + output.
+    """
+    return {task: list(range(task % outputs, task, outputs)) for task in range(levels * outputs)}
 
 
 class MultiFidelityKriging(LinkedModel):
-    """Kennedy and O'Hagan's model: each level is ρ times the one below, plus a process of its own.
+    """Kennedy and O'Hagan's model: each level is ρ times a lower one, plus a process of its own.
 
-    It predicts the last level. The levels may have been run at any points. A level that does not
-    help is ignored, and `summary()` says so. It is a BoTorch model.
+    It predicts the last level, as a weighted average over the ways in which the levels may be
+    coupled. The levels may have been run at any points. A level that does not help gets little
+    weight, and `summary()` says so. It is a BoTorch model.
 
     Args:
         X: Each level's inputs (runs, k), from the cheapest to the most faithful. Repeated rows
@@ -61,7 +65,7 @@ class MultiFidelityKriging(LinkedModel):
             )
         device, known = resolve_device(device, *X, *y), space_of(X[0], space)
         # A level of a category may occur only in some of the tables.
-        tables = all(isinstance(own, pd.DataFrame) and set(own) == set(X[0]) for own in X)
+        tables = all(isinstance(table, pd.DataFrame) and set(table) == set(X[0]) for table in X)
         whole = pd.concat(X) if tables else X[0]
         inputs = Inputs.infer(whole, device) if known is None else coding(known).inputs
         last = Rows.read(X[-1], y[-1], device, inputs, name=f"y[{len(y) - 1}]")
@@ -82,7 +86,7 @@ class MultiFidelityKriging(LinkedModel):
         }
 
     def _parents(self) -> Mapping[int, Sequence[int]]:
-        return chains(len(self._given), self.num_outputs)
+        return lower_levels(len(self._given), self.num_outputs)
 
     @property
     def num_levels(self) -> int:

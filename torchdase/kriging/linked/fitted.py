@@ -1,4 +1,4 @@
-"""Some responses of a linked model, as predictions and analyses hold them."""
+"""Some responses of a coupled model, as predictions and analyses hold them."""
 
 from __future__ import annotations
 
@@ -16,10 +16,11 @@ from torchdase._data.observations import Rows, pool
 from torchdase._numerics.derivatives import pointwise_gradient
 from torchdase._numerics.devices import detached, grad_mode, to_numpy
 from torchdase.errors import InputError
-from torchdase.kriging.linked.calibration import Calibration, points_of
+from torchdase.kriging.linked.calibration import ErrorModel
 from torchdase.kriging.linked.fitting import Fitter
+from torchdase.kriging.linked.paths import error_paths
 from torchdase.kriging.linked.runs import Runs
-from torchdase.kriging.linked.state import LinkedState
+from torchdase.kriging.linked.state import CoupledState
 from torchdase.metamodel.drawn import DrawnRefits
 from torchdase.metamodel.error_law import ErrorParts
 from torchdase.metamodel.noise_shape import Residuals
@@ -38,11 +39,12 @@ from torchdase.results import ModelPlot, Prediction, RunNoise, drawn
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Draws are exact at so many points. More follow a rough error better, at a cubic cost.
 _ANCHORS = 300
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _LinkedPrediction(Prediction):
+class _CoupledPrediction(Prediction):
     _errors: Callable[[], ErrorParts]
 
     def _ends(self, tail: float) -> tuple[Tensor, Tensor]:
@@ -54,7 +56,7 @@ class Responses:
     """Predictions of some tasks, in their own units and with the outputs last."""
 
     def __init__(
-        self, fitter: Fitter, state: LinkedState, tasks: Sequence[int], like: Rows
+        self, fitter: Fitter, state: CoupledState, tasks: Sequence[int], like: Rows
     ) -> None:
         """`like` has the names of the inputs and outputs."""
         self.fitter, self.state, self.tasks, self._like = fitter, state, list(tasks), like
@@ -63,8 +65,8 @@ class Responses:
             state.factors  # noqa: B018
 
     @cached_property
-    def calibration(self) -> Calibration:
-        return Calibration(self.fitter, self.state, self.tasks)
+    def error_model(self) -> ErrorModel:
+        return ErrorModel(self.fitter, self.state, self.tasks)
 
     def mean(self, X: Tensor) -> Tensor:
         return self.offset + self.scale * self.state.mean(X, self.tasks).mT
@@ -73,18 +75,17 @@ class Responses:
         return self.scale.square() * self.state.run_variance(X, self.tasks).mT
 
     def errors(self, X: Tensor) -> ErrorParts:
-        return (
-            self.calibration.errors(X.detach()).map(lambda own: own.mT).scaled(self.scale.square())
-        )
+        standardised = self.error_model.errors(X.detach()).map(lambda part: part.mT)
+        return standardised.scaled(self.scale.square())
 
     def predict(self, X: Any, tracked: Runs | None = None) -> Prediction:
         """`tracked` are the same runs inside autograd's graph."""
         outputs, points = self._like.outputs, self._like.inputs.read(X, self.scale.device).clone()
         with grad_mode(torch.is_grad_enabled() and (points.requires_grad or tracked is not None)):
-            state = self.state if tracked is None else LinkedState(tracked, self.state.links)
+            state = self.state if tracked is None else CoupledState(tracked, self.state.couplings)
             mean, variance = state.moments(points, self.tasks).mT
             moments = (self.offset + self.scale * mean, self.scale.square() * variance)
-            return _LinkedPrediction(
+            return _CoupledPrediction(
                 outputs.shaped(moments[0]),
                 outputs.shaped(moments[1]),
                 outputs,
@@ -107,7 +108,7 @@ class FittedLinked(Responses):
     """A `FittedModel` of tasks that were observed at the same points."""
 
     def __init__(
-        self, name: str, fitter: Fitter, state: LinkedState, tasks: Sequence[int], rows: Rows
+        self, name: str, fitter: Fitter, state: CoupledState, tasks: Sequence[int], rows: Rows
     ) -> None:
         super().__init__(fitter, state, tasks, rows := detached(rows))
         self.name, self.observations = name, Observations(rows, pool(rows), rows.inputs)
@@ -123,7 +124,7 @@ class FittedLinked(Responses):
     def plot(self, ax: Axes | None = None, **options: Unpack[ModelPlot]) -> Axes:
         return drawn(self, ax, options)
 
-    def _own(self, values: Tensor) -> Tensor:
+    def _by_output(self, values: Tensor) -> Tensor:
         """(n, m), from a value for each of the state's means."""
         return torch.stack([values[self.state.runs.task == task] for task in self.tasks], -1)
 
@@ -131,9 +132,9 @@ class FittedLinked(Responses):
     @grad_mode(False)
     def _left_out(self) -> tuple[Tensor, Tensor, Tensor]:
         """Errors, their variances, and the noise in those. A point takes all its runs along."""
-        errors, variances = map(self._own, self.state.left_out(points_of(self.state.runs)))
+        errors, variances = map(self._by_output, self.state.left_out())
         square = self.scale.square()
-        return self.scale * errors, square * variances, square * self._own(self.state.noise)
+        return self.scale * errors, square * variances, square * self._by_output(self.state.noise)
 
     def _plain(self, mean: Tensor, variance: Tensor) -> Prediction:
         outputs = self.observations.outputs
@@ -147,9 +148,10 @@ class FittedLinked(Responses):
 
     @grad_mode(False)
     def residuals(self) -> Residuals:
-        own, (_, variances, noise) = self.observations, self._left_out
+        _, variances, noise = self._left_out
         shares = (noise / variances).nan_to_num(0).clamp(0, 1)
-        return Residuals(own, self.mean(own.X), shares, self.run_variance(own.X), False)
+        X = self.observations.X
+        return Residuals(self.observations, self.mean(X), shares, self.run_variance(X), False)
 
     @cached_property
     def smoother(self) -> Smoother:
@@ -179,11 +181,11 @@ class FittedLinked(Responses):
         return self._plain(self.offset + self.scale * mean, self.scale.square() * variance)
 
     def draws(self, count: int, sample: Callable[[int], Tensor], rng: np.random.Generator) -> Draws:
-        width = (len(self.state.runs.y) + _ANCHORS) * len(self.state.links)
+        width = (len(self.state.runs.y) + _ANCHORS) * len(self.state.tasks)
         if count == 0:
             return Draws(0, lambda X: self.mean(X)[None], width)
         anchors = sample(max(50, _ANCHORS // len(self.tasks)))
-        paths = self.state.error_paths(count, anchors, self.tasks, rng)
+        paths = error_paths(self.error_model.doubtful, count, anchors, self.tasks, rng)
         # They spread as far as the intervals do, on average.
         reach = self.errors(anchors).offsets(0.05)[1] / NormalDist().inv_cdf(0.95)
         drawn = paths(anchors).square().mean((0, 2))

@@ -7,8 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
-import numpy as np
-import pandas as pd
 import torch
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
@@ -25,11 +23,12 @@ from torchdase._numerics.streams import resolve_seed
 from torchdase.errors import InputError, NotFittedError, check_count, check_flag
 from torchdase.kriging.correlations import FAMILIES
 from torchdase.kriging.fitting.multistart import N_STARTS
-from torchdase.kriging.linked.calibration import points_of
+from torchdase.kriging.linked.couplings import Coupling
 from torchdase.kriging.linked.fitted import FittedLinked, Responses
 from torchdase.kriging.linked.fitting import Fitter
 from torchdase.kriging.linked.runs import Runs
-from torchdase.kriging.linked.state import Link, LinkedState
+from torchdase.kriging.linked.state import CoupledState
+from torchdase.kriging.linked.summary import summarize
 from torchdase.kriging.options import read_families
 from torchdase.metamodel.spaces import range_of
 from torchdase.results import ModelPlot, Prediction, Summary, drawn
@@ -47,10 +46,11 @@ class LinkedModel(Model):
     def _start(self, given: Sequence[Rows], correlation: Any, noisy: bool | None) -> None:
         if any(rows.y.ndim > 2 for rows in given):
             raise InputError(f"{type(self).__name__} takes data without batch dimensions.")
-        families = [own.name for own in read_families(correlation, 1, given[0].y.device)]
+        families = [family.name for family in read_families(correlation, 1, given[0].y.device)]
         if "power_exponential" in families or not set(families) <= set(FAMILIES):
             raise InputError("correlation must name built-in families, but for power_exponential.")
-        self._given, self._links = _over_all_runs(given), list[Link]()
+        self._given = _over_all_runs(given)
+        self._couplings: list[Coupling] = []
         self._fitter = Fitter(self._parents(), families, check_flag("noisy", noisy), 0)
         self._views: dict[Any, Any] = {}
         self._runs()
@@ -81,10 +81,10 @@ class LinkedModel(Model):
         return self._views[key]
 
     @property
-    def _state(self) -> LinkedState:
-        if not self._links:
+    def _state(self) -> CoupledState:
+        if not self._couplings:
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet; call .fit().")
-        return self._kept("state", lambda: LinkedState(detached(self._runs()), self._links))
+        return self._kept("state", lambda: CoupledState(detached(self._runs()), self._couplings))
 
     def _view(self, tasks: Sequence[int], rows: Rows) -> FittedLinked:
         name = type(self).__name__
@@ -102,16 +102,17 @@ class LinkedModel(Model):
         """Estimate the parameters, from `n_starts` starts in each family."""
         starts = check_count("n_starts", n_starts)
         self._fitter = replace(self._fitter, seed=resolve_seed(seed), n_starts=starts)
-        links = self._fitter.fit(self._runs(), list(self._fitter.parents)).links
-        self._links, self._views = list(links), {}
+        state = self._fitter.fit(self._runs(), list(self._fitter.parents))
+        self._couplings = list(state.couplings)
+        self._views = {}
         return self
 
     @retry_on_oom
     def predict(self, X: Any) -> Prediction:
         """The predictor and its variance at points (..., a, k), shaped like y.
 
-        Autograd records if X or the runs require gradients. The first interval takes about ten
-        fits' time, for its cross-validation.
+        Autograd records if X or the runs require gradients. The first interval takes about
+        twenty fits' time, for its cross-validation.
         """
         return self._responses().predict(X, self._tracked())
 
@@ -131,31 +132,35 @@ class LinkedModel(Model):
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
     ) -> Any:
-        """BoTorch's joint normal distribution of the outputs at points (..., q, k)."""
-        own, tracked = self._responses(), self._tracked()
-        chosen = list(range(len(own.tasks)) if output_indices is None else output_indices)
-        tasks, scale = [own.tasks[j] for j in chosen], own.scale[chosen]
-        state = own.state if tracked is None else LinkedState(tracked, self._links)
+        """BoTorch's joint normal distribution of the outputs at points (..., q, k).
+
+        It has the mean and the covariance of the candidate models' mixture.
+        """
+        responses, tracked = self._responses(), self._tracked()
+        chosen = list(range(self.num_outputs) if output_indices is None else output_indices)
+        tasks = [responses.tasks[j] for j in chosen]
+        scale = responses.scale[chosen]
+        state = responses.state if tracked is None else CoupledState(tracked, self._couplings)
         X = self._given[0].inputs.read(X, self.device)
         mean, covariance = state.joint(X, tasks)
-        mean = own.offset[chosen] + scale * mean.mT
+        mean = responses.offset[chosen] + scale * mean.mT
         # Rounding errors are in proportion to the prior variance, which may be far larger.
-        noise = 1e3 * linalg.EPSILON * state.loadings[:, tasks].square().sum(0) * scale.square()
+        noise = 1e3 * linalg.EPSILON * state.prior_variances[tasks] * scale.square()
         if isinstance(observation_noise, Tensor):
             noise = noise + observation_noise.to(mean)
         elif observation_noise:
-            noise = noise + own.run_variance(X)[..., chosen]
+            noise = noise + responses.run_variance(X)[..., chosen]
         sizes = scale.repeat_interleave(X.shape[-2])
         covariance = sizes[:, None] * (covariance + covariance.mT) / 2 * sizes
         covariance = to_linear_operator(
             covariance + noise.expand_as(mean).mT.flatten(-2).diag_embed()
         )
-        found = GPyTorchPosterior(
+        posterior = GPyTorchPosterior(
             MultivariateNormal(mean[..., 0], covariance)
             if len(tasks) == 1
             else MultitaskMultivariateNormal(mean, covariance, interleaved=False)
         )
-        return found if posterior_transform is None else posterior_transform(found)
+        return posterior if posterior_transform is None else posterior_transform(posterior)
 
     @property
     def num_outputs(self) -> int:
@@ -188,34 +193,15 @@ class LinkedModel(Model):
         return self.__dict__ | {"_views": {}}
 
     def summary(self) -> Summary:
-        """Each response's parameters and leave-one-out accuracy, as a printable table."""
-        state, labels = self._state, list(self._tasks())
-        runs, columns = state.runs, {}
-        scale, factor = to_numpy(runs.scale), to_numpy(runs.cube.factor)[0]
-        errors, task = to_numpy(state.left_out(points_of(runs))[0]), to_numpy(runs.task)
-        features = runs.cube.inputs.feature_names
-        for link in sorted(state.links):
-            size, own = scale[link.task], task == link.task
-            slopes = zip(link.parents, link.slopes, strict=True)
-            with np.errstate(divide="ignore"):
-                lengths = zip(features, np.exp(link.parameters) / factor, strict=True)
-            columns[labels[link.task]] = {
-                "points": own.sum(),
-                "correlation": link.family,
-                **{f"lengthscale {name}": value for name, value in lengths},
-                "process variance": link.variance * size**2,
-                "noise variance": float(state.run_variance(runs.X, [link.task]).mean()) * size**2,
-                "leave-one-out RMSE": size * np.sqrt((errors[own] ** 2).mean()),
-                **{f"slope on {labels[t]}": slope * size / scale[t] for t, slope in slopes},
-            }
-        table = pd.DataFrame(columns).astype(object)
-        alone = [
-            labels[own.task]
-            for own in state.links
-            if self._fitter.parents[own.task] and not own.parents
-        ]
-        note = f". No link was found for {', '.join(alone)}" * bool(alone)
-        return Summary(f"{type(self).__name__}{note}", table.where(table.notna(), ""))
+        """Each response's parameters and leave-one-out accuracy, as a printable table.
+
+        "weight of coupling to" another response is the weight of all candidates in which that is a
+        parent, and "slope on" it is averaged over all candidates. The correlation, lengthscales
+        and process variance are those of the likeliest.
+        """
+        return summarize(
+            type(self).__name__, self._state, list(self._tasks()), self._fitter.parents
+        )
 
     def plot(self, ax: Axes | None = None, **options: Unpack[ModelPlot]) -> Axes:
         """As `Kriging.plot`."""
@@ -223,21 +209,20 @@ class LinkedModel(Model):
 
     def save(self, path: PathLike) -> None:
         """Write the runs and the parameters to one file, for `torchdase.load`."""
-        parts, fitter = [rows.stored() for rows in self._given], self._fitter
-        header = {
-            "kind": self._kind,
-            "rows": [own for own, _ in parts],
-            "links": [link._asdict() for link in self._state.links],
-            **{name: getattr(fitter, name) for name in ("families", "noisy", "seed", "n_starts")},
-        }
-        tensors = {
-            f"{i}.{name}": own for i, (_, part) in enumerate(parts) for name, own in part.items()
-        }
+        header: dict[str, Any] = {"kind": self._kind, "rows": []}
+        header["couplings"] = [coupling._asdict() for coupling in self._state.couplings]
+        for name in ("families", "noisy", "seed", "n_starts"):
+            header[name] = getattr(self._fitter, name)
+        tensors = {}
+        for index, rows in enumerate(self._given):
+            description, arrays = rows.stored()
+            header["rows"].append(description)
+            tensors |= {f"{index}.{name}": array for name, array in arrays.items()}
         write_archive(path, header, tensors)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{len(rows.y)} of {label}" for label, rows in self._tasks().items())
-        return f"{type(self).__name__}({sizes}, {'fitted' if self._links else 'not fitted'})"
+        return f"{type(self).__name__}({sizes}, {'fitted' if self._couplings else 'not fitted'})"
 
 
 def _over_all_runs(given: Sequence[Rows]) -> list[Rows]:
@@ -253,10 +238,16 @@ def restore(
     tensors: dict[str, Tensor],
     device: torch.device,
 ) -> Any:
+    """The model that `save` wrote as this header and these tensors."""
     model = kind.__new__(kind)
     Model.__init__(model)
-    given = (Rows.restored(own, group(tensors, f"{i}.")) for i, own in enumerate(header["rows"]))
+    given = [
+        Rows.restored(description, group(tensors, f"{index}."))
+        for index, description in enumerate(header["rows"])
+    ]
     model._start([on_device(rows, device) for rows in given], header["families"], header["noisy"])
     model._fitter = replace(model._fitter, seed=header["seed"], n_starts=header["n_starts"])
-    model._links = [Link(**own) for own in header["links"]]
+    # Older files have `links`: one coupling for each response, without a weight.
+    stored = header["couplings"] if "couplings" in header else header["links"]
+    model._couplings = [Coupling(**fields) for fields in stored]
     return model

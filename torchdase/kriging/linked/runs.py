@@ -6,10 +6,13 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchdase._data.arrays import distinct_rows
 from torchdase._data.observations import Rows, borrow_variances, pool
+from torchdase._numerics.devices import to_numpy
 from torchdase.errors import InputError
 from torchdase.kriging.scaling import UnitCube
 
@@ -21,6 +24,8 @@ _LIFT = 0.35
 
 @dataclass(frozen=True, eq=False)
 class Runs:
+    """The N means of all responses, each with its point and its task."""
+
     cube: UnitCube
     offset: Tensor  # (tasks,): what standardises each, like the next
     scale: Tensor
@@ -34,41 +39,49 @@ class Runs:
     def of(cls, tasks: Sequence[Rows], labels: Sequence[str]) -> Runs:
         """Each of `tasks` has one output."""
         pooled = [*map(pool, tasks)]
-        for own, label in zip(pooled, labels, strict=True):
-            if len(own.counts) < LEAST_POINTS:
+        for points, label in zip(pooled, labels, strict=True):
+            if len(points.counts) < LEAST_POINTS:
                 raise InputError(
-                    f"{label} needs {LEAST_POINTS} distinct points, not {len(own.counts)}."
+                    f"{label} needs {LEAST_POINTS} distinct points, not {len(points.counts)}."
                 )
-        X = torch.cat([own.X for own in pooled])
+        X = torch.cat([points.X for points in pooled])
         if len(X) > MAX_POINTS:
             raise InputError(
                 f"That is {len(X):,} means in all, and at most {MAX_POINTS:,} are taken."
             )
-        cube, means = UnitCube.around(tasks[0].inputs, X), [own.means[:, 0] for own in pooled]
-        offset = torch.stack([own.detach().mean() for own in means])
-        scale = torch.stack([own.detach().std() for own in means])
+        cube = UnitCube.around(tasks[0].inputs, X)
+        means = [points.means[:, 0] for points in pooled]
+        offset = torch.stack([values.detach().mean() for values in means])
+        scale = torch.stack([values.detach().std() for values in means])
         scale = scale.where(scale > 1e-14 * offset.abs(), offset.abs() + 1)
-        task = torch.cat([torch.full_like(own, t, dtype=torch.long) for t, own in enumerate(means)])
-        variances = (
-            torch.cat([own.run_variances[:, 0] for own in pooled]).detach() / scale[task] ** 2
-        )
-        y, counts = (
-            (torch.cat(means) - offset[task]) / scale[task],
-            torch.cat([o.counts for o in pooled]),
-        )
+        task = torch.cat([torch.full_like(y, j, dtype=torch.long) for j, y in enumerate(means)])
+        y = (torch.cat(means) - offset[task]) / scale[task]
+        counts = torch.cat([points.counts for points in pooled])
+        variances = torch.cat([points.run_variances[:, 0] for points in pooled]).detach()
+        variances = variances / scale[task] ** 2
         raw = cls(cube, offset, scale, X, task, y, counts, variances.where(variances > 1e-20, 0))
-        smooth = [raw._pooled(t, own.X.detach(), own.counts - 1) for t, own in enumerate(pooled)]
-        return replace(raw, run_variances=torch.cat(smooth))
+        smoothed = [
+            raw._pooled(j, points.X.detach(), points.counts - 1) for j, points in enumerate(pooled)
+        ]
+        return replace(raw, run_variances=torch.cat(smoothed))
 
     def _pooled(self, task: int, X: Tensor, freedom: Tensor) -> Tensor:
-        own = self.only([task])
-        if not own.run_variances.any():
+        """(..., a): the task's run variances near points X, weighted by their `freedom` too."""
+        runs = self.only([task])
+        if not runs.run_variances.any():
             return X.new_zeros(X.shape[:-1])
-        near, known = (
-            torch.nn.functional.pad(self.cube(part), (0, 1), value=up)
-            for part, up in ((X, _LIFT), (own.X.detach(), 0.0))
-        )
-        return borrow_variances(near, known, own.run_variances[:, None], freedom)[..., 0]
+        lifted = torch.nn.functional.pad(self.cube(X), (0, 1), value=_LIFT)
+        known = torch.nn.functional.pad(self.cube(runs.X.detach()), (0, 1))
+        return borrow_variances(lifted, known, runs.run_variances[:, None], freedom)[..., 0]
+
+    @property
+    def noise(self) -> Tensor:
+        """(N,): the variance of each mean, as far as replications show it."""
+        return self.run_variances / self.counts
+
+    def point_numbers(self) -> np.ndarray:
+        """(N,): for each mean, the number of its distinct point."""
+        return distinct_rows(to_numpy(self.X))[1]
 
     def run_variance(self, task: int, X: Tensor) -> Tensor:
         """(..., a): what the replications show of a run at these points."""
@@ -91,6 +104,6 @@ class Runs:
             "run_variances": self.run_variance(task, X),
         }
         joined: dict[str, Any] = {
-            name: torch.cat([getattr(self, name), own]) for name, own in new.items()
+            name: torch.cat([getattr(self, name), part]) for name, part in new.items()
         }
         return replace(self, **joined)

@@ -42,6 +42,10 @@ _LARGER, _SHARE = 1.5, 0.15
 _CANDIDATES = 600
 # A cheap run this near to another tells nothing new.
 _NEAR = 1e-4
+# Nothing follows the budget's last run, so it explores with only this share of the uncertainty.
+_FINAL_EXPLORATION = 0.2
+# A point that likely breaks a limit loses this much merit, which puts it below all others.
+_INFEASIBLE = 1e6
 
 
 def _has_model(view: Context) -> bool:
@@ -72,12 +76,14 @@ class Search:
         top = self._in_last_runs()
         reserve = answer.confirmation_size(top, self.options.confirmation)
         if top.remaining <= reserve:
-            found = answer.confirm(top, reserve, lambda: self.estimates().best_point())
-            if not isinstance(found, Proposal):
-                return found or Stop(BUDGET_SPENT)
-            return replace(found, X=self.levels.at(self.context.space, found.X, self.last))
+            confirming = answer.confirm(top, reserve, lambda: self.estimates().best_point())
+            if not isinstance(confirming, Proposal):
+                return confirming or Stop(BUDGET_SPENT)
+            return replace(
+                confirming, X=self.levels.at(self.context.space, confirming.X, self.last)
+            )
         room = self.context.remaining - reserve * self.costs[-1]
-        return self._initial(count, room) or self._by_worth(count, room)
+        return self._initial(count, room) or self._by_value(count, room)
 
     def _initial(self, count: int, room: float) -> Proposal | Stop | None:
         """The cheapest level fills the space. Each other starts from points of the one below."""
@@ -96,8 +102,8 @@ class Search:
             if size < 1:
                 continue
             nested = level and not len(taken) and _has_model(self.views[level - 1])
-            if nested and level == 1 and (found := self._scout(count, room)):
-                return found
+            if nested and level == 1 and (scouting := self._scout(count, room)):
+                return scouting
             X = (
                 self._from_below(level, size, start)
                 if nested
@@ -121,8 +127,8 @@ class Search:
             return None
         alone = copy.copy(self)
         alone.views, alone.costs, alone.last = self.views[:1], self.costs[:1], 0
-        found = alone._by_worth(count, math.inf)
-        return found if isinstance(found, Proposal) else None
+        proposal = alone._by_value(count, math.inf)
+        return proposal if isinstance(proposal, Proposal) else None
 
     def _first_size(self, level: int) -> int:
         k, cost = len(self.top.space), self.costs[level]
@@ -144,7 +150,7 @@ class Search:
         X = np.vstack([start, data.X[picks[data.allowed[picks]]]])
         return X[distinct_rows(X)[0]][:size]
 
-    def _by_worth(self, count: int, room: float) -> Proposal | Stop:
+    def _by_value(self, count: int, room: float) -> Proposal | Stop:
         model, region = FidelityModel(self.views), self.top.region
         picks: list[tuple[np.ndarray, int]] = []
         taken = [region.encode(view.history.X) for view in self.views]
@@ -154,13 +160,13 @@ class Search:
         costs = self.costs * repeats
         for _ in range(math.ceil(count / repeats)):
             # A cheap run is of use only if one of the last level can follow it.
-            open_levels = [j for j, own in enumerate(costs[:-1]) if own + costs[-1] <= room + 1e-9]
+            open_levels = np.flatnonzero(costs[:-1] + costs[-1] <= room + 1e-9).tolist()
             if picks and costs[-1] > room + 1e-9:
                 break
-            found = self._best(model, taken, [*open_levels, self.last], room < 2 * costs[-1])
-            if found is None:
+            pick = self._best(model, taken, [*open_levels, self.last], room < 2 * costs[-1])
+            if pick is None:
                 break
-            z, level = found
+            z, level = pick
             picks.append((exact_points(self.views[level], z[None])[0], level))
             taken[level], room = np.vstack([taken[level], z]), room - costs[level]
             model.believe(self.searcher.tensor(z[None]), level)
@@ -181,29 +187,39 @@ class Search:
     def _best(
         self, model: FidelityModel, taken: list[np.ndarray], levels: list[int], is_final: bool
     ) -> tuple[np.ndarray, int] | None:
-        searcher, known = self.searcher, np.vstack(taken)
-        known = known[self.top.region.allows(self.top.region.decode(known), rounded=True)]
+        """The point and the level with the greatest value for its cost, if any has a value."""
+        searcher, region = self.searcher, self.top.region
 
         def merit(z: Tensor) -> Tensor:
-            mean, _, feasibility = model.outlook(z, self.last)
-            return torch.where(feasibility > math.log(0.5), -mean, feasibility - 1e6)
+            """Minus the predicted objective where the limits are likely met; far less elsewhere."""
+            mean, _, log_feasibility = model.preposterior(z, self.last)
+            return torch.where(
+                log_feasibility > math.log(0.5), -mean, log_feasibility - _INFEASIBLE
+            )
 
+        known = np.vstack(taken)
+        known = known[region.allows(region.decode(known), rounded=True)]
         leaders = known[np.argsort(-searcher.values(merit, known))[:3]]
         near = np.vstack([leaders, searcher.candidates(leaders, _CANDIDATES)])
         near = np.vstack([near, searcher.climb(merit, near, searcher.values(merit, near))])
         merits = searcher.values(merit, near)
-        made = searcher.values(merit, taken[-1]).max()
-        pool, found = np.vstack([near[[merits.argmax()]], near]), []
+        starts = np.vstack([near[[merits.argmax()]], near])
+        # A run of the last level must beat the best such run; a cheaper one, the best prediction.
+        best_run = searcher.values(merit, taken[-1]).max()
+        choices = []
         for level in levels:
-            incumbent = made if level == self.last else merits.max()
-            worth = partial(self._worth, model, level, incumbent, taken[level], is_final)
-            z = np.vstack([pool, searcher.climb(worth, pool, searcher.values(worth, pool))])
-            values = searcher.values(worth, z) - math.log(self.costs[level])
-            found.append((values.max(), z[values.argmax()], level))
-        value, z, level = max(found, key=lambda own: own[0])
+            incumbent = best_run if level == self.last else merits.max()
+            log_value = partial(
+                self._log_value_of_run, model, level, incumbent, taken[level], is_final
+            )
+            climbed = searcher.climb(log_value, starts, searcher.values(log_value, starts))
+            z = np.vstack([starts, climbed])
+            per_cost = searcher.values(log_value, z) - math.log(self.costs[level])
+            choices.append((per_cost.max(), z[per_cost.argmax()], level))
+        value, z, level = max(choices, key=lambda choice: choice[0])
         return (z, level) if value > -np.inf else None
 
-    def _worth(
+    def _log_value_of_run(
         self,
         model: FidelityModel,
         level: int,
@@ -212,14 +228,16 @@ class Search:
         is_final: bool,
         z: Tensor,
     ) -> Tensor:
-        """Its logarithm. Without a feasible incumbent, it is that of being feasible."""
-        mean, moves, value = model.outlook(z, level)
+        """The log of a run's expected improvement, times its chance of being feasible.
+
+        Without a feasible incumbent, how far the run may move the mean stands for the improvement.
+        """
+        mean, mean_change_std, value = model.preposterior(z, level)
         if is_final and level == self.last:
-            moves = 0.2 * moves
-        if incumbent > -1e5:
-            value = value + log_improvement((-mean - incumbent) / moves) + moves.log()
-        else:
-            value = value + moves.log()
+            mean_change_std = _FINAL_EXPLORATION * mean_change_std
+        if incumbent > -_INFEASIBLE / 10:
+            value = value + log_improvement((-mean - incumbent) / mean_change_std)
+        value = value + mean_change_std.log()
         if self._success is not None:
             value = value + self._success(z.detach())
         if self.context.random:
@@ -229,24 +247,27 @@ class Search:
 
     def estimates(self) -> Estimates:
         """At the last level's own points. Under noise, the cheaper runs help to tell them apart."""
-        found = estimate_points(self.top)
+        observed = estimate_points(self.top)
         if not (self.context.random and all(map(_has_model, self.views))):
-            return found
-        model, z = FidelityModel(self.views), self.searcher.tensor(self.top.region.encode(found.X))
+            return observed
+        model, z = (
+            FidelityModel(self.views),
+            self.searcher.tensor(self.top.region.encode(observed.X)),
+        )
         runs, (mean, variance) = model.state.runs, model.state.moments(z, model.top).mT
         offset, scale = runs.offset[model.top], runs.scale[model.top]
         return replace(
-            found,
+            observed,
             means=to_numpy(offset + scale * mean),
             errors=to_numpy(scale * variance.sqrt()),
-            log_feasibility=to_numpy(model.outlook(z, self.last)[2]),
+            log_feasibility=to_numpy(model.preposterior(z, self.last).log_feasibility),
         )
 
     def conclude(self, history: pd.DataFrame, stop_reason: str) -> FidelityOptimum:
         if not succeeded(self.top).any():
             raise NotFittedError(f"No run at {self.levels.labels[-1]!r} has succeeded yet.")
-        found = answer.conclude(self.top, history, stop_reason, self.estimates)
-        shared = (getattr(found, item.name) for item in fields(found))
+        optimum = answer.conclude(self.top, history, stop_reason, self.estimates)
+        shared = (getattr(optimum, item.name) for item in fields(optimum))
         return FidelityOptimum(*shared, float(self.context.spent), self.views)  # type: ignore[call-arg]
 
 
