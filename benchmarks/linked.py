@@ -21,11 +21,11 @@ from benchmarks.measure import device, timed
 SEEDS = range(6)
 
 
-def _error(mean: object, true: np.ndarray) -> float:
+def relative_error(mean: object, true: np.ndarray) -> float:
     return np.sqrt(np.mean((np.ravel(torch.as_tensor(mean).cpu()) - true) ** 2)) / true.std()
 
 
-def _covered(found: td.Prediction, true: np.ndarray) -> np.ndarray:
+def covered(found: td.Prediction, true: np.ndarray) -> np.ndarray:
     lower, upper = (end.cpu().numpy() for end in found.interval(0.9))
     return 100 * ((lower <= true) & (true <= upper)).mean(0)
 
@@ -45,7 +45,7 @@ def _ours(X: list[np.ndarray], y: list[np.ndarray]) -> td.MultiFidelityKriging:
     return td.MultiFidelityKriging(X, y, device=device()).fit()
 
 
-def _mfk(X: list[np.ndarray], y: list[np.ndarray]) -> MFK:
+def fitted_mfk(X: list[np.ndarray], y: list[np.ndarray]) -> MFK:
     model = MFK(theta0=[1.0] * X[0].shape[1], print_global=False)
     model.set_training_values(X[0], y[0], name=0)
     model.set_training_values(X[1], y[1])
@@ -70,21 +70,23 @@ def multi_fidelity() -> pd.DataFrame:
             cheap = qmc.LatinHypercube(pair.k, rng=rng).random(10 * pair.k + 2 - nested * len(fine))
             X = [np.vstack([cheap, fine]) if nested else cheap, fine]
             y, new = [pair.cheap(X[0]), pair.fine(fine)], rng.random((500, pair.k))
-            (ours, model), (theirs, peer) = (timed(partial(f, X, y), 1) for f in (_ours, _mfk))
+            (ours, model), (theirs, peer) = (
+                timed(partial(f, X, y), 1) for f in (_ours, fitted_mfk)
+            )
             true, found = pair.fine(new), model.predict(new)
             wave = np.sin(X[0] @ rng.normal(size=pair.k) * 6 / pair.k**0.5 + seed)
             error, useless, plain = (
-                _error(own.predict(new).mean, true)
+                relative_error(own.predict(new).mean, true)
                 for own in (model, _ours(X, [wave, y[1]]), td.Kriging(fine, y[1]).fit())
             )
             rows[name].append(
                 {
                     "error": error,
-                    "over MFK's": error / _error(peer.predict_values(new), true),
+                    "over MFK's": error / relative_error(peer.predict_values(new), true),
                     "over Kriging's": error / plain,
                     "the same, useless level": useless / plain,
                     "times as fast as MFK": theirs / ours,
-                    "% covered": _covered(found, true),
+                    "% covered": covered(found, true),
                 }
             )
     return _table(rows)
@@ -157,11 +159,11 @@ def cokriging() -> pd.DataFrame:
                 found = td.CoKriging(X, Y, device=device()).fit().predict(new)
                 alone = td.Kriging(X[known], Y[known, 1]).fit().predict(new).mean
                 error, theirs, separate = (
-                    _error(own, true[:, 1])
+                    relative_error(own, true[:, 1])
                     for own in (found.mean[:, 1], _multi_task(X, Y, new), alone)
                 )
                 row[f"{case}: MultiTaskGP"] = error / theirs
                 row[f"{case}: separate"] = error / separate
-                row[f"{case}: % covered"] = _covered(found, true)[1]
+                row[f"{case}: % covered"] = covered(found, true)[1]
             rows[name].append(row)
     return _table(rows)
