@@ -3,7 +3,7 @@
 No candidate is the true model, and the weights overstate what the runs can tell. So a prediction's
 error is taken as that which a more doubtful mixture expects, one with rougher processes too and
 flatter weights. This is then scaled to match a cross-validation, which estimates the couplings
-again without each fold.
+again without each fold. It is never less than what the predicting mixture itself expects.
 """
 
 from __future__ import annotations
@@ -137,6 +137,10 @@ class ErrorModel:
     def errors(self, X: Tensor) -> ErrorParts:
         """The parts of the standardised errors at points (..., a, k), each (..., m, a)."""
         variance = self._scale.square() * self._mixtures.squared_errors(X, self._tasks)
+        # A fold's smaller fit may be in far more doubt than the whole, and then the scale is small.
+        # It may take back the added doubt, but not what the predicting mixture itself expects.
+        predicting = self._mixtures.predicting
+        variance = variance.maximum(predicting.expected_error(predicting, X, self._tasks).square())
         zero = torch.zeros_like(variance)
         return ErrorParts(zero, zero + torch.inf, zero, variance, self._freedom + zero)
 
