@@ -93,7 +93,8 @@ def mf2() -> pd.DataFrame:
 
     The first eleven functions are those of the package `mf2`, and were used with other seeds while
     the model was designed. The other eleven, from `benchmarks/held_out_pairs.py`, were first tried
-    when it was finished. Only the intervals' floor came later, after friedman's had covered 51%.
+    when it was finished. Two changes came later: a floor for the intervals, after friedman's had
+    covered 51%, and lower odds of a coupling from k + 5 runs on, for the sake of useless levels.
     The rows "all" have means of the percentages, and else geometric means.
     """
     tables = []

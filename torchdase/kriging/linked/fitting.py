@@ -43,9 +43,11 @@ _RUNGS = (-2, -1, 0, 1, 2, 3, 5, 8)
 _HIGHEST_RUNG = 6.0
 # With more points for each input than this, estimated lengthscales win, and the ladder is spared.
 _LADDER_POINTS = 20
-# The prior log odds that a response has parents, about 7 to 1: whoever gives a cheap level expects
-# it to help. Higher odds gain where it does, and follow a useless one more often.
-_LOG_ODDS = 2.0
+# The log odds that a response has parents, before its runs are seen. Up to k + 4 runs can neither
+# prove a coupling nor do without one, so it is expected. From k + 6 on, plain Kriging may be good,
+# and a coupling must show itself. Higher odds gain on weak parents, and lose on useless ones.
+_POINTS_BEYOND_INPUTS = (4, 6)
+_LOG_ODDS = (2.0, -2.0)
 # ρ₀: standardised slopes well below this need more evidence. A larger one drops useless parents
 # sooner, and weak ones too.
 _SMALL_SLOPE = 0.5
@@ -67,6 +69,7 @@ class Fitter:
     seed: int
     n_starts: int = N_STARTS
     ladder: bool = True  # whether estimated lengthscales must compete with inherited ones
+    trusting: bool = False  # whether a coupling is expected however many runs there are
 
     def ancestry(self, tasks: Sequence[int]) -> list[int]:
         """Those tasks and all that they may rest on, in order."""
@@ -106,10 +109,17 @@ class Fitter:
         for parents in parent_sets:
             regression = replace(alone, parents=Parents.at(task_runs.X, parents, known))
             likeliest = next(coupling for coupling in earlier if coupling.task == parents[0])
-            log_prior = _LOG_ODDS - math.log(len(parent_sets))
+            log_prior = self._log_odds(task_runs) - math.log(len(parent_sets))
             for coupling, score in self._coupled(regression, likeliest):
                 alternatives.append(Scored(coupling, score + log_prior))
         return alternatives
+
+    def _log_odds(self, runs: Runs) -> float:
+        """The prior log odds that the response with these runs has parents."""
+        if self.trusting:
+            return _LOG_ODDS[0]
+        beyond = len(runs.y) - int((runs.cube.factor != 0).sum())
+        return float(np.interp(beyond, _POINTS_BEYOND_INPUTS, _LOG_ODDS))
 
     def _nuggets(self, runs: Runs) -> list[bool]:
         """Whether to fit without a nugget, with one, or both."""

@@ -46,8 +46,11 @@ class FidelityModel:
         tasks = [_rows(view, j, inputs) for view in views for j in range(self.output_count)]
         runs = Runs.of(tasks, ["A level"] * len(tasks))
         parents = lower_levels(len(views), self.output_count)
+        # A search keeps its last level's runs few and close together, so it trusts the coupling.
         # The ladder lowers the error over the whole space, but searches with it cost more.
-        fitter = Fitter(parents, _FAMILIES, top.random, top.seed, _N_STARTS, ladder=False)
+        fitter = Fitter(
+            parents, _FAMILIES, top.random, top.seed, _N_STARTS, ladder=False, trusting=True
+        )
         self.state = fitter.fit(runs, range(len(tasks)))
         self.top = self.tasks(len(views) - 1)
         offset = to_numpy(runs.offset)[self.top]
