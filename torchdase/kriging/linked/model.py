@@ -213,7 +213,7 @@ class LinkedModel(Model):
         header["couplings"] = [coupling._asdict() for coupling in self._state.couplings]
         for name in ("families", "noisy", "seed", "n_starts"):
             header[name] = getattr(self._fitter, name)
-        tensors = {}
+        tensors: dict[str, Tensor] = {}
         for index, rows in enumerate(self._given):
             description, arrays = rows.stored()
             header["rows"].append(description)
