@@ -18,6 +18,7 @@ from torchdase._numerics.devices import to_numpy
 from torchdase.kriging.correlations import FAMILIES
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.linked.fitted import FittedLinked
+from torchdase.kriging.linked.state import CoupledState
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.uncertainty.calibration import rivals_of
 from torchdase.kriging.variants import inducing
@@ -83,28 +84,48 @@ def _kernel(
 
 
 def _linked(model: FittedLinked, outputs: int, points: int) -> dict[str, Any]:
-    """Each process is a kernel on all runs. Its variance on its own runs shapes the band."""
-    state, runs, found = model.state, model.state.runs, []
-    features, factor = runs.cube.inputs.features(runs.X), to_numpy(runs.cube.factor)[0]
-    affordable = outputs * points * len(runs.y) ** 2 <= _MOST_WORK
-    for task, offset, scale in list(zip(model.tasks, model.offset, model.scale, strict=True))[
-        :outputs
-    ]:
-        kernels = []
-        for p, (link, loadings) in enumerate(zip(state.links, state.loadings, strict=True)):
-            if size := scale * loadings[task]:
-                shape = link.family, np.array(link.parameters), factor
-                kernels.append(_kernel(*shape, size * loadings[runs.task] * state.factors.weights))
-            if size and affordable:
-                noise = state.noise[runs.task == link.task] / link.variance
-                diagonal = packed(noise.clamp(linalg.rounding_jitter(len(runs.y)), 1e6))
-                own = {"points": 1 + p, "diagonal": diagonal, "variance": float(size**2)}
-                kernels.append(_kernel(*shape, 0 * noise) | own)
-        level = packed(offset + scale * state.levels([task]))
-        trend = {"slope": [], "shift": [], "terms": [()], "coefficients": level}
-        found.append([{"share": 1, **trend, "kernels": kernels}])
-    own_points = (features[runs.task == link.task] for link in state.links)
-    return {"points": [*map(packed, [features, *own_points])], "outputs": found}
+    """The mixture gives the mean, and its error model's heaviest candidates shape the band."""
+    state, doubtful = model.state, model.error_model.doubtful
+    runs = doubtful.runs
+    affordable = int(_MOST_WORK / (outputs * points * len(runs.y) ** 2))
+    weights = doubtful.candidates.weights
+    rivals = [(doubtful.candidate(c), weights[c]) for c in np.argsort(-weights)[:affordable]]
+    fits = [
+        [_coupled_fit(model, part, task, share) for part, share in [(state, 0.0), *rivals]]
+        for task in model.tasks[:outputs]
+    ]
+    point_sets = [state.runs.X, runs.X, *(runs.X[runs.task == task] for task in doubtful.tasks)]
+    features = [packed(runs.cube.inputs.features(X)) for X in point_sets]
+    return {"points": features, "outputs": fits}
+
+
+def _coupled_fit(
+    model: FittedLinked, state: CoupledState, task: int, share: float
+) -> dict[str, Any]:
+    """Each process is a kernel on all runs. With a `share`, it has its variance on its own runs."""
+    runs = state.runs
+    factor = to_numpy(runs.cube.factor)[0]
+    scale = runs.scale[task]
+    constant, weights = state.expansion([task])
+    variances = state.process_variances([task])[:, 0]
+    kernels = []
+    for p, coupling in enumerate(state.candidates.couplings):
+        if not variances[p]:
+            continue
+        shape = coupling.family, np.array(coupling.parameters), factor
+        on_all = {"points": 0 if state is model.state else 1}
+        kernels.append(_kernel(*shape, scale * weights[p, :, 0]) | on_all)
+        if share:
+            noise = state.noise[runs.task == coupling.task] / coupling.variance
+            band = {
+                "points": 2 + state.tasks.index(coupling.task),
+                "diagonal": packed(noise.clamp(linalg.rounding_jitter(len(runs.y)), 1e6)),
+                "variance": float(scale**2 * variances[p]),
+            }
+            kernels.append(_kernel(*shape, 0 * noise) | band)
+    level = packed(runs.offset[task] + scale * constant)
+    trend = {"slope": [], "shift": [], "terms": [()], "coefficients": level}
+    return {"share": float(share), **trend, "kernels": kernels}
 
 
 def _fit(state: KrigingState, j: int, share: float) -> dict[str, Any]:

@@ -218,7 +218,8 @@ class LinkedModel(Model):
             description, arrays = rows.stored()
             header["rows"].append(description)
             tensors |= {f"{index}.{name}": array for name, array in arrays.items()}
-        write_archive(path, header, tensors)
+        # Readers of version 1 know only one coupling for each response.
+        write_archive(path, header | {"version": 2}, tensors)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{len(rows.y)} of {label}" for label, rows in self._tasks().items())
