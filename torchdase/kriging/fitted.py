@@ -165,8 +165,12 @@ class FittedKriging:
             process=ProcessErrors(
                 to_numpy(errors), to_numpy(variances), to_numpy(known) if independent else None
             ),
-            working=link and Working(link, data.rows, data.points, data.latent),
+            working=link and Working(link, data.rows, data.points, data.latent, self._latent_at),
         )
+
+    def _latent_at(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        latent, variance = self.state.chunked_moments(X)
+        return latent, variance, self.state.run_variance(X, latent)
 
     def cross_validate(self, folds: Folds, seed: int) -> Prediction:
         data, outputs = self.state.data, self.observations.outputs

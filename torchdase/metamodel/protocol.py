@@ -87,6 +87,8 @@ class Working(NamedTuple):
     rows: Rows
     points: Points
     latent: Tensor  # (n, m): where the link is linearised
+    # At new points (a, k): the latent value, its variance, and that of a run's working response.
+    at: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
 @dataclass(frozen=True, eq=False)
