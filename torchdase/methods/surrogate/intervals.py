@@ -18,6 +18,9 @@ class Mean:
     With a = skewness / (6√n), Willink's interval puts G(t) = (∛(1 + 6a(t − a)) − 1) / (2a) in place
     of Student's quantile t. Each end here is the farther of the two: a skewness from few runs is
     too erratic to shorten an interval by.
+
+    Few runs of symmetric noise look skewed too, and would lengthen the interval for nothing. So the
+    sample skewness is shrunk by z² / (1 + z²), where z is its size in standard errors.
     """
 
     value: float
@@ -31,8 +34,7 @@ class Mean:
         n, mean, std = len(runs), float(runs.mean()), float(runs.std(ddof=1))
         if np.ptp(runs) == 0:
             return cls(float(runs[0]))
-        cubes = float((((runs - mean) / std) ** 3).sum())
-        skewness = cubes * n / ((n - 1) * (n - 2)) if n > 2 else 0.0
+        skewness = _shrunk_skewness((runs - mean) / std)
         return cls(mean, std / math.sqrt(n), n - 1, skewness / 6 / math.sqrt(n))
 
     def interval(self, level: float) -> tuple[float, float]:
@@ -42,6 +44,16 @@ class Mean:
             below = max(t, (math.cbrt(1 + 6 * a * (t - a)) - 1) / (2 * a))
             above = max(t, (1 - math.cbrt(1 - 6 * a * (t + a))) / (2 * a))
         return self.value - below * self.error, self.value + above * self.error
+
+
+def _shrunk_skewness(standardized: np.ndarray) -> float:
+    """The runs' skewness, less the part that its own error under normal noise explains."""
+    n = len(standardized)
+    if n < 3:
+        return 0.0
+    skewness = float((standardized**3).sum()) * n / ((n - 1) * (n - 2))
+    error_variance = 6 * n * (n - 1) / ((n - 2) * (n + 1) * (n + 3))
+    return skewness * skewness**2 / (skewness**2 + error_variance)
 
 
 @dataclass(frozen=True)
