@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 import scipy.stats
 
-from torchdase._numerics.devices import grad_mode
+from torchdase._numerics.devices import CPU, chunks, grad_mode, to_numpy
 from torchdase.errors import InputError
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.validation.misfit import studentized_errors
@@ -15,6 +15,8 @@ from torchdase.validation.view import Verdict, View
 
 # SciPy's p-value for Shapiro and Wilk's statistic holds up to here.
 _MAX_SHAPIRO = 5000
+# So many shuffles give a statistic's mean and deviation to a few percent. More only cost time.
+_SHUFFLES = 300
 
 
 def _scores(view: View) -> np.ndarray:
@@ -32,24 +34,95 @@ def _groups(view: View, j: int) -> list[np.ndarray]:
     return groups if 2 * sum(map(len, groups)) > view.counts.sum() else []
 
 
+def _view_of_noise(model: Metamodel) -> View:
+    view = View(model)
+    if view.is_flag.all():
+        raise InputError(
+            "A flag is never normal, and its mean fixes its variance. Use lack_of_fit_test."
+        )
+    return view
+
+
+def _streams(view: View) -> np.ndarray | None:
+    """The stream of each run in `_groups`, if the runs used common random numbers."""
+    if not view.crn:
+        return None
+    if view.rows.streams is None:
+        by_point = [np.arange(len(runs)) for runs in view.runs]
+    else:
+        by_point = view.by_point(to_numpy(view.rows.streams))
+    return np.concatenate([streams for streams in by_point if len(streams) >= 3])
+
+
+def _brown_forsythe(runs: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The F statistic of the distances from each point's median, for runs (..., N) by point."""
+    starts = sizes.cumsum() - sizes
+    distances = np.empty_like(runs)
+    for size in np.unique(sizes):
+        index = starts[sizes == size, None] + np.arange(size)
+        groups = runs[..., index]
+        distances[..., index] = np.abs(groups - np.median(groups, -1, keepdims=True))
+    distances -= distances.mean(-1, keepdims=True)
+    between = (np.add.reduceat(distances, starts, -1) ** 2 / sizes).sum(-1)
+    within = ((distances**2).sum(-1) - between).clip(0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return between / (len(sizes) - 1) / (within / (sizes.sum() - len(sizes)))
+
+
+def _spread_test(groups: list[np.ndarray], streams: np.ndarray | None) -> tuple[float, float]:
+    """Brown and Forsythe's statistic, and its p-value by shuffling the residuals among the points.
+
+    The F distribution does not hold for few runs, whose distances from their own median depend on
+    each other, or for common random numbers: the test would hardly ever reject. Shuffles within
+    each stream keep both effects. A scaled χ² with their mean and variance gives the p-value.
+    """
+    sizes = np.array([len(runs) for runs in groups])
+    statistic = float(_brown_forsythe(np.concatenate(groups), sizes))
+    residuals = np.concatenate([runs - runs.mean() for runs in groups])
+    blocks = np.unique(np.zeros(sizes.sum()) if streams is None else streams, return_inverse=True)[
+        1
+    ]
+    # Centring has shrunk the noise that a run does not share with its stream, which is undone here.
+    common = (np.bincount(blocks, residuals) / np.bincount(blocks))[blocks]
+    residuals = common + (residuals - common) * np.sqrt(sizes / (sizes - 1)).repeat(sizes)
+    # Sorted values give the same shuffles for any order of the rows.
+    places, order = blocks.argsort(stable=True), np.lexsort([np.abs(residuals), blocks])
+    rng, shuffled_statistics = np.random.default_rng(0), []
+    for part in chunks(_SHUFFLES, len(residuals), CPU):
+        keys = blocks[order] + rng.random((len(range(_SHUFFLES)[part]), len(residuals)))
+        shuffled = np.empty_like(keys)
+        shuffled[:, places] = residuals[order][keys.argsort(-1)]
+        shuffled_statistics.append(_brown_forsythe(shuffled, sizes))
+    null = np.concatenate(shuffled_statistics)
+    null = null[np.isfinite(null)]
+    if len(null) < 2 or null.std() <= 1e-9 * null.mean() or null.mean() < 1e-12:
+        # The residuals are too much alike for shuffles to differ.
+        return statistic, scipy.stats.f.sf(statistic, len(sizes) - 1, sizes.sum() - len(sizes))
+    freedom = 2 * null.mean() ** 2 / null.var()
+    return statistic, scipy.stats.chi2.sf(freedom * statistic / null.mean(), freedom)
+
+
 @grad_mode(False)
 def normality_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
     """Shapiro and Wilk's test on each point's runs, or without replications on the errors.
 
     The points' p-values are combined as Fisher does, or under common random numbers by
-    Bonferroni's inequality. The statistic is the mean W.
+    Bonferroni's inequality. The statistic is the mean W. A flag is not tested.
     """
-    view, found = View(model), []
+    view, results = _view_of_noise(model), []
     scores = cache(partial(_scores, view))
     for j in range(view.means.shape[1]):
+        if view.is_flag[j]:
+            results.append((np.nan, np.nan))
+            continue
         groups = [group for group in _groups(view, j) if np.ptp(group) > 0]
         if not groups:
             groups = [column[np.isfinite(column)] for column in scores().T[[j]]]
         tests = [scipy.stats.shapiro(scipy.stats.zscore(group[:_MAX_SHAPIRO])) for group in groups]
         statistics, p_values = np.array([tuple(test) for test in tests]).T
         fisher = scipy.stats.chi2.sf(-2 * np.log(p_values.clip(1e-300)).sum(), 2 * len(groups))
-        found.append((statistics.mean(), p_values.min() * len(groups) if view.crn else fisher))
-    statistic, p_value = np.array(found).T
+        results.append((statistics.mean(), p_values.min() * len(groups) if view.crn else fisher))
+    statistic, p_value = np.array(results).T
     return view.verdict("Normality", statistic, p_value, alpha)
 
 
@@ -57,16 +130,19 @@ def normality_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
 def equal_variance_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
     """Brown and Forsythe's test on the points' runs, which does not need them to be normal.
 
+    Its p-value comes from shuffles, which allow for few runs and for common random numbers.
     Without replications it is Koenker's test of whether the squared errors change with the
-    prediction.
+    prediction. A flag is not tested.
     """
-    view, found = View(model), []
+    view, results = _view_of_noise(model), []
     scores = cache(partial(_scores, view))
     for j in range(view.means.shape[1]):
+        if view.is_flag[j]:
+            results.append((np.nan, np.nan))
+            continue
         groups = _groups(view, j)
         if len(groups) > 1 and any(map(np.ptp, groups)):
-            with np.errstate(divide="ignore", invalid="ignore"):
-                found.append(tuple(scipy.stats.levene(*groups, center="median")))
+            results.append(_spread_test(groups, _streams(view)))
             continue
         squares, level = scores()[:, j] ** 2, view.fitted[:, j]
         usable = np.isfinite(squares)
@@ -74,6 +150,6 @@ def equal_variance_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
         statistic = (
             usable.sum() * np.corrcoef(squares[usable], level[usable])[0, 1] ** 2 if varies else 0
         )
-        found.append((statistic, scipy.stats.chi2.sf(statistic, 1)))
-    statistic, p_value = np.array(found).T
+        results.append((statistic, scipy.stats.chi2.sf(statistic, 1)))
+    statistic, p_value = np.array(results).T
     return view.verdict("Equal variances", statistic, p_value, alpha)

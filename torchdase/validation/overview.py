@@ -41,7 +41,7 @@ def validate(model: Metamodel, X: Any = None, y: Any = None, *, alpha: float = 0
     tests = [name for name in p_values if name not in _OF_THE_NOISE]
     # The tests share alpha, so that the verdict as a whole keeps its size.
     against = [
-        name for name in tests if np.min(p_values[name]) < alpha / len(tests) / table.shape[1]
+        name for name in tests if np.nanmin(p_values[name]) < alpha / len(tests) / table.shape[1]
     ]
     verdict = f"is rejected by the test of {listing(against)}" if against else "is not rejected"
     return Summary(

@@ -67,9 +67,33 @@ class View:
 
     @cached_property
     def runs(self) -> list[np.ndarray]:
-        """Each point's runs, (runs, m)."""
+        """Each point's runs, (runs, m), which have not gone through any link."""
+        return self.by_point(to_numpy(self.observations.rows.y))
+
+    def by_point(self, values: np.ndarray) -> list[np.ndarray]:
+        """Values that have a row for each run, split into those of each point."""
         order = to_numpy(self.points.point_of_row).argsort(stable=True)
-        return np.split(to_numpy(self.rows.y)[order], self.counts.cumsum()[:-1].astype(int))
+        return np.split(values[order], self.counts.cumsum()[:-1].astype(int))
+
+    def _of_link(self, attribute: str, default: bool) -> np.ndarray:
+        if self.smoother.working is None:
+            return np.full(self.means.shape[1], default)
+        return to_numpy(getattr(self.link, attribute)).ravel()
+
+    @property
+    def has_link(self) -> np.ndarray:
+        """(m,): which outputs have a link other than the identity."""
+        return ~self._of_link("is_identity", True)
+
+    @property
+    def is_discrete(self) -> np.ndarray:
+        """(m,): which outputs the model takes for flags or counts."""
+        return self._of_link("is_discrete", False)
+
+    @property
+    def is_flag(self) -> np.ndarray:
+        """(m,): which outputs the model takes for flags."""
+        return self._of_link("is_flag", False)
 
     def by_output(self, values: Any) -> Any:
         """A number if y was a vector, and else a Series by output."""
