@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.stats import qmc
 
 import torchdase as td
 from tests.support import close, sample
+from torchdase.methods.surrogate.intervals import Mean
 
 NEW = np.linspace(0.05, 0.95, 10)[:, None]
 
@@ -93,3 +96,24 @@ def test_more_resamples_are_drawn_if_few_have_the_shape(tmp_path):
     assert td.load(tmp_path / "model").acceptance_rate == model.acceptance_rate
     boot = td.bootstrap(td.Polynomial(X, y).fit(), 20, monotone="increasing")
     assert boot.n_resamples - boot.n_failed >= 20 > 20 * (1 - boot.n_failed / boot.n_resamples)
+
+
+def test_a_simulator_that_one_family_suits_far_better_than_the_others_is_covered():
+    def simulate(X):
+        a, b, c = np.moveaxis(X, -1, 0)
+        bowl = 4 * (a - 2 + 8 * b - 8 * b**2) ** 2 + (3 - 4 * b) ** 2
+        return bowl + 16 * np.sqrt(c + 1) * (2 * c - 1) ** 2
+
+    X = np.stack([qmc.LatinHypercube(3, rng=seed).random(30) for seed in range(80)])
+    new = qmc.LatinHypercube(3, rng=999).random(256)
+    model = td.Kriging(X, simulate(X)[..., None]).fit()
+    assert 0.85 < covered(model.predict(new), simulate(new)) < 0.95
+
+
+@pytest.mark.parametrize(
+    ("law", "least", "most"), [(stats.norm(), 0.89, 0.925), (stats.expon(), 0.86, 0.925)]
+)
+def test_the_interval_of_five_runs_mean_is_near_its_level(law, least, most):
+    samples = law.rvs((4000, 5), random_state=0)
+    lower, upper = np.array([Mean.of(runs).interval(0.9) for runs in samples]).T
+    assert least < np.mean((lower < law.mean()) & (law.mean() < upper)) < most

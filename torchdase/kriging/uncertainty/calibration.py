@@ -1,9 +1,10 @@
 """The size of Kriging's errors, with its family and parameters taken as estimated.
 
 The textbook variance takes them as known, and takes the simulator for a draw of the process. Here
-the squared error is averaged over rival fits: one for each family, weighted by its likelihood. What
-is due to interpolation is then scaled to match the errors of cross-validation, in which all those
-fits are made again without each fold. What is due to noise comes from the replications.
+the squared error is averaged over candidate models: one for each family, weighted by its
+likelihood. What is due to interpolation is then scaled to match the errors of cross-validation, in
+which all those models are fitted again without each fold. What is due to noise comes from the
+replications.
 """
 
 from __future__ import annotations
@@ -23,108 +24,137 @@ from torchdase._numerics.devices import grad_mode, joined
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import by_output
 from torchdase.kriging.uncertainty.functionals import Functional, functional
-from torchdase.kriging.uncertainty.rivals import MAX_ROWS, Rivals
+from torchdase.kriging.uncertainty.rivals import MAX_ROWS, CandidateModels
 from torchdase.metamodel.error_law import ErrorParts
 
-# No family is the true one, so the likelihood's verdict between the fits is softened this much:
-# where the error is all noise, and where it is all interpolation.
-_TEMPERATURES = (1.5, 5.0)
-# Cross-validation starts to count, and counts fully, when interpolation has these shares of it.
-_SHARES = (0.3, 0.8)
+# No family is the true one, so log likelihoods are divided by a temperature before they become
+# weights. A higher one covers more evenly, but with wider intervals. These are for an error that is
+# all noise, and for one that is all interpolation.
+_NOISE_TEMPERATURE, _INTERPOLATION_TEMPERATURE = 1.5, 5.0
+# Cross-validation starts to count, and counts fully, when interpolation has these shares of its
+# errors. With a smaller share it would mostly measure the noise.
+_LEAST_SHARE, _FULL_SHARE = 0.3, 0.8
 # Interpolation errors are Student's t with so many degrees of freedom, and so many times their
 # mean size as its scale. Both come from the functions of the benchmarks that are not held out.
-_FREEDOM, _SCALE = 5, 1.145
-# With so many points, the errors' own 90% quantile has as much say as their mean.
+_DEGREES_OF_FREEDOM, _SCALE_PER_MEAN_ERROR = 5, 1.145
+# With so many points, the errors' own 90% quantile has as much weight as their mean. The quantile
+# needs no assumption on their shape, but is the more erratic.
 _QUANTILE_POINTS = 100
-# Under noise a rough rival's slopes are in far more doubt than slopes are wrong, so its variance of
-# them has only this say, unless cross-validation scales it.
-_SLOPE_SAY = 0.3
-# At one point the errors of its few neighbours are erratic, so they have only this say.
-_NEARBY_SAY = 0.35
-_NORMAL = float(scipy.stats.norm.isf(0.05))
+# Under noise a rough candidate's slopes are in far more doubt than slopes are wrong, so its
+# variance of them has only this weight, unless cross-validation scales it.
+_SLOPE_VARIANCE_WEIGHT = 0.3
+# The errors of a point's few neighbours show where the simulator is rough, but they are erratic, so
+# they have only this weight.
+_LOCAL_ERROR_WEIGHT = 0.35
+_NORMAL_QUANTILE = float(scipy.stats.norm.isf(0.05))
 # Long tails lower the degrees of freedom of smoothed variances, but not below this.
-_LEAST_FREEDOM = 4
-# The scale starts from 1 with the weight of this many points.
+_LEAST_DEGREES_OF_FREEDOM = 4
+# The scale starts from 1 with the weight of this many points, which steadies it for few runs.
 _PRIOR_POINTS = 1.5
 
 
-class Calibration:
-    """It is made once for a state, which it does not keep alive."""
+class ErrorModel:
+    """The errors of a state's predictions. It is made once, and does not keep the state alive."""
 
     @grad_mode(False)
     def __init__(self, state: KrigingState) -> None:
-        data, search = state.data, state.data.search()
-        self._states: list[tuple[KrigingState, Tensor]] = []
+        data = state.data
+        search = data.search()
+        self.candidates: list[tuple[KrigingState, Tensor]] = []
         self._correlation = _true_correlation(state)
         self._skewness = by_output(data.skewness.value)
-        known = bool((search.lower == search.upper).all()) and not search.profiled
-        say = _interpolation_share(state) * (not known)
-        say = ((say - _SHARES[0]) / (_SHARES[1] - _SHARES[0])).clamp(0, 1)
+        is_known = bool((search.lower == search.upper).all()) and not search.profiled
+        share = _interpolation_share(state) * (not is_known)
+        weight = ((share - _LEAST_SHARE) / (_FULL_SHARE - _LEAST_SHARE)).clamp(0, 1)
         errors, variances = state.predictor.leave_one_out(True)
-        if not known and data.inducing is None and data.targets().shape[-1] <= MAX_ROWS:
-            temperature = _TEMPERATURES[0] + (_TEMPERATURES[1] - _TEMPERATURES[0]) * say
-            rivals = Rivals.of(state, temperature, wiggly=_is_noisy(state))
-            self._states = rivals.states()
-            if say.any() and rivals.can_cross_validate:
-                errors, variances = rivals.cross_validated()
-            elif say.any():
-                errors, variances = self._averaged_leave_one_out(errors)
-        self._sizes = errors.abs() / variances.sqrt()
-        self._scale = (error_scale(self._sizes) ** say)[..., None]
-        self._say = say
-        self._freedom = (_FREEDOM / say)[..., None]
+        if not is_known and data.inducing is None and data.targets().shape[-1] <= MAX_ROWS:
+            rise = _INTERPOLATION_TEMPERATURE - _NOISE_TEMPERATURE
+            is_noisy = _is_noisy(state)
+            models = CandidateModels.of(state, _NOISE_TEMPERATURE + rise * weight, wiggly=is_noisy)
+            self.candidates = models.states()
+            if weight.any() and models.can_cross_validate:
+                errors, variances = models.cross_validated(reweigh=is_noisy)
+            elif weight.any():
+                variances = self._leave_one_out_variance(errors)
+        self._cross_validation_weight = weight
+        self._error_sizes = errors.abs() / variances.sqrt()
+        self._scale = (error_scale(self._error_sizes) ** weight)[..., None]
+        self._degrees_of_freedom = (_DEGREES_OF_FREEDOM / weight)[..., None]
 
-    def _averaged_leave_one_out(self, errors: Tensor) -> tuple[Tensor, Tensor]:
-        found = [(*own.predictor.leave_one_out(True), weight) for own, weight in self._states]
-        return errors, sum(w * (v + (e - errors).square()) for e, v, w in found)  # type: ignore[return-value]
+    def _leave_one_out_variance(self, errors: Tensor) -> Tensor:
+        """The mean squared leave-one-out error, averaged over the candidate models.
+
+            Σⱼ wⱼ [s²ⱼ + (eⱼ − e)²]
+
+        e is the chosen model's error, eⱼ and s²ⱼ are candidate j's error and variance, and wⱼ is
+        its weight. The second term is their disagreement, which one model's variance leaves out.
+        """
+        variance = torch.zeros_like(errors)
+        for candidate, weight in self.candidates:
+            candidate_errors, candidate_variance = candidate.predictor.leave_one_out(True)
+            variance += weight * (candidate_variance + (candidate_errors - errors).square())
+        return variance
 
     @grad_mode(False)
     def errors(self, state: KrigingState, X: Tensor, gradient: bool = False) -> ErrorParts:
-        """Of the predictions (..., a, m) at points (..., a, k), or the gradient (..., a, m, k)."""
-        data, columns = state.data, range(X.shape[-1]) if gradient else [None]
+        """The errors of the predictions (..., a, m) at points (..., a, k).
+
+        With `gradient` they are those of the slopes, (..., a, m, k).
+        """
+        data = state.data
+        columns = range(X.shape[-1]) if gradient else [None]
 
         def at(part: Tensor) -> Tensor:
-            found = (torch.stack(self._errors(state, part, j)) for j in columns)
-            return data.gradients_by_output(torch.stack([*found], -1))
+            by_column = [torch.stack(self._errors(state, part, column)) for column in columns]
+            return data.gradients_by_output(torch.stack(by_column, -1))
 
         whole = joined(map(at, data.chunks_of(X)), X.shape[-2], -3)
         return ErrorParts(*(whole if gradient else whole[..., 0]))
 
     def _errors(self, state: KrigingState, X: Tensor, column: int | None) -> ErrorParts:
-        """By member."""
-        own = functional(state, X, column)
-        total, weights = own.variance, 1.0
-        if self._states:
-            total, weights = 0 * total, 0 * total  # type: ignore[assignment]
-        for rival, weight in self._states:
-            other = functional(rival, X, column)
-            variance = other.variance
-            if column is not None:
-                variance = own.variance.lerp(variance, self._say.clamp_min(_SLOPE_SAY)[..., None])
-            squares = variance + (other.mean - own.mean).square()
-            total, weights = total + (weight * squares).nan_to_num(0), weights + weight  # type: ignore[assignment]
-        noise, weighed = self._noise(state, own)
-        scale = self._scale * (1 + _NEARBY_SAY * self._excess_nearby(state, X))
-        interpolation = scale.square() * (total / weights - weighed).clamp_min(0)
-        interpolation = interpolation * _unchecked_roughness(state, X)
+        """The errors (*members, a) of the predictions, or of the slopes along one input."""
+        chosen = functional(state, X, column)
+        squared_error = self._averaged_squared_error(chosen, X, column)
+        noise, textbook_noise = self._noise(state, chosen)
+        scale = self._scale * (1 + _LOCAL_ERROR_WEIGHT * self._excess_nearby(state, X))
+        interpolation = scale.square() * (squared_error - textbook_noise).clamp_min(0)
         return noise._replace(
-            interpolation=interpolation, interpolation_freedom=self._freedom.expand_as(total)
+            interpolation=interpolation * _unchecked_roughness(state, X),
+            interpolation_freedom=self._degrees_of_freedom.expand_as(squared_error),
         )
 
-    def _noise(self, state: KrigingState, own: Functional) -> tuple[ErrorParts, Tensor]:
+    def _averaged_squared_error(self, chosen: Functional, X: Tensor, column: int | None) -> Tensor:
+        """Σⱼ wⱼ [s²ⱼ + (ŷⱼ − ŷ)²]: the chosen prediction's squared error over the candidates."""
+        if not self.candidates:
+            return chosen.variance
+        slope_weight = self._cross_validation_weight.clamp_min(_SLOPE_VARIANCE_WEIGHT)[..., None]
+        total = torch.zeros_like(chosen.mean)
+        total_weight = torch.zeros_like(chosen.mean)
+        for candidate, weight in self.candidates:
+            other = functional(candidate, X, column)
+            variance = other.variance
+            if column is not None:
+                variance = chosen.variance.lerp(variance, slope_weight)
+            squared_error = variance + (other.mean - chosen.mean).square()
+            total = total + (weight * squared_error).nan_to_num(0)
+            total_weight = total_weight + weight
+        return total / total_weight
+
+    def _noise(self, state: KrigingState, chosen: Functional) -> tuple[ErrorParts, Tensor]:
         """The noise's part of the error, and how much of it the textbook variance has."""
-        data, zero = state.data, torch.zeros_like(own.mean)
+        data = state.data
+        zero = torch.zeros_like(chosen.mean)
         if not _is_noisy(state):
             return ErrorParts(zero, zero + math.inf, zero, zero, zero), zero
         variances = _noise_of_means(state)
-        weights = own.kriging_weights()[..., : variances.shape[-1], :] * variances.sqrt()[..., None]
+        weights = chosen.kriging_weights()[..., : variances.shape[-1], :]
+        weights = weights * variances.sqrt()[..., None]
         parts = ErrorParts.of_noise(weights, data.points.counts, self._skewness, self._correlation)
-        weighed, used = weights.square().sum(-2), data.scaled_noise()[1]
-        if used is not None:
-            weighed = weighed + linalg.quadratic_forms(used, weights)
-        return parts._replace(
-            noise_freedom=_noise_freedom(state, parts.noise_freedom, self._skewness)
-        ), weighed
+        textbook_noise = weights.square().sum(-2)
+        if (assumed_correlation := data.scaled_noise()[1]) is not None:
+            textbook_noise = textbook_noise + linalg.quadratic_forms(assumed_correlation, weights)
+        degrees_of_freedom = _noise_freedom(state, parts.noise_freedom, self._skewness)
+        return parts._replace(noise_freedom=degrees_of_freedom), textbook_noise
 
     @grad_mode(False)
     def spread(self, state: KrigingState, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -133,70 +163,76 @@ class Calibration:
         The first is a shift (n, m) of all means, for the common noise that the weights leave out.
         The second is the deviation (a, m) of the rest.
         """
-        parts, last = self.errors(state, X), state.data.outputs_last
+        data = state.data
+        parts = self.errors(state, X)
         # An environment may lie just at a kink or a peak, and over its many points that shows.
         excess = self._excess_nearby(state, X).mean(-1).clamp_min(0).view(-1)
-        wider = (1 + (1 - _NEARBY_SAY) * excess).square() * parts.interpolation
+        wider = (1 + (1 - _LOCAL_ERROR_WEIGHT) * excess).square() * parts.interpolation
         down, up = parts._replace(interpolation=wider).offsets(0.05)
-        variance, shift = ((up - down) / (2 * _NORMAL)).square(), 0 * state.data.noise
-        if self._correlation is not None and state.data.inducing is None:
-            used, streams = state.data.scaled_noise()[1], float(state.data.points.counts.median())
-            student = float(scipy.stats.t.isf(0.05, max(streams - 1, 1))) / _NORMAL
-            shared = student**2 * self._correlation.mean(-1) - used.mean(-1)  # type: ignore[union-attr]
-            shift = (shared.clamp_min(0) * state.data.noise).sqrt()
-            variance = (
-                variance - last((shift[..., None] * state.kriging_weights(X)).sum(-2)).square()
-            )
-        return last(shift), variance.clamp_min(0).sqrt()
+        variance = ((up - down) / (2 * _NORMAL_QUANTILE)).square()
+        shift = 0 * data.noise
+        if self._correlation is not None and data.inducing is None:
+            assumed_correlation = data.scaled_noise()[1]
+            assert assumed_correlation is not None
+            streams = float(data.points.counts.median())
+            student = float(scipy.stats.t.isf(0.05, max(streams - 1, 1))) / _NORMAL_QUANTILE
+            shared = student**2 * self._correlation.mean(-1) - assumed_correlation.mean(-1)
+            shift = (shared.clamp_min(0) * data.noise).sqrt()
+            predicted_shift = (shift[..., None] * state.kriging_weights(X)).sum(-2)
+            variance = variance - data.outputs_last(predicted_shift).square()
+        return data.outputs_last(shift), variance.clamp_min(0).sqrt()
 
     def _excess_nearby(self, state: KrigingState, X: Tensor) -> Tensor:
         """(*members, a): by what share cross-validation's errors near X are larger than usual."""
         data = state.data
-        if not (self._states and self._say.any()):
+        if not (self.candidates and self._cross_validation_weight.any()):
             return X.new_zeros(*data.members, 1)
-        unit, runs = (data.trend.cube(data.add_output_dim(own)) for own in (X, data.points.X))
+        unit = data.trend.cube(data.add_output_dim(X))
+        runs = data.trend.cube(data.add_output_dim(data.points.X))
         weights = (torch.cdist(unit, runs) + 1e-6) ** -3
-        sizes = self._sizes[..., : runs.shape[-2], None].nan_to_num(0, 0)
+        sizes = self._error_sizes[..., : runs.shape[-2], None].nan_to_num(0, 0)
         nearby = (weights @ sizes)[..., 0] / weights.sum(-1)
-        return self._say[..., None] * ((nearby / sizes.mean(-2)).nan_to_num(1) - 1)
+        excess = (nearby / sizes.mean(-2)).nan_to_num(1) - 1
+        return self._cross_validation_weight[..., None] * excess
 
     @grad_mode(False)
     def chief_rival(
         self, state: KrigingState, X: Tensor, families: Collection[str] | None
     ) -> KrigingState:
-        """For each output, the fit that adds most to the squared error at these points."""
-        if not self._states:
+        """For each output, the candidate that adds most to the squared error at these points."""
+        if not self.candidates:
             return state
-        mean, shares = functional(state, X, None).mean, []
-        for rival, weight in self._states:
-            other = functional(rival, X, None)
+        mean = functional(state, X, None).mean
+        shares = []
+        for candidate, weight in self.candidates:
+            other = functional(candidate, X, None)
             share = (weight * (other.variance + (other.mean - mean).square())).mean(-1)
-            names = {family.name for family in rival.predictor.correlation.families}
+            names = {family.name for family in candidate.predictor.correlation.families}
             shares.append(share if names.issubset(families or names) else share - math.inf)
-        best, rivals = (
-            torch.stack(shares).nan_to_num(-1).argmax(0, True),
-            [r for r, _ in self._states],
+        best = torch.stack(shares).nan_to_num(-1).argmax(0, True)
+        states = [candidate for candidate, _ in self.candidates]
+        parameters = torch.stack([candidate.parameters.packed() for candidate in states])
+        choices = torch.stack([candidate.choice for candidate in states])
+        return KrigingState.of(
+            states[0].data,
+            parameters.take_along_dim(best[..., None], 0)[0],
+            choices.take_along_dim(best, 0)[0],
         )
-        x = torch.stack([own.parameters.packed() for own in rivals]).take_along_dim(
-            best[..., None], 0
-        )
-        choice = torch.stack([own.choice for own in rivals]).take_along_dim(best, 0)
-        return KrigingState.of(rivals[0].data, x[0], choice[0])
 
 
-_CALIBRATIONS: WeakKeyDictionary[KrigingState, Calibration] = WeakKeyDictionary()
+_ERROR_MODELS: WeakKeyDictionary[KrigingState, ErrorModel] = WeakKeyDictionary()
 
 
-def calibration_of(state: KrigingState) -> Calibration:
-    """It is made when first needed, and kept for as long as the state is."""
-    if state not in _CALIBRATIONS:
-        _CALIBRATIONS[state] = Calibration(state)
-    return _CALIBRATIONS[state]
+def calibration_of(state: KrigingState) -> ErrorModel:
+    """The state's error model, which is made when first needed and kept as long as the state."""
+    if state not in _ERROR_MODELS:
+        _ERROR_MODELS[state] = ErrorModel(state)
+    return _ERROR_MODELS[state]
 
 
 def rivals_of(state: KrigingState) -> list[tuple[KrigingState, Tensor]]:
-    """The fits that its squared errors are averaged over, if any, with weights (*members, 1)."""
-    return calibration_of(state)._states
+    """The models that its squared errors are averaged over, if any, with weights (*members, 1)."""
+    return calibration_of(state).candidates
 
 
 def _unchecked_roughness(state: KrigingState, X: Tensor) -> Tensor | float:
@@ -232,7 +268,11 @@ def _noise_freedom(state: KrigingState, by_points: Tensor, skewness: Tensor) -> 
     if state.noise_model is None or data.options.crn:
         return by_points
     pooled = by_points.maximum((counts - 0.5).sum() / (2 + data.points.X.shape[-1]))
-    return (pooled / (1 + excess_kurtosis(skewness) / 2)).clamp_min(_LEAST_FREEDOM).minimum(pooled)
+    return (
+        (pooled / (1 + excess_kurtosis(skewness) / 2))
+        .clamp_min(_LEAST_DEGREES_OF_FREEDOM)
+        .minimum(pooled)
+    )
 
 
 def _true_correlation(state: KrigingState) -> Tensor | None:
@@ -255,11 +295,16 @@ def _interpolation_share(state: KrigingState) -> Tensor:
 
 
 def error_scale(sizes: Tensor) -> Tensor:
-    """(...): that of Student's t for standardised errors of these absolute sizes (..., n)."""
-    sizes, n = sizes.nan_to_num(torch.nan, torch.nan), sizes.shape[-1]
-    by_mean = _SCALE * sizes.nanmean(-1)
+    """The scale (...) of Student's t for standardised errors of these absolute sizes (..., n).
+
+    It is a weighted geometric mean of what their mean and their 90% quantile suggest, and of 1.
+    """
+    n = sizes.shape[-1]
+    sizes = sizes.nan_to_num(torch.nan, torch.nan)
+    by_mean = _SCALE_PER_MEAN_ERROR * sizes.nanmean(-1)
     # This quantile has that coverage by the ranks alone, as in conformal prediction.
     quantile = sizes.nanquantile(min(1, (0.9 * (n + 1) - 1) / (n - 1)), -1)
-    by_quantile, say = quantile / scipy.stats.t.isf(0.05, _FREEDOM), n / (n + _QUANTILE_POINTS)
-    scale = (by_mean ** (1 - say) * by_quantile**say).nan_to_num(1).clamp_min(1e-3)
-    return scale ** (n / (n + _PRIOR_POINTS))
+    by_quantile = quantile / scipy.stats.t.isf(0.05, _DEGREES_OF_FREEDOM)
+    quantile_weight = n / (n + _QUANTILE_POINTS)
+    scale = by_mean ** (1 - quantile_weight) * by_quantile**quantile_weight
+    return scale.nan_to_num(1).clamp_min(1e-3) ** (n / (n + _PRIOR_POINTS))

@@ -1,6 +1,6 @@
-"""Rival fits of the same runs, and their cross-validation. All are one batch.
+"""Candidate models of the same runs, and their cross-validation. All are one batch.
 
-There are R rivals, K folds and S members. Outputs are standardised.
+There are R candidates, K folds and S members. Outputs are standardised.
 """
 
 from __future__ import annotations
@@ -29,23 +29,23 @@ MAX_ROWS = 400
 _WIGGLY_LENGTHSCALE, _WIGGLY_VARIANCE = (-1.6, 0.7), (0.5, 2.5)
 # There are so many folds for up to so many points, and beyond that the last number.
 _FOLDS, _FEW_POINTS, _LARGE_FOLDS = 16, 100, 5
-# In log likelihood.
+# A fit stops at this gain in log likelihood. A smaller one costs time and hardly moves a weight.
 _TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
-class Rivals:
+class CandidateModels:
     """A fit for each family under each of the `searches`, which differ in their priors."""
 
     data: TrainingSet
     searches: list[Search]
-    candidates: int  # how many of the first rivals the model itself chooses among
+    eligible: int  # how many of the first candidates the model itself chooses among
     temperature: Tensor  # (S,), by which log likelihoods are divided to give weights
     x: Tensor  # (R, S, p)
     value: Tensor  # (R, S): minus the log likelihood, with the prior
 
     @classmethod
-    def of(cls, state: KrigingState, temperature: Tensor, wiggly: bool) -> Rivals:
+    def of(cls, state: KrigingState, temperature: Tensor, wiggly: bool) -> CandidateModels:
         data, options = state.data, state.data.options
         free = options.lengthscales.is_default and options.settings is None
         if options.families == (FAMILIES["gaussian"],) and free and data.gradients is None:
@@ -57,13 +57,18 @@ class Rivals:
             searches.append(replace(search, prior=_wiggly_prior(search)))
         start = state.parameters.packed().view_as(search.lower)
         starts = start.expand(len(searches) * len(search.families), -1, -1)
-        found = _fit(data.samples(), searches, starts)
-        return cls(data, searches, len(options.families), temperature.flatten(), *found)
+        x, value = _fit(data.samples(), searches, starts)
+        return cls(data, searches, len(options.families), temperature.flatten(), x, value)
+
+    @property
+    def weights(self) -> Tensor:
+        """(R, S): the tempered likelihoods, which add up to 1 over the candidates."""
+        return (-self.value / self.temperature).softmax(0)
 
     def states(self) -> list[tuple[KrigingState, Tensor]]:
-        """Each rival with its weights, (*members, 1)."""
-        data, weights = self.data, (-self.value / self.temperature).softmax(0)
-        weights = weights.view(-1, *data.members, 1)
+        """Each candidate with its weights, (*members, 1)."""
+        data = self.data
+        weights = self.weights.view(-1, *data.members, 1)
         choices = torch.arange(len(weights), device=data.device) % len(data.families)
         return [
             (KrigingState.of(data, x.view(*data.members, -1).nan_to_num(0), choice), weight)
@@ -77,10 +82,14 @@ class Rivals:
         n, q = data.design()[1].shape[-2:]
         return data.gradients is None and not data.options.user_kernel and 0.8 * n > q + 1
 
-    def cross_validated(self) -> tuple[Tensor, Tensor]:
-        """(*members, n): each point's leave-one-out error, and its variance over the rivals.
+    def cross_validated(self, reweigh: bool) -> tuple[Tensor, Tensor]:
+        """(*members, n): each point's leave-one-out error, and its variance over the candidates.
 
-        The point has no part in the parameters, the weights or the choice of the best rival.
+        The point has no part in the parameters or in the choice of the best candidate, so its error
+        is like a new point's. The variance has the weights that predictions use, since it is their
+        variance that the errors are to scale. With fewer points the weights are more even, and the
+        rough candidates' large variances would make the errors look too small. `reweigh` takes each
+        fold's weights all the same, as the intervals for noisy runs do.
         """
         samples, (count, size, _) = self.data.samples(), self.x.shape
         n = samples.y.shape[-1]
@@ -91,8 +100,10 @@ class Rivals:
         fold = fold_of_point[samples.design][None, None]
         errors, variances = moments.take_along_dim(fold[None], 2).squeeze(2)
         value = value.view(count, folds, size, 1).take_along_dim(fold, 1).squeeze(1)
-        error = errors.take_along_dim(value[: self.candidates].argmin(0, keepdim=True), 0)[0]
-        weights = (-value / self.temperature[:, None]).softmax(0)
+        error = errors.take_along_dim(value[: self.eligible].argmin(0, keepdim=True), 0)[0]
+        weights = self.weights[..., None]
+        if reweigh:
+            weights = (-value / self.temperature[:, None]).softmax(0)
         variance = (weights * (variances + (errors - error).square())).nansum(0)
         return error.view(*self.data.members, n), variance.view(*self.data.members, n)
 
@@ -109,12 +120,14 @@ def _fit(samples: Samples, searches: list[Search], starts: Tensor) -> tuple[Tens
     """The parameters and their values, from starts (R, samples, p)."""
     families, size = len(searches[0].families), len(samples.y)
     choice = torch.arange(families * size, device=starts.device) // size
-    samples, found = samples.repeated(families), []
-    for search, own in zip(searches, starts.split(families), strict=True):
+    samples = samples.repeated(families)
+    estimates = []
+    for search, search_starts in zip(searches, starts.split(families), strict=True):
         search = search.repeated(families * size // len(search.lower))
-        start = own.flatten(0, 1).nan_to_num(0).clamp(search.lower, search.upper)
-        found.append(WarmStart(start, choice, _TOLERANCE).estimate(samples, search))
-    x, value = (torch.cat([getattr(own, name) for own in found]) for name in ("x", "value"))
+        start = search_starts.flatten(0, 1).nan_to_num(0).clamp(search.lower, search.upper)
+        estimates.append(WarmStart(start, choice, _TOLERANCE).estimate(samples, search))
+    x = torch.cat([estimate.x for estimate in estimates])
+    value = torch.cat([estimate.value for estimate in estimates])
     return x.view(starts.shape), value.view(starts.shape[:2])
 
 
@@ -137,7 +150,8 @@ def _leave_one_out(samples: Samples, search: Search, x: Tensor) -> Tensor:
     """(2, R · K · S, n): errors and variances on all the points, for parameters (R, K · S, p)."""
     (_, n, k), member = samples.X.shape, torch.arange(x[..., 0].numel(), device=x.device)
     choices = member // x.shape[1] % len(search.families)
-    x, found = x.flatten(0, 1).nan_to_num(0), []
+    x = x.flatten(0, 1).nan_to_num(0)
+    moments = []
     for part in chunks(len(member), n * n * min(k, 4), x.device):
         named, sample = Parameters.of(x[part]), member[part] % len(samples.y)
         variance, design = named.log_variance.exp(), samples.design[sample]
@@ -147,7 +161,9 @@ def _leave_one_out(samples: Samples, search: Search, x: Tensor) -> Tensor:
         if samples.noise_correlation is not None:
             shared = samples.shared_noise(sample) / variance[:, None, None]
         correlation = Correlation(search.families, choices[part], named.correlation).pruned()
-        X, basis = (samples.on_designs(own, design) for own in (samples.X, samples.basis))
+        X = samples.on_designs(samples.X, design)
+        basis = samples.on_designs(samples.basis, design)
         factors = factorize(correlation, X, basis, samples.y[sample], added, shared)
-        found.append(torch.stack(Predictor(correlation, X, variance, factors).leave_one_out(True)))
-    return torch.cat(found, 1)
+        predictor = Predictor(correlation, X, variance, factors)
+        moments.append(torch.stack(predictor.leave_one_out(True)))
+    return torch.cat(moments, 1)
