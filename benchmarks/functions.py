@@ -136,8 +136,8 @@ FURTHER = {
     ),
 }
 
-# Nothing was chosen with these in view, the intervals included.
-HELD_OUT = {
+# The intervals were developed on these, and on those above.
+DEVELOPMENT = {
     "damped wave": _boxed((0, 3), (1, 3))(lambda t, w: np.exp(-0.5 * t) * np.cos(w * t)),
     "Himmelblau": _boxed((-4, 4), (-4, 4))(
         lambda a, b: (a * a + b - 11) ** 2 + (a + b * b - 7) ** 2
@@ -183,5 +183,95 @@ HELD_OUT = {
     ),
     "critical path": _boxed(*[(1, 3)] * 7)(
         lambda a, b, c, d, e, f, g: np.maximum(np.maximum(a + b, c + d) + e, 1.3 * (f + g) + 1)
+    ),
+    "Gramacy and Lee": _boxed((0.5, 2.5))(lambda x: np.sin(3 * np.pi * x) / (2 * x) + (x - 1) ** 4),
+    "Runge": _boxed((-1, 1.4))(lambda x: 1 / (1 + 16 * x * x)),
+    "saturation": _boxed((0.02, 5))(lambda x: x / (0.4 + x)),
+    "cantilever": _boxed((2, 4), (2, 4), (400, 600), (800, 1200))(
+        lambda w, t, side, down: np.hypot(down / t**2, side / w**2) / (w * t)
+    ),
+    "curved ridge": _boxed((0, 1), (0, 1))(lambda a, b: np.exp(-30 * (b - 0.2 - 0.6 * a * a) ** 2)),
+    "front": _boxed((0, 1), (0, 1), (0, 1))(lambda a, b, c: np.tanh(6 * (a + b - 1.1)) + 0.5 * c),
+    "cone": _boxed((-1, 2), (-1, 1))(np.hypot),
+    "overtime": _boxed((20, 60), (0.7, 1.3), (10, 20))(
+        lambda hours, pace, wage: wage * (hours / pace + 1.5 * np.maximum(hours / pace - 40, 0))
+    ),
+    "product peak": _boxed(*[(0, 1)] * 4)(
+        lambda *x: np.prod([1 / (0.2 + (u - 0.2 * i) ** 2) for i, u in enumerate(x, 1)], 0)
+    ),
+    "pipe friction": _boxed((4e3, 1e5), (1e-4, 0.02))(
+        lambda reynolds, roughness: np.log10(roughness / 3.7 + 5.74 / reynolds**0.9) ** -2
+    ),
+    "heat exchanger": _boxed((0.2, 5), (0.1, 0.9), (20, 80))(
+        lambda n, c, gap: gap * (1 - (e := np.exp(-n * (1 - c)))) / (1 - c * e)
+    ),
+    "projectile": _boxed((10, 40), (0.1, 1.4), (0, 20))(
+        lambda v, angle, h: (
+            v * np.cos(angle) * ((up := v * np.sin(angle)) + np.sqrt(up**2 + 19.6 * h))
+        )
+    ),
+    "bottleneck": _boxed(*[(1, 2)] * 5)(lambda *x: np.min(x, 0) - 0.1 * sum(x)),
+    "Styblinski and Tang": _boxed(*[(-4, 4)] * 3)(
+        lambda *x: sum(u**4 - 16 * u**2 + 5 * u for u in x)
+    ),
+    "bridge network": _boxed(*[(0.5, 0.99)] * 6)(
+        lambda a, b, c, d, e, f: f * (1 - (1 - a * b) * (1 - c * d) * (1 - a * e * d))
+    ),
+    "fading terms": _boxed(*[(0, 1)] * 8)(
+        lambda *x: sum(np.sin(3 * x[i] + x[i - 1]) / (1 + i) ** 1.5 for i in range(8))
+    ),
+}
+
+# Nothing was chosen with these in view, the intervals included. Once they have guided a choice,
+# they belong with those above.
+HELD_OUT = {
+    "Morse potential": _boxed((0.6, 3))(lambda r: (1 - np.exp(-1.5 * (r - 1))) ** 2),
+    "Planck's law": _boxed((0.5, 6), (0.6, 2))(lambda f, heat: f**3 / np.expm1(f / heat)),
+    "ripple": _boxed((-1, 2), (-1.5, 1))(lambda a, b: np.sinc(1.2 * np.hypot(a, b))),
+    "clipped amplifier": _boxed((-1, 1), (0.5, 3))(
+        lambda signal, gain: np.clip(gain * signal + 0.2, -1, 1.3)
+    ),
+    "logistic growth": _boxed((0.3, 1.2), (1, 10), (50, 150))(
+        lambda rate, t, capacity: capacity / (1 + (capacity / 5 - 1) * np.exp(-rate * t))
+    ),
+    "van der Waals": _boxed((0.6, 3), (0.9, 1.5), (2.5, 3.5))(
+        lambda volume, heat, a: 8 * heat / (3 * volume - 1) - a / volume**2
+    ),
+    "two hills": _boxed(*[(0, 1)] * 3)(
+        lambda a, b, c: (
+            np.exp(-8 * ((a - 0.3) ** 2 + (b - 0.6) ** 2 + (c - 0.4) ** 2))
+            - 0.7 * np.exp(-12 * ((a - 0.8) ** 2 + (b - 0.2) ** 2))
+        )
+    ),
+    "Manning's flow": _boxed((1, 6), (0.3, 2), (5e-4, 5e-3), (0.012, 0.035))(
+        lambda w, d, slope, rough: w * d * (w * d / (w + 2 * d)) ** (2 / 3) * slope**0.5 / rough
+    ),
+    "drug level": _boxed((0.5, 12), (0.8, 2.5), (0.1, 0.4), (20, 50))(
+        lambda t, a, e, volume: a * (np.exp(-e * t) - np.exp(-a * t)) / (volume * (a - e))
+    ),
+    "Tresca stress": _boxed((0, 100), (-50, 50), (-40, 40), (-60, 20), (0.8, 1.2))(
+        lambda a, b, shear, c, area: (
+            (
+                (np.maximum((a + b) / 2 + (radius := np.hypot((a - b) / 2, shear)), c))
+                - np.minimum((a + b) / 2 - radius, c)
+            )
+            / area
+        )
+    ),
+    "interference": _boxed(*[(0.5, 1.5)] * 3, *[(0, 2.5)] * 3)(
+        lambda a, b, c, p, q, r: (
+            abs(a * np.exp(1j * p) + b * np.exp(1j * q) + c * np.exp(1j * r)) ** 2
+        )
+    ),
+    "project value": _boxed(
+        (80, 120), (8, 14), (4, 9), (5, 15), (0.03, 0.12), (5, 20), (0.1, 0.4), (0, 30)
+    )(
+        lambda outlay, price, cost, sales, rate, years, tax, scrap: (
+            ((margin := (price - cost) * sales) - tax * np.maximum(margin - 20, 0))
+            * (1 - (1 + rate) ** -years)
+            / rate
+            + scrap * (1 + rate) ** -years
+            - outlay
+        )
     ),
 }

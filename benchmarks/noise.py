@@ -49,7 +49,8 @@ def intervals() -> pd.DataFrame:
     Thirteen functions with 10 points for each input, ten designs each. The miss is how far a
     function's coverage is from 90%, averaged over them. The interval score is width plus a penalty
     for misses, so less is better; it is a geometric mean, relative to torchdase's. The method was
-    chosen on these functions and others; the last columns are for twelve that had no part in it.
+    chosen on these functions and on `DEVELOPMENT`; the last columns are for twelve that had no part
+    in it.
     """
     rows = []
     for name, function in (FUNCTIONS | HELD_OUT).items():
@@ -71,17 +72,17 @@ def intervals() -> pd.DataFrame:
     means = pd.DataFrame(rows).groupby([0, 1], sort=False).mean()
     coverage, scores = means[2].unstack(sort=False), means[3].unstack(sort=False)
     miss, scores = (coverage - 90).abs(), scores.sub(scores["torchdase"], axis=0)
-    own, other = list(FUNCTIONS), list(HELD_OUT)
+    familiar, held_out = list(FUNCTIONS), list(HELD_OUT)
     columns = {
-        "coverage, %": coverage.loc[own].mean(),
-        "miss, points": miss.loc[own].mean(),
-        "interval score": np.exp(scores.loc[own].mean()),
+        "coverage, %": coverage.loc[familiar].mean(),
+        "miss, points": miss.loc[familiar].mean(),
+        "interval score": np.exp(scores.loc[familiar].mean()),
     }
     return pd.DataFrame(
         columns
         | {
-            "held out: miss": miss.loc[other].mean(),
-            "held out: score": np.exp(scores.loc[other].mean()),
+            "held out: miss": miss.loc[held_out].mean(),
+            "held out: score": np.exp(scores.loc[held_out].mean()),
         }
     )
 
