@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.special import expit
 
 import torchdase as td
 from tests.support import basis, close, correlation, replicated, sample, wavy
@@ -158,3 +159,71 @@ def test_validate_gives_a_verdict_in_words():
     )
     assert "is not rejected" in str(report)
     assert report.to_frame().loc["new scenarios' R²", "b"] > 0.95
+
+
+@pytest.mark.parametrize(("runs", "shared"), [(5, 0), (5, 2), (20, 2)])
+def test_the_test_of_equal_variances_has_its_size_with_few_runs_and_common_streams(runs, shared):
+    rng, X = np.random.default_rng(0), POINTS.repeat(runs, 0)
+    errors = rng.normal(size=(9, runs, 200)) + shared * rng.normal(size=(runs, 200))
+    model = td.Polynomial(X, errors.reshape(len(X), -1), crn=bool(shared)).fit()
+    assert 0.03 < validation.equal_variance_test(model).rejected.mean() < 0.15
+
+
+def test_the_studentized_test_has_its_size_with_five_runs():
+    X = sample(24)[0].repeat(5, 0)
+    y = np.random.default_rng(0).normal(size=(len(X), 1000))
+    model = td.Polynomial(X, y, 2, inference="sandwich", crn=False).fit()
+    assert 0.03 < validation.studentized_test(model).rejected.mean() < 0.12
+
+
+def test_the_lack_of_fit_test_has_its_size_under_skewed_common_noise():
+    rng, X = np.random.default_rng(0), sample(24)[0].repeat(20, 0)
+    normals = 0.45 * rng.normal(size=(24, 20, 1000)) + 0.9 * rng.normal(size=(20, 1000))
+    model = td.Polynomial(X, np.exp(0.8 * normals).reshape(len(X), -1), 2, crn=True).fit()
+    assert 0.07 < validation.lack_of_fit_test(model).rejected.mean() < 0.13
+
+
+# The link, the points, the runs at each, and how runs are drawn from their latent values.
+LINKED = {
+    "single flags": ("logit", 120, 1, lambda rng, latent: rng.binomial(1, expit(1.5 * latent))),
+    "flags": ("logit", 30, 10, lambda rng, latent: rng.binomial(1, expit(1.5 * latent))),
+    "rare events": ("logit", 30, 30, lambda rng, latent: rng.binomial(1, expit(1.5 * latent - 4))),
+    "counts": ("log", 30, 5, lambda rng, latent: rng.poisson(np.exp(latent))),
+    "exponential": ("log", 30, 5, lambda rng, latent: rng.exponential(np.exp(latent))),
+}
+
+
+def linked_runs(kind, repetitions, seed, shift=0.0):
+    """Each repetition is an output."""
+    _, points, runs, draw = LINKED[kind]
+    X = sample(points, seed=seed)[0].repeat(runs, 0)
+    latent = np.sin(5 * X[:, :1]) + X[:, 1:] - 0.5 + np.full(repetitions, shift)
+    return X, draw(np.random.default_rng(seed), latent).astype(float)
+
+
+@pytest.mark.filterwarnings("ignore::torchdase.errors.FitWarning")
+@pytest.mark.parametrize("kind", LINKED)
+def test_the_tests_of_a_model_with_a_link_have_size_and_power(kind):
+    (X, y), options = linked_runs(kind, 24, 0), {"link": LINKED[kind][0], "correlation": "matern52"}
+    right = td.StochasticKriging(X, y, **options).fit(n_starts=1)
+    flat = td.StochasticKriging(X, y, lengthscales=10, process_variance=1e-3, **options)
+    flat.fit(n_starts=1)
+    new, shifted = linked_runs(kind, 24, 1), linked_runs(kind, 24, 1, shift=1.5)
+    assert validation.studentized_test(right).rejected.mean() < 0.2
+    assert validation.lack_of_fit_test(right).rejected.mean() < 0.2
+    assert validation.new_scenario_test(right, *new).rejected.mean() < 0.25
+    assert validation.lack_of_fit_test(flat).rejected.mean() > 0.6
+    assert validation.new_scenario_test(right, *shifted).rejected.mean() > 0.8
+
+
+def test_a_flag_is_not_tested_for_normality_or_equal_variances():
+    X, flags = linked_runs("flags", 1, 0)
+    model = td.StochasticKriging(X, flags[:, 0]).fit()
+    tests = [row for row in td.validate(model).to_frame().index if row.startswith("p of")]
+    assert tests == ["p of Studentized errors", "p of lack of fit"]
+    assert np.isfinite(validation.influence(model)).all(axis=None)
+    assert np.isfinite(validation.bootstrap_accuracy(model, 20)).all(axis=None)
+    outputs = pd.DataFrame({"flag": flags[:, 0], "cost": sample(len(X))[1]})
+    table = td.validate(td.StochasticKriging(X, outputs).fit(), X, outputs).to_frame()
+    assert table.loc["p of normality"].isna().tolist() == [True, False]
+    assert table.loc[["p of lack of fit", "p of new scenarios"]].notna().all(axis=None)

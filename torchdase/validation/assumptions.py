@@ -16,7 +16,9 @@ from torchdase.validation.view import Verdict, View
 # SciPy's p-value for Shapiro and Wilk's statistic holds up to here.
 _MAX_SHAPIRO = 5000
 # So many shuffles give a statistic's mean and deviation to a few percent. More only cost time.
-_SHUFFLES = 300
+_SHUFFLES = 200
+# With so many independent runs at every point, the F distribution is as good as shuffles.
+_MANY_RUNS = 30
 
 
 def _scores(view: View) -> np.ndarray:
@@ -60,8 +62,9 @@ def _brown_forsythe(runs: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     distances = np.empty_like(runs)
     for size in np.unique(sizes):
         index = starts[sizes == size, None] + np.arange(size)
-        groups = runs[..., index]
-        distances[..., index] = np.abs(groups - np.median(groups, -1, keepdims=True))
+        groups = np.sort(runs.take(index, -1))
+        medians = (groups[..., (size - 1) // 2, None] + groups[..., size // 2, None]) / 2
+        distances[..., index] = np.abs(groups - medians)
     distances -= distances.mean(-1, keepdims=True)
     between = (np.add.reduceat(distances, starts, -1) ** 2 / sizes).sum(-1)
     within = ((distances**2).sum(-1) - between).clip(0)
@@ -78,6 +81,9 @@ def _spread_test(groups: list[np.ndarray], streams: np.ndarray | None) -> tuple[
     """
     sizes = np.array([len(runs) for runs in groups])
     statistic = float(_brown_forsythe(np.concatenate(groups), sizes))
+    by_f = float(scipy.stats.f.sf(statistic, len(sizes) - 1, sizes.sum() - len(sizes)))
+    if streams is None and sizes.min() >= _MANY_RUNS:
+        return statistic, by_f
     residuals = np.concatenate([runs - runs.mean() for runs in groups])
     blocks = np.unique(np.zeros(sizes.sum()) if streams is None else streams, return_inverse=True)[
         1
@@ -97,7 +103,7 @@ def _spread_test(groups: list[np.ndarray], streams: np.ndarray | None) -> tuple[
     null = null[np.isfinite(null)]
     if len(null) < 2 or null.std() <= 1e-9 * null.mean() or null.mean() < 1e-12:
         # The residuals are too much alike for shuffles to differ.
-        return statistic, scipy.stats.f.sf(statistic, len(sizes) - 1, sizes.sum() - len(sizes))
+        return statistic, by_f
     freedom = 2 * null.mean() ** 2 / null.var()
     return statistic, scipy.stats.chi2.sf(freedom * statistic / null.mean(), freedom)
 

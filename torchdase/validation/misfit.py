@@ -21,7 +21,7 @@ from torchdase.validation.view import Verdict, View
 # runs. Larger pools would show a smaller bias, but average away one that changes its sign.
 _POOLED_RUNS = 20
 # A dispersion is estimated locally and from skewed runs, so that its degrees of freedom are only
-# this share of the runs'. More would make the tests of a link reject too often, and less too seldom.
+# this share of the runs'. With more a link's tests reject too often, and with less too seldom.
 _DISPERSION_FREEDOM = 0.25
 
 
@@ -53,7 +53,8 @@ def studentized_errors(view: View) -> tuple[np.ndarray, np.ndarray]:
 def _left_out_scores(view: View) -> np.ndarray:
     """The normal score of each point's mean, given what the other points predict for it."""
     process, working = view.smoother.process, view.smoother.working
-    assert process is not None and working is not None
+    assert process is not None
+    assert working is not None
     noise = view.smoother.residual_shares.clip(0, 1) * process.variances
     parts = (view.means - process.errors, process.variances - noise, noise * view.counts[:, None])
     latent, variance, run_variance = (as_float64(part, working.latent.device) for part in parts)
@@ -92,7 +93,7 @@ def _linear_errors(view: View) -> tuple[np.ndarray, np.ndarray]:
     t = _ratio(np.einsum("mij,jm->im", weights, view.means), np.sqrt(variance))
     if view.crn or process is not None:
         return t, counts - 1
-    # (m, n, n): what each point's mean adds to the variance of each error, per unit of run variance.
+    # (m, n, n): what each point adds to the variance of each error, per unit of run variance.
     loads = weights**2 / view.counts
     return t, _welch_freedom(loads, view.variances.T[:, None], view.counts - 1).T
 
@@ -255,19 +256,17 @@ def _pearson_test(view: View, output: int) -> tuple[float, float]:
     number expected. A scaled χ² with these moments gives the p-value.
     """
     process, working = view.smoother.process, view.smoother.working
-    assert process is not None and working is not None
+    assert process is not None
+    assert working is not None
     variances = process.variances[:, output]
     precision = view.leave_one_out_weights[output] / variances[:, None]
-    least_runs = _POOLED_RUNS if view.is_discrete[output] else 1
+    # One pool would test nothing, as the trend makes its residuals add up to zero.
+    least_runs = min(_POOLED_RUNS, view.counts.sum() / 4) if view.is_discrete[output] else 0
     pools = neighbourhoods(to_numpy(view.points.X), view.counts, least_runs)
     membership = np.zeros((len(pools), len(variances)))
     for row, members in zip(membership, pools, strict=True):
         row[members] = 1
     covariance = membership @ precision @ membership.T
-    if len(pools) < 2:
-        raise InputError(
-            f"The lack-of-fit test of flags or counts needs {2 * _POOLED_RUNS} runs or more."
-        )
     std = np.sqrt(covariance.diagonal())
     residuals = membership @ (process.errors[:, output] / variances) / std
     correlation = covariance / np.outer(std, std)

@@ -27,12 +27,12 @@ from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.metamodel.links import RangeLink
 
 # The latent errors that are averaged over, in standard deviations. Precise runs make the tail
-# probability a step in that error, so the grid is even, and half its spacing bounds a score's error.
+# probability a step in that error, so the grid is even. Half its spacing bounds a score's error.
 _GRID = np.linspace(-7, 7, 141)
 # With less noise than this share of the prediction's variance, its shape no longer matters, and the
 # grid would be too coarse for it.
 _NEGLIGIBLE_NOISE = 0.01
-# A count's variance this little above its mean is Poisson's, where the negative binomial degenerates.
+# A variance this little above a count's mean is Poisson's, the negative binomial's limit.
 _POISSON_MARGIN = 1e-3
 _TINY = 1e-300
 
