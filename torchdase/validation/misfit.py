@@ -65,7 +65,10 @@ def _left_out_scores(view: View) -> np.ndarray:
 
 
 def _dispersion_freedom(view: View) -> np.ndarray:
-    """(m,): the degrees of freedom of the dispersion, which a flag does not need."""
+    """(m,): the degrees of freedom of the noise variance. Independent flags need no estimate."""
+    if view.crn:
+        # What the points share is estimated from the streams alone, even for a flag.
+        return np.full(view.means.shape[1], max(np.median(view.counts) - 1, 1))
     if view.counts.max() == 1:
         return np.full(view.means.shape[1], np.inf)
     return np.where(view.is_flag, np.inf, max(_DISPERSION_FREEDOM * view.counts.sum(), 1))
