@@ -157,17 +157,17 @@ def new_scenario_test(model: Metamodel, X: Any, y: Any, alpha: float = 0.1) -> V
     rows, scale = read_new(view, X, y), view.observations.scale
     new = pool(replace(rows, y=scale(rows.y)) if scale else rows)
     if view.smoother.at is not None:
-        mean, variance, freedom, expected = view.smoother.at(new.X)
+        mean, variance, model_freedom, expected = view.smoother.at(new.X)
     else:
-        found = view.model.predict(new.X)
-        parts = (found.mean, found.variance, found.noise_variance)
+        prediction = view.model.predict(new.X)
+        parts = (prediction.mean, prediction.variance, prediction.noise_variance)
         mean, variance, expected = (part.reshape(new.means.shape) for part in parts)
-        freedom = variance * 0 + np.inf
+        model_freedom = variance * 0 + np.inf
     counts = new.counts[:, None]
     noise = new.run_variances.where(counts > 1, expected) / counts
-    own = (counts - 1).expand_as(freedom).where(counts > 1, freedom)
+    run_freedom = (counts - 1).expand_as(model_freedom).where(counts > 1, model_freedom)
     t = _ratio(to_numpy(new.means - mean), to_numpy((variance + noise).sqrt()))
-    freedom = to_numpy(own.minimum(freedom))
+    freedom = to_numpy(run_freedom.minimum(model_freedom))
     if view.smoother.at is not None:
         freedom = np.where(to_numpy(counts) > 1, _new_scenario_freedom(view, new), freedom)
     name = "Errors in new scenarios"
@@ -242,7 +242,7 @@ def lack_of_fit_test(model: Metamodel, alpha: float = 0.1) -> Verdict:
     statistic, p_value = np.full((2, len(is_testable)), np.nan)
     if has_pure_error and not view.has_link.all():
         statistic, p_value = _f_test(view)
-    for output in np.flatnonzero(view.has_link & is_testable):
+    for output in np.flatnonzero(view.has_link & is_testable).tolist():
         statistic[output], p_value[output] = _pearson_test(view, output)
     return view.verdict("Lack of fit", statistic, p_value, alpha)
 
