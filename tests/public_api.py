@@ -16,6 +16,7 @@ PINNED = Path(__file__).parent / "fixtures" / "public-api.txt"
 # Bases, and the kinds of `Prediction` that add nothing for a user.
 _INTERNAL = (
     "Result",
+    "LatentPrediction",
     "Answer",
     "Shortlist",
     "KrigingPrediction",

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 from scipy.stats import norm
 
 import torchdase as td
@@ -52,6 +53,12 @@ MODELS = {
     ),
     "a trend": lambda: td.Kriging(X, Y["cost"], trend="linear", space=SPACE),
     "noise": lambda: td.StochasticKriging(RUNS, NOISY, space=SPACE),
+    "links": lambda: td.Kriging(
+        X,
+        pd.DataFrame({"log": np.exp(Y["cost"] / Y["cost"].std()), "logit": expit(Y["wait"])}),
+        link={"log": "log", "logit": "logit"},
+        space=SPACE,
+    ),
     "a polynomial": lambda: td.Polynomial(RUNS, NOISY, 2, space=SPACE),
     "logarithms": lambda: td.Polynomial(X, Y, transform="log", space=SPACE),
     "inducing points": lambda: td.Kriging(

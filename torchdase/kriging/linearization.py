@@ -34,7 +34,7 @@ class Linearization:
     ) -> Linearization:
         """Without latent values, the tangents are at the points' own means."""
         if latent is None:
-            latent = link(_inside_range(link, points.means.detach()))
+            latent = link(_inside_range(link, points.means.detach(), points.counts))
         return cls(link, rows, points, latent.masked_fill(link.is_identity, 0))
 
     @property
@@ -46,6 +46,12 @@ class Linearization:
     def variance_function(self) -> Tensor:
         """(..., n, m): the variance of a run's working response, over the dispersion."""
         return self.link.latent_variance_function(self.latent)
+
+    @property
+    def has_mode(self) -> Tensor:
+        """(..., 1, m): False if every run lies at the same end, so that the mode is infinite."""
+        means = self.points.means
+        return self.link.contains(means[..., :1, :], strictly=True) | ~_all_equal(means)
 
     def working_points(self) -> Points:
         return replace(
@@ -85,14 +91,20 @@ class Linearization:
             latent = self.latent.where(is_scored, y)
             y = link.inverse(latent) + link.slope(latent) * (y - latent)
         else:
-            latent = link(_inside_range(link, y.detach()))
+            latent = link(_inside_range(link, y.detach(), self.points.counts))
         noise = None if rows.noise is None else rows.noise * link.slope(latent).square()
         return replace(rows, y=y, noise=noise), latent
 
 
-def _inside_range(link: RangeLink, means: Tensor) -> Tensor:
+def _all_equal(means: Tensor) -> Tensor:
+    return (means == means[..., :1, :]).all(-2, keepdim=True)
+
+
+def _inside_range(link: RangeLink, means: Tensor, counts: Tensor) -> Tensor:
     """The means (..., n, m), with those at an end of the range moved a little inside."""
     gaps = torch.minimum(means - link.low, link.high - means)
     least_gap = gaps.where(gaps > 0, torch.inf).amin(-2, keepdim=True)
-    margin = _HALF_EVENT * least_gap.where(least_gap.isfinite(), link.width / 2)
+    # If all the means lie at the ends, they are single flags, or no run had an event at all.
+    without_gaps = link.width / torch.where(_all_equal(means), counts.sum(), 2)
+    margin = _HALF_EVENT * least_gap.where(least_gap.isfinite(), without_gaps)
     return means.clamp(link.low + margin, link.high - margin)

@@ -30,10 +30,15 @@ _LEAST_GAIN, _LEAST_GAIN_OF_IDENTITY = 3.0, 6.0
 # The share of the leave-one-out error that a challenger may leave: to win, and to win clearly.
 # Allowing more would let luck decide between equals.
 _ERROR_TO_WIN, _CLEAR_ERROR = 0.65, 0.25
+# Single runs are noisy if the identity's nugget has this share of their variance, and the link's
+# error is at most so many times the identity's.
+_NOISE_SHARE, _LEVEL_ERROR = 0.02, 1.1
 # More points than this would make the contest slower, and its verdict no surer.
 _MOST_POINTS = 200
 # Where the challenger's nugget starts, if the fitted model has its noise from its link instead.
 _FIRST_LOG_NUGGET = -2.0
+# Its lengthscales start within these, since the likelihood has no slope at an extreme one.
+_FIRST_LOG_LENGTHSCALES = (-1.5, 1.0)
 
 
 class Challenge(NamedTuple):
@@ -41,12 +46,15 @@ class Challenge(NamedTuple):
 
     gain: Tensor  # in log likelihood
     error_ratio: Tensor  # its leave-one-out error over the fitted model's
-    is_noise: Tensor  # whether both errors are mostly noise, so that their ratio says little
+    is_replicated: Tensor  # then both errors are mostly noise, and their ratio says little
+    shows_large_noise: Tensor  # whether single runs turn out to have noise that an end holds in
 
     def wins(self, is_identity: Tensor) -> Tensor:
         """`is_identity` says for which outputs the challenger is the identity."""
         is_closer = self.error_ratio < _ERROR_TO_WIN
-        as_link = (self.gain > _LEAST_GAIN) & (is_closer | self.is_noise)
+        as_link = (self.gain > _LEAST_GAIN) & (is_closer | self.is_replicated)
+        # Had the runs shown that noise before the fit, the link would have been the one to beat.
+        as_link |= self.shows_large_noise & (self.gain > -_LEAST_GAIN_OF_IDENTITY)
         as_identity = (self.gain > _LEAST_GAIN_OF_IDENTITY) & is_closer
         return (as_identity | (self.error_ratio < _CLEAR_ERROR)).where(is_identity, as_link)
 
@@ -64,6 +72,8 @@ def challenge(state: KrigingState, plain: TrainingSet, link: RangeLink) -> Chall
     rows = state.data.given_rows_of_means() if has_runs else plain.rows
     data = TrainingSet.of(rows, plain.options, link=link)
     correlation, log_variance, log_nugget = state.parameters
+    if plain.options.user_kernel is None and not plain.options.has_powers:
+        correlation = correlation.clamp(*_FIRST_LOG_LENGTHSCALES)
     log_nugget = log_nugget.masked_fill(state.data.noise.any(-1), _FIRST_LOG_NUGGET)
     start, search = Parameters(correlation, 0 * log_variance, log_nugget).packed(), data.search()
     start = start.clamp(search.lower.view_as(start), search.upper.view_as(start))
@@ -71,11 +81,12 @@ def challenge(state: KrigingState, plain: TrainingSet, link: RangeLink) -> Chall
     if data.is_scored.any():
         challenger = refit(at_mode(challenger, ROUGH_MODE))
     gain = challenger.log_likelihood() - state.log_likelihood()
-    return Challenge(
-        data.outputs_last(gain[..., None]),
-        _typical_error(challenger) / _typical_error(state),
-        is_replicated | (challenger.nugget_variance >= LARGE_NOISE**2),
-    )
+    error_ratio = _typical_error(challenger) / _typical_error(state)
+    # A nugget may also be only what the link cannot follow, but then the identity needs none.
+    spread = plain.points.means.var(-2, keepdim=True)
+    are_noisy = (state.nugget_variance > _NOISE_SHARE * spread) & (error_ratio < _LEVEL_ERROR)
+    is_large = are_noisy & (challenger.nugget_variance >= LARGE_NOISE**2)
+    return Challenge(data.outputs_last(gain[..., None]), error_ratio, is_replicated, is_large)
 
 
 def _typical_error(state: KrigingState) -> Tensor:

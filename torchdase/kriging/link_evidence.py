@@ -103,10 +103,8 @@ def suggest_link(rows: Rows, points: Points, options: Options) -> Suggestion | N
     with np.errstate(divide="ignore", invalid="ignore"):
         log, flag = _assess(runs, *one_end, options), _flags(runs, options)
         logit = flag.where(flag.evidence > 0, _assess(runs, *two_ends, options))
-    has_both_bounds = options.shape is not None and None not in (
-        options.shape.low,
-        options.shape.high,
-    )
+    bounds = options.shape
+    has_both_bounds = bounds is not None and None not in (bounds.low, bounds.high)
     # A share that stays in its lower half is as well served by the logarithm, which needs no unit.
     nears_top = has_both_bounds | (2 * (runs.values.max(1) - logit.low) > logit.high - logit.low)
     is_stronger = (logit.evidence > log.evidence) | (

@@ -22,8 +22,9 @@ from torchdase.robust.selection import allowing_for_selection, selection_errors
 from torchdase.robust.solver import FEASIBLE, Found, Solver
 
 _RESAMPLES = 500
-# So many of them also solve the problem, which costs far more than evaluating them.
-_CHOOSING_RESAMPLES = 100
+# Some of them also solve the problem, which costs far more than evaluating them. They are between
+# these many, and fewer where a decision needs large arrays: at most this many elements for all.
+_CHOOSING_RESAMPLES, _CHOOSING_ELEMENTS = (20, 100), 2e6
 
 
 class Choice(NamedTuple):
@@ -82,9 +83,10 @@ class Resamples:
         shifts = self.environment.corrected(drawn[1:], estimate) - estimate
         if choice is not None:
             worse = np.array([goal._sign, 1, goal._sign])
-            solver = choice.solver.judging(lambda *at: goal._evaluate(outputs_at(*at)))
-            optima = solver.resolve(choice.optimum, solver.bounds[None], _CHOOSING_RESAMPLES)
-            choosers = versions[1 : 1 + _CHOOSING_RESAMPLES]
+            solver = choice.solver.roughly(lambda *at: goal._evaluate(outputs_at(*at)))
+            count = int(np.clip(_CHOOSING_ELEMENTS / cost, *_CHOOSING_RESAMPLES))
+            optima = solver.resolve(choice.optimum, solver.bounds[None], count)
+            choosers = versions[1 : 1 + count]
             errors = selection_errors(measure, solver.decisions(optima), choosers, cost)
             shifts = allowing_for_selection(shifts, errors, worse)
             if self.route.may_hide_turns:

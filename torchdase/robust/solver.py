@@ -33,6 +33,19 @@ _STARTS = 8
 _LISTED = 20_000
 
 
+class Effort(NamedTuple):
+    """Limits on the work for one problem."""
+
+    penalties: int  # how often the augmented Lagrangian is renewed
+    rounds: int  # of each descent
+    integer_scales: int  # the sizes of random move that integer inputs try
+
+
+_FULL = Effort(penalties=9, rounds=60, integer_scales=12)
+# This comes near enough to an optimum to see what choosing it does to an estimate's error.
+_ROUGH = Effort(penalties=2, rounds=6, integer_scales=3)
+
+
 class Found(NamedTuple):
     z: Tensor  # (problems, k)
     cost: Tensor  # (problems,), scaled
@@ -50,6 +63,7 @@ class Solver:
     region: Region
     rng: np.random.Generator
     device: torch.device
+    effort: Effort = _FULL
 
     def __post_init__(self) -> None:
         region = self.region
@@ -72,9 +86,10 @@ class Solver:
             spread > 1e-9 * quartiles.abs().amax(0), quartiles.abs().amax(0).clamp_min(1e-150)
         )
 
-    def judging(self, judge: Judge) -> Solver:
-        """The same problem and scales with another judge, such as one that has resamples."""
+    def roughly(self, judge: Judge) -> Solver:
+        """A quick solver of the same problem with another judge, such as one that has resamples."""
         solver = copy.copy(self)
+        solver.effort = _ROUGH
         solver.judge, solver.rng = judge, copy.deepcopy(self.rng)
         return solver
 
@@ -162,7 +177,7 @@ class Solver:
         if self.region.real.any():
             found = self._better(found, self._refine(found, version, bounds, tolerance))
         if not self.region.real.all() and not (self._exact and not version.any()):
-            for scale in np.geomspace(0.2, 1e-3, 12):
+            for scale in np.geomspace(0.2, 1e-3, self.effort.integer_scales):
                 found = self._better(found, self._step(found, version, bounds, scale, tolerance))
         return found
 
@@ -241,7 +256,7 @@ class Solver:
             return Evaluation(both[:, 0], both[:, 1:], 1e-14 * both[:, 0].abs())
 
         active, penalty, hessian = torch.arange(len(z), device=self.device), 30.0, None
-        for _ in range(9):
+        for _ in range(self.effort.penalties):
             least = minimize_batch(
                 objective,
                 z[active],
@@ -250,7 +265,7 @@ class Solver:
                 hessian=hessian,
                 tolerance=tolerance,
                 max_step=0.2,
-                max_rounds=60,
+                max_rounds=self.effort.rounds,
             )
             z[active] = least.untried.where(least.converged[:, None], least.x)
             excess = joined(

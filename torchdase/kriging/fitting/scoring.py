@@ -69,4 +69,6 @@ def following_runs(state: KrigingState, origin: KrigingState) -> KrigingState:
 def _scoring_step(state: KrigingState) -> Tensor:
     """(..., n, m): from where the link is linearised to the model's predictions there."""
     data = state.data
-    return (state.mean(data.points.X) - data.latent) * data.is_scored
+    assert data.linearization is not None
+    moves = data.is_scored & data.linearization.has_mode
+    return (state.mean(data.points.X) - data.latent) * moves

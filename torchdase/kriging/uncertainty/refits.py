@@ -178,10 +178,17 @@ class _Refits(Ensemble):
         """
         law = self._law_around(X, centre, gradient)
         parts = law.parts
-        if not gradient:
-            variance = variance / self.state.data.link.slope(law.centre).square()
+        ratios = variance / parts.variance
+        if (link := self.state.data.range_link) is not None:
+            # In the output's units, one far sample would decide the resamples' variance.
+            of_link = (
+                1.0 if gradient else link(self.samples(X, centre, False)[0]).var(0) / parts.variance
+            )
+            ratios = ratios.where(
+                link.is_identity[..., None] if gradient else link.is_identity, of_link
+            )
         share = (parts.noise / parts.variance).nan_to_num(0) / 2
-        factor = 1 + share * ((variance / parts.variance).nan_to_num(1, 1) - 1)
+        factor = 1 + share * (ratios.nan_to_num(1, 1) - 1)
         return replace(law, parts=parts.scaled(factor))
 
 

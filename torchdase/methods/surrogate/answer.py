@@ -165,18 +165,19 @@ def _estimated(context: Context, estimates: Estimates, index: int) -> _Setting:
 def _as_share(context: Context, name: str, runs: np.ndarray) -> TwoValuedMean | None:
     """The mean of one setting's runs as a share of events, if the output may be of that kind.
 
-    Runs that agree may only have missed a rare event, and so cannot show a limit to be met. A
-    limited output of zeros and ones is therefore a flag even if no run had the event.
+    Runs that agree may only have missed a rare event, and so cannot show a limit to be met. An
+    output of zeros and ones with a limit between them is therefore a flag even if no run had the
+    event.
     """
     good = succeeded(context)
     values = context.history.values([name])[good, 0]
     levels = np.unique(values)
-    limited = name in context.goal.constraints
-    if limited and np.isin(levels, (0, 1)).all():
+    limits = context.goal.constraints.get(name, ())
+    if np.isin(levels, (0, 1)).all() and any(0 <= end <= 1 for end in limits):
         return TwoValuedMean(0.0, 1.0, int(runs.sum()), len(runs))
     at_an_end = np.ptp(runs) == 0 and runs[0] in levels[[0, -1]]
     is_random = varies_at_a_point(values, distinct_rows(context.history.X[good])[1])
-    if is_random and (len(levels) == 2 or (limited and at_an_end)):
+    if is_random and (len(levels) == 2 or (limits and at_an_end)):
         low, high = levels[[0, -1]].tolist()
         return TwoValuedMean(low, high, int((runs == high).sum()), len(runs))
     return None
