@@ -23,7 +23,7 @@ from torchdase._numerics.devices import chunks, grad_mode
 from torchdase.errors import InputError
 from torchdase.kriging.correlations import Family
 from torchdase.kriging.fitting.likelihood import Samples
-from torchdase.kriging.fitting.priors import with_latent_priors
+from torchdase.kriging.fitting.priors import with_priors_for_events
 from torchdase.kriging.fitting.search import Search
 from torchdase.kriging.linearization import Linearization
 from torchdase.kriging.noise.variances import LogDispersion, noise_with_link, noise_without_link
@@ -319,7 +319,7 @@ class TrainingSet:
                 Parameters.of(end).log_nugget.masked_fill_(is_flag, NO_NUGGET)
         features = 0 if self.options.user_kernel else factor.shape[-1]
         has_events = by_output(link.event_size > 0).expand(*self.members, 1).flatten()
-        return with_latent_priors(search, features, scale.flatten(), has_events)
+        return with_priors_for_events(search, features, scale.flatten(), has_events)
 
     def search(self) -> Search:
         settings = self.options.settings

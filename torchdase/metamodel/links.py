@@ -90,6 +90,18 @@ class RangeLink(Link):
     # over the width: 1 for flags and counts, and 0 for an output that never reaches an end.
     event_size: Tensor
 
+    @classmethod
+    def continuous(cls, low: Tensor, high: Tensor) -> RangeLink:
+        """For outputs that never reach these ends, and have a constant coefficient of variation."""
+        zeros = torch.zeros_like(low)
+        return cls(low, high, zeros + 2, zeros > 0, zeros)
+
+    @classmethod
+    def of_flag(cls, device: torch.device) -> RangeLink:
+        """For one output of zeros and ones."""
+        one = as_float64([[1]], device)
+        return cls(0 * one, one, one, one > 0, one)
+
     @property
     def is_identity(self) -> Tensor:
         return self.low.isinf() & self.high.isinf()

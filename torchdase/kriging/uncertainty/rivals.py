@@ -15,6 +15,7 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, chunks
 from torchdase.kriging.correlations import FAMILIES, Correlation
 from torchdase.kriging.fitting.likelihood import Prior, Samples
+from torchdase.kriging.fitting.priors import ProcessPrior
 from torchdase.kriging.fitting.search import Search
 from torchdase.kriging.fitting.warm_start import WarmStart
 from torchdase.kriging.parameters import Parameters
@@ -24,9 +25,8 @@ from torchdase.kriging.training import TrainingSet
 
 # With more rows than this, the family and the parameters are known well enough.
 MAX_ROWS = 400
-# Noise can hide a wiggle, so noisy runs also get fits that expect one. These are the mean and the
-# deviation of their priors on a log lengthscale, less ½ log k, and on the log process variance.
-_WIGGLY_LENGTHSCALE, _WIGGLY_VARIANCE = (-1.6, 0.7), (0.5, 2.5)
+# Noise can hide a wiggle, so noisy runs also get fits that expect one.
+_WIGGLY = ProcessPrior(log_lengthscale=(-1.6, 0.7), log_variance=(0.5, 2.5))
 # There are so many folds for up to so many points, and beyond that the last number.
 _FOLDS, _FEW_POINTS, _LARGE_FOLDS = 16, 100, 5
 # A fit stops at this gain in log likelihood. A smaller one costs time and hardly moves a weight.
@@ -109,11 +109,9 @@ class CandidateModels:
 
 
 def _wiggly_prior(search: Search) -> Prior:
-    k, (level, spread) = search.lower.shape[-1] - 2, _WIGGLY_LENGTHSCALE
-    free = (search.lower < search.upper).all(0)
-    mean = [*[level + math.log(k) / 2] * k, _WIGGLY_VARIANCE[0], 0]
-    precision = [*[spread**-2] * k, _WIGGLY_VARIANCE[1] ** -2, 0]
-    return Prior(as_float64(mean, free.device), as_float64(precision, free.device) * free)
+    size, is_free = search.lower.shape[-1], (search.lower < search.upper).all(0)
+    mean, precision = _WIGGLY.on(size - 2, size, is_free.device)
+    return Prior(mean, precision * is_free)
 
 
 def _fit(samples: Samples, searches: list[Search], starts: Tensor) -> tuple[Tensor, Tensor]:

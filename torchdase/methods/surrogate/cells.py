@@ -35,7 +35,7 @@ from torchdase.kriging.variants.blocks import (
 )
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.fitting import standard_limits
-from torchdase.methods.surrogate.links import Link, Ties, linked_predictor
+from torchdase.methods.surrogate.links import GainScale, Ties, linked_predictor
 from torchdase.methods.surrogate.warps import Warp
 from torchdase.space.region import Region
 from torchdase.space.space import coding
@@ -122,7 +122,7 @@ class CellModel:
     cells: Cells
     region: Region
     predictor: Predictor  # its members are the outputs
-    links: list[Link]
+    links: list[GainScale]
     limits: IndexedLimits
     memory: dict[str, Any]  # for the next fit
 

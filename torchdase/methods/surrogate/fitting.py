@@ -25,7 +25,8 @@ from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.acquisition.improvement import IndexedLimits
 from torchdase.errors import FitError
 from torchdase.kriging.correlations import FAMILIES, Family
-from torchdase.kriging.fitting.likelihood import Prior, Samples
+from torchdase.kriging.fitting.likelihood import Samples
+from torchdase.kriging.fitting.priors import ProcessPrior
 from torchdase.kriging.fitting.search import Estimate, Search
 from torchdase.kriging.fitting.warm_start import WarmStart
 from torchdase.kriging.options import Options, Range
@@ -47,8 +48,8 @@ MAX_MODELLED = 2500
 _LENGTHSCALES = (0.01, 100.0)
 _NUGGETS = (1e-12, 10.0)
 _VARIANCES = (1e-4, 1e6)
-# The prior on each log lengthscale, beside half the log of the number of inputs.
-_PRIOR_MEAN, _PRIOR_STD = -1.2, 1.0
+# Without it, a search's first few runs would declare some inputs irrelevant by chance.
+_PRIOR = ProcessPrior(log_lengthscale=(-1.2, 1.0))
 # A review comes when the runs have grown by this factor.
 _REVIEW_GROWTH = 1.15
 # Parameters come from at most this many points, and reviews use fewer still.
@@ -88,7 +89,7 @@ class _Problem:
         noisy, choice = bool(self.noise.any()), torch.tensor(families, device=device)
         ends = np.log([*[_LENGTHSCALES] * k, _VARIANCES if noisy else (1, 1), _NUGGETS]).T
         lower, upper = (as_float64(end, device).expand_as(starts) for end in ends)
-        prior = Prior(_default_start(k, device), as_float64([*[_PRIOR_STD**-2] * k, 0, 0], device))
+        prior = _PRIOR.on(k, k + 2, device)
         curvature = as_float64([*[1 + 2 * len(rows) / k] * k, len(rows) / 4, 0.5], device)
         hessian = curvature.diag().expand(len(starts), -1, -1)
         return WarmStart(starts, choice, _TOLERANCE, hessian, max_rounds=20).estimate(
@@ -98,7 +99,9 @@ class _Problem:
 
 
 def _default_start(k: int, device: torch.device, nugget: float = 1e-8) -> Tensor:
-    return as_float64([*[_PRIOR_MEAN + math.log(k) / 2] * k, 0, math.log(nugget)], device)
+    start = _PRIOR.on(k, k + 2, device).mean.clone()
+    Parameters.of(start).log_nugget.fill_(math.log(nugget))
+    return start
 
 
 def fit_surrogate(

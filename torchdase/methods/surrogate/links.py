@@ -1,11 +1,12 @@
-"""Links, as in a generalised linear model: what is smooth is a function g of the *expected* output.
+"""The links of a search's outputs, and Fisher scoring through them.
 
-Modelling g of the runs instead would optimise something like their median. So the model is fitted
-by Fisher scoring to the working response g(μ) + g′(μ)(y − μ), which is linear in the outputs y.
+A search works on gains: latent values that are standardised, and larger where better. Its links
+and their working responses are those of the metamodels, in `metamodel.links`.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +18,19 @@ from torchdase._numerics.devices import as_float64
 from torchdase.kriging.parameters import Parameters
 from torchdase.kriging.predictor import Predictor
 from torchdase.kriging.variants.blocks import block_predictor, expected_at_rows
+from torchdase.metamodel.links import RangeLink
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.warps import Logit, Warp
 
 # The steps of Fisher scoring for each kind of link.
 _WARP_ROUNDS, _LOGIT_ROUNDS = 2, 6
+# One run may count as this many times its expectation at most, or a single step would overshoot.
+_LARGEST_RATIO = math.exp(4)
+# A flag is linearised at a logit within this, a probability of 1e-4, so its noise stays finite.
+_LARGEST_LOGIT = math.log(1e4 - 1)
 
-
-Link = Warp | Logit
+# From an output to its gain.
+GainScale = Warp | Logit
 
 
 class Ties(NamedTuple):
@@ -54,7 +60,9 @@ def varies_at_a_point(values: np.ndarray, point: np.ndarray) -> bool:
     return len(np.unique([point, values], axis=1).T) > point.max() + 1
 
 
-def linked_predictor(rows: Tensor, means: np.ndarray, links: list[Link], x: Tensor) -> Predictor:
+def linked_predictor(
+    rows: Tensor, means: np.ndarray, links: list[GainScale], x: Tensor
+) -> Predictor:
     """For cells with those means (n, outputs), and parameters x as `estimate_blocks` gives them."""
     gains = as_float64(
         [0 * y if isinstance(g, Logit) else g(y) for g, y in zip(links, means.T, strict=True)],
@@ -66,14 +74,28 @@ def linked_predictor(rows: Tensor, means: np.ndarray, links: list[Link], x: Tens
         shares = as_float64([links[j].share(means[:, j]) for j in flags], rows.device)  # type: ignore[union-attr]
         gains[flags], noise[flags] = _laplace(rows, shares, x[flags])
     predictor = block_predictor(rows, gains, x, noise).for_outputs(gains)
-    rates = [[-link.side * link.spread if isinstance(link, Warp) else 0] for link in links]
-    rate, fitted = as_float64(rates, rows.device), expected_at_rows(predictor)
-    for _ in range(_WARP_ROUNDS if np.any(rates) else 0):
-        expected = fitted(predictor)
-        # One run may count as e⁴ times its expectation at most, or a single step would overshoot.
-        residuals = (rate * (gains - expected)).clamp_max(4).expm1() / rate
-        predictor = predictor.for_outputs(torch.where(rate == 0, gains, expected + residuals))
+    warps = [link if isinstance(link, Warp) else Warp(0, 0) for link in links]
+    if any(warp.side for warp in warps):
+        predictor = _scored(predictor, gains, as_float64(means, rows.device), warps)
     predictor.process_variance[flags] = Parameters.of(x).log_variance[flags].exp()
+    return predictor
+
+
+def _scored(predictor: Predictor, gains: Tensor, means: Tensor, warps: list[Warp]) -> Predictor:
+    """The predictor of the working responses, for gains (outputs, n) and means (n, outputs).
+
+    A warp with a side is the logarithm of the distance from its pole.
+    """
+    side, pole, centre, spread = as_float64(warps, means.device).T[:, None]
+    link = RangeLink.continuous(pole.where(side > 0, -torch.inf), pole.where(side < 0, torch.inf))
+    expected_gains = expected_at_rows(predictor)
+    for _ in range(_WARP_ROUNDS):
+        latent = -(centre + spread * expected_gains(predictor).T)
+        steps = link.working_response(means, latent) - latent
+        working = latent + steps.clamp(1 - _LARGEST_RATIO, _LARGEST_RATIO - 1)
+        predictor = predictor.for_outputs(
+            (-(working + centre) / spread).T.where(side.T != 0, gains)
+        )
     return predictor
 
 
@@ -84,12 +106,12 @@ def _laplace(rows: Tensor, shares: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """
     # Half a run of each kind, spread over the cells, keeps the mode finite if all runs agree.
     shares = (shares + 0.5 / len(rows)) / (1 + 1 / len(rows))
-    gains, fitted = torch.zeros_like(shares), None
+    link, gains, expected_gains = RangeLink.of_flag(rows.device), torch.zeros_like(shares), None
     for _ in range(_LOGIT_ROUNDS):
-        p = torch.sigmoid(-gains).clamp(1e-4, 1 - 1e-4)
-        working = gains - (shares - p) / (p * (1 - p))
-        noise = rows[:, -1] * (1 / (p * (1 - p)) - 4)
+        latent = -gains.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+        working = gains - (link.working_response(shares, latent) - latent)
+        noise = rows[:, -1] * (link.latent_variance_function(latent) - 4).clamp_min(0)
         predictor = block_predictor(rows, working, x, noise)
-        fitted = fitted or expected_at_rows(predictor)
-        gains = fitted(predictor)
+        expected_gains = expected_gains or expected_at_rows(predictor)
+        gains = expected_gains(predictor)
     return working, noise
