@@ -197,6 +197,14 @@ class Options:
         link = self.link if len(self.link) == 1 else tuple(self.link[j] for j in index)
         return replace(self, process_variance=variance, settings=settings, link=link)
 
+    @property
+    def _has_changed_modules(self) -> bool:
+        """A user's kernel has settings too, but as a correlation it says nothing about units."""
+        settings = self.settings
+        if settings is None:
+            return False
+        return self.user_kernel is None or settings.sets_scale or settings.fixes_nugget
+
     def link_obstacle(self) -> str | None:
         """The setting, if any, that keeps the data from choosing a link.
 
@@ -211,7 +219,7 @@ class Options:
             "process_variance=": not self.process_variance.is_default,
             "a fixed nugget": self.nugget is not None and not self.fits_nugget,
             "noise='sample'": self.textbook_noise,
-            "changed GPyTorch modules": self.settings is not None,
+            "changed GPyTorch modules": self._has_changed_modules,
         }
         return next((name for name, is_set in obstacles.items() if is_set), None)
 
