@@ -57,7 +57,7 @@ nav:
           - notebooks/6-classic-designs-and-rsm.md
   - Without Python: [command-line.md, study-files.md, programs.md, tables.md, reports.md]
   - Run a simulator: [designs.md, studies.md, steady-state.md]
-  - Predict: [kriging.md, noise.md, regression.md, fidelities.md, outputs.md]
+  - Predict: [kriging.md, noise.md, links.md, regression.md, fidelities.md, outputs.md]
   - Know how sure you are: [bootstrap.md, validation.md]
   - Find what matters: [screening.md, sensitivity.md, risk.md]
   - Find the best setting: [optimization.md, selection.md, rsm.md, robust.md]

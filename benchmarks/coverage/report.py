@@ -23,6 +23,15 @@ def run(experiment: Experiment) -> pd.DataFrame:
         return pd.concat(experiment())
 
 
+def _coverage_without_warning(trials: pd.DataFrame) -> float | str:
+    """Of a row in which some trials warn and others do not."""
+    silent = trials[trials["warned"] == 0]
+    if len(silent) in (0, len(trials)):
+        return ""
+    weights = 1 / trials.groupby("case")["case"].transform("size")[trials["warned"] == 0]
+    return round(100 * np.average(silent["covered"], weights=weights), 1)
+
+
 def summary(trials: pd.DataFrame) -> pd.DataFrame:
     """Each case counts equally, whatever its number of repetitions."""
     columns = ["below", "above", "wrong", "error", "squared", "width", "score", "warned"]
@@ -47,6 +56,7 @@ def summary(trials: pd.DataFrame) -> pd.DataFrame:
             "width": np.exp(np.log(means["width"]).mean()),
             "score": np.exp(np.log(means["score"]).mean()),
             "warned, %": round(100 * means["warned"].mean()) or "",
+            "covers unwarned, %": _coverage_without_warning(own),
         }
     table = pd.DataFrame(rows.values())
     return table.set_axis([name for name, _ in rows])
@@ -66,7 +76,7 @@ def coverage() -> pd.DataFrame:
     percent where the truth lay when it was missed. Bias is over the root mean squared error. The
     score is the width plus 20 times any miss; both are geometric means over the cases. A test
     covers when it keeps a true hypothesis at α = 0.1; Bonferroni's inequality makes some
-    conservative. The stretch of a chosen robust decision's intervals was set on these cases.
+    conservative. The intervals were developed on the random cases.
     """
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         return summary(pd.concat(pool.map(run, EXPERIMENTS)))
