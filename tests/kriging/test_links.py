@@ -260,6 +260,23 @@ def test_a_flag_that_never_showed_has_an_interval_with_width():
     assert ((upper > 0.005) & (upper < 0.5)).all()
 
 
+def test_tiny_outputs_are_no_counts_and_a_named_link_stays_with_its_output():
+    X, y = runs("waits")
+    upper = td.StochasticKriging(X, 1e-12 * y).fit().predict(NEW).interval(future_run=True)[1]
+    assert (upper > 1e-12 * torch.tensor(steep(NEW))).all()
+    nothing = pd.DataFrame(0.0, range(len(X)), ["late", "lost", "other"])
+    with pytest.warns(FitWarning, match="All values of 'other' are equal"):
+        model = td.StochasticKriging(X, nothing, link={"late": "logit", "lost": "log"}).fit()
+    assert model.link == ["logit", "log", "identity"]
+
+
+def test_the_advice_for_outputs_of_several_kinds_can_be_followed():
+    X, y = runs("flags")[0], pd.DataFrame({kind: runs(kind)[1] for kind in ("flags", "counts")})
+    with pytest.warns(FitWarning, match="link={'flags': 'logit', 'counts': 'log'}"):
+        td.StochasticKriging(X, y, trend="linear").fit()
+    td.StochasticKriging(X, y, trend="linear", link={"flags": "logit", "counts": "log"}).fit()
+
+
 def test_gradients_and_their_bootstrap_are_in_the_outputs_units():
     model = td.StochasticKriging(*runs("waits", 20, 30)).fit()
     steps = 1e-3 * np.eye(2)

@@ -44,7 +44,7 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
             tensors = {name: file.get_tensor(name).clone() for name in names}
     except (safetensors.SafetensorError, OSError) as error:
         raise StorageError(f"{path} is not a torchdase model, or is damaged: {error}") from error
-    if metadata.get("version") not in map(str, range(FIRST_VERSION, VERSION + 1)):
+    if metadata.get("version") not in [str(known) for known in range(FIRST_VERSION, VERSION + 1)]:
         raise StorageError(
             f"{path} has format version {metadata.get('version')}, and this torchdase reads "
             f"versions up to {VERSION}. Upgrade torchdase."

@@ -1,13 +1,12 @@
 """The whole fit of an output's model: its link, its noise, and the process of its mean.
 
-`link_evidence` suggests a link without fitting anything. The likelier of that link and the
-identity is fitted in full, and the other challenges it with one short descent from its parameters.
-So an output for which no link is suggested costs no more than a plain fit.
+`link_evidence` suggests a link without fitting anything. A link that the noise suggests is
+presumed, and otherwise the identity is. The presumed one is fitted in full, and the other
+challenges it with one short descent. An output without a suggested link costs only a plain fit.
 """
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchdase._data.observations import Rows
-from torchdase._numerics.devices import detached, grad_mode
+from torchdase._numerics.devices import detached, grad_mode, to_numpy
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import listing, warn
 from torchdase.kriging.fitting.fit import fit, refit
@@ -62,20 +61,29 @@ class _Fitter(NamedTuple):
         if noise_model is not None:
             data = TrainingSet.of(rows, options, None, noise_model.mean, link)
         if link is not None and data.is_scored.any():
+            # The search from many starts needs working responses that are near their final ones.
             rough = replace(self.from_scratch(data, 1).state, noise_model=noise_model)
             rough = _scored(rough, _FIRST_ROUNDS)
             data, noise_model = rough.data, rough.noise_model
         state, converged = self.from_scratch(data)
         state = _scored(replace(state, noise_model=noise_model), _LAST_ROUNDS)
-        for step in range(_JOINT_STEPS if noise_model and options.noise == "joint" else 0):
-            targets = dispersion.scoring_targets(state)
-            if step and noise_model:
-                noise_model = refit(noise_model.like(targets))
-            else:
-                noise_model = self._smoothed(targets)
-            state = replace(state, noise_model=noise_model).like(rows, state.data.latent)
-            state = refit(at_mode(state, ROUGH_MODE))
+        if noise_model is not None and options.noise == "joint":
+            state = self._jointly(state)
         return Fit(at_mode(state), converged)
+
+    def _jointly(self, state: KrigingState) -> KrigingState:
+        """Refit the dispersion and the mean in turn, which lets single runs inform the first."""
+        noise_model = None
+        for _ in range(_JOINT_STEPS):
+            targets = dispersion.scoring_targets(state)
+            if noise_model is None:
+                noise_model = self._smoothed(targets)
+            else:
+                noise_model = refit(noise_model.like(targets))
+            data = state.data
+            state = replace(state, noise_model=noise_model).like(data.given_rows, data.latent)
+            state = refit(at_mode(state, ROUGH_MODE))
+        return state
 
     def _noise_model(self, data: TrainingSet) -> KrigingState | None:
         """A first model of the log dispersion, if some output is to have one."""
@@ -157,8 +165,9 @@ def estimate(
         return fitter.through(plain, link.or_none(presumed))
     trial = part_of(plain)
     first = fitter.through(trial, link.or_none(presumed))
-    challenger = challenge(first.state, trial, link.where(presumed ^ is_contested))
-    kept = presumed ^ (is_contested & challenger.wins(presumed))
+    challenging = torch.where(is_contested, ~presumed, presumed)
+    contest = challenge(first.state, trial, link.where(challenging))
+    kept = challenging.where(contest.wins(is_identity=presumed), presumed)
     if trial is plain and torch.equal(kept, presumed):
         return first
     return fitter.through(plain, link.or_none(kept))
@@ -195,12 +204,17 @@ def _warn_if_needed(
         state = fitter.from_scratch(free, 1).state
         needed |= in_doubt & challenge(state, free, link.where(in_doubt)).wins_clearly()
     outputs = plain.rows.outputs.names
-    flags = needed.reshape(-1, len(outputs)).any(0).tolist()
-    if any(flags):
-        name = str(link.names().ravel()[int(needed.flatten().long().argmax())])
+    needed_by_output = to_numpy(needed).reshape(-1, len(outputs))
+    names = link.names().reshape(needed_by_output.shape)
+    advice = {
+        output: str(names[needed_by_output[:, j], j][0])
+        for j, output in enumerate(outputs)
+        if needed_by_output[:, j].any()
+    }
+    if advice:
+        option = advice if len(outputs) > 1 else advice[outputs[0]]
         warn(
-            f"The values of {listing(itertools.compress(outputs, flags))} call for "
-            f"link={name!r}, which is not chosen beside {obstacle}. Predictions may be far off, or "
-            f"leave the possible range. Pass link={name!r} to fit on that scale, or "
-            "link='identity' to keep this model."
+            f"The values of {listing(advice)} call for a link, which is not chosen beside "
+            f"{obstacle}. Predictions may be far off, or leave the possible range. Pass "
+            f"link={option!r} to fit on that scale, or link='identity' to keep this model."
         )

@@ -153,9 +153,11 @@ class FittedKriging:
         (errors, variances), known = state.leave_one_out(), data.outputs_last(data.noise)
         independent = data.inducing is None and data.noise_correlation is None
         link, fitted = data.range_link, self.predict(data.points.X).mean.reshape(errors.shape)
+        working = None
         if link is not None:
             # A mean can round to an end of its range, where the link is infinite.
             fitted = link(fitted).where(link.contains(fitted, True), state.mean(data.points.X))
+            working = Working(link, data.rows, data.points, data.latent, self._latent_at)
         return Smoother(
             to_numpy(fitted),
             to_numpy((known + state.nugget_variance) / variances),
@@ -165,7 +167,7 @@ class FittedKriging:
             process=ProcessErrors(
                 to_numpy(errors), to_numpy(variances), to_numpy(known) if independent else None
             ),
-            working=link and Working(link, data.rows, data.points, data.latent, self._latent_at),
+            working=working,
         )
 
     def _latent_at(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -177,6 +179,7 @@ class FittedKriging:
         rows, means = data.given_rows_of_means(), data.points.means
 
         def predict(fitted: Tensor, left_out: Tensor) -> Tensor:
+            assert rows.noise is not None
             parts = (rows.X, rows.y, rows.noise, data.latent)
             X, y, noise, latent = (in_folds(part, fitted, means) for part in parts)
             others = replace(rows, X=X, y=y, noise=noise, counts=None)

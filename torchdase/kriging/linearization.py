@@ -43,7 +43,7 @@ class Linearization:
         return self.link.slope(self.latent)
 
     @property
-    def variance_function(self) -> Tensor:
+    def latent_variance_function(self) -> Tensor:
         """(..., n, m): the variance of a run's working response, over the dispersion."""
         return self.link.latent_variance_function(self.latent)
 
@@ -80,11 +80,12 @@ class Linearization:
         means = self.link.inverse(self.latent) + self.slopes * (working - self.latent)
         return self.link.clamp(means)
 
-    def given(self, rows: Rows, are_working: bool, is_scored: Tensor) -> tuple[Rows, Tensor]:
-        """Other means at these points in the outputs' units, and where to linearise the link.
+    def with_targets(self, rows: Rows, are_working: bool, is_scored: Tensor) -> tuple[Rows, Tensor]:
+        """Rows for targets that a user put into the GPyTorch model, and where to linearise them.
 
-        The rows' noise is on the link's scale, and so is their y if they `are_working` responses.
-        Outputs that are not scored have their tangents at their new values.
+        The `rows` come with their noise on the link's scale. So is their y, if they `are_working`
+        responses. Both are returned in the outputs' own units. An output that `is_scored`, which is
+        one fitted by Fisher scoring, keeps its tangents for working responses.
         """
         link, y = self.link, rows.y
         if are_working:

@@ -1,8 +1,8 @@
 """The contest between an output's link and the identity, where the runs alone do not settle it.
 
-The likelier of the two has been fitted. The other challenges it with one short descent from its
-parameters, and takes its place only by a clear margin. Both are judged in the output's own units:
-by their likelihood, and by their leave-one-out errors. The likelihood alone would prefer the
+The presumed one has been fitted: the link if the noise suggests it, and otherwise the identity. The
+other challenges it with one short descent from its parameters. Both are judged in the output's
+units, by their likelihood and by their leave-one-out errors. The likelihood alone would prefer the
 logarithm for being right about the small values, even where it overshoots the large ones.
 """
 

@@ -12,7 +12,8 @@ such an end is real:
 
 The power of the variance function is that of Taylor's law, s² ∝ distance^power.
 
-Arrays have a row for each of the S members, and a column for each run or point.
+Arrays have a row for each of the S members, one for each output and batch element, and a column for
+each run or point.
 """
 
 from __future__ import annotations
@@ -101,7 +102,7 @@ def suggest_link(rows: Rows, points: Points, options: Options) -> Suggestion | N
     if (asked == "auto").all() and _is_plain(runs, *one_end):
         return None
     with np.errstate(divide="ignore", invalid="ignore"):
-        log, flag = _assess(runs, *one_end, options), _flags(runs, options)
+        log, flag = _assess(runs, *one_end, options), _flags(runs, asked, options)
         logit = flag.where(flag.evidence > 0, _assess(runs, *two_ends, options))
     bounds = options.shape
     has_both_bounds = bounds is not None and None not in (bounds.low, bounds.high)
@@ -131,7 +132,10 @@ def _read_runs(rows: Rows, points: Points, options: Options) -> _Runs:
         return to_numpy(values.mT).reshape(-1, values.shape[-2])
 
     variances, counts = by_member(points.run_variances), to_numpy(points.counts)
-    is_noisy = variances.any(1) | (options.nugget is not None and counts.max() == 1)
+    may_have_noise = (options.nugget is not None and counts.max() == 1) or options.random
+    # Replications that agree show an output to be exact, unless all are zero, as rare events are.
+    is_exact = (counts.max() > 1) & ~variances.any(1) & by_member(rows.y).any(1)
+    is_noisy = np.asarray(variances.any(1) | (may_have_noise & ~is_exact))
     if rows.noise is not None:
         is_noisy |= by_member(rows.noise).any(1)
     are_single = rows.counts is None or counts.max() == 1
@@ -165,7 +169,7 @@ def _is_plain(runs: _Runs, low: np.ndarray, high: np.ndarray) -> bool:
     return bool((np.isinf(least) | ((most < _LEAST_SPAN * least) & ~may_be_share)).all())
 
 
-def _flags(runs: _Runs, options: Options) -> _Candidate:
+def _flags(runs: _Runs, asked: np.ndarray, options: Options) -> _Candidate:
     """Zeros and ones, or any other two values that replications of one point switch between."""
     least, most = runs.values.min(1), runs.values.max(1)
     if runs.are_single:
@@ -175,11 +179,16 @@ def _flags(runs: _Runs, options: Options) -> _Candidate:
     else:
         # The sample variance of m zeros and ones is m/(m − 1) · ȳ(1 − ȳ).
         expected = runs.counts * runs.means * (1 - runs.means)
-        is_flag = is_binary = np.isclose((runs.counts - 1) * runs.variances, expected).all(1)
+        is_flag = is_binary = np.isclose((runs.counts - 1) * runs.variances, expected, atol=0).all(
+            1
+        )
     is_flag = is_flag & (options.quantile is None)
     # Runs that all agree are a flag only if the user says so.
-    evidence = Evidence.FLAG * (is_flag & ((least < most) | ("logit" in options.link)))
+    evidence = Evidence.FLAG * (is_flag & ((least < most) | (asked == "logit")))
     low, high = np.where(is_binary, 0.0, least), np.where(is_binary, 1.0, most)
+    if options.shape is not None and options.shape.high is not None:
+        # Runs that are all zero do not show the other value.
+        high = np.where(most == 0, options.shape.high, high)
     ones = np.ones_like(low)
     return _Candidate(low, high, ones, is_flag, ones, evidence, ones, np.inf * ones)
 
@@ -234,8 +243,8 @@ def _has_large_noise(runs: _Runs, log_slopes: np.ndarray) -> np.ndarray:
 
 def _are_counts(runs: _Runs) -> np.ndarray:
     totals = runs.values * (1 if runs.are_single else runs.counts)
-    are_whole = (abs(totals - totals.round()) < 1e-8).all(1)
-    has_small = ((runs.values > 0) & (runs.values <= _SMALL_COUNT)).any(1)
+    are_whole = np.isclose(totals, totals.round(), rtol=1e-9, atol=0).all(1)
+    has_small = ((runs.values > 0) & (runs.values <= _SMALL_COUNT)).any(1) | ~runs.values.any(1)
     return runs.is_noisy & are_whole & has_small
 
 

@@ -236,9 +236,9 @@ class KrigingState:
         """
         data, link = self.data, self.data.range_link
         if link is None:
-            smoothed = self.noise_model is not None
-            dispersion = self._smoothed_dispersion(X) if smoothed else self._nearby_dispersion(X)
-            return self.nugget_variance + dispersion
+            if self.noise_model is None:
+                return self.nugget_variance + self._nearby_dispersion(X)
+            return self.nugget_variance + self._smoothed_dispersion(X)
         dispersion = self._nearby_dispersion(X)
         if self.noise_model is not None:
             smoothed = self._smoothed_dispersion(X)
@@ -258,7 +258,7 @@ class KrigingState:
             return torch.zeros_like(self.nugget_variance)
         dispersions = data.outputs_last(data.noise) * data.points.counts[:, None]
         if data.linearization is not None:
-            dispersions = dispersions / data.linearization.variance_function
+            dispersions = dispersions / data.linearization.latent_variance_function
         near, known = (
             data.drop_output_dim(data.trend.cube(data.add_output_dim(part)))
             for part in (X, data.points.X[..., real, :])

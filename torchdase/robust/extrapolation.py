@@ -69,9 +69,10 @@ def change_beyond_hull(
 def allowing_for_turn(shifts: np.ndarray, change: np.ndarray, worse: np.ndarray) -> np.ndarray:
     """Resamples' shifts (B, c), whose worse half also has a normal error as large as `change`.
 
+    That is at most two of their own standard deviations, as runs would have shown a larger turn.
     The two errors add in full: runs that were lucky near the edge also made the trend too steep.
     """
-    scale = np.minimum(change, _HIDDEN_TURN * shifts.std(0))
+    scale = np.minimum(change, _HIDDEN_TURN * np.where(np.isfinite(shifts), shifts, 0).std(0))
     return shifts + worse * scale * ndtri(ranks_of(shifts * worse)).clip(0)
 
 

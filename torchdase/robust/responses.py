@@ -330,7 +330,9 @@ class WithNoise(Response):
         self._quantiles = noise.quantiles(environment.noise)
         self._log_dispersions = Integrated(noise.log_dispersions, space, environment, weights)
         asymmetries = noise.asymmetries
-        self._asymmetries = asymmetries and Integrated(asymmetries, space, environment, weights)
+        self._asymmetries = (
+            None if asymmetries is None else Integrated(asymmetries, space, environment, weights)
+        )
 
     def cost(self, distribution: bool) -> int:
         return max(self._expected.cost(distribution), self._log_dispersions.cost(True))
@@ -359,7 +361,8 @@ class WithNoise(Response):
 
         @cache
         def runs() -> Tensor:
-            scores = quantiles(self._asymmetries and _stacked(evaluate(self._asymmetries)))
+            asymmetries = self._asymmetries
+            scores = quantiles(None if asymmetries is None else _stacked(evaluate(asymmetries)))
             values = noise.continuous_runs(means(), log_dispersions, scores)
             if isinstance(link := noise.link, RangeLink) and link.is_flag.any():
                 values = self._flags(link, means()).where(link.is_flag, values)

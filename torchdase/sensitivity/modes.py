@@ -87,7 +87,7 @@ def _followed_inwards(
     All three are tried.
     """
     steps = -_SLOPE_STEP * np.where(scout < 0, -1, 1)
-    slope = np.nan_to_num((excess(scout + np.diag(steps)) - value) / steps)
+    slope = np.nan_to_num((excess(scout + np.diag(steps)) - value) / steps, posinf=0, neginf=0)
     # A slope that leads back to the centre belongs to some other feature of the output.
     vectors = np.array([slope, neighbours, scout] if slope @ scout > 0 else [neighbours, scout])
     directions = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
@@ -104,7 +104,7 @@ def _crossing(distances: np.ndarray, values: np.ndarray) -> float:
     if not (values > 0).any():
         return np.inf
     first = int((values > 0).argmax())
-    if first == 0 or np.isnan(values[first - 1]):
+    if first == 0 or not np.isfinite(values[first - 1 : first + 1]).all():
         return float(distances[first])
     pair = slice(first - 1, first + 1)
     return float(np.interp(0, values[pair], distances[pair]))

@@ -91,6 +91,9 @@ class Reach:
         near -= _ROUNDING * np.ptp(run_values)
         is_near = values >= near
         runs_near = self.run_counts @ (run_values >= near)
+        if tail.probability == 0:
+            # Runs that tie with the threshold, as losses of zero do, say nothing of passing it.
+            runs_near = self.run_counts @ (run_values > tail.sign * tail.value)
 
         is_possible = tail.probability > 0 or self.outside > _NEGLIGIBLE or self.has_noise
         none_reaches = runs_near < 1 and is_possible

@@ -67,7 +67,7 @@ def following_runs(state: KrigingState, origin: KrigingState) -> KrigingState:
 
 
 def _scoring_step(state: KrigingState) -> Tensor:
-    """(..., n, m): from where the link is linearised to the model's predictions there."""
+    """(..., n, m): from where the link is linearised to the predicted latent values."""
     data = state.data
     assert data.linearization is not None
     moves = data.is_scored & data.linearization.has_mode

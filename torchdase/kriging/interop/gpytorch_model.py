@@ -231,7 +231,7 @@ class GPyTorchKriging(ExactGP):
             known = data.outputs_last(noise.to(rows.y).expand_as(data.noise)).clone()
             rows = replace(old, X=rows.X, y=rows.y, noise=known)
             if data.linearization is not None:
-                rows, latent = data.linearization.given(rows, are_working, data.is_scored)
+                rows, latent = data.linearization.with_targets(rows, are_working, data.is_scored)
         elif data.noise.any() or data.gradients:
             raise InputError(
                 "The number of points can change only without known noise or gradients. Use add, "

@@ -45,7 +45,8 @@ def suited_to(rows: Rows, points: Points, crn: bool, quantile: bool) -> Noise:
     if exact or replicated.sum() < 3:
         return "sample"
     steady = points.counts.min() >= _STEADY and not quantile
-    # Then a point's own variance would move with its error, or with that of all the others.
+    # Under skewed noise a point's own variance moves with its error, and under common random
+    # numbers with that of all the others.
     biased = crn or Skewness.of(rows, points).shown.any()
     if replicated.all():
         return "sample" if steady and not biased else "kriging"

@@ -42,7 +42,7 @@ Of = Literal["run", "mean"]
 
 # Noise below this share of the outputs' variance is a nugget for rounding errors.
 _NEGLIGIBLE = 1e-7
-# The model of σ is fitted to no more points than this.
+# The models of the noise are fitted to no more points than this.
 _MOST_POINTS = 500
 # A variance that the metamodel was given counts as so many degrees of freedom.
 _KNOWN = 1e3
@@ -80,10 +80,10 @@ class NoiseModel:
         modelled = 1 / to_numpy((1 / state.data.outputs_last(state.data.noise)).sum(0))
         level_variance = (shape.variance_error - modelled).clip(0)
         streams = float(observations.points.counts.median()) if residuals.crn else np.inf
-        rows = asymmetry_rows(observations)
-        asymmetry = rows and _smoothed(
-            rows.take(torch.tensor(_some(len(rows.X)), device=rows.X.device))
-        )
+        asymmetry = None
+        if (rows := asymmetry_rows(observations)) is not None:
+            index = torch.tensor(_some(len(rows.X)), device=observations.device)
+            asymmetry = _smoothed(rows.take(index))
         return cls(observations, state, shape, asymmetry, level_variance, streams)
 
     def check_tails(self) -> None:
@@ -178,7 +178,7 @@ class NoiseDraws:
         return (runs(probability)[0] for probability in probabilities[:, None])
 
     def _at(self, means: Tensor, X: Tensor) -> Callable[[np.ndarray], Tensor]:
-        asymmetries = self.asymmetries and self.asymmetries(X)
+        asymmetries = None if self.asymmetries is None else self.asymmetries(X)
         return partial(self._runs, means, self.log_dispersions(X), asymmetries)
 
     def _runs(
@@ -252,6 +252,7 @@ def _log_dispersions(
     state = _smoothed(rows)
     # The relative variance of a sample variance with ν degrees of freedom is 2/ν + κ/(ν + 1).
     errors = 2 / part.freedom + excess_kurtosis(skewness) / (part.freedom + (part.freedom > 1))
+    assert rows.noise is not None
     errors = errors.where(part.is_informative, rows.noise)
     for _ in range(_SCORING_STEPS):
         logs = state.mean(part.X)

@@ -56,7 +56,7 @@ def noise_with_link(
     if log_dispersion is not None:
         noise = (log_dispersion(points.X).exp() / counts).where(is_smoothed(link, options), noise)
     is_estimated = noise.any(-2, keepdim=True) & ~link.is_flag
-    noise = (noise * linearization.variance_function).where(is_estimated, of_events)
+    noise = (noise * linearization.latent_variance_function).where(is_estimated, of_events)
     # Runs without an event show only that the mean is below an event's size, however small the
     # noise is elsewhere.
     return noise.where(link.contains(points.means, strictly=True), noise.maximum(of_events))
