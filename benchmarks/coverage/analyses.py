@@ -196,9 +196,11 @@ def _frontier_rows(group: str, case: Case, frontier: Any) -> Tables:
     inside &= (region["std_lower"] <= std) & (std <= region["std_upper"])
     yield verdicts("Frontier: region", group, [~inside], case)
     means, stds = _moments(case, np.linspace(0, 1, 2001))
-    best, band = [means[stds <= limit].min() for limit in frontier.max_std], frontier.band()
+    best = [means[stds <= limit].min() for limit in frontier.max_std]
+    with noting_warnings() as caught:
+        band = frontier.band()
     inside = (band["lower"] <= best) & (best <= band["upper"])
-    yield verdicts("Frontier: band", group, [~inside], case)
+    yield verdicts("Frontier: band", group, [~inside], case).assign(warned=bool(caught))
 
 
 def robust_without_noise() -> Tables:

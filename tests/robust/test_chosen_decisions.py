@@ -8,7 +8,7 @@ from scipy.stats import expon, norm, qmc
 
 import torchdase as td
 from tests.support import close
-from torchdase.errors import ExtrapolationWarning
+from torchdase.errors import ExtrapolationWarning, FitWarning
 from torchdase.robust import CVaR, MinMean, Quantile
 
 LINE = {"d": (0, 1)}
@@ -60,6 +60,18 @@ def test_an_answer_or_a_tail_that_no_run_is_near_warns():
     near_the_centre.solve(MinMean())
     with pytest.warns(ExtrapolationWarning):
         near_the_centre.solve(CVaR(0.95))
+
+
+def test_a_tail_and_a_frontiers_band_from_few_streams_warn():
+    space = {"d": (0, 1), "e": td.Uncertain(norm())}
+    X = (qmc.LatinHypercube(2, rng=0).random(12) * [1, 5] - [0, 2.5]).repeat(5, 0)
+    streams, rng = np.tile(np.arange(5), 12), np.random.default_rng(0)
+    y = X[:, 0] * (X[:, 1] - 1) + rng.normal(size=5)[streams] + rng.normal(0, 0.2, 60)
+    dual = td.DualResponse(X, y, space=space, streams=streams, n_environments=16).fit()
+    with pytest.warns(FitWarning, match="5 streams"):
+        dual.evaluate([0.5], Quantile(0.9)).interval()
+    with pytest.warns(FitWarning, match="5 streams"):
+        dual.frontier(2, n_resamples=5).band()
 
 
 def test_the_noises_tail_has_its_own_side_at_each_decision():

@@ -68,7 +68,8 @@ def solve(
         solved = np.where(np.isfinite(solved), solved.clip(*possible), solved)
     x = coding(solver.region.space).frame(decisions)
     feasible = to_numpy(found.violation <= FEASIBLE)
-    return Frontier(limits, x, at_x[0, :, 0], at_x[0, :, 1], feasible, resampled, solved)
+    mean, std = at_x[0].T
+    return Frontier(limits, x, mean, std, feasible, resampled, solved, quadrature.route.check_band)
 
 
 def _slopes(limits: np.ndarray, moments: np.ndarray) -> np.ndarray:

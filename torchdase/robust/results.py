@@ -123,6 +123,7 @@ class Frontier(Result):
     feasible: np.ndarray
     _at_x: np.ndarray  # (resamples, points, 2): mean and deviation at the chosen decisions
     _solved: np.ndarray  # (resamples, points): each resample's own best mean; infinite if none
+    _check_band: Callable[[], None]  # warns if the runs are too few for it
 
     def region(self, level: float = 0.9) -> pd.DataFrame:
         """For each decision, a rectangle that holds its true mean and deviation together."""
@@ -142,6 +143,7 @@ class Frontier(Result):
 
     def band(self, level: float = 0.9) -> pd.DataFrame:
         """For each limit, an interval for the true best mean; infinite if maybe out of reach."""
+        self._check_band()
         tail = check_level(level)
         ends = (
             np.quantile(self._solved, [tail, 1 - tail], axis=0, method="nearest").T

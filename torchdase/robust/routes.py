@@ -81,6 +81,9 @@ class Route(ABC):
     ) -> responses.Response:
         """With `count` resamples."""
 
+    def check_band(self) -> None:  # noqa: B027
+        """Warn if few streams may have made both the mean and the deviation look small."""
+
     def check_noise(self) -> None:
         """Noise averages out over the environment, and a kink that is taken for noise does not."""
         if self.guessed_noise:
@@ -106,6 +109,9 @@ class OneModelRoute(Route):
     def check_tails(self) -> None:
         if self._noise is not None:
             check_streams(self._noise.streams)
+
+    def check_band(self) -> None:
+        self.check_tails()
 
     @abstractmethod
     def _expected(
