@@ -1,5 +1,7 @@
 """Every path that takes a device, on a stand-in or on the one that --device names."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,6 +48,13 @@ def stochastic(device, **options):
     ).fit()
 
 
+def linked(device):
+    X, y = replicated()
+    outputs = np.column_stack([np.exp(2 * y), y > np.median(y)])
+    link = {"y1": "log"}
+    return td.StochasticKriging(X, outputs, link=link, correlation="gaussian", device=device).fit()
+
+
 def polynomial(device, **options):
     return td.Polynomial(*replicated(), 2, **options, device=device).fit()
 
@@ -72,6 +81,7 @@ MODELS = {
     "crn": lambda d: stochastic(d, noise="sample", crn=True),
     "quantile": lambda d: stochastic(d, noise="sample", quantile=0.6),
     "polynomial": polynomial,
+    "links": linked,
     "fidelities": fidelities,
     "cokriging": lambda d: td.CoKriging(*columns(2), correlation="matern32", device=d).fit(),
     "curves": lambda d: td.CurveKriging(
@@ -104,7 +114,7 @@ def test_a_model_and_its_bootstrap_stay_on_the_device_and_agree_with_the_cpu(nam
         close(found, expected, RTOL, ATOL)
 
 
-@pytest.mark.parametrize("name", ["auto", "bounded", "joint_noise", "fidelities"])
+@pytest.mark.parametrize("name", ["auto", "bounded", "joint_noise", "links", "fidelities"])
 def test_a_model_moves_whole(name, device):
     model = MODELS[name]("cpu")
     expected = model.predict(NEW).interval(future_run=True)[1]
@@ -143,7 +153,11 @@ def dual(device, **options):
     runs = td.designs.full_factorial(problem.space, 4).to_frame()
     fitted = td.DualResponse(runs, problem(runs), space=problem.space, device=device, **options)
     fitted.fit()
-    tables = fitted.solve(td.robust.CVaR()).to_frame(), fitted.frontier(2, n_resamples=4).x
+    with warnings.catch_warnings():
+        # The factorial's demands end at one deviation, so the tail lies beyond the runs.
+        warnings.simplefilter("ignore", td.errors.ExtrapolationWarning)
+        solution = fitted.solve(td.robust.CVaR())
+    tables = solution.to_frame(), fitted.frontier(2, n_resamples=4).x
     return pd.concat(tables).fillna(0), fitted.model
 
 

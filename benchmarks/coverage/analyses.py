@@ -15,6 +15,7 @@ import torchdase as td
 from benchmarks.coverage.cases import NOISES, Case
 from benchmarks.coverage.trials import (
     REPETITIONS,
+    SEARCHES,
     Experiment,
     cycled,
     intervals,
@@ -224,7 +225,7 @@ def robust_without_noise() -> Tables:
 
 
 def robust_ego() -> Tables:
-    for seed, case, _ in cycled("normal"):
+    for seed, case, _ in cycled("normal", SEARCHES):
 
         def simulate(x: Any, rng: np.random.Generator, case: Case = case) -> float:
             return _output(case, x["d"], x["e"], rng.normal())

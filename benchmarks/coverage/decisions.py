@@ -12,7 +12,7 @@ import pandas as pd
 import torchdase as td
 from benchmarks.coverage.cases import Case
 from benchmarks.coverage.metamodels import quadratic, spread
-from benchmarks.coverage.trials import Experiment, cycled, intervals, verdicts
+from benchmarks.coverage.trials import SEARCHES, Experiment, cycled, intervals, verdicts
 
 Tables = Iterator[pd.DataFrame]
 
@@ -79,7 +79,7 @@ def surfaces(group: str) -> Tables:
 
 def searches(group: str) -> Tables:
     table = pd.DataFrame({"a": [0.3, 0.5, 0.6, 0.9]})
-    for seed, case, _ in cycled(group):
+    for seed, case, _ in cycled(group, SEARCHES):
 
         def simulate(x: Any, rng: np.random.Generator, case: Case = case) -> float:
             return 4 * (x["a"] - 0.3) ** 2 + (0.2 + 0.3 * x["a"]) * float(case.errors(rng.normal()))

@@ -69,8 +69,8 @@ def coverage() -> pd.DataFrame:
     3, 5 and 20 replications, with and without common random numbers (CRN). Noise that is constant
     or in proportion to the mean, and smooth, rough and queue-like responses, are spread over them.
     "Skewed" has the cases from 5 replications on. Metamodels have at least 300 repetitions of each
-    case; other rows have 300 that take the cases in turn, and deterministic Kriging 50 designs of
-    each of twelve functions that had no part in its tuning.
+    case; other rows have 300 that take the cases in turn, whole searches 120, and deterministic
+    Kriging 50 designs of each of twelve functions that had no part in its tuning.
 
     Coverage has its Monte Carlo error, and its range over the cases. "Below" and "above" say in
     percent where the truth lay when it was missed. Bias is over the root mean squared error. The

@@ -13,6 +13,8 @@ import pandas as pd
 from benchmarks.coverage.cases import CASES, Case
 
 REPETITIONS = 300
+# For a whole search, which costs far more.
+SEARCHES = 120
 # Each gives tables, and may be run in a process of its own.
 Experiment = Callable[[], Iterator[pd.DataFrame]]
 

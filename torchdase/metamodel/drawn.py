@@ -10,8 +10,9 @@ from torchdase._numerics.devices import grad_mode
 from torchdase.errors import InputError
 from torchdase.metamodel.protocol import Accepted, FittedModel, Refits, Resampling
 
-# Gradients are central differences over this share of each input's range.
-_STEP = 1e-4
+# Gradients are central differences over this share of each input's range. A smaller one would
+# magnify the rounding errors of draws with long lengthscales.
+_STEP = 1e-3
 
 
 class DrawnRefits(Refits):
