@@ -344,3 +344,16 @@ def test_explore_gains_from_the_link():
     result = td.explore(lambda x: steep(np.asarray(x)) ** 2, SQUARE, 14, progress=False)
     assert result.model.link == "log"
     close(result.model.predict(NEW).mean, steep(NEW) ** 2, 0.01)
+
+
+def test_points_whose_runs_all_tie_leave_the_intervals_elsewhere_in_proportion():
+    """Overtime is rare after long slots, so there the dispersion looks thousands of times less."""
+    rng = np.random.default_rng(1018)
+    X = (10 + 50 * qmc.LatinHypercube(2, rng=1018).random(20)).repeat(10, 0)
+    lengths = 20 * np.exp(0.4 * rng.normal(size=X.shape))
+    wait = (lengths[:, 0] - X[:, 0]).clip(0)
+    y = X.sum(1) + 2 * wait + 4 * (wait + lengths[:, 1] - X[:, 1]).clip(0)
+    model = td.StochasticKriging(X, y, link="log").fit(0)
+    lower, upper = model.predict(10 + 50 * rng.random((200, 2))).interval(0.9)
+    assert lower.min() > y.min() / 4
+    assert upper.max() < 2 * y.max()

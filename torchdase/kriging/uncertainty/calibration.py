@@ -241,13 +241,18 @@ def _unchecked_roughness(state: KrigingState, X: Tensor) -> Tensor | float:
     The likelihood learns how rough the process is from the most precise points. An output whose
     noise outgrows even its link's variance function, as a queue's does near saturation, also bends
     faster there than those points show. So its roughness is taken to grow with its dispersion.
+
+    That takes the error no further than the variance of the outputs themselves. Points whose runs
+    all happen to be equal would otherwise make it thousands of times too large everywhere else.
     """
     data, link = state.data, state.data.range_link
     if link is None or state.noise_model is None:
         return 1.0
     precision = (-state.noise_model.mean(data.points.X)).exp().mean(-2, keepdim=True)
-    ratios = (state.noise_model.mean(X).exp() * precision).clamp_min(1)
-    return by_output(ratios.masked_fill(link.is_identity | link.is_flag, 1))
+    ratios = state.noise_model.mean(X).exp() * precision
+    ratios = by_output(ratios.masked_fill(link.is_identity | link.is_flag, 1))
+    greatest = state.scale.square() / functional(state, X, None).variance.clamp_min(1e-300)
+    return ratios.minimum(greatest).clamp_min(1)
 
 
 def _is_noisy(state: KrigingState) -> bool:
