@@ -92,7 +92,8 @@ def own_answers() -> pd.DataFrame:
     of a newsvendor with three products, 8 for gamma costs in one input, and 20 for two
     appointments. The quantile and the CVaR are at 0.9. The estimate, the width and the score, which
     is the width plus 20 times any miss, are over the true value. The method was developed on the
-    newsvendor with other seeds; the other two were tried only at the end.
+    newsvendor with other seeds, and its warning of rare runs on the appointments. The gamma costs
+    had no part in it.
     """
     tables = {}
     for name, simulator in SIMULATORS.items():

@@ -107,3 +107,13 @@ def test_a_skewed_wait_is_integrated_over_the_environment_without_bias():
     runs = np.exp(1 + 0.5 * ndtri(unit[:, 0])) * expon.ppf(unit[:, 1])
     true = [runs.mean(), runs.std(), np.quantile(runs, 0.9)]
     close([solution.mean, solution.std, solution.value], true, 0.12)
+
+
+def test_a_tail_warns_where_large_runs_are_too_rare_for_some_points_to_show():
+    X, rng = replicated(12, 10), np.random.default_rng(0)
+    slots = 10 + 50 * X["d"]
+    overtime = (20 * np.exp(0.4 * rng.normal(size=len(X))) - slots).clip(lower=0)
+    dual = td.DualResponse(X, slots + 4 * overtime, space=LINE).fit()
+    dual.evaluate([0.4], MinMean()).interval()
+    with pytest.warns(FitWarning, match="every run gave the same value"):
+        dual.evaluate([0.4], CVaR(0.9)).interval()

@@ -22,7 +22,7 @@ from torchdase.kriging.correlations import SEPARABLE
 from torchdase.kriging.fitted import FittedKriging
 from torchdase.kriging.interop.external import fitted_over
 from torchdase.kriging.model import Kriging
-from torchdase.kriging.noise.runs import NOISE_ANCHORS, Of, check_streams, is_noisy, noise_of
+from torchdase.kriging.noise.runs import NOISE_ANCHORS, Of, is_noisy, noise_of
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.stochastic import StochasticKriging, kriging_for
 from torchdase.kriging.uncertainty.paths import Paths, RivalPaths
@@ -68,7 +68,7 @@ class Route(ABC):
 
     @abstractmethod
     def check_tails(self) -> None:
-        """Warn if too few streams of common random numbers stand for a run's whole noise."""
+        """Warn if the runs cannot have shown the tail of a run's noise."""
 
     @property
     @abstractmethod
@@ -108,7 +108,7 @@ class OneModelRoute(Route):
 
     def check_tails(self) -> None:
         if self._noise is not None:
-            check_streams(self._noise.streams)
+            self._noise.check_tails()
 
     def check_band(self) -> None:
         self.check_tails()

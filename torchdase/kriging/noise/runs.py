@@ -47,6 +47,10 @@ _MOST_POINTS = 500
 # A variance that the metamodel was given counts as so many degrees of freedom.
 _KNOWN = 1e3
 _STREAMS_FOR_TAILS = 30
+# Fewer runs than this may be equal by rounding alone.
+_RUNS_FOR_TIES = 5
+# Runs count as equal if their variance is at most this share of the largest.
+_TIED = 1e-20
 # Single runs show that the noise varies if that gains so much log likelihood.
 _LEAST_GAIN = 2.0
 _SCORING_STEPS = 2
@@ -87,7 +91,9 @@ class NoiseModel:
         return cls(observations, state, shape, asymmetry, level_variance, streams)
 
     def check_tails(self) -> None:
+        """Warn if the runs cannot have shown the tail of a run's noise."""
         check_streams(self.streams)
+        _check_ties(self.observations)
 
     def level_errors(self, count: int, rng: np.random.Generator) -> Tensor:
         """(1 + count, m): zero, and then draws of the error in log φ that all points share.
@@ -127,6 +133,28 @@ def check_streams(streams: float) -> None:
             f"The tails of a run's noise rest on {streams:g} streams of common random numbers, so "
             f"these intervals may cover too little. Use {_STREAMS_FOR_TAILS} or more, or "
             "independent runs."
+        )
+
+
+def _check_ties(observations: Observations) -> None:
+    """Warn if a continuous output's runs are all equal at some points, and differ at others.
+
+    Such an output is mostly one value and rarely much more, as overtime is. A few runs a point
+    then miss the rare ones just where a decision looks best.
+    """
+    points, link = observations.points, observations.link
+    is_replicated = points.counts[:, None] >= _RUNS_FOR_TIES
+    is_tied = points.run_variances <= _TIED * points.run_variances.amax(0)
+    # The link accounts for the ties of flags and counts, and for those at an end of the range.
+    is_unexpected = is_replicated & is_tied & (link.variance_function(points.means) > 0)
+    if isinstance(link, RangeLink):
+        is_unexpected &= ~link.is_discrete
+    tied_points = int((is_unexpected & points.run_variances.any(0)).sum(0).max())
+    if tied_points > 1:
+        warn(
+            f"At {tied_points} points every run gave the same value, although elsewhere they "
+            "differ. If large runs are only too rare to have shown there, this tail and its "
+            "interval are too low. Settle it with td.risk on the simulator itself."
         )
 
 
