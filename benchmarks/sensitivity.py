@@ -13,7 +13,8 @@ import torchdase as td
 from benchmarks.functions import FUNCTIONS
 from benchmarks.measure import timed
 from torchdase._data.columns import Outputs
-from torchdase.sensitivity.indices import BLOCKS, Plan, analyse
+from torchdase.sensitivity.indices import Plan, analyse
+from torchdase.sensitivity.shares import BLOCKS
 
 BOREHOLE = FUNCTIONS["borehole"].evaluate
 CUBE = td.Space([(0, 1)] * 8)

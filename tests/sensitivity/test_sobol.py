@@ -7,7 +7,8 @@ import torchdase as td
 from tests.support import close
 from torchdase._data.columns import Outputs
 from torchdase.errors import FitWarning, InputError
-from torchdase.sensitivity.indices import BLOCKS, Plan, analyse
+from torchdase.sensitivity.indices import Plan, analyse
+from torchdase.sensitivity.shares import BLOCKS
 
 ISHIGAMI = td.problems.ishigami
 PARTS = np.array([(1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225])

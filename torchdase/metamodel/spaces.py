@@ -10,7 +10,6 @@ from torchdase.errors import InputError, listing, warn
 from torchdase.metamodel.observations import Observations
 from torchdase.space.assumption import EVEN
 from torchdase.space.dependence import COLLINEAR, collinear_columns
-from torchdase.space.observed import range_of as range_of
 from torchdase.space.observed import space_of_runs
 from torchdase.space.space import Space, SpaceLike, as_space, assumption_of, coding, space_behind
 

@@ -22,7 +22,6 @@ from torchdase._data.columns import Outputs
 from torchdase.kriging.noise.runs import Of
 from torchdase.results import Result
 from torchdase.sensitivity.independence import check_independent
-from torchdase.sensitivity.shares import BLOCKS as BLOCKS
 from torchdase.sensitivity.shares import (
     Batch,
     check_size,

@@ -30,8 +30,8 @@ from torchdase.kriging.linked.runs import Runs
 from torchdase.kriging.linked.state import CoupledState
 from torchdase.kriging.linked.summary import summarize
 from torchdase.kriging.options import read_families
-from torchdase.metamodel.spaces import range_of
 from torchdase.results import ModelPlot, Prediction, Summary, drawn
+from torchdase.space.observed import range_of
 from torchdase.space.space import KnownSpace
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from torchdase.methods.replay import Lab, following, studied_outputs
 from torchdase.methods.sampling import Analysis
 from torchdase.methods.screening import results
 from torchdase.methods.surrogate.intervals import Mean
-from torchdase.sensitivity.indices import read_groups
+from torchdase.sensitivity.shares import read_groups
 from torchdase.space.inputs import Categorical, count_of
 from torchdase.space.region import Region
 from torchdase.space.space import Space, coding
