@@ -357,3 +357,8 @@ def test_points_whose_runs_all_tie_leave_the_intervals_elsewhere_in_proportion()
     lower, upper = model.predict(10 + 50 * rng.random((200, 2))).interval(0.9)
     assert lower.min() > y.min() / 4
     assert upper.max() < 2 * y.max()
+
+
+def test_single_skewed_runs_get_their_link_even_where_the_identity_would_interpolate_them():
+    X, y = runs("waits", 80, 1, repetitions=40)
+    assert set(np.ravel(td.StochasticKriging(X, y).fit().link)) == {"log"}

@@ -35,7 +35,7 @@ _ERROR_TO_WIN, _CLEAR_ERROR = 0.65, 0.25
 _NOISE_SHARE, _LEVEL_ERROR = 0.02, 1.1
 # More points than this would make the contest slower, and its verdict no surer.
 _MOST_POINTS = 200
-# Where the challenger's nugget starts, if the fitted model has its noise from its link instead.
+# The challenger's nugget starts at least here, since at a tiny one the likelihood has no slope.
 _FIRST_LOG_NUGGET = -2.0
 # Its lengthscales start within these, since the likelihood has no slope at an extreme one.
 _FIRST_LOG_LENGTHSCALES = (-1.5, 1.0)
@@ -74,19 +74,21 @@ def challenge(state: KrigingState, plain: TrainingSet, link: RangeLink) -> Chall
     correlation, log_variance, log_nugget = state.parameters
     if plain.options.user_kernel is None and not plain.options.has_powers:
         correlation = correlation.clamp(*_FIRST_LOG_LENGTHSCALES)
-    log_nugget = log_nugget.masked_fill(state.data.noise.any(-1), _FIRST_LOG_NUGGET)
+    log_nugget = log_nugget.clamp_min(_FIRST_LOG_NUGGET)
     start, search = Parameters(correlation, 0 * log_variance, log_nugget).packed(), data.search()
     start = start.clamp(search.lower.view_as(start), search.upper.view_as(start))
     challenger = refit(KrigingState.of(data, start, state.choice))
     if data.is_scored.any():
         challenger = refit(at_mode(challenger, ROUGH_MODE))
-    gain = challenger.log_likelihood() - state.log_likelihood()
+    gain = data.outputs_last((challenger.log_likelihood() - state.log_likelihood())[..., None])
     error_ratio = _typical_error(challenger) / _typical_error(state)
-    # A nugget may also be only what the link cannot follow, but then the identity needs none.
+    # A nugget may also be only what the link cannot follow, but then the identity needs none. Yet
+    # the identity may take a few wild runs for signal, and then it is far less likely.
     spread = plain.points.means.var(-2, keepdim=True)
-    are_noisy = (state.nugget_variance > _NOISE_SHARE * spread) & (error_ratio < _LEVEL_ERROR)
-    is_large = are_noisy & (challenger.nugget_variance >= LARGE_NOISE**2)
-    return Challenge(data.outputs_last(gain[..., None]), error_ratio, is_replicated, is_large)
+    are_noisy = (state.nugget_variance > _NOISE_SHARE * spread) | (gain > _LEAST_GAIN)
+    has_large_nugget = challenger.nugget_variance >= LARGE_NOISE**2
+    is_large = are_noisy & has_large_nugget & (error_ratio < _LEVEL_ERROR)
+    return Challenge(gain, error_ratio, is_replicated, is_large)
 
 
 def _typical_error(state: KrigingState) -> Tensor:
