@@ -11,12 +11,18 @@ from torchdase.errors import InputError
 
 NEW = sample(4, seed=5)[0]
 STREAMS = np.tile(np.arange(5), 12)
+LOUD = np.random.default_rng(1).normal(0, 2, 120)
 
 
 def with_prior(X, y):
     model = td.Kriging(X, y, correlation="matern52")
     model.covar_module.register_prior("prior", gpytorch.priors.GammaPrior(9.0, 3.0), "outputscale")
     return model
+
+
+def with_prior_under_noise(X, y):
+    runs = y.repeat_interleave(2) + torch.tensor(LOUD)
+    return td.StochasticKriging(X.repeat_interleave(10, 0), runs, correlation="matern52")
 
 
 def kriging(**options):
@@ -39,6 +45,7 @@ MODELS = {
     "two outputs": lambda X, y: kriging()(X, torch.stack([y, y.exp()], 1)),
     "sample noise": stochastic(noise="sample"),
     "modelled noise": stochastic(noise="kriging"),
+    "loud noise": with_prior_under_noise,
     "crn": stochastic(noise="sample", streams=STREAMS),
 }
 

@@ -118,8 +118,8 @@ def test_a_gpytorch_kernel_gives_the_fit_of_the_same_tuned_family(outputs):
     X, y = replicated()
     y, new = np.column_stack([y, y**2])[:, :outputs], sample(5, seed=3)[0]
     kernel = gpytorch.kernels.MaternKernel(2.5, ard_num_dims=2)
-    general = td.StochasticKriging(X, y, correlation=kernel).fit()
-    tuned = td.StochasticKriging(X, y, correlation="matern52").fit()
+    general = td.StochasticKriging(X, y, correlation=kernel, noise="sample").fit()
+    tuned = td.StochasticKriging(X, y, correlation="matern52", noise="sample").fit()
     close(general.lengthscales, tuned.lengthscales, 1e-2)
     close(general.predict(new).mean, tuned.predict(new).mean, atol=1e-3)
 

@@ -195,3 +195,29 @@ def test_every_part_works_with_bootstrap_validation_botorch_and_files(part, tmp_
 def test_what_single_runs_cannot_give_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         td.StochasticKriging(*sample(), **options)
+
+
+def test_a_bend_that_hardly_stands_out_from_the_noise_is_not_taken_for_a_constant():
+    def bend(X):
+        return 4 * (X[..., 0] - 0.4) ** 2 - 5
+
+    X, new = np.linspace(0, 1, 8).repeat(10)[:, None], np.linspace(0, 1, 11)[:, None]
+    y = np.random.default_rng(0).normal(bend(X), 1.5, (150, len(X)))[..., None]
+    default, textbook = (
+        td.StochasticKriging(X, y, **options).fit().predict(new)
+        for options in ({}, {"noise": "sample"})
+    )
+    errors = [(fit.mean[..., 0].numpy() - bend(new)).std() for fit in (default, textbook)]
+    lower, upper = (end[..., 0].numpy() for end in default.interval(0.9))
+    assert errors[0] < 0.95 * errors[1]
+    assert ((lower < bend(new)) & (bend(new) < upper)).mean() > 0.87
+    assert np.ptp(default.mean.numpy(), axis=1).min() > 0.02
+
+
+def test_precise_means_get_the_likelihoods_own_estimate():
+    X = sample(20)[0].repeat(10, 0)
+    y = wavy(X) + np.random.default_rng(0).normal(0, 0.01, len(X))
+    default, textbook = (
+        td.StochasticKriging(X, y, **options).fit() for options in ({}, {"noise": "sample"})
+    )
+    close(default.lengthscales, textbook.lengthscales, 1e-3)

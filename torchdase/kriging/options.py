@@ -151,7 +151,7 @@ class Options:
     # These are for a random simulator.
     random: bool = False
     noise: str = "sample"
-    textbook_noise: bool = False  # whether it was the user who asked for noise="sample"
+    textbook_noise: bool = False  # whether the user gave the noise, or asked for noise="sample"
     crn: bool = False
     capped_crn: bool = False  # whether the weights limit the noise that points share
     quantile: float | None = None

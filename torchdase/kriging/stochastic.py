@@ -164,7 +164,7 @@ class StochasticKriging(Kriging):
         ):
             # With no known noise of their own, later replications share the nugget too.
             rows, options["nugget"] = replace(rows, noise=torch.zeros_like(rows.y)), "fit"
-        textbook_noise = noise == "sample"
+        textbook_noise = noise == "sample" or known
         if noise == "auto":
             noise = (
                 "sample"

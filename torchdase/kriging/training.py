@@ -23,7 +23,7 @@ from torchdase._numerics.devices import chunks, grad_mode
 from torchdase.errors import InputError
 from torchdase.kriging.correlations import Family
 from torchdase.kriging.fitting.likelihood import Samples
-from torchdase.kriging.fitting.priors import with_priors_for_events
+from torchdase.kriging.fitting.priors import with_prior_under_noise, with_priors_for_events
 from torchdase.kriging.fitting.search import Search
 from torchdase.kriging.linearization import Linearization
 from torchdase.kriging.noise.variances import LogDispersion, noise_with_link, noise_without_link
@@ -321,11 +321,24 @@ class TrainingSet:
         has_events = by_output(link.event_size > 0).expand(*self.members, 1).flatten()
         return with_priors_for_events(search, features, scale.flatten(), has_events)
 
+    @grad_mode(False)
     def search(self) -> Search:
-        settings = self.options.settings
-        free = self.options.process_variance.is_default and not (settings and settings.sets_scale)
+        """The box and the criterion of this set's fit."""
+        return self.tracked_search()
+
+    def tracked_search(self) -> Search:
+        """The same, with a prior that autograd can follow back to the runs."""
+        options, settings = self.options, self.options.settings
+        free = options.process_variance.is_default and not (settings and settings.sets_scale)
         search = self.box(free and not self.noise.any())
-        return search if settings is None else settings.restrict(search, self.trend.scale)
+        if settings is not None:
+            return settings.restrict(search, self.trend.scale)
+        # The settings that rule out a link ask for the textbook's estimate too.
+        if not (options.random and self.noise.any()) or options.link_obstacle() is not None:
+            return search
+        n, features = self.noise.shape[-1], self.trend.cube.factor.shape[-1]
+        means, noise = self.targets().reshape(-1, n), self.scaled_noise()[0].reshape(-1, n)
+        return with_prior_under_noise(search, features, means, noise)
 
 
 def _caps(noise: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ The estimate θ solves g(θ, data) = 0, where g is the gradient of the fit's cri
     dθ = −(∂g/∂θ)⁻¹ (∂g/∂data) d data
 
 over the parameters that no bound holds. The scaling of inputs and outputs is held still, since the
-predictions of a refit do not depend on it.
+predictions of a refit depend on it only through a prior, which follows the data by itself.
 """
 
 from __future__ import annotations
@@ -43,6 +43,19 @@ def check_differentiable(data: TrainingSet) -> None:
         )
 
 
+def _in_moving_cube(x: Tensor, data: TrainingSet) -> Tensor:
+    """The parameters (members, p), with log lengthscales over the ranges that a refit would have.
+
+    Their values are the same, but autograd sees that an outermost point stretches a range.
+    """
+    if data.options.user_kernel:
+        return x
+    unit = data.trend.cube(data.add_output_dim(data.points.X))
+    log_ranges = (unit.amax(-2) - unit.amin(-2)).clamp_min(1e-300).log()
+    stretch = (log_ranges - log_ranges.detach()).expand(*data.members, -1).reshape(len(x), -1)
+    return x - torch.nn.functional.pad(stretch, (0, x.shape[-1] - stretch.shape[-1]))
+
+
 class Sensitivity:
     """Of one fit. It keeps the inverse Jacobian, and no graph."""
 
@@ -68,6 +81,8 @@ class Sensitivity:
     def _equations(self, x: Tensor, data: TrainingSet) -> Tensor:
         """g, (members, p), with the criteria of `likelihood` in a form that autograd can follow."""
         (adjusted, penalty), search = self._adjusted(x), self._search
+        if (prior := data.tracked_search().prior) is not None:
+            penalty = penalty + prior.penalty(_in_moving_cube(x, data))
         state = KrigingState.of(data, adjusted.view(*data.members, -1), self.state.choice)
         system = state.system()
         predictor = state.predictor_from(system[2], solve(data.families, None, *system))

@@ -40,9 +40,37 @@ class ProcessPrior(NamedTuple):
 # something is known before any run: the middle here is a deviation of 4.5. Longer lengthscales gain
 # on smooth responses, and lose on those that turn more than once.
 _OF_EVENTS = ProcessPrior(log_lengthscale=(-0.2, 0.5), log_variance=(3.0, 1.2))
+# For means that hardly stand out from their noise. The likelihood alone often calls them a
+# constant, with intervals that are far too narrow, or follows one lucky point. The variance is over
+# the spread, which is the means' variance plus their noise. The prior's middle is a gentle bend.
+_UNDER_NOISE = ProcessPrior(log_lengthscale=(0.0, 0.8), log_variance=(3.0, 1.5))
+# That prior counts in full if the noise is this share of that spread, and fades below it.
+_FULL_PRIOR_SHARE = 0.25
 # Events say little about roughness, so the likelihood would pick a family by luck. Any other than
 # the Gaussian must gain so much log likelihood.
 _COST_OF_ROUGHNESS = 1.0
+
+
+def with_prior_under_noise(search: Search, features: int, means: Tensor, noise: Tensor) -> Search:
+    """The search with that prior for those of its S samples that have no other.
+
+    `means` and their `noise` variances are standardised, and (S, n). Autograd can follow the prior
+    back to both. Its precision is in proportion to the noise's share, so precise means get the
+    likelihood's own estimate.
+    """
+    average_noise = noise.mean(-1, keepdim=True)
+    spread = (means.var(-1, correction=0, keepdim=True) + average_noise).clamp_min(1e-300)
+    weight = (average_noise / spread / _FULL_PRIOR_SHARE).clamp_max(1)
+    mean, precision = _UNDER_NOISE.on(features, search.lower.shape[-1], means.device)
+    is_variance = torch.zeros_like(mean)
+    Parameters.of(is_variance).log_variance.fill_(1)
+    mean = mean + is_variance * spread.log()
+    precision = precision * weight * (search.lower < search.upper)
+    if (other := search.prior) is not None:
+        has_other = other.precision.any(-1, keepdim=True)
+        mean = other.mean.where(has_other, mean)
+        precision = other.precision.where(has_other, precision)
+    return replace(search, prior=Prior(mean, precision))
 
 
 def with_priors_for_events(

@@ -262,7 +262,9 @@ def _some(count: int) -> list[int]:
 
 
 def _smoothed(rows: Rows) -> KrigingState:
-    data = TrainingSet.of(rows, noise_options(rows, SEPARABLE[1:], _SHORTEST))
+    """A model of noisy estimates. Like any random output's, its fit has the prior under noise."""
+    options = replace(noise_options(rows, SEPARABLE[1:], _SHORTEST), random=True)
+    data = TrainingSet.of(rows, options)
     return fit(data, Multistart(1, np.random.default_rng(0)))[0]
 
 
