@@ -50,12 +50,11 @@ from torchdase.robust.quadrature import Quadrature
 from torchdase.robust.resamples import Choice, Resamples, numbers_of, ranges_of
 from torchdase.robust.responses import Response
 from torchdase.robust.results import DualPrediction, Frontier, Grounds, Solution
+from torchdase.robust.route_plan import RouteName, RoutePlan
 from torchdase.robust.solver import Solver
-from torchdase.robust.two_models import two_model_route
 from torchdase.space.region import InputConstraint, Region
-from torchdase.space.space import SpaceLike, coding, space_of
+from torchdase.space.space import Space, SpaceLike, coding, space_of
 
-RouteName = Literal["auto", "regression", "two_models", "integrated"]
 Constraints = Sequence[InputConstraint] | None
 
 
@@ -127,33 +126,8 @@ class DualResponse:
         if rows.y.ndim > 2:
             raise InputError("DualResponse takes data without batch dimensions.")
         self._rows = rows.with_streams(streams)
-        own = "integrated" if metamodel == "kriging" else "regression"
-        suited = own if coding(space).uncertain and weights is None else "two_models"
-        self.route = suited if route == "auto" else route
-        if self.route not in (own, "two_models") or (
-            self.route == "regression" and not coding(space).uncertain
-        ):
-            raise InputError(
-                "route='regression' needs metamodel='polynomial' and Uncertain inputs, and "
-                "route='integrated' needs metamodel='kriging'."
-            )
-        if of == "mean" and self.route == "two_models":
-            raise InputError(
-                "route='two_models' cannot tell the simulator's noise from the environment's, as "
-                "of='mean' needs. Give a space with Uncertain inputs, and leave route out."
-            )
-        self._weights = (
-            None if weights is None else arrays.read_numbers("weights", weights, rows.y.device)
-        )
-        if self._weights is not None and (
-            self.route != "two_models"
-            or self._weights.shape != rows.y.shape[:1]
-            or not (self._weights > 0).all()
-        ):
-            raise InputError(
-                "weights are for route='two_models', and need a positive number for each run."
-            )
-        self._kriging, self._degree = metamodel == "kriging", check_count("degree", degree)
+        self._plan = RoutePlan.read(route, metamodel, self._rows, space, degree, weights, of)
+        self.route = self._plan.name
         self._tolerances = read_tolerances(tolerances, coding(space).decisions)
         self._given_tolerances = dict(tolerances or {})
         self._size = check_count("n_environments", n_environments, minimum=8)
@@ -162,33 +136,13 @@ class DualResponse:
     @retry_on_oom
     def fit(self, seed: int | None = 0) -> Self:
         """Fit the metamodels. The seed also fixes the environment's points and the resamples."""
-        seed, rows, space = resolve_seed(seed), self._rows, self._space
-        if self._given is not None:
-            return self._take(self._given, seed)
-        if self.route == "regression":
-            return self._take(routes.RegressionRoute.fit(rows, space, self._degree, self._of), seed)
-        if self.route == "integrated":
-            return self._take(routes.IntegratedRoute.fit(rows, space, seed, self._of), seed)
-        columns = coding(space).decision_columns
-        streams = rows.streams
-        if coding(space).uncertain and streams is None:
-            # The runs of one scenario are to the decisions what a common random stream is.
-            streams = torch.as_tensor(
-                arrays.distinct_rows(to_numpy(rows.X[:, coding(space).uncertain]))[1],
-                device=rows.y.device,
-            )
-        own = replace(
-            rows, inputs=coding(space).of_decisions.inputs, X=rows.X[:, columns], streams=streams
-        )
-        decisions = coding(space).decisions
-        route = two_model_route(own, decisions, self._weights, self._kriging, self._degree, seed)
-        return self._take(route, seed)
+        seed = resolve_seed(seed)
+        return self._take(self._given or self._plan.fit(self._rows, self._space, seed), seed)
 
     @grad_mode(False)
     def _take(self, route: routes.Route, seed: int) -> Self:
         self._fitted, self._seed = route, seed
-        space = coding(self._space).decisions if self.route == "two_models" else self._space
-        build = partial(Environment.build, space, self._tolerances, random=route.random)
+        build = partial(Environment.build, route.space, self._tolerances, random=route.random)
         self._environment = build(self._size, stream(seed, Purpose.ENVIRONMENT))
         self._quadrature = Quadrature(build, self._size, route, seed)
         self._estimate = self._response(0)
@@ -247,15 +201,7 @@ class DualResponse:
                 "ambiguity must be a td.robust.DivergenceSet, and needs a metamodel of the "
                 "Uncertain inputs (route 'regression' or 'integrated') without tolerances."
             )
-        names, table = (
-            [self._space.names[j] for j in coding(self._space).uncertain],
-            ambiguity.scenarios,
-        )
-        values = (
-            arrays.select_columns("ambiguity", table, names) if ambiguity._named else table
-        ).to_numpy()
-        if values.shape[1] != len(names):
-            raise InputError(f"ambiguity needs data on each of the {len(names)} Uncertain inputs.")
+        values = _scenarios_of(ambiguity, self._space)
         response = self._response(resamples, self._environment.at(values, ambiguity.frequencies))
         return lambda *at: {
             n: WorstOutcomes(o, ambiguity) for n, o in response(*at).items()
@@ -326,14 +272,9 @@ class DualResponse:
 
     def _check_evidence(self, goal: Goal, d: Tensor) -> None:
         """Warn if the answer d is decided where no run lies."""
-        space = coding(self._space).decisions if self.route == "two_models" else self._space
-        environment = self._environment
-        if self.route == "regression":
-            # That route is the user's statement that the output is linear in the environment.
-            average = environment.weights @ environment.values
-            environment = replace(environment, values=0 * environment.values + average)
-        outcomes = self._estimate(d)[str(goal.output)]
-        warn_if_beyond_runs(self._route.observations, space, environment, d, goal, outcomes)
+        route, outcomes = self._route, self._estimate(d)[str(goal.output)]
+        environment = route.needs_runs_in(self._environment)
+        warn_if_beyond_runs(route.observations, route.space, environment, d, goal, outcomes)
 
     @retry_on_oom
     @grad_mode(False)
@@ -454,12 +395,10 @@ class DualResponse:
 
     def _even_limits(self, free: Goal, n: int, constraints: Constraints) -> np.ndarray:
         """From the least deviation that can be had to that of the best mean."""
-        goals, response = (
-            (MinVariance(output=free.output, chances=free.chances), free),
-            self._estimate,
-        )
+        ends = MinVariance(output=free.output, chances=free.chances), free
+        response = self._estimate
         least, most = (
-            float(self._at_best(own, response, response, constraints).std) for own in goals
+            float(self._at_best(goal, response, response, constraints).std) for goal in ends
         )
         # The very least deviation is met at one point only, which leaves a solver no room.
         return np.linspace(least + 1e-4 * (most - least), most, n)
@@ -470,13 +409,23 @@ class DualResponse:
         return f"DualResponse({self.route}, {source}, {state})"
 
 
+def _scenarios_of(ambiguity: DivergenceSet, space: Space) -> np.ndarray:
+    """The set's scenarios, with a column for each `Uncertain` input in the space's order."""
+    names, table = [space.names[j] for j in coding(space).uncertain], ambiguity.scenarios
+    if ambiguity._named:
+        table = arrays.select_columns("ambiguity", table, names)
+    if table.shape[1] != len(names):
+        raise InputError(f"ambiguity needs data on each of the {len(names)} Uncertain inputs.")
+    return table.to_numpy()
+
+
 def prepared(
     goal: Goal, outputs: Sequence[str], dual: Callable[[], DualResponse], constraints: Any
 ) -> Goal:
     """The goal ready to evaluate. Some first learn the frontier's ends from a fitted `dual`."""
 
     def at_best(other: Goal) -> Outcomes:
-        own = dual()
-        return own._at_best(other, own._estimate, own._estimate, constraints)
+        fitted = dual()
+        return fitted._at_best(other, fitted._estimate, fitted._estimate, constraints)
 
     return goals.check_goal(goal)._named(outputs)._prepared(at_best)

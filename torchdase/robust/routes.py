@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -42,6 +43,9 @@ _LONGEST = 1.0
 
 
 class Route(ABC):
+    """A way from runs to the outputs' distributions at any decision, and to resamples of them."""
+
+    space: Space  # the inputs of its model: the decisions, and any that it is integrated over
     _model: Any
     _fitted: Any  # its snapshot
     has_noise = False  # whether it tells the simulator's own noise from the environment's
@@ -65,6 +69,10 @@ class Route(ABC):
         """Whether it is Kriging of a random simulator, which smooths a bend away with the noise."""
         is_random = self.has_noise and not self.guessed_noise
         return is_random and isinstance(self._fitted, FittedKriging)
+
+    def needs_runs_in(self, environment: Environment) -> Environment:
+        """The environment, with its points where runs must lie for an answer to rest on them."""
+        return environment
 
     @abstractmethod
     def check_tails(self) -> None:
@@ -154,6 +162,11 @@ class RegressionRoute(OneModelRoute):
         return cls(
             Polynomial(rows.X, y, terms=names, space=space, streams=rows.streams).fit(), space, of
         )
+
+    def needs_runs_in(self, environment: Environment) -> Environment:
+        """Only at its average, since this route states that the output is linear in it."""
+        average = environment.weights @ environment.values
+        return replace(environment, values=0 * environment.values + average)
 
     def _expected(
         self, environment: Environment, count: int, rng: np.random.Generator

@@ -60,7 +60,7 @@ class TwoModelRoute(Route):
         degree: int,
         seed: int,
     ) -> None:
-        self._rows, self._decisions, self._points = rows, decisions, pool(rows)
+        self._rows, self.space, self._points = rows, decisions, pool(rows)
         self._weights, self._kriging, self._crn = weights, kriging, crn
         points = self._points
         self._observed = self._statistics(torch.ones_like(rows.y[:, :1]))
@@ -158,7 +158,7 @@ class TwoModelRoute(Route):
         model, shifts = self._fitted, self._shifts(count, rng) if count else None
         if self._kriging:
             state = model.state
-            X = anchors(self._decisions, state, rng)
+            X = anchors(self.space, state, rng)
             link = state.data.link
             shifts = None if shifts is None else shifts / link.slope(state.data.latent)
             paths = RivalPaths.draw(state, count, X, rng, shifts)
