@@ -84,6 +84,9 @@ DEVELOPMENT = {
     "flags": Output(2, 30, 10, lambda X: expit(2 * _latent(X)), _flag, 1),
     "rare flags": Output(2, 30, 20, lambda X: expit(_latent(X) - 3.5), _flag, 1),
     "counts": Output(2, 30, 5, lambda X: np.exp(_latent(X) - 1), _count),
+    "single lognormal costs": Output(
+        3, 100, 1, lambda X: (0.2 + X[..., 0] + X[..., 1]) ** 2 * (1 + X[..., 2]), _lognormal(0.7)
+    ),
 }
 HELD_OUT_OUTPUTS = {
     "Weibull lifetimes": Output(
@@ -107,9 +110,6 @@ HELD_OUT_OUTPUTS = {
         lambda X: (1 + 3 * X[..., 0]) ** 2 * (0.5 + X[..., 1]),
         lambda mean, rng: 3 * mean * rng.pareto(4, mean.shape),
     ),
-    "single lognormal costs": Output(
-        3, 100, 1, lambda X: (0.2 + X[..., 0] + X[..., 1]) ** 2 * (1 + X[..., 2]), _lognormal(0.7)
-    ),
     "missed deadlines": Output(
         3, 40, 8, lambda X: np.exp(-6 * (0.1 + X[..., 0]) / (0.6 + X[..., 1] + X[..., 2])), _flag, 1
     ),
@@ -122,6 +122,13 @@ HELD_OUT_OUTPUTS = {
         5,
         lambda X: 0.2 + 6 * X[..., 0] ** 2 * X[..., 1] + X[..., 2],
         lambda mean, rng: _count(rng.gamma(3, mean / 3), rng),
+    ),
+    "single Erlang delays": Output(
+        2,
+        90,
+        1,
+        lambda X: 1 / (1.15 - X[..., 0] * (0.6 + 0.4 * X[..., 1])),
+        lambda mean, rng: rng.gamma(3, mean / 3),
     ),
     "fill rates": Output(
         2,
@@ -166,7 +173,7 @@ def links() -> pd.DataFrame:
     predicted mean over the true mean's standard deviation. "Top" is the fifth of the test points
     with the largest means. Intervals are at 90%; one is impossible if it leaves the output's range.
     Their score is the width plus 20 times any miss. Each cell has the chosen link's figure, and
-    then the identity's. The method was developed on the first eight outputs, and the last eight
+    then the identity's. The method was developed on the first nine outputs, and the last eight
     were tried only at the end.
     """
     rows = {}

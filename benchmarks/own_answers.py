@@ -43,10 +43,34 @@ def _appointments(slots: np.ndarray, normals: np.ndarray) -> np.ndarray:
     return slots.sum(-1) + 2 * wait + 4 * overtime
 
 
+def _order_size(order: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """The order quantity's cost with lognormal demand, and a normal holding rate."""
+    demand, holding = 800 * np.exp(0.35 * normals[..., 0]), 2 + 0.3 * normals[..., 1]
+    return 50 * demand / order[..., 0] + holding * order[..., 0] / 2
+
+
+def _replacement(plan: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """The cost rate of five parts that are replaced at a chosen age, and of a chosen quality."""
+    age, quality = plan[..., :1], plan[..., 1:]
+    lives = 10 * quality * (-np.log(ndtr(normals))) ** (1 / 2.5)
+    costs = 1 + quality**2 + 8 * (lives < age)
+    return costs.sum(-1) / np.minimum(lives, age).sum(-1)
+
+
+def _filling(settings: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """A filling line's time and its squared miss, whose scatter grows with the speed."""
+    speed, offset = settings[..., 0], settings[..., 1]
+    miss = offset - 0.3 * speed + (0.3 + 0.4 * speed) * normals[..., 0]
+    return 6 / speed + 2 * miss**2 + 0.5 * normals[..., 1]
+
+
 SIMULATORS = {
     "newsvendor": Simulator([(0, 160)] * 3, 3, 30, _newsvendor),
     "gamma costs": Simulator([(0, 1)], 1, 8, _gamma_costs),
     "appointments": Simulator([(10, 60)] * 2, 2, 20, _appointments),
+    "order size": Simulator([(50, 600)], 2, 10, _order_size),
+    "replacement": Simulator([(2, 15), (0.6, 2)], 5, 20, _replacement),
+    "filling": Simulator([(0.7, 3), (-1, 2)], 2, 20, _filling),
 }
 GOALS = {
     "mean": td.robust.MinMean(),
@@ -88,12 +112,11 @@ def _trial(simulator: Simulator, seed: int) -> list[dict[str, float | str]]:
 def own_answers() -> pd.DataFrame:
     """Coverage of `DualResponse`'s 90% intervals at its own answer.
 
-    Each simulator has 40 Latin hypercubes with 10 independent replications: 30 points for one day
-    of a newsvendor with three products, 8 for gamma costs in one input, and 20 for two
-    appointments. The quantile and the CVaR are at 0.9. The estimate, the width and the score, which
-    is the width plus 20 times any miss, are over the true value. The method was developed on the
-    newsvendor with other seeds, and its warning of rare runs on the appointments. The gamma costs
-    had no part in it.
+    Each simulator has 40 Latin hypercubes with 10 independent replications, of about ten points an
+    input. So coverage has a standard error of about 5. The quantile and the CVaR are at 0.9. The
+    estimate, the width and the score, which is the width plus 20 times any miss, are over the true
+    value. The method was developed on the first three simulators, with other seeds. The last three
+    were tried only at the end.
     """
     tables = {}
     for name, simulator in SIMULATORS.items():
