@@ -1,6 +1,7 @@
-"""A study of each method, and how `tests/fixtures/half-finished-v1` came to hold its first half.
+"""A study of each method, and how `tests/fixtures/half-finished-v*` came to hold its first half.
 
-The files were written by commit 58f7b06, with `python -m tests.study.half_finished FOLDER`.
+`python -m tests.study.half_finished FOLDER VERSION` wrote the files: those of version 1 with the
+package of commit 58f7b06, and those of version 2 with that of ee14064.
 """
 
 import contextlib
@@ -102,6 +103,48 @@ CASES = {
 }  # fmt: skip
 
 
+def noisy_trade_off(x, rng):
+    return {"a": noisy_bowl(x, rng), "b": noisy_bowl(x - 0.4, rng)}
+
+
+def meshed(x):
+    return (x["a"] - 0.8) ** 2 + (x["b"] - 0.3) ** 2 + (x["mesh"] == "coarse") * (0.2 * x["a"] - 1)
+
+
+def has_value_below(value):
+    return lambda result: meshed({**result.x, "mesh": "fine"}) < value
+
+
+def further_cases_of_version_2():
+    """In a function, since the first release lacks their options."""
+    meshes = {"a": (0, 1), "b": (0, 1), "mesh": td.Ordinal(["coarse", "fine"])}
+    levels = {"method": td.EGO(fidelity="mesh", costs={"coarse": 1, "fine": 4})}
+    return {
+        "ego-selecting": Case(noisy_bowl, SQUARE, {"start": [0.9, 0.9]}, 128, 107, near(0.3, 0.1)),
+        "ego-joint-random": Case(
+            noisy_bowl, SQUARE, {"method": td.EGO(4, strategy="joint")}, 40, 26, near(0.3, 0.2)
+        ),
+        "ego-pareto-random": Case(
+            noisy_trade_off, SQUARE, {"method": td.EGO(4), "objective": ["a", "b"]}, 90, 34,
+            lambda result: len(result.x) >= 4,
+        ),
+        "ego-fidelities": Case(meshed, meshes, levels, 60, 17, has_value_below(0.01)),
+        "ego-fidelities-random": Case(
+            lambda x, rng: meshed(x) + 0.02 * rng.normal(), meshes, levels, 160, 26,
+            has_value_below(0.03),
+        ),
+        "robust-ego-random": Case(
+            lambda x, rng: (x["d"] - x["e"]) ** 2 + 0.01 * rng.normal(), WORLD,
+            {"method": td.RobustEGO(batch_size=4)}, 60, 18,
+            lambda result: abs(result.x["d"] - 0.3) < 0.15,
+        ),
+    }  # fmt: skip
+
+
+def cases_of(version):
+    return CASES if version == 1 else CASES | further_cases_of_version_2()
+
+
 def run(case, simulate, path):
     if case.space is None:
         return td.evaluate(simulate, storage=path, **case.options)
@@ -138,5 +181,5 @@ def write(case, path):
 
 
 if __name__ == "__main__":
-    for name, case in CASES.items():
+    for name, case in cases_of(int(sys.argv[2])).items():
         write(case, Path(sys.argv[1]) / f"{name}.db")

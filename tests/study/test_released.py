@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.study.half_finished import CASES, counting, run
+from tests.study.half_finished import cases_of, counting, run
 
-FOLDER = Path(__file__).parents[1] / "fixtures" / "half-finished-v1"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def finished_runs(path):
@@ -20,9 +20,10 @@ def finished_runs(path):
 
 
 @pytest.mark.filterwarnings("ignore:32 base samples")
-@pytest.mark.parametrize("name", CASES)
-def test_a_half_finished_study_resumes_to_the_right_answer(name, tmp_path):
-    case, path, calls = CASES[name], shutil.copy(FOLDER / f"{name}.db", tmp_path), []
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in (1, 2) for name in cases_of(v)])
+def test_a_half_finished_study_resumes_to_the_right_answer(version, name, tmp_path):
+    case, calls = cases_of(version)[name], []
+    path = shutil.copy(FIXTURES / f"half-finished-v{version}" / f"{name}.db", tmp_path)
     before = finished_runs(path)
     result = run(case, counting(case, calls.append), path)
     after = finished_runs(path)
