@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torchdase.methods.ego import EGO
 from torchdase.methods.surrogate.results import Optimum
 from torchdase.problems import inventory
-from torchdase.study.api import minimize
+from torchdase.study.study import Study
 
 _FILL_RATE = 0.9
 _ORANGE = "#d55e00"
@@ -20,16 +20,18 @@ _ORANGE = "#d55e00"
 def run(budget: int, picture: Path, seed: int = 0, device: str = "cpu") -> Optimum:
     print("Which (s, S) policy costs least, and still meets 90% of demand from stock?")
     print(f"Simulating {budget} runs of 10,000 periods, in batches of 4 policies.\n")
-    result = minimize(
-        inventory,
+    with Study(
         inventory.space,
-        budget,
         method=EGO(batch_size=4),
         objective="cost",
         constraints={"fill_rate": (_FILL_RATE, None)},
         seed=seed,
         device=device,
-    )
+    ) as study:
+        result = study.run(inventory, budget)
+        if result.undecided:
+            print(f"The limit is undecided, so up to {budget // 2} more runs will confirm it.\n")
+            result = study.confirm(inventory, budget // 2)
     assert isinstance(result, Optimum)
     print(result)
     s, quantity = result.x.values()

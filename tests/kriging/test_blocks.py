@@ -1,6 +1,7 @@
 """Kriging of blocks, against its covariance written out entry by entry."""
 
 import numpy as np
+import pytest
 import torch
 
 from tests.support import close, correlation
@@ -10,32 +11,35 @@ CPU = torch.device("cpu")
 
 
 def covariance(A, B, x):
-    offset, smooth, white, nugget = np.exp(x[3:7])
+    """Rows are two features, the cheapness, the block and 1/m."""
+    offset, smooth, white, nugget, shift, bias_over_shift = np.exp(x[3:9])
     rho = correlation("matern52", A[:, :2], B[:, :2], np.exp(x[0] + x[1:3]))
     K = np.empty_like(rho)
     for (i, j), r in np.ndenumerate(rho):
         same = (A[i, :2] == B[j, :2]).all()
-        overlap = min(A[i, 3], B[j, 3]) * (A[i, 2] == B[j, 2])
+        overlap = min(A[i, 4], B[j, 4]) * (A[i, 3] == B[j, 3]) * np.exp(x[9] * A[i, 2])
         K[i, j] = r + nugget * same + overlap * (offset + smooth * r + white * same)
+        K[i, j] += (A[i, 2] == B[j, 2] > 0) * shift * (1 + bias_over_shift * r)
     return K
 
 
-def cells(x):
-    rng = np.random.default_rng(0)
-    points = rng.random((50, 2))[np.arange(80) % 50]
-    rows = np.column_stack([points, np.arange(80) // 8, 1 / rng.integers(1, 4, 80)])
+def cells(x, has_levels):
+    rng, blocks = np.random.default_rng(0), np.arange(80) // 8
+    points, cheapness = rng.random((50, 2))[np.arange(80) % 50], has_levels * (blocks % 3)
+    rows = np.column_stack([points, cheapness, blocks, 1 / rng.integers(1, 4, 80)])
     return rows, np.linalg.cholesky(covariance(rows, rows, x)) @ rng.normal(size=80)
 
 
-def test_predictions_solve_the_bordered_system():
-    x = np.array([-1, 0.2, -0.2, 0.5, -1, -2, -3, 0, -60])
-    rows, y = cells(x)
-    new = np.array([[*rows[3, :2], 0, 0], [0.5, 0.5, 0, 0], [0.5, 0.5, 2, 0.5]])
+@pytest.mark.parametrize("has_levels", [False, True])
+def test_predictions_solve_the_bordered_system(has_levels):
+    x = np.array([-1, 0.2, -0.2, 0.5, -1, -2, -3, -1, 0.3, 0.7, 0, -60])
+    rows, y = cells(x, has_levels)
+    new = np.array([[*rows[3, :2], 0, 0, 0], [0.5, 0.5, 0, 0, 0], [0.5, 0.5, rows[16, 2], 2, 0.5]])
     system = np.block([[covariance(rows, rows, x), np.ones((80, 1))], [np.ones(80), 0]])
     right = np.vstack([covariance(rows, new, x), np.ones(3)])
     weights = np.linalg.solve(system, right)
     tensors = (torch.tensor(part) for part in (rows, y[None], x[None], 0 * y[None]))
-    predictor, points = block_predictor(*tensors), torch.tensor(new)
+    predictor, points = block_predictor(*tensors, has_levels), torch.tensor(new)
     seen = predictor.project(points, torch.ones_like(points[:, :1]))
     expected = covariance(new, new, x) - right.T @ weights
     close(seen.mean[0], weights[:80].T @ y)
@@ -43,8 +47,9 @@ def test_predictions_solve_the_bordered_system():
     close(predictor.variance(points, seen)[0], expected.diagonal())
 
 
-def test_the_estimate_is_a_mode_of_the_dense_restricted_likelihood_and_its_prior():
-    rows, y = cells(np.array([-1, 0.2, -0.2, 0.5, -1, -2, -3]))
+@pytest.mark.parametrize("has_levels", [False, True])
+def test_the_estimate_is_a_mode_of_the_dense_restricted_likelihood_and_its_prior(has_levels):
+    rows, y = cells(np.array([-1, 0.2, -0.2, 0.5, -1, -2, -3, 0.5, 0.3, -0.4]), has_levels)
     prior = block_prior(2, 1.0, CPU)
 
     def cost(x):
@@ -56,8 +61,10 @@ def test_the_estimate_is_a_mode_of_the_dense_restricted_likelihood_and_its_prior
         return likelihood / 2 + float(prior.penalty(torch.tensor(x)))
 
     data = torch.tensor(rows), torch.tensor(y[None])
-    found = estimate_blocks(*data, prior.mean[None], prior, True, [], 50)
+    found = estimate_blocks(*data, prior.mean[None], prior, True, has_levels, [], 50)
     x = found.x[0].numpy()
     close(found.value, cost(x), 1e-6)
     assert cost(x) < cost(prior.mean.numpy()) - 2
-    assert all(cost(x + step) > cost(x) - 0.2 for step in 0.4 * np.vstack([np.eye(9), -np.eye(9)]))
+    assert all(
+        cost(x + step) > cost(x) - 0.2 for step in 0.4 * np.vstack([np.eye(12), -np.eye(12)])
+    )

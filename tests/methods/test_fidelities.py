@@ -120,7 +120,6 @@ def test_ask_and_tell():
         ({"fidelity": "mesh", "costs": {"coarse": 1, "best": 2}}, "each of 'coarse', 'fine'"),
         ({"fidelity": "mesh", "costs": [1, 1]}, "must differ"),
         ({"fidelity": "mesh", "costs": [0, 1]}, "positive"),
-        ({"fidelity": "mesh", "costs": [1, 2], "strategy": "joint"}, "leave out"),
     ],
 )
 def test_bad_options_are_named(options, message):

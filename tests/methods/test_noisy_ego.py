@@ -229,13 +229,6 @@ def test_a_limit_on_the_mean_of_a_flag_is_met():
     assert all(result.undecided == ("short",) for result in results)
 
 
-def test_several_objectives_keep_independent_streams():
-    def simulate(x, rng):
-        return {"a": bowl(x) + 0.01 * rng.normal(), "b": bowl(x - 0.4)}
-
-    assert td.minimize(simulate, SQUARE, 14, objective=["a", "b"]).history["stream"].is_unique
-
-
 def test_the_tolerance_ends_a_noisy_search():
     method = td.EGO(tolerance=0.01)
     result = td.minimize(lambda x, rng: bowl(x) + 1e-3 * rng.normal(), SQUARE, 300, method=method)

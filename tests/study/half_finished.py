@@ -148,6 +148,7 @@ def cases_of(version):
 def run(case, simulate, path):
     if case.space is None:
         return td.evaluate(simulate, storage=path, **case.options)
+    # The releases that wrote the files have no `Study.close`.
     study = td.Study(case.space, storage=path, **case.options)
     try:
         return study.run(simulate, case.budget)

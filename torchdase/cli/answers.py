@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchdase.methods.robust_ego.results import RobustMean
 from torchdase.methods.screening.morris import ElementaryEffects
 from torchdase.methods.selection.method import Choice
 from torchdase.methods.sequential import Exploration
@@ -16,7 +17,7 @@ from torchdase.sensitivity.risk import Risk, event_of
 from torchdase.sensitivity.shapley import ShapleyEffects
 
 _COMMON = (
-    *("x", "value", "outputs", "feasible", "undecided"),
+    *("x", "value", "outputs", "feasible", "undecided", "source"),
     *("important", "effects", "unresolved", "stop_reason", "cost", "assumption"),
 )
 
@@ -36,15 +37,24 @@ def of_result(result: Any) -> tuple[dict[str, Any], list[object]]:
         record["improvement"] = gain._asdict()
     match result:
         case Optimum():
-            record["interval"] = result.interval(0.9)
-        case ParetoSet() | ElementaryEffects():
+            record |= {"interval": result.interval(0.9), "near_misses": result.near_misses}
+            record["limits"] = _rows(result.limits)
+        case ParetoSet():
+            lower, upper = result.interval(0.9)
+            record |= {"table": result.to_frame(), "lower": lower, "upper": upper}
+            record["limits"] = _rows(result.limits)
+        case ElementaryEffects():
             record["table"] = result.to_frame()
         case Choice():
             record |= {"contenders": result.contenders, "table": result.to_frame()}
         case Solution():
             record |= _of_solution(result)
             texts.append(f"90% intervals\n{record['intervals']}")
-            texts += ["\n".join(map(_limit, record["limits"]))] * bool(record["limits"])
+            if isinstance(result, RobustMean):
+                # Its printout has the limits, as they were measured.
+                record |= {"limits": _rows(result.limits), "near_misses": result.near_misses}
+            elif record["limits"]:
+                texts.append("\n".join(map(_limit, record["limits"])))
             if gain is not None:
                 texts.append("Improvement on the start: {:.6g} ({:.6g} to {:.6g})".format(*gain))
         case SobolIndices():
@@ -59,6 +69,10 @@ def of_result(result: Any) -> tuple[dict[str, Any], list[object]]:
         case Exploration():
             record |= {"error": result.error, "summary": result.to_frame()}
     return record, texts
+
+
+def _rows(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    return table.reset_index().to_dict("records")
 
 
 def _of_solution(solution: Solution) -> dict[str, Any]:

@@ -30,6 +30,7 @@ for _command in (
         studies.init,
         studies.check,
         studies.run,
+        studies.confirm,
         studies.ask,
         studies.tell,
         studies.add,

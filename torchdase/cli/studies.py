@@ -130,10 +130,41 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Make the runs that a study's task needs. Running it again resumes."""
+    _make_runs(path, budget, None, workers, accept_changes, seed, device, as_json)
+
+
+def confirm(
+    path: StudyPath,
+    runs: Annotated[int, typer.Option(help="The most further runs.")] = 40,
+    workers: Annotated[int | None, typer.Option(help="In place of the file's count.")] = None,
+    accept_changes: Annotated[
+        bool, typer.Option("--accept-changes", help="Go on although the command has changed.")
+    ] = False,
+    seed: StudySeed = None,
+    device: Device = "cpu",
+    as_json: Json = False,
+) -> None:
+    """Run a search's answer and its runners-up afresh, until the limits are decided."""
+    _make_runs(path, None, runs, workers, accept_changes, seed, device, as_json)
+
+
+def _make_runs(
+    path: Path,
+    budget: int | None,
+    confirmations: int | None,
+    workers: int | None,
+    accept_changes: bool,
+    seed: int | None,
+    device: str,
+    as_json: bool,
+) -> None:
+    """Those of the study's method, or else so many `confirmations`."""
     from torchdase.cli.study_file import StudyFile
     from torchdase.study.study import planner_of
 
     file = StudyFile(path)
+    if confirmations is not None and not file.storage.exists():
+        raise InputError(f"{path} has no runs yet. Start with run.")
     (simulator, timeout), settings = file.simulator(accept_changes), file.settings.workers
     study = file.open(seed, device)
     with ExitStack() as stack, noted_warnings() as doubts:
@@ -146,15 +177,17 @@ def run(
                     "workers.dask needs the package 'distributed'; install the dask extra."
                 ) from None
             executor = stack.enter_context(Client(settings.dask))
-        result = study.run(
-            simulator,
-            file.settings.budget if budget is None else budget,
-            workers=settings.count if workers is None else workers,
-            executor=executor,
-            asynchronous=settings.asynchronous,
-            timeout=timeout,
-            retries=settings.retries,
-        )
+        running: dict[str, Any] = {
+            "workers": settings.count if workers is None else workers,
+            "executor": executor,
+            "timeout": timeout,
+            "retries": settings.retries,
+        }
+        if confirmations is None:
+            budget = file.settings.budget if budget is None else budget
+            result = study.run(simulator, budget, asynchronous=settings.asynchronous, **running)
+        else:
+            result = study.confirm(simulator, confirmations, **running)
     memory, answer = Remembered(path, seed, device), _answer(study, lambda: result)
     _show_answer(answer, as_json)
     if planner_of(study).ledger.setting("stop_reason") == "interrupted":

@@ -82,6 +82,8 @@ class History:
         status = self.column("status")
         self.ok, self.failed = status == "ok", status == "failed"
         self.pending = ~(self.ok | self.failed)
+        # A view of several fidelities sets each run's `CheapLevel.cheapness`; 0 is the last level.
+        self.cheapness = np.zeros(len(self.runs))
 
     def __len__(self) -> int:
         return len(self.runs)

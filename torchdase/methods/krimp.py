@@ -21,7 +21,7 @@ from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError, check_count, check_positive, check_probability
 from torchdase.methods.method import CONVERGED, EXHAUSTED, WAITING, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
-from torchdase.methods.surrogate import answer
+from torchdase.methods.surrogate import answer, confirmation
 from torchdase.methods.surrogate.data import Data
 from torchdase.methods.surrogate.estimates import Estimates, estimate_points
 from torchdase.methods.surrogate.failures import usable
@@ -87,7 +87,7 @@ class KrIMP(Method):
         for name in ("initial_points", "max_points"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), minimum=3)
-        answer.check_confirmation(self.confirmation)
+        confirmation.check_size(self.confirmation)
 
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if len(goal.objectives) > 1:
@@ -96,11 +96,11 @@ class KrIMP(Method):
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
         if context.history.pending.any():
             return Stop(WAITING)
-        reserve = answer.confirmation_size(context, self.confirmation)
+        reserve = confirmation.reserve(context, self.confirmation)
         following = self._search(context) if context.remaining > reserve else Stop(CONVERGED)
         if isinstance(following, Stop):
             return (
-                answer.confirm(context, reserve, lambda: _estimate(context).best_point())
+                confirmation.propose(context, reserve, lambda: _estimate(context).best_point())
                 or following
             )
         return following.first(context.remaining - reserve) if reserve else following
@@ -110,7 +110,7 @@ class KrIMP(Method):
         first, group = distinct_rows(history.X)
         taken = points_inside(context)
         runs = self.min_replications if context.random else 1
-        good = usable(context) & (history.column("purpose") != answer.CONFIRMATION)
+        good = usable(context) & ~np.isin(history.column("purpose"), confirmation.PURPOSES)
         data = Data.read(context, good, raw=True) if good.any() else None
         room = (self.max_points or math.inf) - len(taken)
         pilot = self.initial_points or 5 + 2 * len(context.space)
@@ -194,6 +194,9 @@ class KrIMP(Method):
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
         return answer.conclude(context, history, stop_reason, lambda: _estimate(context))
+
+    def _reconfirm(self, context: Context) -> Proposal | Stop:
+        return answer.reconfirm(context, _estimate(context))
 
 
 def _estimate(context: Context) -> Estimates:

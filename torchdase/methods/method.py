@@ -30,6 +30,13 @@ NOT_STOPPED = "not stopped"
 WAITING = "waiting for pending runs"
 
 
+class CheapLevel(NamedTuple):
+    """A fidelity below the one that is optimised."""
+
+    cheapness: float  # the logarithm of how many of its runs cost as much as one of that level
+    region: Region  # where the constraints on the inputs allow its runs
+
+
 @dataclass(frozen=True)
 class Context:
     space: Space  # the inputs that the method chooses
@@ -45,6 +52,8 @@ class Context:
     state: dict[str, Any]  # what the method left with its last proposal
     device: torch.device
     start: np.ndarray | None = None  # today's setting of the decisions, in their own units
+    # In a search's view of several fidelities: the others. The budget is then in runs of the last.
+    cheap_levels: tuple[CheapLevel, ...] = ()
 
     def rng(self, *keys: int) -> np.random.Generator:
         return stream(self.seed, Purpose.METHOD, self.iteration, *keys)
@@ -63,9 +72,14 @@ class Proposal:
     state: dict[str, Any] = field(default_factory=dict)  # must survive JSON unchanged
     fresh: bool = False  # whether they need new random numbers even under CRN
     streams: np.ndarray | None = None  # labels, if the method itself decides which runs share them
+    # In a view of several fidelities: that of the level to run them at, for all or for each.
+    cheapness: float | np.ndarray = 0.0
 
-    def first(self, count: float) -> Proposal:
-        return replace(self, X=self.X[: int(min(count, len(self.X)))])
+    def first(self, budget: float) -> Proposal:
+        """Those that this much of the budget pays for."""
+        cheapness = np.broadcast_to(self.cheapness, len(self.X))
+        count = (np.exp(-cheapness).cumsum() <= budget + 1e-9).sum()
+        return replace(self, X=self.X[:count], cheapness=cheapness[:count])
 
 
 def stream_label(own: Any) -> Any:
@@ -122,6 +136,10 @@ class Method(ABC):
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
         """The result, as far as the runs allow."""
 
+    def _reconfirm(self, context: Context) -> Proposal | Stop:
+        """For a method with an answer: the next runs there and at its runners-up."""
+        raise NotImplementedError
+
 
 class Hooks:
     """A method as a study calls it. Users see the method itself, so there these are private."""
@@ -133,3 +151,5 @@ class Hooks:
         self.prefers_crn, self.adapts_to_crn = method._prefers_crn, method._adapts_to_crn
         self.adapt, self.check, self.costs = method._adapt, method._check, method._costs
         self.propose, self.conclude = method._propose, method._conclude
+        self.reconfirm = method._reconfirm
+        self.confirms = type(method)._reconfirm is not Method._reconfirm

@@ -39,14 +39,18 @@ def studied_outputs(context: Context) -> tuple[str, ...]:
 
 class Lab:
     def __init__(
-        self, context: Context, outputs: Sequence[str], ignored: str = "", partial: bool = False
+        self,
+        context: Context,
+        outputs: Sequence[str],
+        ignored: Sequence[str] = (),
+        partial: bool = False,
     ) -> None:
-        """Runs of the purpose `ignored` do not count. If `partial`, missing runs are NaN."""
+        """Runs of the `ignored` purposes do not count. If `partial`, missing runs are NaN."""
         history, self._partial = context.history, partial
         self._values, self._pending = history.values(outputs), history.pending
         # Tuples of numbers cost the garbage collector nothing, where lists would.
         self._rows: dict[bytes, tuple[int, ...]] = {}
-        counted = np.flatnonzero(history.column("purpose") != ignored)
+        counted = np.flatnonzero(~np.isin(history.column("purpose"), ignored))
         for row, key in zip(counted.tolist(), row_bytes(history.X[counted]).tolist(), strict=True):
             self._rows[key] = (*self._rows.get(key, ()), row)
         self._used: dict[bytes, int] = {}

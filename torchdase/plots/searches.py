@@ -14,7 +14,7 @@ from torchdase.errors import check_choice
 from torchdase.methods.rsm import RSMOptimum
 from torchdase.methods.selection.method import Choice, level_of
 from torchdase.methods.sequential import Exploration
-from torchdase.methods.surrogate.answer import CONFIRMATION
+from torchdase.methods.surrogate.confirmation import PURPOSES
 from torchdase.methods.surrogate.results import Optimum, ParetoSet, context_of
 from torchdase.plots.models import Names, chosen_inputs
 from torchdase.plots.predictions import label_inputs
@@ -47,7 +47,7 @@ def _convergence(result: Optimum, axes: Axes) -> None:
         & context.region.allows(history.X, rounded=True)
         & np.isfinite(y)
     )
-    confirming = history.column("purpose") == CONFIRMATION
+    confirming = np.isin(history.column("purpose"), PURPOSES)
     kinds = [
         (feasible & ~confirming, "o", BLUE, "run"),
         (~feasible & ~confirming & np.isfinite(y), "x", GREY, "breaks a constraint"),

@@ -12,7 +12,7 @@ from torchdase.errors import FitError, InputError
 from torchdase.methods.question import Question
 from torchdase.methods.selection.method import Choice, level_of
 from torchdase.methods.surrogate.data import model_of_runs
-from torchdase.methods.surrogate.results import Optimum, ParetoSet, context_of, verdicts
+from torchdase.methods.surrogate.results import Optimum, ParetoSet, context_of
 from torchdase.plots.searches import STANDINGS, draw_contenders
 from torchdase.report import words
 from torchdase.report.models import judge
@@ -21,9 +21,9 @@ from torchdase.report.profiler import Profile
 from torchdase.space.space import Space, coding
 
 _VERDICTS = {
-    True: " So it meets its constraint.",
-    False: " So it breaks its constraint.",
-    None: " So it is undecided whether it meets its constraint; more runs would tell.",
+    "met": " So it meets its constraint.",
+    "broken": " So it breaks its constraint.",
+    "undecided": " So it is undecided whether it meets its constraint; confirm would tell.",
 }
 
 
@@ -152,7 +152,7 @@ def _outputs(page: Page, result: Optimum, question: Question) -> pd.DataFrame:
 
 
 def _noise(page: Page, result: Optimum) -> None:
-    count, limits = result.confirmations, verdicts(result)
+    count, limits = result.confirmations, result.limits["verdict"]
     source = f"{count} fresh runs at that setting" if count else "a model of all runs"
     page.trust.append(f"The simulator is random. What follows is by {source}.")
     for name, value in result.outputs.items():

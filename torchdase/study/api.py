@@ -44,13 +44,10 @@ Answer = Optimum | ParetoSet | RobustOptimum
 
 def run_study(simulate: Any, space: SpaceLike, arguments: Mapping[str, Any], **own: Any) -> Any:
     """`arguments` are a public function's, which has the options of `Study` and its `run`."""
-    study = Study(space, **{name: arguments[name] for name in _STUDYING}, **own)
-    try:
+    with Study(space, **{name: arguments[name] for name in _STUDYING}, **own) as study:
         return study.run(
             simulate, arguments["budget"], **{name: arguments[name] for name in _RUNNING}
         )
-    finally:
-        study._ledger.database.close()
 
 
 def _optimize(arguments: Mapping[str, Any], maximize: bool) -> Answer:

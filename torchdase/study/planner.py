@@ -13,6 +13,7 @@ import torch
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import grad_mode, retry_on_oom
 from torchdase._numerics.streams import Purpose, stream
+from torchdase.errors import InputError
 from torchdase.methods.fixed import FixedDesign
 from torchdase.methods.history import History, Run
 from torchdase.methods.method import BUDGET_SPENT, Context, Hooks, Proposal, Stop, stream_label
@@ -94,7 +95,7 @@ class Planner:
             runs, spent = ledger.snapshot(), self.spent
         history, goal = History(runs, self.columns, self.hooks.follows_a_plan), self.goal
         if self.hooks.optimizes and history.ok.any():
-            goal = goal.among(history.output_names, history.numeric_outputs)
+            goal = self._named_goal(history)
         random, start = self._is_random(history, goal), ledger.setting("start")
         return Context(
             self.chosen,
@@ -102,7 +103,7 @@ class Planner:
             goal,
             history,
             random,
-            self._shares_streams(random, goal),
+            self._shares_streams(random),
             self.seed,
             iteration,
             budget,
@@ -112,10 +113,21 @@ class Planner:
             None if start is None or not self.hooks.optimizes else np.array(start),
         )
 
-    def _shares_streams(self, random: bool, goal: Objectives) -> bool:
+    def _named_goal(self, history: History) -> Objectives:
+        try:
+            return self.goal.among(history.output_names, history.numeric_outputs)
+        except InputError as error:
+            if self.costs is None:
+                raise
+            raise InputError(
+                f"{error} Each level of fidelity must give every output that is optimised or "
+                "limited, however roughly."
+            ) from error
+
+    def _shares_streams(self, random: bool) -> bool:
         if self.crn is not None:
             return self.crn
-        if self.hooks.adapts_to_crn and len(goal.objectives) <= 1:
+        if self.hooks.adapts_to_crn:
             # Under ask and tell, the user may or may not take the study's seeds.
             return random and self.ledger.setting("controls_streams", True)
         return self.hooks.prefers_crn

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,6 @@ from torchdase.errors import (
     listing,
     warn,
 )
-from torchdase.methods.ego import EGO
 from torchdase.methods.history import Run, history_frame
 from torchdase.methods.method import BUDGET_SPENT, INTERRUPTED, NOT_STOPPED, Hooks, Method, Stop
 from torchdase.methods.objectives import Objectives
@@ -34,14 +33,27 @@ from torchdase.simulators.function import prepare
 from torchdase.space.region import InputConstraint, Region
 from torchdase.space.space import KnownSpace, Limits, Space, SpaceLike, as_space, coding
 from torchdase.study import adding, intake, telling
+from torchdase.study.confirming import confirming
 from torchdase.study.execution.loop import Loop
 from torchdase.study.execution.workers import choose_workers
 from torchdase.study.planner import Planner
 from torchdase.study.storage import identity
 from torchdase.study.storage.database import PATIENCE, BusyError, Database, MemoryDatabase
 from torchdase.study.storage.ledger import Ledger
+from torchdase.study.storage.method import default_method, remember_fidelity
 
 logger = logging.getLogger("torchdase")
+
+
+class Running(NamedTuple):
+    """How runs are made. See `Study.run` for each."""
+
+    workers: int | None
+    executor: Any
+    asynchronous: bool
+    timeout: float | None
+    retries: int
+    progress: bool
 
 
 class Study:
@@ -49,7 +61,7 @@ class Study:
 
     Args:
         space: The inputs.
-        method: What chooses the runs; `EGO()` by default.
+        method: What chooses the runs; `EGO()` by default, with a stored study's fidelities.
         objective: The output to optimise, or a list of them. It can be left out if only one
             output is not constrained.
         maximize: True to maximise, or the names of the objectives that are maximised.
@@ -84,7 +96,7 @@ class Study:
         device: Device = None,
     ) -> None:
         device, self._space = resolve_device(device, space), as_space(space)
-        method = EGO() if method is None else method
+        method = default_method(storage) if method is None else method
         if not isinstance(method, Method):
             raise InputError(f"method must be an object such as td.EGO(), not {method!r}.")
         if taken := [name for name in self.space if name in BOOKKEEPING]:
@@ -123,6 +135,7 @@ class Study:
             random,
             device,
         )
+        remember_fidelity(self._ledger, method, self._space)
         if random is not None:
             self._ledger.set("random", random)
         if today is not None:
@@ -308,11 +321,48 @@ class Study:
             retries: How often a failed run is tried again.
             progress: Show a progress bar, on a terminal or in a notebook.
         """
-        planner, path = self._planner, self._ledger.database.path
+        planner = self._planner
         if planner.costs is not None:
             check_positive("budget", budget)
         elif budget is not None or planner.hooks.needs_budget:
             budget = check_count("budget", budget)
+        if (
+            planner.hooks.optimizes
+            and not asynchronous
+            and (workers or 1) > planner.hooks.batch_size
+        ):
+            logger.info("Some workers will idle: raise batch_size, or pass asynchronous=True.")
+        running = Running(workers, executor, asynchronous, timeout, retries, progress)
+        return self._run(planner, simulate, budget, running)
+
+    def confirm(
+        self,
+        simulate: Any,
+        runs: int,
+        *,
+        workers: int | None = None,
+        executor: Any = None,
+        timeout: float | None = None,
+        retries: int = 0,
+        progress: bool = True,
+    ) -> Any:
+        """Run the answer and its runners-up afresh until the limits are decided; return the result.
+
+        The answer then is the best of them that is shown to meet its limits. Although it stops as
+        soon as it can, a setting's verdict is wrong with a probability of at most 10%. Without
+        limits, all the runs narrow the answer's intervals. A Pareto set's settings share them.
+
+        Args:
+            simulate: As for `run`, like the options after `runs`.
+            runs: The most further simulator calls. They count towards any later budget.
+        """
+        planner, budget = confirming(self._planner, check_count("runs", runs, minimum=2))
+        running = Running(workers, executor, False, timeout, retries, progress)
+        return self._run(planner, simulate, budget, running)
+
+    def _run(self, planner: Planner, simulate: Any, budget: Any, running: Running) -> Any:
+        workers, executor, asynchronous, timeout, retries, progress = running
+        path = self._ledger.database.path
         folder = None if path is None else str(path.with_name(f"{path.stem}-runs"))
         crn = planner.hooks.prefers_crn if planner.crn is None else planner.crn
         simulator, random, shares_streams, batch_limit, fingerprint = prepare(
@@ -323,12 +373,6 @@ class Study:
         pool = choose_workers(simulator, workers, executor, timeout)
         if asynchronous and pool.size is None:
             raise InputError("asynchronous=True needs workers=, the number that executor has.")
-        if (
-            planner.hooks.optimizes
-            and not asynchronous
-            and (workers or 1) > planner.hooks.batch_size
-        ):
-            logger.info("Some workers will idle: raise batch_size, or pass asynchronous=True.")
         if random and planner.random is None:
             self._ledger.set("random", True)
         if planner.crn is None:
@@ -384,6 +428,16 @@ class Study:
         )
         question.attach_to(result)
         return result
+
+    def close(self) -> None:
+        """Let go of the study's file. A `with` block does that at its end."""
+        self._ledger.database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
     def __repr__(self) -> str:
         self._ledger.refresh()

@@ -146,6 +146,12 @@ class Task(_Section):
     start: Setting | None = None
     fidelity: str | None = None
     costs: dict[str, float] | list[float] | None = None
+    assurance: float | None = None
+    confirmation: int | None = None
+    trust_region: bool | None = None
+    transform: bool = True
+    strategy: str = "believer"
+    acquisition: Literal["ei", "bootstrap_ei"] = "ei"
     # Robust goals
     goal: str = "min_mean"
     chances: dict[str, _Chance] = Field(default_factory=dict)

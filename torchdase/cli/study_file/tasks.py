@@ -37,28 +37,16 @@ OF_GOALS = (
 )
 _SEARCH = {"constraints", "input_constraints", "start", "method"}
 _OF_DESIGNS = ("degree", "terms", "criterion")
+# The options of the one search, which `EGO` and `RobustEGO` both take.
+_OF_EGO = (
+    *("batch_size", "initial_points", "replications", "confirmation", "assurance"),
+    *("fidelity", "costs", "trust_region", "transform"),
+)
 _KEYS = {
-    "ego": {
-        *_SEARCH,
-        "fidelity",
-        "costs",
-        "maximize",
-        "batch_size",
-        "initial_points",
-        "replications",
-    },
+    "ego": {*_SEARCH, *_OF_EGO, "maximize", "strategy", "acquisition", "tolerance"},
     "krimp": {*_SEARCH, "replications"},
     "rsm": {*_SEARCH, "replications"},
-    "robust": {
-        *_SEARCH,
-        *OF_GOALS,
-        "goal",
-        "chances",
-        "tolerances",
-        "of",
-        "batch_size",
-        "initial_points",
-    },
+    "robust": {*_SEARCH, *_OF_EGO, *OF_GOALS, "goal", "chances", "tolerances", "of"},
     "select_best": {
         "alternatives",
         "table",
@@ -191,8 +179,8 @@ def _method(task: Task) -> Any:
     if use == "krimp":
         return td.KrIMP(min_replications=task.replications or 5)
     if use == "robust":
-        own = task.given("batch_size", "initial_points", "of")
-        return td.RobustEGO(robust_goal(task), tolerances=tolerances(task), **own)
+        options = task.given(*_OF_EGO, "of")
+        return td.RobustEGO(robust_goal(task), tolerances=tolerances(task), **options)
     if use == "screen" and task.threshold is None:
         raise InputError("task.threshold is needed: the change in the output that matters.")
     kind: Any = {

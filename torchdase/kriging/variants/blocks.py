@@ -12,7 +12,15 @@ Matérn 5/2 correlation and δ = 1 between equal points, the covariance over σ�
 The likelihood thus finds out how well the streams synchronise: perfectly if `white` is 0, and not
 at all if `offset` and `smooth` are. The nugget is roughness of f, which no replication removes.
 
-A row is the features, the block's label, and 1/m. For f itself the last is 0.
+A cheap level of fidelity has a cheapness c, the logarithm of how many of its runs cost as much as
+one of the last level. Its expected output is f plus a bias of its own, which adds
+
+    [same cheap level] · (shift + bias · ρ)
+
+to the covariance. Its noise is exp(growth · c) times as large: growth is 1 for a shorter run, and 0
+for a coarser mesh.
+
+A row is the features, c, the block's label, and 1/m. For f itself the first and the last are 0.
 """
 
 from __future__ import annotations
@@ -40,6 +48,12 @@ assert isinstance(_MATERN, TunedFamily)
 # noisy data would otherwise declare inputs irrelevant by chance.
 _LOG_LENGTHSCALE, _LOG_ANISOTROPY = (-1.0, 0.5), (0.0, 0.3)
 _LOG_VARIANCES = {"offset": (-2, 3), "smooth": (-1.5, 1.5), "white": (-4, 3), "nugget": (-6, 3)}
+# A few runs of the last level show that a cheap one is off long before they show how that varies.
+# So the bias is expected to be about as large as the shift.
+_OF_LEVELS = {"log shift": (-3, 3), "log of bias over shift": (-0.5, 1), "growth": (0.5, 0.5)}
+_GROWTH_BOUNDS = (-1.0, 1.5)
+# The columns of a row that follow its features.
+EXTRA_COLUMNS = 3
 # The range of those log variances, and the value that switches one off.
 _LOG_VARIANCE_BOUNDS, _LOG_ABSENT = (-16.0, 6.0), -100.0
 # For an output with many ties, which would otherwise drive it to 0.
@@ -60,19 +74,51 @@ class BlockParameters(NamedTuple):
     smooth: Tensor
     white: Tensor
     nugget: Tensor
+    shift: Tensor
+    bias: Tensor
+    growth: Tensor
 
     @classmethod
     def unpacked(cls, x: Tensor) -> BlockParameters:
-        """From a common log lengthscale, each feature's deviation, and four log variances."""
-        return cls(x[..., :1] + x[..., 1:-4], *x[..., -4:].exp().unbind(-1))
+        """From a common log lengthscale, each feature's deviation, and the priors' parameters."""
+        *of_noise, shift, bias_over_shift = x[..., -7:-1].exp().unbind(-1)
+        offset, smooth, white, nugget = of_noise
+        lengthscales, bias = x[..., :1] + x[..., 1:-7], shift * bias_over_shift
+        return cls(lengthscales, offset, smooth, white, nugget, shift, bias, x[..., -1])
 
-    def covariance(self, correlation: Tensor, overlap: Tensor) -> Tensor:
-        """For ρ and the factor [same block] / max(m, m′), which have two more dimensions."""
-        offset, smooth, white, nugget = (part[..., None, None] for part in self[1:])
+    def noise_factor(self, overlap: _Overlap) -> Tensor:
+        """[same block] / max(m, m′), times the growth of a cheap level's noise."""
+        if overlap.cheapness is None:
+            return overlap.of_blocks
+        return overlap.of_blocks * (self.growth[..., None, None] * overlap.cheapness).exp()
+
+    def covariance(self, correlation: Tensor, overlap: _Overlap) -> Tensor:
+        """For ρ, which has two more dimensions."""
+        offset, smooth, white, nugget, shift, bias = (part[..., None, None] for part in self[1:-1])
         same = _coincidence(correlation)
-        return (
-            correlation + nugget * same + overlap * (offset + smooth * correlation + white * same)
-        )
+        noise = self.noise_factor(overlap) * (offset + smooth * correlation + white * same)
+        covariance = correlation + nugget * same + noise
+        if overlap.cheapness is None:
+            return covariance
+        return covariance + (overlap.cheapness > 0) * (shift + bias * correlation)
+
+
+class _Overlap(NamedTuple):
+    """What each pair of rows has in common."""
+
+    of_blocks: Tensor  # [same block] / max(m, m′)
+    cheapness: Tensor | None  # c if both are of that level, and else 0; None with a single level
+
+    @classmethod
+    def of(cls, A: Tensor, B: Tensor, has_levels: bool) -> _Overlap:
+        first, second = A[..., :, None, -EXTRA_COLUMNS:], B[..., None, :, -EXTRA_COLUMNS:]
+        of_blocks = (first[..., 1] == second[..., 1]) * first[..., 2].minimum(second[..., 2])
+        cheapness = (first[..., 0] == second[..., 0]) * first[..., 0] if has_levels else None
+        return cls(of_blocks, cheapness)
+
+
+def features_of(rows: Tensor) -> Tensor:
+    return rows[..., :-EXTRA_COLUMNS]
 
 
 def _coincidence(correlation: Tensor) -> Tensor:
@@ -80,29 +126,27 @@ def _coincidence(correlation: Tensor) -> Tensor:
     return ((correlation.detach() - 1) * 1e10).clamp(-100, 0).exp()
 
 
-def _overlap(A: Tensor, B: Tensor) -> Tensor:
-    same_block = A[..., :, None, -2] == B[..., None, :, -2]
-    return same_block * torch.minimum(A[..., :, None, -1], B[..., None, :, -1])
-
-
 class BlockFamily(Family):
     name = "blocks"
-    extra_columns = 2
+    extra_columns = EXTRA_COLUMNS
+
+    def __init__(self, has_levels: bool = False) -> None:
+        self._has_levels = has_levels
 
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
         named = BlockParameters.unpacked(parameters)
-        correlation = _MATERN.matrix(named.log_lengthscales, A[..., :-2], B[..., :-2])
-        return named.covariance(correlation, _overlap(A, B))
+        correlation = _MATERN.matrix(named.log_lengthscales, features_of(A), features_of(B))
+        return named.covariance(correlation, _Overlap.of(A, B, self._has_levels))
 
     def diagonal(self, parameters: Tensor, A: Tensor) -> Tensor:
-        overlap = A[..., None, :, -1]
-        return BlockParameters.unpacked(parameters).covariance(torch.ones_like(overlap), overlap)[
-            ..., 0, :
-        ]
+        cheapness = A[..., None, :, -EXTRA_COLUMNS] if self._has_levels else None
+        overlap = _Overlap(A[..., None, :, -1], cheapness)
+        ones = torch.ones_like(overlap.of_blocks)
+        return BlockParameters.unpacked(parameters).covariance(ones, overlap)[..., 0, :]
 
 
 class _BlockLikelihood(Likelihood):
-    overlap: Tensor  # (n, n)
+    overlap: _Overlap  # (n, n)
 
     def _tuned(
         self, parameters: Tensor, design: Tensor, choice: Tensor, added: Tensor
@@ -115,19 +159,31 @@ class _BlockLikelihood(Likelihood):
         matrix.diagonal(dim1=-2, dim2=-1).add_(added)
 
         def pullback(weights: Tensor) -> Tensor:
-            shared, same = weights * overlap, _coincidence(correlation)
-            own = by_lengthscales(self.pairs.pack(weights + named.smooth[:, None, None] * shared))
-            terms = (shared, shared * correlation, shared * same, weights * same)
+            shared, same = weights * named.noise_factor(overlap), _coincidence(correlation)
+            of_correlation = weights + named.smooth[:, None, None] * shared
+            terms = [shared, shared * correlation, shared * same, weights * same]
+            by_growth = torch.zeros_like(parameters[:, :1])
+            if overlap.cheapness is not None:
+                of_level = weights * (overlap.cheapness > 0)
+                of_correlation = of_correlation + named.bias[:, None, None] * of_level
+                noise_terms = zip(named[1:4], terms, strict=False)
+                noise = sum(variance[:, None, None] * term for variance, term in noise_terms)
+                by_growth = (overlap.cheapness * noise).sum((-2, -1))[:, None] / 2
+                terms += [of_level, of_level * correlation]
             sums = torch.stack([term.sum((-2, -1)) for term in terms], -1)
-            by_variances = sums * parameters[:, -4:].exp() / 2
-            return torch.cat([own.sum(-1, keepdim=True), own, by_variances], -1)
+            sums = torch.nn.functional.pad(sums, (0, 6 - len(terms)))
+            by_variances = sums * torch.stack(named[1:-1], -1) / 2
+            by_variances[:, -2] += by_variances[:, -1]
+            by_features = by_lengthscales(self.pairs.pack(of_correlation))
+            by_level = by_features.sum(-1, keepdim=True)
+            return torch.cat([by_level, by_features, by_variances, by_growth], -1)
 
         return matrix, pullback
 
 
 @dataclass(frozen=True, kw_only=True)
 class _BlockSearch(Search):
-    overlap: Tensor
+    overlap: _Overlap
 
     def likelihood(self, samples: Samples) -> Likelihood:
         likelihood = _BlockLikelihood(samples, self.families, "reml", True, self.prior)
@@ -139,6 +195,7 @@ def block_prior(features: int, extent: float, device: torch.device) -> Prior:
     """For points that span `extent` in a typical feature. Its mean is a fit's first start."""
     level = _LOG_LENGTHSCALE[0] + math.log(extent * math.sqrt(features))
     parts = [(level, _LOG_LENGTHSCALE[1]), *[_LOG_ANISOTROPY] * features, *_LOG_VARIANCES.values()]
+    parts += _OF_LEVELS.values()
     mean, std = as_float64([*parts, (0, math.inf), (math.log(_JITTER), math.inf)], device).T
     return Prior(mean, std**-2)
 
@@ -149,6 +206,7 @@ def estimate_blocks(
     starts: Tensor,
     prior: Prior,
     shared: bool,
+    has_levels: bool,
     tied: list[int],
     max_rounds: int,
 ) -> Estimate:
@@ -157,25 +215,26 @@ def estimate_blocks(
     Unless streams are `shared`, a block has no effect. The `tied` members have white noise, and
     no nugget.
     """
-    (members, n), k = y.shape, rows.shape[-1] - 2
+    (members, n), k = y.shape, rows.shape[-1] - EXTRA_COLUMNS
+    offset, smooth, white, nugget, shift, _, growth = range(k + 1, k + 8)
     lower, upper = prior.mean.clone(), prior.mean.clone()
-    lower[: k + 1] -= 4
-    upper[: k + 1] += 4
-    lower[k + 1 : -2], upper[k + 1 : -2] = _LOG_VARIANCE_BOUNDS
+    lower[:offset] -= 4
+    upper[:offset] += 4
+    lower[offset:growth], upper[offset:growth] = _LOG_VARIANCE_BOUNDS
+    if has_levels:
+        lower[growth], upper[growth] = _GROWTH_BOUNDS
+    else:
+        lower[shift:growth] = upper[shift:growth] = prior.mean[shift:growth]
     if not shared:
-        lower[k + 1 : k + 3] = upper[k + 1 : k + 3] = _LOG_ABSENT
+        lower[offset : smooth + 1] = upper[offset : smooth + 1] = _LOG_ABSENT
     lower, upper = (end.repeat(members, 1) for end in (lower, upper))
-    lower[tied, k + 3], lower[tied, k + 4], upper[tied, k + 4] = (
-        _LEAST_LOG_WHITE,
-        _LOG_ABSENT,
-        _LOG_ABSENT,
-    )
-    search = _BlockSearch(
-        (_MATERN,), "reml", True, lower, upper, prior, overlap=_overlap(rows, rows)
-    )
-    samples = Samples.ordinary(rows[:, :-2], y)
-    curvature = as_float64([n / 4, *[n / k] * k, 1, 2, 2, 0.5, 1, 1], y.device) + prior.precision
-    hessian = curvature.diag().expand(members, -1, -1)
+    lower[tied, white] = _LEAST_LOG_WHITE
+    lower[tied, nugget] = upper[tied, nugget] = _LOG_ABSENT
+    overlap = _Overlap.of(rows, rows, has_levels)
+    search = _BlockSearch((_MATERN,), "reml", True, lower, upper, prior, overlap=overlap)
+    samples = Samples.ordinary(features_of(rows), y)
+    curvature = [n / 4, *[n / k] * k, 1, 2, 2, 0.5, 0.5, 1, n / 4, 1, 1]
+    hessian = (as_float64(curvature, y.device) + prior.precision).diag().expand(members, -1, -1)
     start = WarmStart(starts, samples.design, _TOLERANCE, hessian, max_rounds=max_rounds)
     return start.estimate(samples, search)
 
@@ -183,15 +242,19 @@ def estimate_blocks(
 def logit_parameters(features: int, device: torch.device) -> Tensor:
     """For the logit of a probability on the unit cube, whose few events could not estimate them."""
     white = math.log(4 / _LOGIT_VARIANCE)
-    variances = [_LOG_ABSENT, _LOG_ABSENT, white, _LOG_ABSENT, math.log(_LOGIT_VARIANCE)]
+    shift, bias, _ = (mean for mean, _ in _OF_LEVELS.values())
+    variances = [_LOG_ABSENT, _LOG_ABSENT, white, _LOG_ABSENT, shift, bias, 0]
+    variances.append(math.log(_LOGIT_VARIANCE))
     level = math.log(_LOGIT_LENGTHSCALE * math.sqrt(features))
     return as_float64([level, *[0] * features, *variances, math.log(_JITTER)], device)
 
 
-def block_predictor(rows: Tensor, y: Tensor, x: Tensor, noise: Tensor) -> Predictor:
+def block_predictor(
+    rows: Tensor, y: Tensor, x: Tensor, noise: Tensor, has_levels: bool
+) -> Predictor:
     """For outputs y (members, n) with further known `noise`, and x from `estimate_blocks`."""
     choice, named = torch.zeros(len(y), dtype=torch.long, device=y.device), Parameters.of(x)
-    correlation = Correlation((BlockFamily(),), choice, named.correlation)
+    correlation = Correlation((BlockFamily(has_levels),), choice, named.correlation)
     variance = named.log_variance.exp()
     added = named.log_nugget[:, None].exp() + noise / variance[:, None]
     factors = factorize(correlation, rows, torch.ones_like(rows[:, :1]), y, added)
@@ -199,7 +262,7 @@ def block_predictor(rows: Tensor, y: Tensor, x: Tensor, noise: Tensor) -> Predic
 
 
 def expected_at_rows(predictor: Predictor) -> Callable[[Predictor], Tensor]:
-    """From a predictor with these rows and parameters to its f at the rows, (members, n)."""
+    """From a predictor with these rows and parameters to each row's expectation, (members, n)."""
     rows = predictor.X
     cross = predictor.correlation.matrix(torch.cat([rows[:, :-1], 0 * rows[:, -1:]], -1), rows)
     basis = torch.ones_like(rows[:, :1])

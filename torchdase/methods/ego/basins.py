@@ -17,10 +17,12 @@ from torchdase.methods.ego.schedule import Move
 from torchdase.methods.ego.state import SearchState
 from torchdase.methods.ego.trust_region import TrustRegion, across_a_ridge, stretch_by
 from torchdase.methods.method import Context
+from torchdase.methods.surrogate.aims import Aim
 from torchdase.methods.surrogate.cells import CellModel, Cells, fit_cells
 from torchdase.methods.surrogate.data import exact_points
+from torchdase.methods.surrogate.estimates import ASSURANCE
 from torchdase.methods.surrogate.failures import usable
-from torchdase.methods.surrogate.links import Ties
+from torchdase.methods.surrogate.links import Ties, exact_outputs
 from torchdase.space.region import Box
 
 # A local model has the cells within this many radii, and at least so many for each input.
@@ -66,7 +68,11 @@ class Basins:
         self._linear, context = context, on_scale(context, state.scale)
         self.options, self.context, self.state = options, context, state
         self.region, self.rng = context.region, context.rng()
-        self.cells = Cells.read(context, good)
+        is_last = context.history.cheapness == 0
+        # The runs of levels that do not help would only distort a model that can do without them.
+        is_alone = state.levels_dropped and (good & is_last).sum() > 2 * len(context.space) + 2
+        self.cells = Cells.read(context, good & is_last if is_alone else good)
+        self._exact = exact_outputs(context, good)
         self.unchecked = self.cells.z[:0]  # a row for each run that a better place still needs
         for move, trust in list(state.trust_regions.items()):
             # Its centre may have become a penalty, or broken a new constraint on the inputs.
@@ -85,7 +91,7 @@ class Basins:
             refit,
         )
         memories[move] = model.memory
-        return model
+        return replace(model, exact=self._exact, assurance=self.options.assurance or ASSURANCE)
 
     def review_scale(self) -> bool:
         """Whether another scale has become clearly likelier. The state is then moved to it."""
@@ -220,6 +226,25 @@ class Basins:
         box = self._off_bounds(trust.box(self.region, stretch), centre)
         return Basin(model, centre, box, not success and signal < 2 * _CLEAR_SIGNAL)
 
+    def aim_at(self, aim: Aim) -> CellModel:
+        """The global model with this aim. The trust region moves to the best point for it."""
+        model = self.global_model.aiming_at(aim)
+        points = allowed_points(model.cells)
+        centre = points[leader(model, points, points[0])]
+        self.state.trust_regions[Move.LOCAL] = TrustRegion(centre.tolist(), len(self.cells))
+        return model
+
+    def part_of_front(self, aim: Aim) -> Basin:
+        """The trust region there, with its local model. As it moves on, it keeps its first size."""
+        self.aim_at(aim)
+        model = self.fit(Move.LOCAL, self.window(Move.LOCAL)).aiming_at(aim)
+        return Basin(model, self.best, self.box_around(self.best), False)
+
+    def box_around(self, centre: np.ndarray) -> Box:
+        """A trust region of the first size."""
+        box = TrustRegion(centre.tolist(), 0).box(self.region, self._stretch(Move.LOCAL))
+        return self._off_bounds(box, centre)
+
     def _signal_to_noise(
         self, model: CellModel, centre: np.ndarray, box: Box, replications: int
     ) -> float:
@@ -228,8 +253,9 @@ class Basins:
         It is the least over the objective and the constraints whose limit is near.
         """
         z = np.vstack([centre, self.region.from_cube(self.rng.random((64, len(centre))), box)])
-        gains, rows, predictor = to_numpy(model.gains(z)), model.rows(z), model.predictor
-        cells, matrix = model.rows(z, 0, replications), predictor.correlation.matrix
+        gains, predictor = to_numpy(model.gains(z)), model.predictor
+        cheapness, matrix = self.state.cheapness, predictor.correlation.matrix
+        cells, rows = (model.rows(z, 0, runs, cheapness) for runs in (replications, math.inf))
         shared = matrix(cells, cells[:1])[..., 0] - matrix(rows, rows[:1])[..., 0]
         variances = shared[:, 0].clone()
         variances[0] = 2 * (shared[0, 0] - shared[0, 1:].mean())

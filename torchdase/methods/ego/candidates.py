@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.methods.surrogate.cells import CellModel
-from torchdase.methods.surrogate.estimates import BLOCK_ASSURANCE, likely_feasible
-from torchdase.methods.surrogate.failures import Success
+from torchdase.methods.surrogate.estimates import likely_feasible
+from torchdase.methods.surrogate.failures import RULED_OUT, Success
 from torchdase.space.region import Box
 
 # The challenger is the best by its mean less this many standard errors, as in adapted steepest
@@ -20,8 +20,6 @@ from torchdase.space.region import Box
 _CAUTION = 0.6
 # It is found in so many rounds, each with this many points along gradients and as many at random.
 _ROUNDS, _TRIALS = 3, 48
-# The model of failures puts a point below this log probability to rule it out.
-_RULED_OUT = -10.0
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class Candidates:
         """The centre, and then those of z that are allowed and not expected to fail."""
         z = self.model.region.repair(z.clip(*self.box))
         if self.success is not None and len(z):
-            z = z[to_numpy(self.log_success(z)) > _RULED_OUT]
+            z = z[to_numpy(self.log_success(z)) > RULED_OUT]
         return np.vstack([centre, z])
 
     def scattered(self, centre: np.ndarray, count: int) -> np.ndarray:
@@ -85,5 +83,5 @@ class Candidates:
 def leader(model: CellModel, among: np.ndarray, reference: np.ndarray, caution: float = 0.0) -> int:
     """The best of the points that are likely to be feasible, by its mean less `caution` errors."""
     found = model.compare(among, reference)
-    likely = likely_feasible(to_numpy(found.log_feasibility), BLOCK_ASSURANCE)
+    likely = likely_feasible(to_numpy(found.log_feasibility), model.assurance)
     return int(likely[to_numpy(found.mean[0] - caution * found.std[0])[likely].argmax()])

@@ -1,4 +1,4 @@
-"""EGO with several fidelities: each step chooses a point and the level to run it at.
+"""EGO with several fidelities and no noise: each step chooses a point and the level to run it at.
 
 A run of the last level is worth its expected improvement. A cheaper one improves nothing by itself,
 so it is worth how far it may raise the best prediction. The greatest worth per cost is chosen.
@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Any
 
@@ -28,14 +29,18 @@ from torchdase.kriging.linked.runs import LEAST_POINTS
 from torchdase.methods.ego.fidelity_model import FidelityModel
 from torchdase.methods.ego.levels import Levels
 from torchdase.methods.ego.options import Options
-from torchdase.methods.history import History
 from torchdase.methods.method import BUDGET_SPENT, EXHAUSTED, WAITING, Context, Proposal, Stop
 from torchdase.methods.surrogate import answer
 from torchdase.methods.surrogate.data import Data, exact_points, succeeded
-from torchdase.methods.surrogate.estimates import Estimates, estimate_points
-from torchdase.methods.surrogate.failures import Success, failed_points, usable
+from torchdase.methods.surrogate.estimates import Estimates
+from torchdase.methods.surrogate.failures import (
+    RULED_OUT,
+    Success,
+    success_of_level,
+    usable,
+)
 from torchdase.methods.surrogate.initial import fill, initial_design, points_inside, unrun_start
-from torchdase.methods.surrogate.results import Optimum
+from torchdase.methods.surrogate.results import Optimum, ParetoSet
 
 # The first design has up to so many times EGO's points, and takes at most this share of a budget.
 _LARGER, _SHARE = 1.5, 0.15
@@ -61,28 +66,12 @@ class Search:
         self.searcher = Searcher(self.top.region, self.rng, context.device)
 
     def _proposal(self, X: np.ndarray, level: Any, purpose: str) -> Proposal:
-        repeats = self.options.replications if self.context.random else 1
-        return Proposal(self.levels.at(self.context.space, X, level).repeat(repeats, 0), purpose)
-
-    def _in_last_runs(self) -> Context:
-        """The last level, with the budget counted in its runs."""
-        context, cost = self.context, self.costs[-1]
-        if context.budget is None:
-            return self.top
-        budget = int(context.budget / cost + 1e-9)
-        return replace(self.top, budget=budget, spent=budget - int(context.remaining / cost + 1e-9))
+        return Proposal(self.levels.at(self.context.space, X, level), purpose)
 
     def propose(self, count: int) -> Proposal | Stop:
-        top = self._in_last_runs()
-        reserve = answer.confirmation_size(top, self.options.confirmation)
-        if top.remaining <= reserve:
-            confirming = answer.confirm(top, reserve, lambda: self.estimates().best_point())
-            if not isinstance(confirming, Proposal):
-                return confirming or Stop(BUDGET_SPENT)
-            return replace(
-                confirming, X=self.levels.at(self.context.space, confirming.X, self.last)
-            )
-        room = self.context.remaining - reserve * self.costs[-1]
+        room = self.context.remaining
+        if room < self.costs[-1] * (1 - 1e-9):
+            return Stop(BUDGET_SPENT)
         return self._initial(count, room) or self._by_value(count, room)
 
     def _initial(self, count: int, room: float) -> Proposal | Stop | None:
@@ -147,7 +136,8 @@ class Search:
         data = Data.read(self.views[level - 1], usable(self.views[level - 1]))
         order = data.ranking()[: max(size, int(0.75 * data.allowed.sum()))]
         picks = order[np.unique(np.linspace(0, len(order) - 1, size).round().astype(int))]
-        X = np.vstack([start, data.X[picks[data.allowed[picks]]]])
+        X = data.X[picks]
+        X = np.vstack([start, X[self.views[level].region.allows(X, rounded=True)]])
         return X[distinct_rows(X)[0]][:size]
 
     def _by_value(self, count: int, room: float) -> Proposal | Stop:
@@ -156,9 +146,8 @@ class Search:
         taken = [region.encode(view.history.X) for view in self.views]
         for level, (view, z) in enumerate(zip(self.views, taken, strict=True)):
             model.believe(self.searcher.tensor(z[view.history.pending]), level)
-        repeats = self.options.replications if self.context.random else 1
-        costs = self.costs * repeats
-        for _ in range(math.ceil(count / repeats)):
+        costs = self.costs
+        for _ in range(count):
             # A cheap run is of use only if one of the last level can follow it.
             open_levels = np.flatnonzero(costs[:-1] + costs[-1] <= room + 1e-9).tolist()
             if picks and costs[-1] > room + 1e-9:
@@ -176,13 +165,10 @@ class Search:
         return self._proposal(np.array(X), list(levels), "search")
 
     @cached_property
-    def _success(self) -> Success | None:
-        runs = [run for view in self.views for run in view.history.runs]
-        pooled = replace(self.top, history=History(runs, range(len(self.top.space))))
-        failed = np.vstack([failed_points(view) for view in self.views])
-        if not len(failed):
-            return None
-        return Success(Data.read(pooled), failed, pooled.region, pooled.device, self.rng)
+    def _successes(self) -> list[Success | None]:
+        """By level."""
+        pooled = self.levels.pooled(self.context)
+        return [success_of_level(pooled, level, self.rng) for level in self.levels.cheapness]
 
     def _best(
         self, model: FidelityModel, taken: list[np.ndarray], levels: list[int], is_final: bool
@@ -193,6 +179,8 @@ class Search:
         def merit(z: Tensor) -> Tensor:
             """Minus the predicted objective where the limits are likely met; far less elsewhere."""
             mean, _, log_feasibility = model.preposterior(z, self.last)
+            if (success := self._successes[self.last]) is not None:
+                log_feasibility = log_feasibility.where(success(z.detach()) > RULED_OUT, RULED_OUT)
             return torch.where(
                 log_feasibility > math.log(0.5), -mean, log_feasibility - _INFEASIBLE
             )
@@ -215,6 +203,7 @@ class Search:
             climbed = searcher.climb(log_value, starts, searcher.values(log_value, starts))
             z = np.vstack([starts, climbed])
             per_cost = searcher.values(log_value, z) - math.log(self.costs[level])
+            per_cost[~self.views[level].region.allows(region.decode(z))] = -np.inf
             choices.append((per_cost.max(), z[per_cost.argmax()], level))
         value, z, level = max(choices, key=lambda choice: choice[0])
         return (z, level) if value > -np.inf else None
@@ -238,37 +227,41 @@ class Search:
         if incumbent > -_INFEASIBLE / 10:
             value = value + log_improvement((-mean - incumbent) / mean_change_std)
         value = value + mean_change_std.log()
-        if self._success is not None:
-            value = value + self._success(z.detach())
-        if self.context.random:
-            return value
+        # A cheap run is of use only where one of the last level can follow it.
+        for success in (self._successes[needed] for needed in {level, self.last}):
+            if success is not None:
+                value = value + success(z.detach())
         repeated = cdist(to_numpy(z), taken).min(1) < (1e-7 if level == self.last else _NEAR)
         return value.masked_fill(torch.as_tensor(repeated, device=z.device), -torch.inf)
 
-    def estimates(self) -> Estimates:
-        """At the last level's own points. Under noise, the cheaper runs help to tell them apart."""
-        observed = estimate_points(self.top)
-        if not (self.context.random and all(map(_has_model, self.views))):
-            return observed
-        model, z = (
-            FidelityModel(self.views),
-            self.searcher.tensor(self.top.region.encode(observed.X)),
-        )
-        runs, (mean, variance) = model.state.runs, model.state.moments(z, model.top).mT
-        offset, scale = runs.offset[model.top], runs.scale[model.top]
-        return replace(
-            observed,
-            means=to_numpy(offset + scale * mean),
-            errors=to_numpy(scale * variance.sqrt()),
-            log_feasibility=to_numpy(model.preposterior(z, self.last).log_feasibility),
-        )
 
-    def conclude(self, history: pd.DataFrame, stop_reason: str) -> FidelityOptimum:
-        if not succeeded(self.top).any():
-            raise NotFittedError(f"No run at {self.levels.labels[-1]!r} has succeeded yet.")
-        optimum = answer.conclude(self.top, history, stop_reason, self.estimates)
-        shared = (getattr(optimum, item.name) for item in fields(optimum))
-        return FidelityOptimum(*shared, float(self.context.spent), self.views)  # type: ignore[call-arg]
+def conclude(
+    levels: Levels,
+    context: Context,
+    history: pd.DataFrame,
+    stop_reason: str,
+    estimate: Callable[[], Estimates],
+) -> Optimum | ParetoSet:
+    """The answer of any search with several fidelities, which is at the last level."""
+    views = levels.views(context)
+    if not succeeded(views[-1]).any():
+        raise NotFittedError(f"No run at {levels.labels[-1]!r} has succeeded yet.")
+    result = answer.conclude(views[-1], history, stop_reason, estimate)
+    kind: Any = FidelityOptimum if isinstance(result, Optimum) else FidelityParetoSet
+    return kind(
+        *(getattr(result, item.name) for item in fields(result)), float(context.spent), views
+    )
+
+
+def _model_of_levels(views: list[Context]) -> MultiFidelityKriging:
+    """Of the levels that have enough runs for it."""
+    context = views[-1]
+    names, X, y = list(dict.fromkeys(context.goal.outputs)), [], []
+    for view in [*filter(_has_model, views[:-1]), context]:
+        X.append(view.history.X[good := succeeded(view)])
+        y.append(pd.DataFrame(view.history.values(names)[good], columns=names).squeeze(axis=1))
+    options: dict[str, Any] = {"space": context.space, "device": context.device}
+    return MultiFidelityKriging(X, y, noisy=context.random or None, **options).fit(context.seed)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -285,13 +278,22 @@ class FidelityOptimum(Optimum):
 
     @cached_property
     def model(self) -> MultiFidelityKriging:
-        context, names = self._context, list(dict.fromkeys(self._context.goal.outputs))
-        X, y = [], []
-        for view in self._views:
-            X.append(view.history.X[good := succeeded(view)])
-            y.append(pd.DataFrame(view.history.values(names)[good], columns=names).squeeze(axis=1))
-        options: dict[str, Any] = {"space": context.space, "device": context.device}
-        return MultiFidelityKriging(X, y, noisy=context.random or None, **options).fit(context.seed)
+        return _model_of_levels(self._views)
+
+    def _ending(self) -> str:
+        return f"{super()._ending()}, at a cost of {self.cost:.6g}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FidelityParetoSet(ParetoSet):
+    """As any Pareto set, with the `cost` and the `model` of a `FidelityOptimum`."""
+
+    cost: float
+    _views: list[Context]
+
+    @cached_property
+    def model(self) -> MultiFidelityKriging:
+        return _model_of_levels(self._views)
 
     def _ending(self) -> str:
         return f"{super()._ending()}, at a cost of {self.cost:.6g}"

@@ -15,6 +15,7 @@ from torchdase.acquisition.search import Ascent, Searcher
 from torchdase.kriging.compiled import CompiledKriging
 from torchdase.kriging.state import KrigingState
 from torchdase.methods.ego.users_model import SearchModel
+from torchdase.methods.surrogate.cells import Cells
 from torchdase.methods.surrogate.data import Data, nondominated
 
 # The reference lies this share of the front's extent beyond its worst corner, so that the front's
@@ -36,7 +37,11 @@ _ROUNDS, _BELOW = 20, 0.1
 
 
 def criterion_and_centres(
-    model: SearchModel, data: Data, objectives: int, limits: IndexedLimits, searcher: Searcher
+    model: SearchModel,
+    data: Data | Cells,
+    objectives: int,
+    limits: IndexedLimits,
+    searcher: Searcher,
 ) -> tuple[Hypervolume, np.ndarray]:
     """The gain on the predicted means at the feasible runs, and the points to look closely at."""
 

@@ -2,7 +2,7 @@
 
 Expected improvement alone would run the best point and its close neighbours again and again, which
 says little about the slope that noise hides. So it only names the targets r: the points that may
-improve on the reference. A cell c is worth
+improve on the reference. A cell c has the value
 
     Σ_r Σ_j  weight(r, j) · corr²(target r's output j, cell c's output j)
 
@@ -31,14 +31,16 @@ def _contrast_variances(covariance: Tensor) -> Tensor:
     return _contrasted(_contrasted(covariance).mT).diagonal(dim1=-2, dim2=-1)
 
 
-def block_is_spent(model: CellModel, z: np.ndarray, block: int, count: int) -> bool:
+def block_is_spent(
+    model: CellModel, z: np.ndarray, block: int, count: int, cheapness: float
+) -> bool:
     """Whether to compare the points z with the first of them on new streams.
 
     While they differ by far more than their noise, the old streams serve, and cost no runs to
     learn their effects anew.
     """
     n = len(z)
-    both = model.covariance(torch.cat([model.rows(z), model.rows(z, block, count)]))
+    both = model.covariance(torch.cat([model.rows(z), model.rows(z, block, count, cheapness)]))
     of_means = both[:, :n, :n]
     of_noise = of_means + both[:, n:, n:] - both[:, :n, n:] - both[:, n:, :n]
     noise, ignorance = (_contrast_variances(part).sum(-1) for part in (of_noise, of_means))
@@ -52,30 +54,34 @@ def most_informative(
     cells: Tensor,
     certain: int,
     count: int,
-) -> list[int]:
-    """Up to `count` of the rows `cells`, chosen in turn, given that the first `certain` are run."""
+) -> tuple[list[int], float]:
+    """Up to `count` of the rows `cells`, chosen in turn, given that the first `certain` are run.
+
+    Also returns their value: the weighted variance that they remove from the targets.
+    """
     n = 1 + len(targets)
     covariance = model.covariance(torch.cat([model.rows(np.vstack([reference, targets])), cells]))
     cross, among = _contrasted(covariance[:, :n, n:]), covariance[:, n:, n:]
     weights = _weights(model, reference, targets)
     variance = among.diagonal(dim1=-2, dim2=-1).clone()
-    least = 1e-12 * model.predictor.process_variance[:, None]
+    least = 1e-12 * model.process_variances[:, None]
     total = min(len(cells), certain + count)
     updates, chosen = cells.new_zeros(len(among), total, len(cells)), []
-    closed = cells.new_zeros(len(cells))
+    closed, value = cells.new_zeros(len(cells)), cells.new_zeros(())
     for turn in range(total):
         variance = variance.maximum(least)
         index = turn
         if turn >= certain:
-            worth = ((weights[:, None] @ cross.square())[:, 0] / variance).sum(0)
-            index = int((worth + closed).argmax())
+            values = ((weights[:, None] @ cross.square())[:, 0] / variance).sum(0)
+            index = int((values + closed).argmax())
             chosen.append(index)
+            value = value + values[index]
         closed[index] = -torch.inf
         std = variance[:, index, None].sqrt()
         update = (among[:, index] - (updates[:, None, :, index] @ updates)[:, 0]) / std
         cross = cross - (cross[:, :, index] / std)[..., None] * update[:, None]
         updates[:, turn], variance = update, variance - update.square()
-    return chosen
+    return chosen, float(value)
 
 
 def _weights(model: CellModel, reference: np.ndarray, targets: np.ndarray) -> Tensor:

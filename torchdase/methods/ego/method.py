@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -13,8 +14,15 @@ import pandas as pd
 
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.streams import torch_generators
-from torchdase.errors import InputError, check_choice, check_count, check_flag, check_positive
-from torchdase.methods.ego import fidelities, selection
+from torchdase.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_positive,
+    check_probability,
+)
+from torchdase.methods.ego import fidelities, level_choice, random_front, selection
 from torchdase.methods.ego.basins import Basins
 from torchdase.methods.ego.levels import Levels
 from torchdase.methods.ego.noisy import NoisyStep
@@ -23,6 +31,7 @@ from torchdase.methods.ego.schedule import Move
 from torchdase.methods.ego.state import SearchState
 from torchdase.methods.ego.step import Step
 from torchdase.methods.method import (
+    BUDGET_SPENT,
     CONVERGED,
     EXHAUSTED,
     WAITING,
@@ -33,7 +42,7 @@ from torchdase.methods.method import (
     new_stream,
 )
 from torchdase.methods.objectives import Objectives
-from torchdase.methods.surrogate import answer
+from torchdase.methods.surrogate import answer, confirmation
 from torchdase.methods.surrogate.data import Data, exact_points
 from torchdase.methods.surrogate.estimates import Estimates, estimate_points
 from torchdase.methods.surrogate.failures import usable
@@ -52,8 +61,7 @@ class EGO(Options, Method):
     """Simulate where a Kriging model expects the most improvement.
 
     A random simulator is searched in blocks of common random numbers, with a final selection among
-    the contenders. With several objectives, a "joint" batch or your own `model`, it gets a weaker
-    global search.
+    the contenders. Its answer is then run afresh.
 
     Args:
         batch_size: The points in each step, which can be simulated at the same time. For a random
@@ -74,7 +82,10 @@ class EGO(Options, Method):
         replications: For a random simulator, the least runs each time that a point is chosen.
         confirmation: For a random simulator, how many runs at the end of the budget estimate the
             optimum's value afresh. By default a tenth of the budget, from 3 to 30. A `start` gets
-            as many again, and the default is then a fifteenth.
+            as many again, and the default is then a fifteenth. Each setting of a Pareto set gets
+            this many, by default at least 4, and all together get 30% of the budget.
+        assurance: The wanted probability that the answer meets all its limits; 0.9 by default. A
+            higher one gives a safer answer with a worse objective.
         model: A function `(X, Y, Yvar)` that gives a fitted BoTorch model, in place of Kriging.
             X is scaled to the unit cube, with a level as its index. Y has a standardised column for
             each objective, where more is better, and then for each constrained output. Yvar has the
@@ -108,17 +119,14 @@ class EGO(Options, Method):
             check_positive("tolerance", self.tolerance)
             if callable(self.acquisition):
                 raise InputError("tolerance is about expected improvement; drop acquisition.")
-        answer.check_confirmation(self.confirmation)
+        confirmation.check_size(self.confirmation)
         check_count("replications", self.replications)
         check_flag("transform", self.transform)
         check_flag("trust_region", self.trust_region)
         if (self.fidelity is None) != (self.costs is None):
             raise InputError("fidelity and costs go together.")
-        special = self.acquisition != "ei" or self.strategy != "believer"
-        if self.fidelity and (special or self.tolerance or self.model or self.trust_region):
-            raise InputError(
-                "With fidelity, leave out acquisition, strategy, tolerance, trust_region and model."
-            )
+        if self.assurance is not None:
+            check_probability("assurance", self.assurance)
 
     def _check_count(self, count: int) -> None:
         limit = _MAX_JOINT if self.strategy == "joint" else MAX_BATCH
@@ -134,8 +142,8 @@ class EGO(Options, Method):
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if self.fidelity is not None:
             Levels.read(space, self.fidelity, self.costs)
-            if len(goal.objectives) > 1:
-                raise InputError("With fidelity, EGO takes one objective.")
+        if self.assurance is not None and not goal.limited:
+            raise InputError("assurance is the chance of meeting the limits; give constraints too.")
         special = self.acquisition != "ei" or self.strategy != "believer" or self.tolerance
         if len(goal.objectives) > 1 and special:
             raise InputError(
@@ -145,29 +153,47 @@ class EGO(Options, Method):
 
     @property
     def _adapts_to_crn(self) -> bool:
-        return self.strategy != "joint" and self.model is None and self.fidelity is None
+        return True
+
+    def _levels(self, space: Space) -> Levels | None:
+        return None if self.fidelity is None else Levels.read(space, self.fidelity, self.costs)
 
     def _costs(self, space: Space) -> Callable[[np.ndarray], np.ndarray] | None:
-        if self.fidelity is None:
+        if (levels := self._levels(space)) is None:
             return None
-        levels = Levels.read(space, self.fidelity, self.costs)
         return lambda X: levels.costs[levels.of(space, X)]
 
     def _searches_in_blocks(self, context: Context) -> bool:
-        """Whether the search for random simulators serves."""
-        return context.random and self._adapts_to_crn and len(context.goal.objectives) <= 1
+        """Whether the search for random simulators serves.
+
+        It takes a deterministic one as the case without noise, where the options need that.
+        """
+        has_front = len(context.goal.objectives) > 1
+        if self.fidelity is None:
+            return context.random or (has_front and bool(self.trust_region))
+        has_options = self.has_own_criterion or self.tolerance or self.trust_region is not None
+        return bool(context.random or has_front or has_options)
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
-        points = math.ceil(count / self.replications)
-        self._check_count(points)
-        if self.fidelity is not None:
+        self._check_count(math.ceil(count / self.replications))
+        if (levels := self._levels(context.space)) is None:
+            return self._next_runs(context, context, count)
+        levels.check_outputs(context)
+        if not self._searches_in_blocks(context):
             return fidelities.Search(self, context).propose(count)
-        state = SearchState.restored(context.state)
-        reserve = answer.confirmation_size(context, self.confirmation)
+        following = self._next_runs(levels.pooled(context), levels.last(context), count)
+        return levels.placed(context, following)
+
+    def _next_runs(self, context: Context, last: Context, count: int) -> Proposal | Stop:
+        """`last` has the runs of the last level alone, which without fidelities are all."""
+        state, points = SearchState.restored(context.state), math.ceil(count / self.replications)
+        settings, runs = confirmation.plan(last, self.confirmation)
+        reserve = settings * runs
         room = context.remaining - reserve
-        if room <= 0 or state.steps_below_tolerance >= _STEPS_BELOW_TOLERANCE:
-            ending = answer.confirm(context, reserve, lambda: self._estimate(context).best_point())
-            return ending or Stop(CONVERGED)
+        is_converged = state.steps_below_tolerance >= _STEPS_BELOW_TOLERANCE
+        if room < 1 - 1e-9 or is_converged:
+            ending = confirmation.propose(last, reserve, lambda: self._recommend(context, settings))
+            return ending or Stop(CONVERGED if is_converged else BUDGET_SPENT)
         with self._for_botorch(context):
             following = self._initial(context, state, points) or (
                 self._in_blocks(context, state, count, room)
@@ -184,7 +210,7 @@ class EGO(Options, Method):
     @contextmanager
     def _for_botorch(self, context: Context) -> Iterator[None]:
         """Its code makes some tensors on the default device, and draws from torch's generators."""
-        if self.acquisition == "ei" and self._adapts_to_crn:
+        if self.acquisition == "ei" and self.strategy != "joint" and self.model is None:
             yield
             return
         with context.device, torch_generators(context.rng(4), context.device):
@@ -193,6 +219,8 @@ class EGO(Options, Method):
     def _is_informed(self, context: Context) -> bool:
         """Whether enough different runs have succeeded to fit a model, one of them allowed."""
         good, k = usable(context), len(context.space)
+        if not good[context.history.cheapness == 0].any():
+            return False
         X, values = context.history.X[good], context.history.values(context.goal.outputs)[good]
         enough = len(distinct_rows(X)[0]) >= min(
             self._initial_size(k), k + 1, coding(context.space).size
@@ -211,15 +239,14 @@ class EGO(Options, Method):
         if lacking <= 0 and informed and not len(unrun_start(context)):
             return None
         X = initial_design(context, count * max(1, math.ceil(lacking / count)), context.rng(1))
-        if not context.random:
-            return Proposal(X, "initial")
-        if len(X) == 0:
+        if len(X) == 0 and context.random:
             # A small grid is covered, and only replications can say more.
             X = region.decode(region.sample(count, context.rng(1)))
             return None if informed else Proposal(X, "initial", fresh=True)
-        if not self._searches_in_blocks(context):
-            # Two runs a point tell noise from signal. The second come last, for a small budget.
-            return Proposal(np.tile(X, (max(2, self.replications), 1)), "initial")
+        if context.cheap_levels and len(X):
+            return level_choice.first_design(context, state, X, self.replications, lacking > 0)
+        if not context.random:
+            return Proposal(X, "initial")
         if lacking <= 0 or len(state.streams) != self.replications:
             state.streams = [new_stream(context) + i for i in range(self.replications)]
         streams = np.repeat(state.streams, len(X)) if context.crn else None
@@ -228,35 +255,54 @@ class EGO(Options, Method):
     def _in_blocks(
         self, context: Context, state: SearchState, count: int, room: float
     ) -> Proposal | Stop:
-        selecting = selection.selection_size(context.budget)
-        if room > selecting:
+        selects = context.random and len(context.goal.objectives) == 1
+        selecting = selection.selection_size(context.budget) * selects
+        if room - selecting >= 1 - 1e-9:
             state.contenders = []
             step = NoisyStep(self, context, state)
             proposal = step.propose(count, room - selecting)
             self._note(state, step.expected_improvement)
             return proposal.first(room - selecting)
-        if answer.awaits_results(context):
+        if confirmation.awaits_results(context):
             return Stop(WAITING)
-        return selection.select(Basins(self, context, state), count, int(room))
+        return selection.select(Basins(self, context, state), count, int(room + 1e-9))
 
     def _by_criterion(self, context: Context, state: SearchState, points: int) -> Proposal:
         step = Step(self, context, Data.read(context, usable(context)), state)
         X = exact_points(context, step.choose(points))
         self._note(state, step.expected_improvement)
-        return Proposal(X.repeat(self.replications if context.random else 1, 0), "search")
+        return Proposal(X, "search")
 
     def _note(self, state: SearchState, expected_improvement: float | None) -> None:
         if self.tolerance is not None and expected_improvement is not None:
             below = expected_improvement < self.tolerance
             state.steps_below_tolerance = state.steps_below_tolerance + 1 if below else 0
 
-    def _estimate(self, context: Context) -> Estimates:
+    def _recommend(self, context: Context, settings: int) -> np.ndarray:
+        """The point to confirm, or up to so many settings of a Pareto set."""
+        if len(context.goal.objectives) == 1:
+            return self._estimate(context).best_point()
+        estimates = self._estimate(context, settings)
+        return estimates.X[estimates.candidates()[:settings]]
+
+    def _estimate(self, context: Context, settings: int = 0) -> Estimates:
+        """So many `settings` of a Pareto set are about to be run, and need not have been yet."""
         state = SearchState.restored(context.state)
-        if self._searches_in_blocks(context) and self._is_informed(context):
-            return selection.estimate(Basins(self, context, state))
-        return estimate_points(context, state.warm_starts.get(Move.GLOBAL))
+        if not (context.random and self._is_informed(context)):
+            return estimate_points(context, state.warm_starts.get(Move.GLOBAL))
+        basins = Basins(self, context, state)
+        if len(context.goal.objectives) > 1:
+            return random_front.estimate(basins, settings)
+        return selection.estimate(basins)
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
-        if self.fidelity is not None:
-            return fidelities.Search(self, context).conclude(history, stop_reason)
-        return answer.conclude(context, history, stop_reason, lambda: self._estimate(context))
+        if (levels := self._levels(context.space)) is None:
+            return answer.conclude(context, history, stop_reason, lambda: self._estimate(context))
+        estimate = partial(self._estimate, levels.pooled(context))
+        return fidelities.conclude(levels, context, history, stop_reason, estimate)
+
+    def _reconfirm(self, context: Context) -> Proposal | Stop:
+        if (levels := self._levels(context.space)) is None:
+            return answer.reconfirm(context, self._estimate(context))
+        last, estimates = levels.last(context), self._estimate(levels.pooled(context))
+        return levels.placed(context, answer.reconfirm(last, estimates))

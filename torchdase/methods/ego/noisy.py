@@ -1,34 +1,36 @@
 """One step of EGO for a random simulator: a few points, run on a shared block of streams.
 
 The moves are those of the deterministic search. Each runs its model's best point, and spends its
-other runs where they teach most about the points that may be better still.
+other runs where they teach most about the points that may be better still. With several objectives,
+each move has an aim of its own on the front. With several fidelities, a step runs the one level
+that its first move chooses.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import to_numpy
-from torchdase.acquisition.improvement import Improvement
 from torchdase.acquisition.search import Searcher
-from torchdase.methods.ego import botorch_adapters, schedule
+from torchdase.methods.ego import level_choice, own_criteria, schedule
 from torchdase.methods.ego.basins import Basins
 from torchdase.methods.ego.batches import Batch
 from torchdase.methods.ego.candidates import Candidates
 from torchdase.methods.ego.information import block_is_spent, most_informative
 from torchdase.methods.ego.options import Options
+from torchdase.methods.ego.random_front import next_aims
 from torchdase.methods.ego.schedule import Move
 from torchdase.methods.ego.state import SearchState
+from torchdase.methods.ego.streams import Pick, Picks
 from torchdase.methods.ego.trust_region import SAME_BASIN
-from torchdase.methods.method import Context, Proposal, new_stream, stream_label
+from torchdase.methods.method import Context, Proposal, stream_label
+from torchdase.methods.surrogate.aims import Aim
 from torchdase.methods.surrogate.cells import CellModel, Cells
-from torchdase.methods.surrogate.data import Data, exact_points
-from torchdase.methods.surrogate.failures import Success, failed_points, usable
+from torchdase.methods.surrogate.failures import success_of_level
 from torchdase.space.region import Box
 
 # One noisy run changes little, so a step has at least four points, and later a twenty-fifth of the
@@ -48,12 +50,6 @@ _MARGIN = 0.03
 _MOST_PENDING = 256
 
 
-class _Pick(NamedTuple):
-    z: np.ndarray
-    block: int
-    replications: int
-
-
 class NoisyStep:
     def __init__(self, options: Options, context: Context, state: SearchState) -> None:
         self.basins = Basins(options, context, state)
@@ -61,23 +57,23 @@ class NoisyStep:
             self.basins = Basins(options, context, state)
         context = self.basins.context
         self.options, self.context, self.state = options, context, state
-        self.region, self.rng, history = context.region, self.basins.rng, context.history
-        failed, self.success = failed_points(context), None
-        if len(failed):
-            data = Data.read(context, usable(context))
-            self.success = Success(data, failed, self.region, context.device, self.rng)
-        self.pending = Cells.read(context, history.pending)
-        self.made = Cells.read(context, np.ones(len(history), bool))
-        self.picks: list[_Pick] = []
-        self.replications = options.replications
+        self.region, self.rng = context.region, self.basins.rng
+        self.success = success_of_level(context, 0.0, self.rng)
+        pending = Cells.read(context, context.history.pending)
+        self.pending = pending.take(np.arange(len(pending))[-_MOST_PENDING:])
         self.expected_improvement: float | None = None  # of the global move, in gains
+        self._is_check = False  # whether the step only checks the cheap levels against the last
 
     def _sizes(self, count: int, room: float) -> tuple[int, int]:
         """How many points the step has, and how many runs each gets."""
-        least = self.options.replications
-        points = math.ceil(count / least)
+        context = self.context
+        least = self.options.replications if context.random else 1
+        points, room = math.ceil(count / least), math.floor(min(room, 1e9) + 1e-9)
+        if not context.random:
+            return min(points, room), 1
         if points < _LEAST_POINTS:
-            wanted = np.clip(len(self.made) // _RUNS_A_POINT, _LEAST_POINTS, _POINTS_A_MOVE)
+            cells = len(self.basins.cells)
+            wanted = np.clip(cells // _RUNS_A_POINT, _LEAST_POINTS, _POINTS_A_MOVE)
             points *= math.ceil(wanted / points)
         repeats = math.ceil(points / _MOST_POINTS)
         points = math.ceil(points / repeats)
@@ -89,18 +85,25 @@ class NoisyStep:
 
     def propose(self, count: int, room: float) -> Proposal:
         """At least `count` runs, unless the `room` that the search has left is less."""
-        context, runs = self.context, len(self.context.history)
-        points, self.replications = self._sizes(count, room)
-        moves = self._moves(math.ceil(points / _POINTS_A_MOVE), runs / (runs + room))
+        context, state = self.context, self.state
+        points, self._replications = self._sizes(count, room)
+        self.picks = Picks(context, state, self._replications)
+        spent = np.exp(-context.history.cheapness).sum()
+        has_front = len(context.goal.objectives) > 1
+        most = _LEAST_POINTS if has_front and points <= _POINTS_A_MOVE else _POINTS_A_MOVE
+        moves = self._moves(math.ceil(points / most), spent / (spent + room))
         sizes = np.array([*map(len, np.array_split(range(points), len(moves)))])
-        # A global move comes last, and takes the streams as it finds them.
-        for move in (Move.LOCAL, Move.ESCAPE, Move.GLOBAL):
-            if size := int(sizes[[own == move for own in moves]].sum()):
-                self._global(size) if move == Move.GLOBAL else self._local(move, size)
-        X = exact_points(context, np.array([pick.z for pick in self.picks]))
-        blocks, turns = np.array([pick.block for pick in self.picks]), np.arange(self.replications)
-        streams = (turns[:, None] + blocks).ravel() if context.crn else None
-        return Proposal(np.tile(X, (self.replications, 1)), "search", fresh=True, streams=streams)
+        if has_front:
+            for move, size, aim in zip(
+                moves, sizes, next_aims(self.basins, len(moves)), strict=True
+            ):
+                self._along_front(move, int(size), aim)
+        else:
+            # A global move comes last, and takes the streams as it finds them.
+            for move in (Move.LOCAL, Move.ESCAPE, Move.GLOBAL):
+                if size := int(sizes[[planned == move for planned in moves]].sum()):
+                    self._global(size) if move == Move.GLOBAL else self._local(move, size)
+        return self.picks.proposal()
 
     def _moves(self, count: int, progress: float) -> list[Move]:
         state, k, wish = self.state, len(self.region.space), self.options.trust_region
@@ -121,20 +124,33 @@ class NoisyStep:
             self.state.trust_regions.clear()
         self.basins.look_around()
         for z in self.basins.unchecked[: count - 1]:
-            self.picks.append(_Pick(z, self._unused_stream(self.replications), self.replications))
-            count -= 1
+            if self.context.random and not self.context.cheap_levels:
+                self.picks.add_alone(z)
+                count -= 1
+        self.expected_improvement = self._everywhere(self.basins.global_model, count, renew)
+
+    def _everywhere(self, model: CellModel, count: int, renew: bool) -> float:
         centre, region = self.basins.best, self.region
         margin = _MARGIN * region.real
         box = Box(np.minimum(centre, margin), np.maximum(centre, region.box.high - margin))
-        model = self.basins.global_model
         spread = region.sample(_CANDIDATES // 2, self.rng, box)
-        self.expected_improvement = self._explore(model, centre, box, count, spread, renew)
+        return self._explore(model, centre, box, count, spread, renew)
+
+    def _along_front(self, move: Move, count: int, aim: Aim) -> None:
+        if move == Move.GLOBAL:
+            improvement = self._everywhere(self.basins.aim_at(aim), count, True)
+        else:
+            basin = self.basins.part_of_front(aim)
+            centre = basin.centre
+            improvement = self._explore(basin.model, centre, basin.box, count, centre[None], True)
+        self.expected_improvement = max(improvement, self.expected_improvement or 0)
 
     def _local(self, move: Move, count: int) -> None:
         state, basins = self.state, self.basins
         if move == Move.ESCAPE and not basins.begin_escape():
             move = Move.LOCAL
-        basin = basins.descend(move, self.replications)
+        cheap_runs = level_choice.replications_at(self.context, state.cheapness)
+        basin = basins.descend(move, self._replications * cheap_runs)
         model, centre = basin.model, basin.centre
         improvement = self._explore(model, centre, basin.box, count, centre[None], True)
         relative = self._relative(model, centre, improvement)
@@ -171,75 +187,81 @@ class NoisyStep:
         size = _CANDIDATES // 2 + 2 * count
         z = np.vstack([further, *(candidates.scattered(own, size) for own in (centre, challenger))])
         z = z[distinct_rows(z)[0]]
-        found = model.compare(z, challenger)
+        comparison = model.compare(z, challenger)
         # Until something is feasible, there is nothing to improve on.
-        likely = bool(found.log_feasibility.max() > math.log(0.5))
-        merit = found.log_feasibility + likely * found.log_improvement + candidates.log_success(z)
+        is_feasible = bool(comparison.log_feasibility.max() > math.log(0.5))
+        merit = comparison.log_feasibility + is_feasible * comparison.log_improvement
+        merit = merit + candidates.log_success(z)
         order = to_numpy(merit).argsort()[::-1]
         targets = z[order[:_TARGETS]]
+        if self.context.cheap_levels and not len(self.picks):
+            self._choose_level(model, challenger, targets)
         size = _SHORTLIST + count
-        chosen = np.append(order[:size], self.rng.permutation(order[size:])[:size])
+        shortlist = np.append(order[:size], self.rng.permutation(order[size:])[:size])
         leaders = np.vstack([challenger, centre])
         leaders = leaders[distinct_rows(leaders)[0]] if renew else leaders[:0]
-        options = np.vstack([leaders, z[chosen]])
+        options = np.vstack([leaders, z[shortlist]])
         options = options[distinct_rows(options)[0]]
+        if self.state.cheapness:
+            is_open = self._can_run(options)
+            leaders, options = leaders[is_open[: len(leaders)]], options[is_open]
         if self._needs_streams(model, np.vstack([challenger, targets]), renew):
-            self._open_block()
-        total = len(self.picks) + count
-        if self.options.acquisition != "ei" or self.options.strategy != "believer":
-            self._pick_by_criterion(model, centre, box, count, renew, likely)
+            self.picks.open_block()
+        if self.options.has_own_criterion:
+            self._pick_by_criterion(model, centre, box, count, renew, is_feasible)
             return float(merit.max().exp())
+        total = len(self.picks) + count
         self._pick(model, challenger, targets, options, len(leaders), count)
-        while len(self.picks) < total:
+        while len(self.picks) < total and self.context.random and len(options):
             # A small grid has no point left that these streams have not seen.
-            self._open_block()
+            self.picks.open_block()
             self._pick(model, challenger, targets, options, len(leaders), total - len(self.picks))
         return float(merit.max().exp())
 
+    def _choose_level(self, model: CellModel, reference: np.ndarray, targets: np.ndarray) -> None:
+        context, state = self.context, self.state
+        self._is_check = level_choice.choose(context, state, model, reference, targets, self.rng)
+        replications = self._replications * level_choice.replications_at(context, state.cheapness)
+        self.picks = Picks(context, state, replications)
+
+    def _can_run(self, z: np.ndarray) -> np.ndarray:
+        return level_choice.can_run(self.context, self.state.cheapness, z, self.rng)
+
     def _pick_by_criterion(
-        self, model: CellModel, centre: np.ndarray, box: Box, count: int, renew: bool, likely: bool
+        self,
+        model: CellModel,
+        centre: np.ndarray,
+        box: Box,
+        count: int,
+        renew: bool,
+        is_feasible: bool,
     ) -> None:
-        """By the user's criterion or strategy. Only a new block's first run is at the centre."""
-        block, replications, made = self.state.streams[0], self.replications, self.made
-        seen = [*made.z[made.blocks == stream_label(block)]] if self.context.crn else []
-        seen += [pick.z for pick in self.picks if pick.block == block]
-        first = [centre] * (renew and self.context.crn and not seen and count > 1)
-        waiting = np.vstack(
-            [self.pending.z[-_MOST_PENDING:], *(pick.z for pick in self.picks), *first]
+        """By the user's model, criterion or strategy. A new block's first run is at the centre."""
+        picks, context = self.picks, self.context
+        is_new_block = context.crn and not picks.block_size and not picks.block_picks
+        first = [centre] * (renew and is_new_block and count > 1)
+        waiting = np.vstack([self.pending.z, *(pick.z for pick in picks.all), *first])
+        done = model.cells.z[context.random | (model.cells.cheapness == self.state.cheapness)]
+        replications = picks.replications * context.random
+        batch = Batch(done, waiting[:0], waiting, replications, self.options.strategy, self.success)
+        searcher = Searcher(self.region, self.rng, context.device, box)
+        own_criteria.extend(
+            batch, self.options, model, searcher, centre, count - len(first), is_feasible
         )
-        batch = Batch(
-            model.cells.z, waiting[:0], waiting, replications, self.options.strategy, self.success
-        )
-        best = float(model.gains(centre[None])[0, 0]) if likely else None
-        factory = botorch_adapters.factory_for(self.options, model.limits, True, self.rng)
-        searcher = Searcher(self.region, self.rng, self.context.device, box)
-        criterion = Improvement(best, model.limits, noisy=True)
-        batch.extend(
-            model.as_kriging(), criterion, factory, searcher, centre[None], count - len(first)
-        )
-        for z in [*first, *batch.picks, *[centre] * count][:count]:
-            # The same streams would give the same result again.
-            repeated = any((z == own).all() for own in seen)
-            self.picks.append(
-                _Pick(z, self._unused_stream(replications) if repeated else block, replications)
-            )
-            seen.append(z)
+        z = np.array([*first, *batch.picks, *[centre] * count][:count])
+        for point in z[self._can_run(z)]:
+            if not picks.would_repeat(point[None])[0]:
+                picks.add_shared(point)
+            elif context.random:
+                picks.add_alone(point)
 
     def _needs_streams(self, model: CellModel, z: np.ndarray, renew: bool) -> bool:
-        if not self.context.crn or len(self.state.streams) != self.replications:
-            return True
+        picks = self.picks
         # Only several blocks show how much a block misleads, so none grows without end.
-        block = stream_label(self.state.streams[0])
-        full = (self.made.blocks == block).sum() >= 3 * z.shape[1] + 12
-        return full or (renew and block_is_spent(model, z, block, self.replications))
-
-    def _unused_stream(self, offset: int = 0) -> int:
-        """Each pick owns two blocks' numbers: for a block that it opens, and for its own."""
-        return new_stream(self.context) + 2 * self.replications * len(self.picks) + offset
-
-    def _open_block(self) -> None:
-        first = self._unused_stream()
-        self.state.streams = list(range(first, first + self.replications))
+        if not picks.has_block or picks.block_size >= 3 * z.shape[1] + 12:
+            return True
+        block = stream_label(picks.block)
+        return renew and block_is_spent(model, z, block, picks.replications, self.state.cheapness)
 
     def _pick(
         self,
@@ -251,31 +273,31 @@ class NoisyStep:
         count: int,
     ) -> None:
         """The first `leaders` options, and then the most informative, unless they were run."""
-        block, replications = self.state.streams[0], self.replications
-        made, pending = self.made, self.pending
-        seen = [*made.z[made.blocks == stream_label(block)]] if self.context.crn else []
-        seen += [pick.z for pick in self.picks if pick.block == block]
-        new = ~(options[:, None] == np.reshape(seen, (-1, options.shape[1]))).all(-1).any(-1)
-        first = options[:leaders][new[:leaders]][:count]
-        self.picks += [_Pick(z, block, replications) for z in first]
-        free = [_Pick(z, block, replications) for z in options[leaders:][new[leaders:]]]
+        picks, pending = self.picks, self.pending
+        if self._is_check and self.context.random:
+            # On shared streams, a bias could not be told from their luck.
+            for z in np.vstack([reference, targets])[np.arange(count) % (1 + len(targets))]:
+                picks.add_alone(z)
+            return
+        is_new = ~picks.would_repeat(options)
+        first = options[:leaders][is_new[:leaders]][:count]
+        for z in first:
+            picks.add_shared(z)
+        free = [Pick(z, picks.block) for z in options[leaders:][is_new[leaders:]]]
         if model.limits and self.context.crn:
             # A constraint's level is learnt best from streams that no other run has.
             alone = np.vstack([reference, targets])[:count]
-            free += [_Pick(z, -1 - i, replications) for i, z in enumerate(alone)]
+            free += [Pick(z, -1 - i) for i, z in enumerate(alone[self._can_run(alone)])]
         if not free:
             return
-        waiting = pending.take(np.arange(len(pending))[-_MOST_PENDING:])
-        z, blocks, counts = map(np.array, zip(*self.picks, *free, strict=True))
+        z, blocks = map(np.array, zip(*picks.all, *free, strict=True))
         rows = torch.cat(
             [
-                model.rows(waiting.z, waiting.blocks, waiting.counts),
-                model.rows(z, stream_label(blocks), counts),
+                model.rows(pending.z, pending.blocks, pending.counts, pending.cheapness),
+                model.rows(z, stream_label(blocks), picks.replications, self.state.cheapness),
             ]
         )
-        certain = len(waiting) + len(self.picks)
-        for index in most_informative(model, reference, targets, rows, certain, count - len(first)):
-            pick = free[index - certain]
-            if pick.block < 0:
-                pick = pick._replace(block=self._unused_stream(replications))
-            self.picks.append(pick)
+        certain = len(pending) + len(picks)
+        chosen, _ = most_informative(model, reference, targets, rows, certain, count - len(first))
+        for pick in (free[index - certain] for index in chosen):
+            picks.add_alone(pick.z) if pick.block < 0 else picks.add_shared(pick.z)

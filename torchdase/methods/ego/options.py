@@ -21,6 +21,12 @@ class Options:
     tolerance: float | None = None
     replications: int = 1
     confirmation: int | None = None
+    assurance: float | None = None
     model: Callable[..., Any] | None = None
     fidelity: str | None = None
     costs: Mapping[Any, float] | Sequence[float] | None = None
+
+    @property
+    def has_own_criterion(self) -> bool:
+        """Whether the user's model, criterion or strategy picks the points."""
+        return self.acquisition != "ei" or self.strategy != "believer" or self.model is not None

@@ -9,18 +9,21 @@ import numpy as np
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import to_numpy
 from torchdase.methods.ego.basins import Basins, allowed_points
-from torchdase.methods.ego.candidates import leader
+from torchdase.methods.ego.candidates import Candidates, leader
 from torchdase.methods.ego.schedule import Move
 from torchdase.methods.method import Proposal, new_stream
 from torchdase.methods.surrogate.cells import CellModel
 from torchdase.methods.surrogate.data import exact_points
 from torchdase.methods.surrogate.estimates import Estimates
+from torchdase.methods.surrogate.failures import success_of_level
 
 SELECTION = "selection"
 # So many points enter the first round.
 _CONTENDERS = 4
 # A point elsewhere contends if it is at least this likely to be feasible and better.
 _LEAST_CHANCE = 0.05
+# Near misses and fallbacks are sought among so many points around the leader.
+_RUNNERS_UP = 600
 
 
 def selection_size(budget: int | None) -> int:
@@ -76,21 +79,22 @@ def select(basins: Basins, count: int, room: int) -> Proposal:
 
 
 def estimate(basins: Basins) -> Estimates:
-    """The contenders' outputs, or without a selection those of the best basin's points."""
+    """The outputs in the best basin and at the start, with the leader as the chosen point."""
     context, model = basins.context, _final_model(basins)
-    z = _ranked(basins, model)
-    parts = [(model, z[:1])]
+    best = _ranked(basins, model)[0]
+    z = np.vstack([best, allowed_points(model.cells)])
+    if model.limits:
+        # The runs crowd one margin, so settings with more or less safety must be sought anew.
+        success = success_of_level(context, 0.0, basins.rng)
+        candidates = Candidates(model, basins.box_around(best), success, basins.rng)
+        z = np.vstack([z, candidates.scattered(best, _RUNNERS_UP)])
+    parts = [(model, z[np.sort(distinct_rows(z)[0])])]
     if context.start is not None:
         start = basins.region.encode(context.start[None])
-        if (there := basins.cells.at(start)).any() and (start != z[0]).any():
-            known = model.cells.at(start).any()
-            parts.append(
-                (
-                    model if known else basins.fit(Move.GLOBAL, basins.everywhere | there, False),
-                    start,
-                )
-            )
-    means, errors = (np.vstack(own) for own in zip(*(m.outputs(z) for m, z in parts), strict=True))
-    feasibility = [to_numpy(m.compare(z, z[0]).log_feasibility) for m, z in parts]
+        if (there := basins.cells.at(start)).any() and not model.cells.at(start).any():
+            parts.append((basins.fit(Move.GLOBAL, basins.everywhere | there, False), start))
+    means, errors = map(np.vstack, zip(*(part.outputs(z) for part, z in parts), strict=True))
+    log_feasibility = np.concatenate([to_numpy(part.log_feasibility(z)) for part, z in parts])
     X = exact_points(context, np.vstack([z for _, z in parts]))
-    return Estimates(X, means, errors, np.concatenate(feasibility), np.ones(len(X), bool))
+    allowed, first = np.ones(len(X), bool), np.zeros(1, int)
+    return Estimates(X, means, errors, log_feasibility, allowed, model.assurance, first)

@@ -30,6 +30,17 @@ class SearchState:
     abandoned: list[list[float]] = field(default_factory=list)  # the ends of earlier escapes
     contenders: list[list[float]] = field(default_factory=list)  # in the final selection
 
+    # With several fidelities, each level goes by its cheapness.
+    cheapness: float = 0.0  # of the level that the latest step ran
+    other_streams: dict[str, list[int]] = field(default_factory=dict)  # as `streams`, by level
+    levels_dropped: bool = False  # whether the cheap levels have turned out not to help
+
+    def switch_level(self, cheapness: float) -> None:
+        """Each level goes on with the streams that it had."""
+        if cheapness != self.cheapness:
+            self.other_streams[str(self.cheapness)] = self.streams
+            self.cheapness, self.streams = cheapness, self.other_streams.pop(str(cheapness), [])
+
     def stored(self) -> dict[str, Any]:
         return asdict(self)
 

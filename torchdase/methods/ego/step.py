@@ -4,8 +4,7 @@ A global move maximises the criterion over the whole region. A local one does so
 around the best point, with a model of the points nearest to it, which resolves what the global
 model smooths over. An escape improves on the best point that a ridge separates from that one.
 
-This serves deterministic simulators. It also serves random ones that have several objectives, a
-joint batch or the user's model, with global moves alone.
+This serves deterministic simulators.
 """
 
 from __future__ import annotations
@@ -61,9 +60,7 @@ class Step:
         if len(failed):
             success = Success(self._modelled, failed, region, context.device, self.rng)
         pending = region.encode(history.X[history.pending])
-        replications = options.replications if context.random else 0
-        pending = pending[:: max(1, replications)][-MAX_MODELLED:]
-        self.batch = Batch(data.z, failed, pending, replications, options.strategy, success)
+        self.batch = Batch(data.z, failed, pending[-MAX_MODELLED:], 0, options.strategy, success)
         self.expected_improvement: float | None = None  # of the global move, in gains
 
     def _fit(self, move: Move, data: Data) -> Surrogate:
@@ -74,8 +71,8 @@ class Step:
             context.device,
             self.state.warm_starts.get(move),
             objectives=objectives,
-            random=context.random,
-            warp=self.options.transform and not context.random and objectives == 1,
+            random=False,
+            warp=self.options.transform and objectives == 1,
             rng=self.rng,
             local=move == Move.LOCAL,
         )
@@ -103,7 +100,7 @@ class Step:
 
     def _moves(self, count: int) -> list[Move]:
         context, options, state, k = self.context, self.options, self.state, self.data.z.shape[1]
-        plain = context.random or len(context.goal.objectives) > 1 or options.strategy == "joint"
+        plain = len(context.goal.objectives) > 1 or options.strategy == "joint"
         if plain or options.trust_region is False or coding(context.space).size < _LEAST_GRID:
             return [Move.GLOBAL] * count
         self._adapt_trust_region()
@@ -129,18 +126,13 @@ class Step:
 
     def _criterion(self, surrogate: Surrogate, data: Data) -> _Criterion:
         """The criterion on a model of `data`."""
-        limits, random = standard_limits(surrogate.warps, self.context.goal), self.context.random
-        improvement, model = Improvement(None, limits, random), self._model(surrogate)
-        mean, variance = model.moments(self.searcher.tensor(data.z))
+        limits = standard_limits(surrogate.warps, self.context.goal)
+        improvement, model = Improvement(None, limits), self._model(surrogate)
+        mean = model.moments(self.searcher.tensor(data.z))[0]
         gains, feasible, order = to_numpy(mean[:, 0]), data.violation == 0, data.ranking()
-        if random:
-            # The predicted means, not the luckiest draws.
-            cost = -to_numpy(improvement.log_feasibility(mean, improvement.std(variance)))
-            feasible = cost < math.log(2)
-            order = np.lexsort((-gains, cost * ~feasible, ~data.allowed))
         if (feasible & data.allowed).any():
             improvement = replace(improvement, best_f=float(gains[feasible & data.allowed].max()))
-        factory = botorch_adapters.factory_for(self.options, limits, random, self.rng)
+        factory = botorch_adapters.factory_for(self.options, limits, False, self.rng)
         return _Criterion(model, improvement, factory, order)
 
     def _model(self, surrogate: Surrogate) -> SearchModel:
@@ -148,8 +140,7 @@ class Step:
         if self.options.model is None:
             return surrogate.model
         rows = surrogate.model.data.rows
-        noise = rows.noise if self.context.random else None
-        return UsersModel.fit(self.options.model, rows.X, rows.y, noise)
+        return UsersModel.fit(self.options.model, rows.X, rows.y, None)
 
     def _global(self, count: int) -> None:
         data, batch = self._modelled, self.batch

@@ -33,7 +33,7 @@ from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption, Lab
 from torchdase.methods.rsm.descent import Descent
 from torchdase.methods.rsm.optimality import local_polynomial
-from torchdase.methods.surrogate import answer
+from torchdase.methods.surrogate import answer, confirmation
 from torchdase.methods.surrogate.data import succeeded
 from torchdase.methods.surrogate.estimates import estimate_points
 from torchdase.methods.surrogate.initial import fill
@@ -126,7 +126,7 @@ class RSM(Method):
             check_count("replications", self.replications, minimum=2)
         check_count("restarts", self.restarts, minimum=0)
         check_probability("alpha", self.alpha)
-        answer.check_confirmation(self.confirmation)
+        confirmation.check_size(self.confirmation)
 
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if len(goal.objectives) > 1 or region.levels.any() or region.has_equalities:
@@ -151,7 +151,7 @@ class RSM(Method):
     def _replay(self, context: Context) -> tuple[list[Descent], Proposal | Stop]:
         # The objective may have no name until a run has succeeded.
         outputs = (*(context.goal.objectives or ("",)), *context.goal.constraints)
-        region, lab = context.region, Lab(context, outputs, answer.CONFIRMATION)
+        region, lab = context.region, Lab(context, outputs, confirmation.PURPOSES)
         (z, width), descents = self._beginning(region, context.start), list[Descent]()
         replications = (self.replications or 2) if context.random else 1
         tested = _tests_steps(context)
@@ -169,17 +169,22 @@ class RSM(Method):
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
         descents, following = self._replay(context)
-        reserve = answer.confirmation_size(context, self.confirmation)
+        reserve = confirmation.reserve(context, self.confirmation)
         if following == Stop(WAITING):
             return following
         short = isinstance(following, Proposal) and len(following.X) > context.remaining - reserve
         best = _best(descents)
         if reserve and best and (short or isinstance(following, Stop)):
             ending = Stop(BUDGET_SPENT) if short else following
-            return answer.confirm(context, reserve, lambda: best.decode(best.z)) or ending
+            return confirmation.propose(context, reserve, lambda: best.decode(best.z)) or ending
         if isinstance(following, Stop):
             return following
         return replace(following, state={"tested": _tests_steps(context)})
+
+    def _reconfirm(self, context: Context) -> Proposal | Stop:
+        descents = self._replay(context)[0]
+        best = _best(descents) or descents[0]
+        return answer.reconfirm(context, estimate_points(context), best.decode(best.z))
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> RSMOptimum:
         descents = self._replay(context)[0]

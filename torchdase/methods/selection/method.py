@@ -15,6 +15,7 @@ from torchdase.errors import InputError, NotFittedError, StudyWarning, listing, 
 from torchdase.methods.method import FINISHED, WAITING, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption
+from torchdase.methods.selection import doubts
 from torchdase.methods.selection.comparisons import Sample, Standing
 from torchdase.methods.selection.elimination import survivors
 from torchdase.results import Result
@@ -55,6 +56,7 @@ class Choice(Result):
     _table: pd.DataFrame
     _label: Any
     _level: float
+    _unseen_share: float | None  # how common an event can be that the chosen one's runs missed
 
     def to_frame(self) -> pd.DataFrame:
         return self._table.copy()
@@ -64,8 +66,13 @@ class Choice(Result):
         lines = [
             f"{title}: row {self._label!r}, after {len(self.history)} runs ({self.stop_reason})",
             *(f"It is undecided whether its {name} meets the limit." for name in self.undecided),
-            f"Each is from lower to upper worse than the best ({100 * self._level:g}% for all).",
+            "lower and upper bound how much worse each alternative is than the best. All bounds "
+            f"hold together with {100 * self._level:g}% confidence.",
         ]
+        if self._unseen_share is not None:
+            lines.append(
+                f"A loss in fewer than {self._unseen_share:.0%} of runs may not have shown."
+            )
         return "\n".join(lines)
 
 
@@ -165,6 +172,11 @@ class SelectBest(Method):
             warn("No alternative seems to meet the constraints; x is the nearest.", StudyWarning)
         if failing := self.labels[~standing.working].tolist():
             warn(f"Row {listing(failing)} is left out, as its runs mostly failed.", StudyWarning)
+        if context.random:
+            label = self.labels.tolist()[best]
+            is_there = (self.X[best] == context.history.X).all(1)
+            doubts.warn_of_failed_draws(context.history.failed[is_there], label)
+            doubts.warn_of_unseen_tail(runs[..., 0], best, label)
         sample = Sample.of(values)
         means = dict(zip(goal.outputs, np.where(sample.size, sample.mean, np.nan).T, strict=True))
         numbers = {"runs": made, "contender": contending, "lower": bounds[0], "upper": bounds[1]}
@@ -186,6 +198,7 @@ class SelectBest(Method):
             table.set_axis(self.labels),
             self.labels.tolist()[best],
             self.level,
+            doubts.unseen_share(runs[best, :, 0]) if context.random else None,
         )
 
 

@@ -15,17 +15,20 @@ from torchdase.methods.surrogate.data import Data
 from torchdase.methods.surrogate.failures import usable
 from torchdase.methods.surrogate.fitting import MAX_MODELLED, fit_surrogate, standard_limits
 
-# A noisy point is recommended only if its probability of being feasible is this share of the
-# greatest, which is usually 1. The search in blocks aims at its own margin, and can afford more.
-_ASSURANCE, BLOCK_ASSURANCE = 0.9, 0.98
+# Unless the user asks otherwise, an answer meets its limits with this probability.
+ASSURANCE = 0.9
+# Where no point is that sure, those count whose probability is this share of the greatest.
+_NEARLY_AS_SURE = 0.98
 
 
-def likely_feasible(log_feasibility: np.ndarray, assurance: float = _ASSURANCE) -> np.ndarray:
-    """The indices of the points that may be recommended, or else of the one nearest to that."""
-    greatest = log_feasibility.max()
+def likely_feasible(log_feasibility: np.ndarray, assurance: float) -> np.ndarray:
+    """The indices of the points that meet the limits with that probability, or else the surest."""
+    greatest, wanted = log_feasibility.max(), math.log(assurance)
+    if greatest >= wanted:
+        return np.flatnonzero(log_feasibility >= wanted)
     if greatest < math.log(0.5):
         return np.array([log_feasibility.argmax()])
-    return np.flatnonzero(log_feasibility >= greatest + math.log(assurance))
+    return np.flatnonzero(log_feasibility >= greatest + math.log(_NEARLY_AS_SURE))
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,18 @@ class Estimates:
     errors: np.ndarray  # like means: standard errors
     log_feasibility: np.ndarray  # (n,); without noise 0, or below −1 by the violation
     allowed: np.ndarray  # (n,): inside the region
+    assurance: float = ASSURANCE
+    # The indices of the points that the search itself has chosen, if it has.
+    chosen: np.ndarray | None = None
 
     def candidates(self) -> np.ndarray:
+        if self.chosen is not None:
+            return self.chosen
         inside = np.flatnonzero(self.allowed | ~self.allowed.any())
-        return inside[likely_feasible(self.log_feasibility[inside])]
+        if not self.errors.any():
+            # Exact runs are feasible or not, whatever the assurance.
+            return inside[likely_feasible(self.log_feasibility[inside], 1.0)]
+        return inside[likely_feasible(self.log_feasibility[inside], self.assurance)]
 
     def best(self) -> int:
         chosen = self.candidates()
@@ -55,12 +66,14 @@ class Estimates:
         return int(found[0]) if len(found) else None
 
     def is_feasible(self, index: int) -> bool:
-        return bool(self.allowed[index] and self.log_feasibility[index] >= math.log(0.5))
+        least = min(0.5, self.assurance) if self.errors.any() else 0.5
+        return bool(self.allowed[index] and self.log_feasibility[index] >= math.log(least))
 
 
 def estimate_points(context: Context, memory: dict[str, Any] | None = None) -> Estimates:
     """The outputs themselves, or for a random simulator stochastic Kriging's, from `memory` on."""
-    data = Data.read(context, usable(context) if context.random else True)
+    is_last = context.history.cheapness == 0
+    data = Data.read(context, usable(context) & is_last if context.random else is_last)
     if not context.random or len(data) < 3:
         errors = np.sqrt(data.variances / data.counts[:, None] + data.shared)
         if context.random:

@@ -19,6 +19,8 @@ from torchdase.space.region import Region
 
 # Outputs are penalties when they lie this many times the others' whole range beyond them.
 _PENALTY_GAP = 1e3
+# `Success` puts a point below this log probability to rule it out.
+RULED_OUT = -10.0
 
 
 def usable(context: Context) -> np.ndarray:
@@ -56,11 +58,27 @@ def _penalties(values: np.ndarray, spread: int) -> np.ndarray:
     return np.zeros(len(values), bool)
 
 
-def failed_points(context: Context) -> np.ndarray:
+def failed_points(context: Context, rows: np.ndarray | bool = True) -> np.ndarray:
     """The latest distinct points with a finished run that is of no use, in the coordinates."""
     history = context.history
-    failed = context.region.encode(history.X[~history.pending & ~usable(context)])
+    failed = context.region.encode(history.X[~history.pending & ~usable(context) & rows])
     return failed[distinct_rows(failed)[0]][-MAX_MODELLED:]
+
+
+def success_of_level(
+    context: Context, cheapness: float, rng: np.random.Generator
+) -> Success | None:
+    """The model of where one level of fidelity works, or None if it has never failed.
+
+    A coarse mesh may diverge where a fine one does not, and a fine one run out of memory where a
+    coarse one does not. So each level goes by its own runs, once some of them have worked.
+    """
+    is_level, good = context.history.cheapness == cheapness, usable(context)
+    failed = failed_points(context, is_level)
+    if len(failed) == 0:
+        return None
+    worked = good & is_level if (good & is_level).any() else good
+    return Success(Data.read(context, worked), failed, context.region, context.device, rng)
 
 
 class Success:

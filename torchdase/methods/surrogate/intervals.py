@@ -76,4 +76,19 @@ class TwoValuedMean:
         return lower, upper
 
 
-Expectation = Mean | TwoValuedMean
+@dataclass(frozen=True)
+class Sequential:
+    """A mean that was looked at several times, so its interval has only a share of the error."""
+
+    mean: Mean | TwoValuedMean
+    error_share: float
+
+    @property
+    def value(self) -> float:
+        return self.mean.value
+
+    def interval(self, level: float) -> tuple[float, float]:
+        return self.mean.interval(1 - 2 * check_level(level) * self.error_share)
+
+
+Expectation = Mean | TwoValuedMean | Sequential

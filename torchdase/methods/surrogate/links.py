@@ -28,6 +28,8 @@ _WARP_ROUNDS, _LOGIT_ROUNDS = 2, 6
 _LARGEST_RATIO = math.exp(4)
 # A flag is linearised at a logit within this, a probability of 1e-4, so its noise stays finite.
 _LARGEST_LOGIT = math.log(1e4 - 1)
+# An output is taken for exact once so many replications have agreed with their point's first run.
+_REPLICATIONS_FOR_EXACT = 3
 
 # From an output to its gain.
 GainScale = Warp | Logit
@@ -43,7 +45,7 @@ class Ties(NamedTuple):
     def find(cls, context: Context, rows: np.ndarray) -> Ties:
         goal, ties = context.goal, cls({}, [])
         point = distinct_rows(context.history.X[rows])[1]
-        limits = [None, *goal.constraints.values()]
+        limits = [*[None] * len(goal.objectives), *goal.constraints.values()]
         for j, values in enumerate((context.history.values(goal.outputs) * goal.signs)[rows].T):
             levels, counts = np.unique(values, return_counts=True)
             ends = limits[j]
@@ -55,13 +57,35 @@ class Ties(NamedTuple):
         return ties
 
 
+def exact_outputs(context: Context, rows: np.ndarray) -> list[int]:
+    """Those without noise, such as a cost that follows from the inputs.
+
+    The runs at each point agree, although some had other streams. An output that mostly has one
+    value may only have missed its rare events, and does not count.
+    """
+    history, goal = context.history, context.goal
+    rows = rows & (history.cheapness == 0)
+    if not rows.any():
+        return []
+    first, point = distinct_rows(history.X[rows])
+    replications = len(np.unique([point, history.column("stream")[rows]], axis=1).T) - len(first)
+    if context.random and replications < _REPLICATIONS_FOR_EXACT:
+        return []
+    return [
+        j
+        for j, values in enumerate(history.values(goal.outputs)[rows].T)
+        if not varies_at_a_point(values, point)
+        and 2 * np.unique(values[first], return_counts=True)[1].max() < len(first)
+    ]
+
+
 def varies_at_a_point(values: np.ndarray, point: np.ndarray) -> bool:
     """`point` numbers each run's point, from 0."""
     return len(np.unique([point, values], axis=1).T) > point.max() + 1
 
 
 def linked_predictor(
-    rows: Tensor, means: np.ndarray, links: list[GainScale], x: Tensor
+    rows: Tensor, means: np.ndarray, links: list[GainScale], x: Tensor, has_levels: bool
 ) -> Predictor:
     """For cells with those means (n, outputs), and parameters x as `estimate_blocks` gives them."""
     gains = as_float64(
@@ -72,8 +96,8 @@ def linked_predictor(
     flags = [j for j, link in enumerate(links) if isinstance(link, Logit)]
     if flags:
         shares = as_float64([links[j].share(means[:, j]) for j in flags], rows.device)  # type: ignore[union-attr]
-        gains[flags], noise[flags] = _laplace(rows, shares, x[flags])
-    predictor = block_predictor(rows, gains, x, noise).for_outputs(gains)
+        gains[flags], noise[flags] = _laplace(rows, shares, x[flags], has_levels)
+    predictor = block_predictor(rows, gains, x, noise, has_levels).for_outputs(gains)
     warps = [link if isinstance(link, Warp) else Warp(0, 0) for link in links]
     if any(warp.side for warp in warps):
         predictor = _scored(predictor, gains, as_float64(means, rows.device), warps)
@@ -99,7 +123,7 @@ def _scored(predictor: Predictor, gains: Tensor, means: Tensor, warps: list[Warp
     return predictor
 
 
-def _laplace(rows: Tensor, shares: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+def _laplace(rows: Tensor, shares: Tensor, x: Tensor, has_levels: bool) -> tuple[Tensor, Tensor]:
     """The working response of binomial shares at the posterior mode, and its further variance.
 
     The variance is 1 / (m·p·(1 − p)), of which the parameters' white noise holds the least, 4 / m.
@@ -111,7 +135,7 @@ def _laplace(rows: Tensor, shares: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         latent = -gains.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
         working = gains - (link.working_response(shares, latent) - latent)
         noise = rows[:, -1] * (link.latent_variance_function(latent) - 4).clamp_min(0)
-        predictor = block_predictor(rows, working, x, noise)
+        predictor = block_predictor(rows, working, x, noise, has_levels)
         expected_gains = expected_gains or expected_at_rows(predictor)
         gains = expected_gains(predictor)
     return working, noise

@@ -5,7 +5,7 @@ They are defined by the outputs' own least, median and greatest value, so units 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -41,9 +41,11 @@ class Warp(NamedTuple):
         raw = -self.side * np.log((self.side * gaps).clip(1e-300)) if self.side else -gaps
         return (raw - self.centre) / self.spread
 
-    def inverse(self, gain: float) -> float:
+    def inverse(self, gain: Any) -> Any:
         raw = gain * self.spread + self.centre
-        return self.pole + (self.side * np.exp(min(-self.side * raw, 700)) if self.side else -raw)
+        if not self.side:
+            return self.pole - raw
+        return self.pole + self.side * np.exp(np.minimum(-self.side * raw, 700))
 
     def log_derivatives(self, y: np.ndarray) -> np.ndarray:
         """log |d gain / dy|, which makes the likelihoods of different warps comparable."""
@@ -67,7 +69,7 @@ class Logit(NamedTuple):
     def __call__(self, y: np.ndarray) -> np.ndarray:
         return -logit(self.share(y).clip(0, 1))
 
-    def inverse(self, gain: float) -> float:
+    def inverse(self, gain: Any) -> Any:
         return self.low + (self.high - self.low) * expit(-gain)
 
     def log_derivatives(self, y: np.ndarray) -> np.ndarray:

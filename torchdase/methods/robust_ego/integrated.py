@@ -1,129 +1,63 @@
-"""Sequential robust optimisation: the next decision, and the environment to try it in."""
+"""The robust search on one Kriging model of the decisions and the environment.
+
+Each step chooses the decision with the greatest `td.acquisition.RobustImprovement`, and the
+environment that says most about the goal there. With the environment as an input, a few runs give
+its whole effect, so this serves deterministic simulators, spreads and tails.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, fields, replace
-from functools import cached_property, partial
-from typing import Any, cast, get_args
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
+from torchdase._data.arrays import distinct_rows
 from torchdase._data.columns import Outputs
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase._numerics.streams import sobol_points
 from torchdase.acquisition.search import Searcher
-from torchdase.errors import InputError, NotFittedError, check_choice, check_count
+from torchdase.errors import NotFittedError
 from torchdase.kriging.fitted import FittedKriging
-from torchdase.kriging.model import Kriging
 from torchdase.kriging.noise.runs import NoiseModel, Of, noise_of
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.stochastic import as_model
 from torchdase.methods.history import History
-from torchdase.methods.method import EXHAUSTED, Context, Method, Proposal, Stop
+from torchdase.methods.method import EXHAUSTED, Context, Proposal, Stop
 from torchdase.methods.objectives import Objectives
+from torchdase.methods.robust_ego.results import RobustOptimum
 from torchdase.methods.surrogate.data import Data, succeeded
 from torchdase.methods.surrogate.failures import Success
 from torchdase.methods.surrogate.fitting import SEPARABLE, fit_surrogate, in_original_units
 from torchdase.methods.surrogate.initial import initial_design, unrun_start
 from torchdase.robust.dual import DualResponse, prepared
 from torchdase.robust.environment import Environment, read_tolerances
-from torchdase.robust.goals import Chance, Goal, MinMean, check_goal
+from torchdase.robust.goals import Chance, Goal
 from torchdase.robust.improvement import ENVIRONMENTS, PathImprovement
-from torchdase.robust.results import Solution, gains
-from torchdase.sensitivity.risk import Estimate
+from torchdase.robust.results import gains
 from torchdase.space.region import Region
-from torchdase.space.space import Space, coding
+from torchdase.space.space import coding
+
+# Without an environment the whole spread is noise, which only replications show well. So each point
+# then gets this many runs.
+_REPLICATIONS = 5
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class RobustOptimum(Solution):
-    """As any robust solution, with the study behind it.
+@dataclass(frozen=True)
+class IntegratedSearch:
+    """See `RobustEGO` for the options."""
 
-    Attributes:
-        improvement: How much better the goal's value is than at `start`, as `value`, `lower` and
-            `upper` of a bootstrapped 90% interval. None without a start.
-        stop_reason: Why the search ended.
-        history: A row for each run.
-        dual: The fitted `DualResponse`, for other goals and the frontier.
-        model: Its Kriging model of decisions and environment.
-    """
+    goal: Goal
+    tolerances: Mapping[str, Any] | None
+    initial_points: int | None
+    of: Of
 
-    stop_reason: str
-    history: pd.DataFrame
-    dual: DualResponse
-    _gains: tuple[float, Callable[[], np.ndarray]] | None
-
-    @cached_property
-    def improvement(self) -> Estimate | None:
-        if self._gains is None:
-            return None
-        return Estimate(self._gains[0], *np.quantile(self._gains[1](), [0.05, 0.95]).tolist())
-
-    @property
-    def model(self) -> Kriging:
-        return cast(Kriging, self.dual.model)
-
-    def _heading(self) -> str:
-        return f"{super()._heading()} after {len(self.history)} runs ({self.stop_reason})"
-
-
-@dataclass(frozen=True, eq=False)
-class RobustEGO(Method):
-    """Optimise a goal of `td.robust`, choosing for each run both decision and environment.
-
-    One Kriging model covers all inputs. The decision is the one with the greatest
-    `td.acquisition.RobustImprovement`, and the environment the one that says most about the goal
-    there. The study's `constraints` apply to the outputs' means.
-
-    Args:
-        goal: What to optimise; by default the least mean.
-        batch_size: The runs in each step.
-        tolerances: As for `DualResponse`. The simulator gets the decisions with their errors, but
-            within their bounds.
-        initial_points: The size of the first, space-filling design.
-        of: For a random simulator, whether the goal is about one "run", with noise that may depend
-            on the inputs, or about its "mean" in each environment.
-    """
-
-    goal: Goal = MinMean()  # noqa: RUF009
-    batch_size: int = 1
-    _: KW_ONLY
-    tolerances: Mapping[str, Any] | None = None
-    initial_points: int | None = None
-    of: Of = "run"
-
-    _sets_environment = True
-
-    def __post_init__(self) -> None:
-        check_goal(self.goal)
-        check_choice("of", self.of, get_args(Of))
-        check_count("batch_size", self.batch_size)
-        if self.initial_points is not None:
-            check_count("initial_points", self.initial_points, minimum=3)
-
-    @property
-    def _batch_size(self) -> int:
-        return self.batch_size
-
-    def _adapt(self, goal: Objectives) -> Objectives:
-        """Every output that the robust goal looks at must be modelled."""
-        watched = {chance.output: (-math.inf, math.inf) for chance in self.goal.chances}
-        objectives = goal.objectives or ((self.goal.output,) if self.goal.output else ())
-        return replace(goal, objectives=objectives, constraints=watched | goal.constraints)
-
-    def _check(self, space: Space, region: Region, goal: Objectives) -> None:
-        if len(goal.objectives) > 1 or any(goal.maximized):
-            raise InputError(
-                "RobustEGO takes one objective, and its goal says which way: use minimize."
-            )
-        if not read_tolerances(self.tolerances, region.space) and not coding(space).uncertain:
-            raise InputError("RobustEGO needs Uncertain inputs or tolerances. Otherwise use EGO.")
-
-    def _goal(self, context: Context) -> Goal:
+    def goal_in(self, context: Context) -> Goal:
         limits = context.goal.constraints.items()
         ends = {
             name: [end if math.isfinite(end) else None for end in pair] for name, pair in limits
@@ -157,6 +91,11 @@ class RobustEGO(Method):
             {"model": surrogate.memory},
         )
 
+    def dual_of_runs(self, context: Context) -> DualResponse:
+        if len(np.unique(context.history.X[succeeded(context)], axis=0)) < 3:
+            raise NotFittedError("Fewer than three runs have succeeded, so there is no result yet.")
+        return self._dual(context, self._fit(context)[0])
+
     def _dual(self, context: Context, state: KrigingState, size: int = 512) -> DualResponse:
         options: dict[str, Any] = {
             "tolerances": self.tolerances,
@@ -165,23 +104,32 @@ class RobustEGO(Method):
         }
         return DualResponse(as_model(state), context.space, **options).fit(context.seed)
 
-    def _propose(self, context: Context, count: int) -> Proposal | Stop:
+    def propose(self, context: Context, count: int) -> Proposal | Stop:
+        if self.tolerances or coding(context.space).uncertain:
+            return self._points(context, count)
+        following = self._points(context, math.ceil(count / _REPLICATIONS))
+        if isinstance(following, Stop):
+            return following
+        return replace(following, X=np.tile(following.X, (_REPLICATIONS, 1)))
+
+    def _points(self, context: Context, count: int) -> Proposal | Stop:
         space, history, rng = context.space, context.history, context.rng()
+        made = len(distinct_rows(history.X)[0]) if len(history) else 0
         wanted = self.initial_points or 2 * len(space) + 4
         good = succeeded(context)
         if (
-            len(history) < wanted
+            made < min(wanted, coding(space).size)
             or len(unrun_start(_on_decisions(context)))
             or len(np.unique(history.X[good], axis=0)) <= min(len(space), wanted - 1)
         ):
-            size = count * max(1, math.ceil((wanted - len(history)) / count))
-            return Proposal(self._initial(context, size, rng), "initial", context.state)
+            size = count * max(1, math.ceil((wanted - made) / count))
+            return Proposal(self._initial(context, size, rng), "initial", context.state, fresh=True)
         model, data, state = self._fit(context)
         dual, names = (
             partial(self._dual, context, model, ENVIRONMENTS),
             model.data.rows.outputs.names,
         )
-        goal, success = prepared(self._goal(context), names, dual, context.region), None
+        goal, success = prepared(self.goal_in(context), names, dual, context.region), None
         box, failed = Region(coding(space).box), history.X[~history.pending & ~good]
         if len(failed):
             success = Success(data, box.encode(failed), box, context.device, rng)
@@ -210,7 +158,7 @@ class RobustEGO(Method):
             picks.append(X[values.argmax()])
             model = _believing(model, picks[-1][None])
         state["centres"] = centres.tolist()
-        return Proposal(np.array(picks), "search", state) if picks else Stop(EXHAUSTED)
+        return Proposal(np.array(picks), "search", state, fresh=True) if picks else Stop(EXHAUSTED)
 
     def _initial(self, context: Context, size: int, rng: np.random.Generator) -> np.ndarray:
         space, region = context.space, context.region
@@ -255,18 +203,16 @@ class RobustEGO(Method):
             region.encode(np.array([to_numpy(criterion.incumbent), to_numpy(challenger)])),
         )
 
-    def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> RobustOptimum:
-        if len(np.unique(context.history.X[succeeded(context)], axis=0)) < 3:
-            raise NotFittedError("Fewer than three runs have succeeded, so there is no result yet.")
-        dual = self._dual(context, self._fit(context)[0])
-        found = dual.solve(self._goal(context), input_constraints=context.region)  # type: ignore[arg-type]
-        goal, gained = self._goal(context), None
+    def conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> RobustOptimum:
+        dual = self.dual_of_runs(context)
+        solution = dual.solve(self.goal_in(context), input_constraints=context.region)  # type: ignore[arg-type]
+        goal, gained = self.goal_in(context), None
         if context.start is not None:
             start = dual.evaluate(context.start, goal)
-            worse = gains(goal, found, start)[0] < 0 or not found.feasible
-            found = start if worse and start.feasible else found
-            gained = gains(goal, found, start)
-        shared = (getattr(found, item.name) for item in fields(found))
+            worse = gains(goal, solution, start)[0] < 0 or not solution.feasible
+            solution = start if worse and start.feasible else solution
+            gained = gains(goal, solution, start)
+        shared = (getattr(solution, item.name) for item in fields(solution))
         return RobustOptimum(*shared, stop_reason, history, dual, gained)  # type: ignore[call-arg]
 
 

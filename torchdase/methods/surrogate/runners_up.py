@@ -1,0 +1,121 @@
+"""The settings beside an answer under limits, and the further runs that decide among them.
+
+A near miss would be better than the answer, but is less sure to meet the limits. A fallback is
+worse, but so far inside them that a few runs can show it.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torchdase.methods.method import WAITING, Context, Proposal, Stop
+from torchdase.methods.surrogate import confirmation
+from torchdase.methods.surrogate.confirmation import RECONFIRMATION
+from torchdase.methods.surrogate.data import nondominated
+from torchdase.methods.surrogate.estimates import Estimates
+from torchdase.methods.surrogate.settings import Setting, measured
+
+DECIDED = "limits decided"
+
+_MOST_NEAR_MISSES = 3
+# A near miss has at least this chance to meet the limits. For a deterministic simulator, it breaks
+# them by at most so many of the outputs' standard deviations.
+_LEAST_CHANCE, _GREATEST_VIOLATION = 0.05, 0.25
+# Further runs are spent on a near miss from this chance on.
+_WORTHWHILE_CHANCE = 0.5
+# A fallback's margin is so many standard errors of the runs that it may get: about three for the
+# verdict, and one so that it is likely to be reached.
+_FALLBACK_MARGIN = 4.0
+# The first round gives each setting at least so many runs. Later ones double what it has.
+_FIRST_RUNS = 8
+
+
+def near_misses(context: Context, estimates: Estimates, answer: Setting) -> np.ndarray:
+    """The indices of a few near misses of the answer, from the nearest to the cheapest."""
+    index, chances = estimates.index(answer.x), estimates.log_feasibility
+    if index is None or not context.goal.limited:
+        return np.arange(0)
+    least = math.log(_LEAST_CHANCE) if context.random else -1 - _GREATEST_VIOLATION
+    costs = estimates.means[:, 0]
+    # The answer's measured objective may differ from the model's, and they are to beat both.
+    to_beat = min(costs[index], context.goal.signs[0] * answer.values[context.goal.objectives[0]])
+    is_near = (costs < to_beat) & (least <= chances) & (chances < chances[index])
+    near = np.flatnonzero(is_near & estimates.allowed)
+    near = near[nondominated(np.column_stack([-chances[near], costs[near]]))]
+    places = np.linspace(0, len(near) - 1, min(len(near), _MOST_NEAR_MISSES))
+    return near[places.round().astype(int)]
+
+
+def _fallback(context: Context, estimates: Estimates, answer: Setting, runs: float) -> list[int]:
+    """The index of the best point whose limits so many runs could show, or else of the safest."""
+    goal, history = context.goal, context.history
+    count, (low, high) = len(goal.objectives), goal.limits
+    # A run's deviation near the answer, from the runs that are nearest to it.
+    gaps = np.linalg.norm(
+        context.region.encode(history.X) - context.region.encode(answer.x), axis=1
+    )
+    values = history.values(goal.outputs)[:, count:]
+    nearest = np.where(np.isfinite(values).all(1), gaps, np.inf).argsort(stable=True)
+    stds = np.nanstd(values[nearest[: max(len(answer.confirming), _FIRST_RUNS)]], axis=0)
+    means = estimates.means[:, count:]
+    errors = np.hypot(stds / math.sqrt(runs), estimates.errors[:, count:]) + 1e-300
+    margins = (np.minimum(means - low, high - means) / errors).min(1)
+    margins[~estimates.allowed] = -np.inf
+    safe = np.flatnonzero(margins >= min(_FALLBACK_MARGIN, margins.max()))
+    return [int(safe[estimates.means[safe, 0].argmin()])] if margins.max() > 0 else []
+
+
+def _contenders(context: Context, estimates: Estimates, answer: Setting) -> np.ndarray:
+    """From the best: a near miss with a fair chance, the answer, and a fallback."""
+    near = near_misses(context, estimates, answer)
+    near = near[estimates.log_feasibility[near] >= math.log(_WORTHWHILE_CHANCE)][-1:]
+    fallback = _fallback(context, estimates, answer, context.remaining / (2 + len(near)))
+    X = [*estimates.X[near], answer.x]
+    index = estimates.index(answer.x)
+    is_worse = index is None or (estimates.means[fallback, 0] > estimates.means[index, 0]).all()
+    return np.array([*X, *(x for x in estimates.X[fallback] if is_worse and (x != answer.x).any())])
+
+
+def winner(context: Context, estimates: Estimates, answer: Setting) -> Setting:
+    """The answer once `Study.confirm` has run its contenders.
+
+    That is the best of them whose limits are met. Without one, the search's own answer stays unless
+    it broke a limit and a safer one has not.
+    """
+    X = confirmation.confirmed_points(context, RECONFIRMATION)
+    settings = [setting for x in X if (setting := measured(context, estimates, x))]
+    if met := [setting for setting in settings if setting.verdict == "met"]:
+        return met[0]
+    feasible = [setting for setting in settings if setting.feasible]
+    return feasible[-1] if feasible and not answer.feasible else answer
+
+
+def next_round(context: Context, estimates: Estimates, answers: list[Setting]) -> Proposal | Stop:
+    """The next runs of `Study.confirm`, for one answer or for the settings of a Pareto set."""
+    if confirmation.awaits_results(context):
+        return Stop(WAITING)
+    X, room = np.array([answer.x for answer in answers]), int(context.remaining)
+    if not context.goal.limited:
+        # Only the intervals are left to narrow.
+        return confirmation.in_turns(context, X, room, RECONFIRMATION)
+    if len(context.goal.objectives) == 1:
+        X = confirmation.confirmed_points(context, RECONFIRMATION)
+        if len(X) == 0 and not (answers[0].verdict == "met" and len(answers[0].confirming)):
+            X = _contenders(context, estimates, answers[0])
+    undecided, made = [], [0]
+    for x in X:
+        setting = measured(context, estimates, x)
+        if setting is None or setting.verdict == "undecided":
+            undecided.append(x)
+            made.append(0 if setting is None else len(setting.confirming))
+        elif setting.verdict == "met" and len(context.goal.objectives) == 1:
+            # Those after it are worse.
+            break
+    if not undecided:
+        return Stop(DECIDED)
+    size = len(undecided) * max(_FIRST_RUNS, *made)
+    # A last round of a few runs would spend more of the error rate than it gains.
+    size = room if room < 2 * size else size
+    return confirmation.in_turns(context, np.array(undecided), size, RECONFIRMATION)
