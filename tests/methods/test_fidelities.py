@@ -125,3 +125,49 @@ def test_ask_and_tell():
 def test_bad_options_are_named(options, message):
     with pytest.raises(InputError, match=message):
         td.Study(SPACE, method=td.EGO(**options))
+
+
+def test_cheap_runs_take_most_of_the_budget_unless_they_mislead():
+    def share_and_miss(bias):
+        def simulate(x, rng):
+            is_short = x["mesh"] == "coarse"
+            demand = 0.5 + rng.normal(0, 0.3, (20, 2)) + bias * is_short
+            return float(((demand - [x["a"], x["b"]]) ** 2).mean()) - 3 * bias * is_short
+
+        result = td.minimize(simulate, SPACE, 50, method=METHOD)
+        short = result.history["mesh"] == "coarse"
+        return short.sum() / 500, max(abs(result.x[name] - 0.5) for name in "ab")
+
+    (helping, miss), (misleading, biased_miss) = share_and_miss(0), share_and_miss(0.3)
+    assert misleading < 0.3 < 0.5 < helping
+    assert max(miss, biased_miss) < 0.1
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_constraint_that_names_the_fidelity_holds_in_every_run(noise):
+    def simulate(x, rng):
+        return wells(x) + noise * rng.normal()
+
+    def is_stable(x):
+        return 0.4 - x["a"] * (x["mesh"] == "coarse")
+
+    options = {"method": METHOD, "input_constraints": [is_stable], "random": bool(noise)}
+    result = td.minimize(simulate, SPACE, 24, **options)
+    assert result.history.query("mesh == 'coarse'")["a"].max() <= 0.4
+    assert result.x["a"] > 0.6
+
+
+@pytest.mark.parametrize(("failing", "least"), [("coarse", -0.99), ("fine", -0.85)])
+def test_each_level_has_its_own_failures(failing, least):
+    def simulate(x):
+        return np.nan if x["mesh"] == failing and x["a"] > 0.6 else wells(x)
+
+    assert td.minimize(simulate, SPACE, 18, method=METHOD).value < least
+
+
+def test_a_level_that_lacks_a_limited_output_is_named():
+    def simulate(x):
+        return {"y": wells(x)} | ({"stress": x["a"]} if x["mesh"] == "fine" else {})
+
+    with pytest.raises(InputError, match="Each level of fidelity"):
+        td.minimize(simulate, SPACE, 9, method=METHOD, constraints={"stress": (None, 0.5)})

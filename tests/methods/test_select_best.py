@@ -179,3 +179,24 @@ def test_uncertain_inputs_are_drawn_alike_for_all():
 def test_bad_arguments_are_named(table, options, message):
     with pytest.raises(InputError, match=message):
         td.select_best(simulate, table, **options)
+
+
+def test_a_winner_whose_bad_runs_crash_is_said_to_be_judged_on_the_rest():
+    def simulate(x, rng):
+        draw = rng.normal()
+        return 10 + 0.1 * draw if x[0] == 0 else np.nan if draw > 0.6 else 10.5 + 3 * draw
+
+    with pytest.warns(StudyWarning, match="chosen row 1 failed"):
+        td.select_best(simulate, [[0], [1]], indifference=0.3)
+
+
+def test_runs_that_are_too_few_for_a_rare_loss_say_so():
+    def simulate(x, rng, noise=0):
+        return x[0] + 200 * (rng.random() < 0.05) * (x[0] == 0) + noise * rng.normal()
+
+    with pytest.warns(StudyWarning, match="first_runs to 60"):
+        assert td.select_best(simulate, [[0], [1], [2]], indifference=0.5, seed=1).x == [0]
+    noisy = td.select_best(
+        lambda x, rng: simulate(x, rng, 0.1), [[0], [1]], indifference=0.5, seed=1
+    )
+    assert "A loss in fewer than 26% of runs may not have shown." in str(noisy)
