@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from torchdase.errors import InputError
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.methods.question import Question
+from torchdase.methods.robust_ego.results import RobustMean
 from torchdase.plots.searches import draw_cases
 from torchdase.plots.style import RED
 from torchdase.report import words
@@ -133,10 +134,24 @@ def solution(page: Page, result: Solution, question: Question | None) -> None:
     page.tables.append(page.settings(grounds.space, tolerance=tolerances, today=start, answer=x))
     page.tables.append(_outcomes(page, result, before))
     note_ends(page, x, grounds.space)
-    page.trust.append("The figures come from a model of the runs, averaged over what is uncertain.")
+    _say_source(page, result)
     _spreads(page, result, before)
     _around(page, result, x)
     _trade_off(page, result, question)
+
+
+def _say_source(page: Page, result: Solution) -> None:
+    if not isinstance(result, RobustMean):
+        page.trust.append(
+            "The figures come from a model of the runs, averaged over what is uncertain."
+        )
+        return
+    source = "fresh runs at that setting" if result.source == "measured" else "a model of the runs"
+    page.trust.append(f"The average and the limits are by {source}, and the spread by a model.")
+    if result.undecided:
+        page.cautions.append(
+            f"It is undecided whether {words.joined(result.undecided)} is within limits."
+        )
 
 
 def _gain(page: Page, result: Any, before: Solution) -> str:
@@ -172,7 +187,9 @@ def _outcomes(page: Page, result: Solution, before: Solution | None) -> pd.DataF
             words.percent(grounds.chances[i]),
             "",
         ]
-    if grounds.limits:
+    if isinstance(result, RobustMean) and len(result.limits):
+        page.tables.append(result.limits.rename_axis("limit"))
+    elif grounds.limits:
         limits = pd.DataFrame(grounds.limits).set_index("name").astype(float)
         page.details.append(("The limits, as the solver has them", limits))
     table = pd.DataFrame.from_dict(rows, "index", columns=["today", "answer", "90% interval"])

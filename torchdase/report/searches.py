@@ -120,6 +120,10 @@ def optimum(page: Page, result: Optimum, question: Question) -> None:
             f"It is undecided whether {words.joined(result.undecided)} is within limits."
         )
     page.tables += [page.settings(question.space, today=today(question), answer=x), table]
+    if len(misses := result.near_misses):
+        page.details.append(
+            ("Near misses that would be better", misses.rename(columns=page.titled))
+        )
     if question.random:
         _noise(page, result)
     elif result.feasible:
@@ -222,8 +226,25 @@ def pareto_set(page: Page, result: ParetoSet, question: Question) -> None:
         page.settings(question.space, today=today(question), balanced=x),
         table.rename(columns=page.titled).set_axis(labels),
     ]
+    if question.random:
+        source = "fresh runs at each setting" if result.source == "measured" else "a model"
+        page.trust.append(f"The simulator is random. The figures are by {source}.")
+        page.details.append(("90% intervals", _intervals(page, result, question).set_axis(labels)))
+    if result.undecided:
+        page.cautions.append(
+            f"At some settings it is undecided whether {words.joined(result.undecided)} is within "
+            "limits."
+        )
     page.draw("The trade-off between the objectives.", result.plot)
     _around(page, result, question, x, "the balanced setting")
+
+
+def _intervals(page: Page, result: ParetoSet, question: Question) -> pd.DataFrame:
+    columns = {}
+    for name in question.goal.outputs:
+        ends = zip(*result.interval(0.9, name), strict=True)
+        columns[page.titled(name)] = [f"{words.number(a)} to {words.number(b)}" for a, b in ends]
+    return pd.DataFrame(columns)
 
 
 def choice(page: Page, result: Choice, question: Question) -> None:

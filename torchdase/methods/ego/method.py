@@ -83,7 +83,7 @@ class EGO(Options, Method):
         confirmation: For a random simulator, how many runs at the end of the budget estimate the
             optimum's value afresh. By default a tenth of the budget, from 3 to 30. A `start` gets
             as many again, and the default is then a fifteenth. Each setting of a Pareto set gets
-            this many, by default at least 4, and all together get 30% of the budget.
+            this many, by default at least 3, and all together get 30% of the budget.
         assurance: The wanted probability that the answer meets all its limits; 0.9 by default. A
             higher one gives a safer answer with a worse objective.
         model: A function `(X, Y, Yvar)` that gives a fitted BoTorch model, in place of Kriging.

@@ -27,7 +27,7 @@ def is_about_means(goal: Goal) -> bool:
 
 
 def flag_name(chance: Chance) -> str:
-    ends = {"at least": chance.low, "at most": chance.high}
+    ends = {">=": chance.low, "<=": chance.high}
     wanted = " and ".join(f"{side} {end:g}" for side, end in ends.items() if end is not None)
     return f"share of runs with {chance.output} {wanted}"
 

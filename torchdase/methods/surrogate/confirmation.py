@@ -21,10 +21,11 @@ CONFIRMATION, RECONFIRMATION = PURPOSES = ("confirmation", "reconfirmation")
 
 # One answer gets a tenth of the budget, within these numbers of runs.
 _LEAST_RUNS, _MOST_RUNS = 3, 30
-# A Pareto set gets this share of the budget, for at most so many settings.
-_FRONT_SHARE, _MOST_SETTINGS = 0.3, 30
-# Each of them gets at least so many runs by default. With fewer, Student's intervals are very wide.
-_RUNS_A_SETTING = 4
+# A Pareto set gets this share of the budget, for between so many settings.
+_FRONT_SHARE, _LEAST_SETTINGS, _MOST_SETTINGS = 0.3, 4, 30
+# Each gets one run more than the least once that leaves enough settings to trace the front, since
+# Student's intervals narrow fast at first.
+_ENOUGH_SETTINGS = 15
 
 
 def check_size(size: int | None) -> None:
@@ -45,8 +46,9 @@ def plan(context: Context, wanted: int | None) -> tuple[int, int]:
     budget = int(context.budget)
     if len(context.goal.objectives) > 1:
         share = int(_FRONT_SHARE * budget)
-        runs = wanted or int(np.clip(share // _MOST_SETTINGS, _RUNS_A_SETTING, _MOST_RUNS))
-        settings = int(np.clip(share // runs, 2, _MOST_SETTINGS))
+        least = _LEAST_RUNS + (share >= (_LEAST_RUNS + 1) * _ENOUGH_SETTINGS)
+        runs = wanted or int(np.clip(share // _MOST_SETTINGS, least, _MOST_RUNS))
+        settings = int(np.clip(share // runs, _LEAST_SETTINGS, _MOST_SETTINGS))
     else:
         settings = 1 if context.start is None else 2
         runs = wanted or int(np.clip(budget // (5 + 5 * settings), _LEAST_RUNS, _MOST_RUNS))

@@ -40,7 +40,7 @@ class JudgedLimit(NamedTuple):
     def __str__(self) -> str:
         ends = {"at least": self.low, "at most": self.high}
         wanted = " and ".join(f"{side} {end:.6g}" for side, end in ends.items() if end is not None)
-        return f"{self.name} {wanted}: {self.verdict}"
+        return f"{self.name} ({wanted}): {self.verdict}"
 
 
 def judge(

@@ -25,9 +25,9 @@ _MOST_NEAR_MISSES = 3
 _LEAST_CHANCE, _GREATEST_VIOLATION = 0.05, 0.25
 # Further runs are spent on a near miss from this chance on.
 _WORTHWHILE_CHANCE = 0.5
-# A fallback's margin is so many standard errors of the runs that it may get: about three for the
-# verdict, and one so that it is likely to be reached.
-_FALLBACK_MARGIN = 4.0
+# A verdict needs about so many standard errors. A fallback lies one more inside its limits, so that
+# it is likely to get its verdict.
+_ERRORS_FOR_VERDICT = 3.0
 # The first round gives each setting at least so many runs. Later ones double what it has.
 _FIRST_RUNS = 8
 
@@ -60,22 +60,42 @@ def _fallback(context: Context, estimates: Estimates, answer: Setting, runs: flo
     nearest = np.where(np.isfinite(values).all(1), gaps, np.inf).argsort(stable=True)
     stds = np.nanstd(values[nearest[: max(len(answer.confirming), _FIRST_RUNS)]], axis=0)
     means = estimates.means[:, count:]
-    errors = np.hypot(stds / math.sqrt(runs), estimates.errors[:, count:]) + 1e-300
-    margins = (np.minimum(means - low, high - means) / errors).min(1)
+    slacks = np.minimum(means - low, high - means) - estimates.errors[:, count:]
+    margins = (slacks / (stds / math.sqrt(runs) + 1e-300)).min(1)
     margins[~estimates.allowed] = -np.inf
-    safe = np.flatnonzero(margins >= min(_FALLBACK_MARGIN, margins.max()))
+    safe = np.flatnonzero(margins >= min(_ERRORS_FOR_VERDICT + 1, margins.max()))
     return [int(safe[estimates.means[safe, 0].argmin()])] if margins.max() > 0 else []
 
 
+def _with_fallback(
+    context: Context, estimates: Estimates, answer: Setting, X: np.ndarray, runs: float
+) -> np.ndarray:
+    """The contenders X and a fallback for so many runs, if that is safer than the last of them."""
+    fallback, last = _fallback(context, estimates, answer, runs), estimates.index(X[-1])
+    if not fallback or (estimates.X[fallback] == X).all(1).any():
+        return X
+    is_safer = last is None or estimates.means[fallback[0], 0] > estimates.means[last, 0]
+    return np.vstack([X, estimates.X[fallback]]) if is_safer else X
+
+
 def _contenders(context: Context, estimates: Estimates, answer: Setting) -> np.ndarray:
-    """From the best: a near miss with a fair chance, the answer, and a fallback."""
-    near = near_misses(context, estimates, answer)
-    near = near[estimates.log_feasibility[near] >= math.log(_WORTHWHILE_CHANCE)][-1:]
-    fallback = _fallback(context, estimates, answer, context.remaining / (2 + len(near)))
-    X = [*estimates.X[near], answer.x]
-    index = estimates.index(answer.x)
-    is_worse = index is None or (estimates.means[fallback, 0] > estimates.means[index, 0]).all()
-    return np.array([*X, *(x for x in estimates.X[fallback] if is_worse and (x != answer.x).any())])
+    """From the best to the safest: a near miss with a fair chance, the answer, and fallbacks.
+
+    While no setting is met and none is likely to be, each round brings a fallback for the runs that
+    are left.
+    """
+    X, room = confirmation.confirmed_points(context, RECONFIRMATION), context.remaining
+    if len(X) == 0:
+        if answer.verdict == "met" and len(answer.confirming):
+            return X
+        near = near_misses(context, estimates, answer)
+        near = near[estimates.log_feasibility[near] >= math.log(_WORTHWHILE_CHANCE)][-1:]
+        X = np.vstack([estimates.X[near], answer.x])
+        return _with_fallback(context, estimates, answer, X, room / (1 + len(X)))
+    settings = [measured(context, estimates, x) for x in X]
+    if any(_may_be_shown(setting, room / len(X), 0) for setting in settings):
+        return X
+    return _with_fallback(context, estimates, answer, X, room / 2)
 
 
 def winner(context: Context, estimates: Estimates, answer: Setting) -> Setting:
@@ -92,6 +112,19 @@ def winner(context: Context, estimates: Estimates, answer: Setting) -> Setting:
     return feasible[-1] if feasible and not answer.feasible else answer
 
 
+def _may_be_shown(setting: Setting | None, runs: float, luck: float) -> bool:
+    """Whether so many more runs would show its limits met, were it `luck` standard errors safer."""
+    if setting is None:
+        return True
+    narrowing = math.sqrt(len(setting.confirming) / (len(setting.confirming) + runs))
+    share = narrowing - luck / _ERRORS_FOR_VERDICT
+    return all(
+        (limit.high is None or limit.value + share * (limit.upper - limit.value) <= limit.high)
+        and (limit.low is None or limit.value - share * (limit.value - limit.lower) >= limit.low)
+        for limit in setting.limits
+    )
+
+
 def next_round(context: Context, estimates: Estimates, answers: list[Setting]) -> Proposal | Stop:
     """The next runs of `Study.confirm`, for one answer or for the settings of a Pareto set."""
     if confirmation.awaits_results(context):
@@ -101,21 +134,19 @@ def next_round(context: Context, estimates: Estimates, answers: list[Setting]) -
         # Only the intervals are left to narrow.
         return confirmation.in_turns(context, X, room, RECONFIRMATION)
     if len(context.goal.objectives) == 1:
-        X = confirmation.confirmed_points(context, RECONFIRMATION)
-        if len(X) == 0 and not (answers[0].verdict == "met" and len(answers[0].confirming)):
-            X = _contenders(context, estimates, answers[0])
-    undecided, made = [], [0]
-    for x in X:
-        setting = measured(context, estimates, x)
-        if setting is None or setting.verdict == "undecided":
-            undecided.append(x)
-            made.append(0 if setting is None else len(setting.confirming))
-        elif setting.verdict == "met" and len(context.goal.objectives) == 1:
-            # Those after it are worse.
-            break
+        X = _contenders(context, estimates, answers[0])
+    settings = [measured(context, estimates, x) for x in X]
+    verdicts = [setting.verdict if setting else "undecided" for setting in settings]
+    undecided = [i for i, verdict in enumerate(verdicts) if verdict == "undecided"]
+    if len(context.goal.objectives) == 1:
+        # Runs go to the settings that are better than one which is met, and that they may yet show.
+        better = [i for i in undecided if "met" not in verdicts[:i]]
+        hopeful = [i for i in better if _may_be_shown(settings[i], room, 1)]
+        undecided = hopeful if hopeful or "met" in verdicts else better
     if not undecided:
         return Stop(DECIDED)
-    size = len(undecided) * max(_FIRST_RUNS, *made)
+    made = (len(setting.confirming) for i in undecided if (setting := settings[i]))
+    size = len(undecided) * max([_FIRST_RUNS, *made])
     # A last round of a few runs would spend more of the error rate than it gains.
     size = room if room < 2 * size else size
-    return confirmation.in_turns(context, np.array(undecided), size, RECONFIRMATION)
+    return confirmation.in_turns(context, X[undecided], size, RECONFIRMATION)
