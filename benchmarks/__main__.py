@@ -57,6 +57,7 @@ BENCHMARKS = {
     "binding_limits": "combined",
     "short_runs": "combined",
     "robust_means": "combined",
+    "tail_objectives": "combined",
     "select_best": "selection",
     "inventory": "inventory",
     "maximin": "classic",

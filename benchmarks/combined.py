@@ -1,4 +1,4 @@
-"""The search of a random simulator with one more feature: a front, a limit, or a cheap level."""
+"""The search of a random simulator with one more feature: a front, a limit, a level, a tail."""
 
 from __future__ import annotations
 
@@ -13,7 +13,14 @@ from scipy.stats import uniform
 
 import torchdase as td
 from benchmarks.measure import device
-from benchmarks.solved_simulators import CAPACITIES, INVENTORY, QUEUES, Solved, newsvendor
+from benchmarks.solved_simulators import (
+    CAPACITIES,
+    INVENTORY,
+    QUEUES,
+    Solved,
+    daily_costs,
+    newsvendor,
+)
 
 _SEEDS = range(100, 110)
 
@@ -152,3 +159,37 @@ def robust_means() -> pd.DataFrame:
     """
     cases = {"newsvendor": newsvendor(3), "(s, S)": INVENTORY}
     return _averages({n: [_under_uncertain_demand(p, s) for s in _SEEDS] for n, p in cases.items()})
+
+
+def _daily_tail(goal: td.robust.Quantile) -> list[dict[str, float]]:
+    problem = newsvendor(3)
+
+    def true(x: np.ndarray) -> float:
+        # The same days for every setting, so that the least value is well defined.
+        totals = np.sort(daily_costs(x, 2**16))
+        tail = totals[int(goal.probability * len(totals)) :]
+        return float(tail.mean() if isinstance(goal, td.robust.CVaR) else tail[0])
+
+    def simulate(x: np.ndarray, rng: np.random.Generator) -> float:
+        return problem.run(x, rng, days=1)["total"]
+
+    least, rows = minimize(true, problem.best(1), method="Nelder-Mead").fun, []
+    for seed in range(100, 130):
+        start = time.process_time()
+        result = _search(simulate, problem.space, 300, seed, method=td.RobustEGO(goal))
+        seconds, value = time.process_time() - start, true(result.x)
+        lower, upper = result.interval(0.9).loc["value"]
+        covers = 100.0 * (lower <= value <= upper)
+        rows.append({"gap, %": 100 * (value / least - 1), "covers, %": covers, "seconds": seconds})
+    return rows
+
+
+def tail_objectives() -> pd.DataFrame:
+    """The least tail of one day's cost, for a newsvendor with three products.
+
+    Means over 30 seeds at 300 runs, with no `Uncertain` input. The gap is the true tail at the
+    answer above the least. Coverage is of the answer's 90% interval. The search was developed on
+    this simulator, with other seeds.
+    """
+    goals = {"CVaR at 0.9": td.robust.CVaR(0.9), "0.9 quantile": td.robust.Quantile(0.9)}
+    return _averages({name: _daily_tail(goal) for name, goal in goals.items()})

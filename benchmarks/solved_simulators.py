@@ -65,12 +65,22 @@ QUEUES = Solved(
 )
 
 
+def _products(count: int) -> np.ndarray:
+    """(4, count): the demand's median and log deviation, and the costs of waste and of a loss."""
+    ranges = np.array([(20, 60), (0.3, 0.7), (0.5, 2), (1, 6)])[..., None]
+    return np.random.default_rng(count).uniform(ranges[:, 0], ranges[:, 1], (4, count))
+
+
+def daily_costs(stock: np.ndarray, days: int) -> np.ndarray:
+    """The newsvendor's total on each of so many days, which are always the same."""
+    medians, sigmas, of_waste, of_loss = _products(len(stock))
+    left = stock - np.random.default_rng(0).lognormal(np.log(medians), sigmas, (days, len(stock)))
+    return left.clip(0) @ of_waste + (-left).clip(0) @ of_loss
+
+
 def newsvendor(products: int) -> Solved:
     """Waste and lost sales under lognormal demand, averaged over some days."""
-    ranges = np.array([(20, 60), (0.3, 0.7), (0.5, 2), (1, 6)])[..., None]
-    medians, sigmas, of_waste, of_loss = np.random.default_rng(products).uniform(
-        ranges[:, 0], ranges[:, 1], (4, products)
-    )
+    medians, sigmas, of_waste, of_loss = _products(products)
 
     def draw(
         stock: np.ndarray, rng: np.random.Generator, days: int = 5, scale: float = 1.0

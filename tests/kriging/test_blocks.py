@@ -5,7 +5,12 @@ import pytest
 import torch
 
 from tests.support import close, correlation
-from torchdase.kriging.variants.blocks import block_predictor, block_prior, estimate_blocks
+from torchdase.kriging.variants.blocks import (
+    block_predictor,
+    block_prior,
+    estimate_blocks,
+    runs_on_blocks,
+)
 
 CPU = torch.device("cpu")
 
@@ -68,3 +73,21 @@ def test_the_estimate_is_a_mode_of_the_dense_restricted_likelihood_and_its_prior
     assert all(
         cost(x + step) > cost(x) - 0.2 for step in 0.4 * np.vstack([np.eye(12), -np.eye(12)])
     )
+
+
+def test_runs_on_all_blocks_at_once_equal_those_on_each():
+    x = np.array([-1, 0.2, -0.2, 0.5, -1, -2, -3, -1, 0.3, 0.7, 0, -60])
+    rows, y = cells(x, False)
+    points, blocks = (
+        np.array([[*rows[3, :2], 0, 0, 0], [0.5, 0.5, 0, 0, 0]]),
+        np.array([0, 4, 77.0]),
+    )
+    tensors = (torch.tensor(part) for part in (rows, y[None], x[None], 0 * y[None]))
+    predictor = block_predictor(*tensors, False)
+    means, variances = runs_on_blocks(predictor, torch.tensor(points), torch.tensor(blocks))
+    inverse, trend = np.linalg.inv(covariance(rows, rows, x)), float(predictor.factors.coefficients)
+    for j, block in enumerate(blocks):
+        new = points + np.array([0, 0, 0, block, 1])
+        cross = covariance(new, rows, x)
+        close(means[0, :, j], trend + cross @ inverse @ (y - trend))
+        close(variances[0, :, j], (covariance(new, new, x) - cross @ inverse @ cross.T).diagonal())

@@ -23,6 +23,26 @@ _PENALTY = 10.0
 _PATHS, ENVIRONMENTS, _ANCHORS = 32, 128, 128
 
 
+class PenalizedLoss:
+    """A goal's cost plus a penalty for broken limits, each over its spread across decisions."""
+
+    def __init__(self, goal: Goal, outputs: dict[str, Outcomes]) -> None:
+        cost, limits = goal._evaluate(outputs)
+        columns = torch.stack([cost, *(limit.value for limit in limits)], -1)
+        self.has_limits = bool(limits)
+        spreads = columns.quantile(0.75, 0) - columns.quantile(0.25, 0)
+        self._goal, self._scale = goal, spreads.clamp_min(1e-12 * columns.abs().amax(0) + 1e-150)
+
+    def __call__(self, outputs: dict[str, Outcomes]) -> Tensor:
+        cost, limits = self._goal._evaluate(outputs)
+        total = cost / self._scale[0]
+        for limit, scale in zip(limits, self._scale[1:], strict=True):
+            gap = (limit.value - limit.bound) / scale
+            excess = (limit.side * gap).clamp_min(0) if limit.side else gap.abs()
+            total = total + _PENALTY * excess
+        return total
+
+
 class PathImprovement:
     """Maps decisions (a, k) to the log of a goal's expected improvement over the incumbent.
 
@@ -56,25 +76,11 @@ class PathImprovement:
         self.state, self.space, self.goal = state, space, goal
         self.cost = max(_PATHS * ENVIRONMENTS, self.response.cost(True))
         outputs = self.response(decisions)
-        cost, limits = goal._evaluate(outputs)
-        columns = torch.stack([cost, *(limit.value for limit in limits)], -1)
-        self._scale = (columns.quantile(0.75, 0) - columns.quantile(0.25, 0)).clamp_min(
-            1e-12 * columns.abs().amax(0) + 1e-150
-        )
+        self._loss = PenalizedLoss(goal, outputs)
         shortlist = decisions[self._loss(outputs).argsort()[:16]]
         losses = self.losses(shortlist)
         best = losses.mean(0).argmin()
         self.incumbent, self._baseline = shortlist[best], losses[:, best, None]
-
-    def _loss(self, outputs: dict[str, Outcomes]) -> Tensor:
-        cost, limits = self.goal._evaluate(outputs)
-        total = cost / self._scale[0]
-        for limit, scale in zip(limits, self._scale[1:], strict=True):
-            gap = (limit.value - limit.bound) / scale
-            total = total + _PENALTY * (
-                (limit.side * gap).clamp_min(0) if limit.side else gap.abs()
-            )
-        return total
 
     def losses(self, decisions: Tensor) -> Tensor:
         """(paths, decisions)."""

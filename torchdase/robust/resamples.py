@@ -21,7 +21,7 @@ from torchdase.robust.routes import Route
 from torchdase.robust.selection import allowing_for_selection, selection_errors
 from torchdase.robust.solver import FEASIBLE, Found, Solver
 
-_RESAMPLES = 500
+RESAMPLES = 500
 # Some of them also solve the problem, which costs far more than evaluating them. They are between
 # these many, and fewer where a decision needs large arrays: at most this many elements for all.
 _CHOOSING_RESAMPLES, _CHOOSING_ELEMENTS = (20, 100), 2e6
@@ -71,8 +71,8 @@ class Resamples:
         self.route.check_noise()
         if isinstance(goal, Quantile | CVaR | WorstCase):
             self.route.check_tails()
-        outputs_at, response = self.responses(_RESAMPLES)
-        cost, versions = response.cost(True), torch.arange(1 + _RESAMPLES, device=decision.device)
+        outputs_at, response = self.responses(RESAMPLES)
+        cost, versions = response.cost(True), torch.arange(1 + RESAMPLES, device=decision.device)
 
         def measure(decisions: Tensor, version: Tensor) -> Tensor:
             return numbers_of(goal, outputs_at(decisions, version))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -55,6 +55,7 @@ class Grounds(NamedTuple):
     cases: dict[str, tuple[np.ndarray, np.ndarray]]  # each output's values, and their weights
     # At decisions (a, k): the goal's value, and whether its inequalities hold.
     assess: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    limit_intervals: Sequence[Any] = ()  # at 90%, for each of the limits, if they are known
 
 
 @dataclass(frozen=True, repr=False, eq=False)

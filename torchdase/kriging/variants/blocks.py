@@ -267,3 +267,31 @@ def expected_at_rows(predictor: Predictor) -> Callable[[Predictor], Tensor]:
     cross = predictor.correlation.matrix(torch.cat([rows[:, :-1], 0 * rows[:, -1:]], -1), rows)
     basis = torch.ones_like(rows[:, :1])
     return lambda own: kriging_mean(cross, basis, own.factors.coefficients, own.factors.weights)
+
+
+def runs_on_blocks(predictor: Predictor, rows: Tensor, blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Means and variances (members, a, S) of one run at each of the `rows` of f, on each block.
+
+    A run's covariances with the cells are f's, k, plus q for the cells of its own block. So all S
+    blocks share the work on k, and with P = K⁻¹ the variance that the cells explain is
+
+        k′Pk + 2·k′Pq + q′Pq
+
+    where the last two are sums over that block's cells. The trend is taken as known.
+    """
+    cells, factors, matrix = predictor.X, predictor.factors, predictor.correlation.matrix
+    single, in_one_block = rows.clone(), cells.clone()
+    single[:, -2], single[:, -1], in_one_block[:, -2] = 0, 1, 0
+    of_f = matrix(rows, cells)
+    of_block = matrix(single, in_one_block) - of_f
+    membership = (cells[:, -2, None] == blocks).to(cells)
+    inverse = torch.cholesky_inverse(factors.cholesky)
+    within_blocks = inverse * (cells[:, -2, None] == cells[:, -2])
+    weights, solved = factors.weights[:, None], of_f @ inverse
+    means = (of_f * weights).sum(-1, keepdim=True) + (of_block * weights) @ membership
+    explained = ((2 * solved + of_block @ within_blocks) * of_block) @ membership
+    explained = explained + (solved * of_f).sum(-1, keepdim=True)
+    variances = (matrix(single[:1], single[:1]) - explained).clamp_min(0)
+    return factors.coefficients[:, None] + means, predictor.process_variance[
+        :, None, None
+    ] * variances

@@ -2,7 +2,8 @@
 
 Each step chooses the decision with the greatest `td.acquisition.RobustImprovement`, and the
 environment that says most about the goal there. With the environment as an input, a few runs give
-its whole effect, so this serves deterministic simulators, spreads and tails.
+its whole effect, so this serves deterministic simulators, spreads and tails. Without an environment
+it serves only where streams are no scenarios.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ from torchdase.robust.dual import DualResponse, prepared
 from torchdase.robust.environment import Environment, read_tolerances
 from torchdase.robust.goals import Chance, Goal
 from torchdase.robust.improvement import ENVIRONMENTS, PathImprovement
-from torchdase.robust.results import gains
+from torchdase.robust.results import Solution, gains
 from torchdase.space.region import Region
 from torchdase.space.space import coding
 
@@ -206,11 +207,22 @@ class IntegratedSearch:
     def conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> RobustOptimum:
         dual = self.dual_of_runs(context)
         solution = dual.solve(self.goal_in(context), input_constraints=context.region)  # type: ignore[arg-type]
+        return self.optimum(context, dual, solution, history, stop_reason)
+
+    def optimum(
+        self,
+        context: Context,
+        dual: DualResponse,
+        solution: Solution,
+        history: pd.DataFrame,
+        stop_reason: str,
+    ) -> RobustOptimum:
+        """The solution, or the start if that is better."""
         goal, gained = self.goal_in(context), None
         if context.start is not None:
             start = dual.evaluate(context.start, goal)
-            worse = gains(goal, solution, start)[0] < 0 or not solution.feasible
-            solution = start if worse and start.feasible else solution
+            is_worse = gains(goal, solution, start)[0] < 0 or not solution.feasible
+            solution = start if is_worse and start.feasible else solution
             gained = gains(goal, solution, start)
         shared = (getattr(solution, item.name) for item in fields(solution))
         return RobustOptimum(*shared, stop_reason, history, dual, gained)  # type: ignore[call-arg]

@@ -15,11 +15,12 @@ from torchdase.errors import InputError, check_choice, check_count, listing
 from torchdase.kriging.noise.runs import Of
 from torchdase.methods.ego import EGO
 from torchdase.methods.ego.levels import Levels
-from torchdase.methods.method import Context, Method, Proposal, Stop
+from torchdase.methods.method import BUDGET_SPENT, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
-from torchdase.methods.robust_ego import means
+from torchdase.methods.robust_ego import means, scenarios
 from torchdase.methods.robust_ego.integrated import IntegratedSearch
-from torchdase.methods.robust_ego.results import RobustMean
+from torchdase.methods.robust_ego.results import RobustMean, RobustOptimum
+from torchdase.methods.surrogate import confirmation
 from torchdase.methods.surrogate.results import ParetoSet, evidence_of
 from torchdase.robust.environment import read_tolerances
 from torchdase.robust.goals import Goal, MinMean, check_goal
@@ -38,9 +39,9 @@ class RobustEGO(Method):
     """Optimise a goal of `td.robust`, over an uncertain environment or a simulator's own noise.
 
     The least or the greatest mean of a random simulator is searched as by `EGO`, with a
-    quasi-random environment for each stream. Other goals, and deterministic simulators, get one
-    Kriging model of all inputs, which chooses both the decision and the environment of each run.
-    The study's `constraints` apply to the outputs' means.
+    quasi-random environment for each stream. For a tail or a spread of its own noise, each stream
+    is a scenario, and the bad ones are run again. Otherwise one Kriging model of all inputs chooses
+    both the decision and the environment of each run. The study's `constraints` are on means.
 
     Args:
         goal: What to optimise; by default the least mean.
@@ -124,7 +125,7 @@ class RobustEGO(Method):
 
     @property
     def _adapts_to_crn(self) -> bool:
-        return self._is_about_means
+        return not self.tolerances and self.of == "run"
 
     def _costs(self, space: Space) -> Callable[[np.ndarray], np.ndarray] | None:
         return self._of_means._costs(space)
@@ -156,10 +157,33 @@ class RobustEGO(Method):
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
         self._check_variation(context)
-        if not self._searches_means(context):
-            return self._integrated.propose(replace(context, crn=False), count)
-        following = self._of_means._propose(means.view(context, self.goal), count)
-        return means.in_environments(context, following)
+        if self._searches_means(context):
+            following = self._of_means._propose(means.view(context, self.goal), count)
+            return means.in_environments(context, following)
+        if self._has_scenarios(context) and (runs := self._on_scenarios(context, count)):
+            return runs
+        return self._integrated.propose(replace(context, crn=False), count)
+
+    def _has_scenarios(self, context: Context) -> bool:
+        """Whether the spread is all the simulator's own, and its streams can be run again.
+
+        A step of the integrated search leaves no scenarios in the state, which then stays so.
+        """
+        is_all_noise = not (self.tolerances or coding(context.space).uncertain)
+        return is_all_noise and context.crn and ("scenarios" in context.state or not context.state)
+
+    def _on_scenarios(self, context: Context, count: int) -> Proposal | Stop | None:
+        reserve = confirmation.reserve(context, None)
+        room, search = context.remaining - reserve, self._scenario_search(context)
+        if room <= 0:
+            return confirmation.propose(context, reserve, search.best) or Stop(BUDGET_SPENT)
+        runs = search.propose(count, room, self.initial_points)
+        return runs and runs.first(room)
+
+    def _scenario_search(self, context: Context) -> scenarios.ScenarioSearch:
+        is_named = bool(context.goal.objectives)
+        goal = self._integrated.goal_in(context) if is_named else self.goal
+        return scenarios.ScenarioSearch(goal, context)
 
     def _reconfirm(self, context: Context) -> Proposal | Stop:
         if not self._searches_means(context):
@@ -170,7 +194,19 @@ class RobustEGO(Method):
         following = self._of_means._reconfirm(means.view(context, self.goal))
         return means.in_environments(context, following)
 
+    def _conclude_on_scenarios(
+        self, context: Context, history: pd.DataFrame, stop_reason: str
+    ) -> RobustOptimum:
+        integrated, search = self._integrated, self._scenario_search(context)
+        dual = integrated.dual_of_runs(scenarios.unbiased(context))
+        confirmed = confirmation.confirmed_points(context)
+        x = confirmed[0] if len(confirmed) else search.best()
+        solution = search.figures(dual.evaluate(x, integrated.goal_in(context)), x)
+        return integrated.optimum(context, dual, solution, history, stop_reason)
+
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
+        if not self._searches_means(context) and "scenarios" in context.state:
+            return self._conclude_on_scenarios(context, history, stop_reason)
         if not self._searches_means(context):
             return self._integrated.conclude(replace(context, crn=False), history, stop_reason)
         optimum = self._of_means._conclude(means.view(context, self.goal), history, stop_reason)

@@ -6,7 +6,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, cast
+from itertools import zip_longest
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -27,8 +28,8 @@ class RobustOptimum(Solution):
     Attributes:
         improvement: How much better the goal's value is than at `start`, as `value`, `lower` and
             `upper` of a 90% interval. None without a start.
-        limits: A row for each limit, as for `minimize`. One that only a model stands behind has no
-            interval, and is "undecided" unless the model says that it is broken.
+        limits: A row for each limit, as for `minimize`. Under a model of the environment it has
+            no interval, and is "undecided" unless the model says that it is broken.
         undecided: The names of the limits that are neither shown nor refuted.
         source: "measured" if the mean, the value and the limits are from fresh runs at x, or else
             "predicted". The standard deviation is always the model's.
@@ -57,12 +58,14 @@ class RobustOptimum(Solution):
 
     @property
     def limits(self) -> pd.DataFrame:
-        rows = []
-        for limit in grounds_of(self).limits:
+        rows, grounds = [], grounds_of(self)
+        for limit, interval in zip_longest(grounds.limits, grounds.limit_intervals):
             name, value, low, high = limit.values()
-            is_within = (low is None or low <= value) and (high is None or value <= high)
-            verdict: Any = "undecided" if self.feasible or is_within else "broken"
-            rows.append(JudgedLimit(name, value, low, high, math.nan, math.nan, verdict))
+            ends = (-math.inf if low is None else low, math.inf if high is None else high)
+            judged = JudgedLimit.of(name, value, interval or (math.nan, math.nan), ends)
+            if interval is None and not (self.feasible or ends[0] <= value <= ends[1]):
+                judged = judged._replace(verdict="broken")
+            rows.append(judged)
         return limits_table(rows)
 
     @property

@@ -34,6 +34,7 @@ from torchdase.kriging.variants.blocks import (
     estimate_blocks,
     features_of,
     logit_parameters,
+    runs_on_blocks,
 )
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.aims import Aim
@@ -69,9 +70,11 @@ class Cells:
     cheapness: np.ndarray  # (n,): of its level of fidelity, which is 0 for the last
 
     @classmethod
-    def read(cls, context: Context, rows: np.ndarray) -> Cells:
+    def read(cls, context: Context, rows: np.ndarray, by_stream: bool = False) -> Cells:
+        """If `by_stream`, each run is a cell of its own."""
         history, goal = context.history, context.goal
-        keys = np.column_stack([history.X, history.column("iteration"), history.cheapness])[rows]
+        steps = history.column("stream" if by_stream else "iteration")
+        keys = np.column_stack([history.X, steps, history.cheapness])[rows]
         first, cell = distinct_rows(keys)
         X, counts = history.X[rows][first], np.bincount(cell)
         values = (history.values(goal.outputs) * goal.signs)[rows]
@@ -160,6 +163,20 @@ class CellModel:
         """The variance of a cheap level's bias across the points, over the objective's."""
         named = BlockParameters.unpacked(self.predictor.correlation.parameters)
         return float(named.bias[: self.objectives].max())
+
+    @property
+    def unshared_noise(self) -> float:
+        """The share of the first output's noise that a stream does not carry to other points."""
+        named = BlockParameters.unpacked(self.predictor.correlation.parameters)
+        return float((named.white / (named.offset + named.smooth + named.white))[0])
+
+    def runs_on(self, z: np.ndarray, streams: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Means and deviations (outputs, points, streams) of one run, for a model without links."""
+        means, variances = runs_on_blocks(
+            self.predictor, self.rows(z), as_float64(streams, self.predictor.X.device)
+        )
+        _, pole, centre, spread = as_float64(self.links, means.device).T[..., None, None]
+        return pole - centre - spread * means, spread * variances.sqrt()
 
     def rows(self, z: Any, blocks: Any = 0, counts: Any = math.inf, cheapness: Any = 0.0) -> Tensor:
         """For cells at the points z; by default for the last level's expected outputs there."""

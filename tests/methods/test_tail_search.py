@@ -1,0 +1,89 @@
+"""Tails and spreads of a random simulator's own runs, with no uncertain input."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchdase as td
+from tests.support import close
+from torchdase.errors import InputError
+from torchdase.robust import CVaR, MinMean
+
+SQUARE = [(0, 1)] * 2
+GRID = np.linspace(0, 1, 1001)
+
+
+def deviation(a):
+    return 0.05 + 0.5 * (1 - a) ** 2
+
+
+def true_cvar(a, b=0.5):
+    """At 0.9, which for normal noise is the mean plus 1.755 deviations."""
+    return (a - 0.3) ** 2 + (b - 0.5) ** 2 + 1.755 * deviation(a)
+
+
+def simulate(x, rng):
+    """The mean is least at a = 0.3, and the noise falls with a."""
+    return (x[0] - 0.3) ** 2 + (x[1] - 0.5) ** 2 + deviation(x[0]) * rng.normal()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_least_cvar_is_found_by_running_the_bad_streams_again(sign):
+    method = td.RobustEGO(CVaR(0.9, maximize=sign < 0))
+    result = td.minimize(lambda x, rng: sign * simulate(x, rng), SQUARE, 160, method=method)
+    assert true_cvar(*result.x) < 1.05 * true_cvar(GRID).min()
+    lower, upper = result.interval(0.95).loc["value"]
+    assert lower < sign * true_cvar(*result.x) < upper
+    runs = result.history
+    luck = sign * runs["y"] - (runs["x1"] - 0.3) ** 2 - (runs["x2"] - 0.5) ** 2
+    is_revisit = runs["iteration"] > runs.groupby("stream")["iteration"].transform("min")
+    assert (luck / deviation(runs["x1"]))[is_revisit].mean() > 0.7
+
+
+def test_a_limit_on_the_spread_gets_an_interval_and_a_margin():
+    result = td.minimize(simulate, SQUARE, 160, method=td.RobustEGO(MinMean(max_std=0.15)))
+    limit = result.limits.loc["the standard deviation"]
+    assert 0.1 < deviation(result.x[0]) < 0.16
+    assert limit["lower"] < limit["value"] < limit["upper"]
+    assert result.feasible
+
+
+def test_streams_that_fall_out_of_step_give_way_to_replications():
+    def out_of_step(x, rng):
+        return simulate(x, np.random.default_rng([rng.integers(2**60), *x.view(np.uint64)]))
+
+    runs = td.minimize(out_of_step, SQUARE, 90, method=td.RobustEGO(CVaR(0.9))).history
+    assert runs["stream"].iloc[-20:].is_unique
+    assert runs["replication"].max() >= 4
+
+
+def test_a_small_grid_is_explored():
+    method = td.RobustEGO(CVaR(0.9))
+    result = td.minimize(
+        lambda x, rng: simulate([x[0] / 4, 0.5], rng), [td.Integer(0, 4)], 100, method=method
+    )
+    assert result.x[0] in (2, 3)
+
+
+def test_an_interrupted_search_makes_the_same_runs(tmp_path):
+    calls, options = [], {"method": td.RobustEGO(CVaR(0.9))}
+
+    def interrupted(x, rng):
+        calls.append(x)
+        if len(calls) == 35:
+            raise KeyboardInterrupt
+        return simulate(x, rng)
+
+    with pytest.warns(td.errors.StudyWarning, match="Interrupted"):
+        td.minimize(interrupted, SQUARE, 60, storage=tmp_path / "s.db", **options)
+    resumed = td.minimize(interrupted, SQUARE, 60, storage=tmp_path / "s.db", **options)
+    straight = td.minimize(simulate, SQUARE, 60, **options)
+    pd.testing.assert_frame_equal(resumed.history, straight.history)
+    close(resumed.value, straight.value)
+
+
+def test_options_that_a_tail_does_not_take_and_a_simulator_without_spread_are_refused():
+    with pytest.raises(InputError, match="'assurance' only with MinMean"):
+        td.RobustEGO(CVaR(0.9), assurance=0.9)
+    with pytest.raises(InputError, match="Otherwise use EGO"):
+        td.minimize(lambda x: x[0], SQUARE, 10, method=td.RobustEGO(CVaR(0.9)))
