@@ -190,3 +190,17 @@ def test_the_command_line_confirms_and_gives_the_same_verdict_as_json(tmp_path, 
         records.append(json.loads(capsys.readouterr().out))
     assert [record["limits"][0]["verdict"] for record in records] == ["undecided", "met", "met"]
     assert records[1]["source"] == "measured"
+
+
+def test_an_undecided_start_does_not_displace_a_setting_that_confirm_has_shown():
+    def simulate(x, rng):
+        # The start's runs average just inside the limit, and never show it.
+        calls.append(x)
+        swing = 0.3 * (-1) ** sum(call == x for call in calls)
+        return {"cost": x["plan"], "wait": (0.499 + swing, rng.normal(0.2, 0.05))[x["plan"]]}
+
+    calls, method = [], td.EGO(confirmation=4)
+    study = td.Study({"plan": td.Integer(0, 1)}, method=method, start={"plan": 0}, **LIMIT)
+    assert study.run(simulate, 40).x == {"plan": 0}
+    result = study.confirm(simulate, 64)
+    assert (result.x, result.undecided) == ({"plan": 1}, ())

@@ -75,3 +75,11 @@ def test_an_aim_never_prefers_a_beaten_point_and_the_spread_has_none(objectives,
     beaten = ((costs[:, None] > costs).all(-1)).any(1)
     assert not beaten[best_spread(costs, 6)].any()
     assert not any(beaten[aim.merit(costs.T).argmax()] for aim in aims_along(costs, seed, 4))
+
+
+def test_confirm_refuses_too_few_runs_for_a_front_that_has_had_none():
+    study = td.Study([(0, 1)] * 2, method=td.EGO(confirmation=0), **BOTH)
+    before = study.run(simulator(), 30)
+    with pytest.raises(td.errors.InputError, match=f"at least {2 * len(before.x)}"):
+        study.confirm(simulator(), len(before.x))
+    assert study.confirm(simulator(), 2 * len(before.x)).source == "measured"

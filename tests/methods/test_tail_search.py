@@ -57,6 +57,12 @@ def test_streams_that_fall_out_of_step_give_way_to_replications():
     assert runs["replication"].max() >= 4
 
 
+def test_the_improvement_on_a_start_is_that_of_the_tail():
+    result = td.minimize(simulate, SQUARE, 160, method=td.RobustEGO(CVaR(0.9)), start=[0.1, 0.1])
+    gain = result.improvement
+    assert 0 < gain.lower < true_cvar(0.1, 0.1) - true_cvar(*result.x) < gain.upper
+
+
 def test_a_small_grid_is_explored():
     method = td.RobustEGO(CVaR(0.9))
     result = td.minimize(

@@ -29,7 +29,7 @@ def _equally_likely(names: Sequence[str], values: Tensor) -> dict[str, Outcomes]
 
 
 class ScenarioLoss:
-    """Of a decisions, whose outputs in S scenarios are known up to independent normal errors.
+    """A goal's loss at each of `a` decisions, whose outputs in S scenarios have normal errors.
 
     The means alone would understate a tail, as a scenario that was run far away is predicted to be
     about average. So the goal is averaged over draws of those errors.
@@ -107,7 +107,7 @@ def on_scenarios(
     mean, std, value = to_numpy(numbers_of(grounds.goal, outputs))[0].tolist()
     limits = grounds.goal._evaluate(resampled)[1]
     intervals = [tuple(np.quantile(to_numpy(limit.value), [0.05, 0.95])) for limit in limits]
-    # The search has aimed inside the limits, so it takes their intervals to refute that.
+    # The search has aimed inside the limits, so only a whole interval outside one refutes that.
     is_broken = any(
         (limit.side >= 0 and lower > limit.bound) or (limit.side <= 0 and upper < limit.bound)
         for limit, (lower, upper) in zip(limits, intervals, strict=True)

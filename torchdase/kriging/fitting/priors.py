@@ -41,8 +41,8 @@ class ProcessPrior(NamedTuple):
 # on smooth responses, and lose on those that turn more than once.
 _OF_EVENTS = ProcessPrior(log_lengthscale=(-0.2, 0.5), log_variance=(3.0, 1.2))
 # For means that hardly stand out from their noise. The likelihood alone often calls them a
-# constant, with intervals that are far too narrow, or follows one lucky point. The variance is over
-# the spread, which is the means' variance plus their noise. The prior's middle is a gentle bend.
+# constant, with intervals that are far too narrow, or follows one lucky point. The process variance
+# is relative to the spread, which is the means' variance plus their average noise.
 _UNDER_NOISE = ProcessPrior(log_lengthscale=(0.0, 0.8), log_variance=(3.0, 1.5))
 # That prior counts in full if the noise is this share of that spread, and fades below it.
 _FULL_PRIOR_SHARE = 0.25
@@ -52,7 +52,7 @@ _COST_OF_ROUGHNESS = 1.0
 
 
 def with_prior_under_noise(search: Search, features: int, means: Tensor, noise: Tensor) -> Search:
-    """The search with that prior for those of its S samples that have no other.
+    """The search with the prior `_UNDER_NOISE` for those of its S samples that have no other.
 
     `means` and their `noise` variances are standardised, and (S, n). Autograd can follow the prior
     back to both. Its precision is in proportion to the noise's share, so precise means get the

@@ -48,9 +48,9 @@ def can_run(
 def first_design(
     context: Context, state: SearchState, X: np.ndarray, replications: int, fills_space: bool
 ) -> Proposal:
-    """The cheapest level runs all the points. The last runs a few too, which show the bias.
+    """The cheapest level runs all the points. The last runs one, so that there is an answer.
 
-    Unless the design `fills_space`, some runs have failed or a start is new, and the last runs all.
+    If not `fills_space`, as after failures or for a new start, the last level runs every point.
     """
     level, history = context.cheap_levels[0], context.history
     lacking = _FIRST_LAST_RUNS - (history.cheapness == 0).sum()

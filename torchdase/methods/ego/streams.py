@@ -1,4 +1,7 @@
-"""The cells that one step has picked, and the random streams that each of them gets."""
+"""The cells that one step has picked, and the random streams that each of them gets.
+
+A block is a range of consecutive streams, one for each replication, which several cells share.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ class Pick(NamedTuple):
 
 
 class Picks:
-    """All have the same replications and the same level of fidelity."""
+    """One step's cells, which all have the same replications and the same level of fidelity."""
 
     def __init__(self, context: Context, state: SearchState, replications: int) -> None:
         self._context, self._state, self.replications = context, state, replications
@@ -30,22 +33,22 @@ class Picks:
 
     @property
     def block(self) -> int:
-        """The one that the latest runs share."""
+        """The first stream of the block that the latest runs share."""
         return self._state.streams[0]
 
     @property
     def has_block(self) -> bool:
-        """Whether there is one that these picks can share."""
+        """Whether there is a block that these picks can share."""
         return self._context.crn and len(self._state.streams) == self.replications
 
     @property
     def block_size(self) -> int:
-        """How many cells of earlier steps it has."""
+        """How many cells of earlier steps that block has."""
         return int((self._made.blocks == stream_label(self.block)).sum())
 
     @property
     def block_picks(self) -> int:
-        """How many of this step's it has."""
+        """How many of this step's cells that block has."""
         return sum(pick.block == self.block for pick in self.all)
 
     def open_block(self) -> None:

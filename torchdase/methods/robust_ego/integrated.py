@@ -207,20 +207,23 @@ class IntegratedSearch:
     def conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> RobustOptimum:
         dual = self.dual_of_runs(context)
         solution = dual.solve(self.goal_in(context), input_constraints=context.region)  # type: ignore[arg-type]
-        return self.optimum(context, dual, solution, history, stop_reason)
+        start = (
+            None if context.start is None else dual.evaluate(context.start, self.goal_in(context))
+        )
+        return self.optimum(context, dual, solution, start, history, stop_reason)
 
     def optimum(
         self,
         context: Context,
         dual: DualResponse,
         solution: Solution,
+        start: Solution | None,
         history: pd.DataFrame,
         stop_reason: str,
     ) -> RobustOptimum:
         """The solution, or the start if that is better."""
         goal, gained = self.goal_in(context), None
-        if context.start is not None:
-            start = dual.evaluate(context.start, goal)
+        if start is not None:
             is_worse = gains(goal, solution, start)[0] < 0 or not solution.feasible
             solution = start if is_worse and start.feasible else solution
             gained = gains(goal, solution, start)

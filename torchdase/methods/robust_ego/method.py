@@ -113,7 +113,11 @@ class RobustEGO(Method):
         return means.is_about_means(self.goal) and has_flags and not self.tolerances
 
     def _searches_means(self, context: Context) -> bool:
-        """Whether `EGO`'s search serves. A flag says less than a model of the environment does."""
+        """Whether `EGO`'s search serves.
+
+        Unless an option asks for it, a deterministic simulator and chances over `Uncertain` inputs
+        go to the model of the environment, which needs fewer runs for them.
+        """
         if self._given_options or len(context.goal.objectives) > 1:
             return True
         is_modelled = self._has_chances and bool(coding(context.space).uncertain)
@@ -162,7 +166,13 @@ class RobustEGO(Method):
             return means.in_environments(context, following)
         if self._has_scenarios(context) and (runs := self._on_scenarios(context, count)):
             return runs
-        return self._integrated.propose(replace(context, crn=False), count)
+        return self._integrated.propose(self._for_integrated(context), count)
+
+    def _for_integrated(self, context: Context) -> Context:
+        """Its runs are independent. It may follow a search on scenarios, whose revisits are not."""
+        has_environment = self.tolerances or coding(context.space).uncertain
+        is_fair = has_environment or not context.crn
+        return replace(context, crn=False) if is_fair else scenarios.unbiased(context)
 
     def _has_scenarios(self, context: Context) -> bool:
         """Whether the spread is all the simulator's own, and its streams can be run again.
@@ -188,7 +198,8 @@ class RobustEGO(Method):
     def _reconfirm(self, context: Context) -> Proposal | Stop:
         if not self._searches_means(context):
             raise InputError(
-                "confirm needs a goal that is about means. Check this answer with td.risk on the "
+                "confirm is for RobustEGO's search of means, which MinMean and MaxMean get with a "
+                "random simulator or with confirmation=. Check this answer with td.risk on the "
                 "simulator."
             )
         following = self._of_means._reconfirm(means.view(context, self.goal))
@@ -201,14 +212,17 @@ class RobustEGO(Method):
         dual = integrated.dual_of_runs(scenarios.unbiased(context))
         confirmed = confirmation.confirmed_points(context)
         x = confirmed[0] if len(confirmed) else search.best()
-        solution = search.figures(dual.evaluate(x, integrated.goal_in(context)), x)
-        return integrated.optimum(context, dual, solution, history, stop_reason)
+        goal = integrated.goal_in(context)
+        solution, start = search.figures(dual.evaluate(x, goal), x), None
+        if context.start is not None:
+            start = search.figures(dual.evaluate(context.start, goal), context.start, is_start=True)
+        return integrated.optimum(context, dual, solution, start, history, stop_reason)
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
         if not self._searches_means(context) and "scenarios" in context.state:
             return self._conclude_on_scenarios(context, history, stop_reason)
         if not self._searches_means(context):
-            return self._integrated.conclude(replace(context, crn=False), history, stop_reason)
+            return self._integrated.conclude(self._for_integrated(context), history, stop_reason)
         optimum = self._of_means._conclude(means.view(context, self.goal), history, stop_reason)
         if isinstance(optimum, ParetoSet):
             return optimum

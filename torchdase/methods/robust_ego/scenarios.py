@@ -34,7 +34,7 @@ from torchdase.robust.scenario_loss import ScenarioLoss, on_scenarios
 
 _LEAST_STEP = 8
 # At first, each step spreads its points on one new stream, which shows how a scenario varies with
-# the setting. That lasts for so many runs an input and one more, or for this share of the budget.
+# the setting. That lasts for so many times k + 1 runs, or this share of the search if that is less.
 _SPREAD_RUNS, _SPREAD_SHARE = 10, 0.25
 # Then half of a step's streams are new, up to this share of the search. A later one could not be
 # run again, and would add more doubt than it removes.
@@ -82,7 +82,7 @@ class _Assessment:
 
 
 class ScenarioSearch:
-    """One step. Its state has the `centre` of its trust region, and its `model`'s parameters."""
+    """One step. Its state has the `centre` of a box of fixed size, and its `model`'s parameters."""
 
     def __init__(self, goal: Goal, context: Context) -> None:
         names = tuple(dict.fromkeys(context.goal.outputs))
@@ -123,18 +123,22 @@ class ScenarioSearch:
         assessment = self._assess()
         return exact_points(self._context, assessment.z[[assessment.best]])[0]
 
-    def figures(self, solution: Solution, x: np.ndarray) -> Solution:
+    def figures(self, solution: Solution, x: np.ndarray, is_start: bool = False) -> Solution:
         """The solution at x, with its figures from the streams that were first run nearest to it.
 
         Where a stream is first run does not depend on its luck, so those are a fair sample. The
-        model only has to move their outputs the short way to x.
+        model only has to move their outputs the short way to x. The search was not near a start, so
+        that goes by its own runs alone.
         """
         context, z = self._context, self._context.region.encode(x)
         trust, fair = TrustRegion(z.tolist(), 0), unbiased(context)
         model = self._model(self._near(trust))
         first_runs = Cells.read(replace(fair, crn=True), usable(fair), by_stream=True)
         order, gaps = trust.nearest(first_runs.z, context.region)
-        nearest = order[: max(math.ceil(_NEAREST_SHARE * len(order)), (gaps == 0).all(1).sum())]
+        count = (gaps == 0).all(1).sum()
+        if is_start and count < 2:
+            return solution
+        nearest = order[: count if is_start else max(math.ceil(_NEAREST_SHARE * len(order)), count)]
         means, stds = model.runs_on(z[None], np.unique(first_runs.blocks[nearest]))
         return on_scenarios(solution, context.goal.outputs, means[:, 0], stds[:, 0], self._rng)
 

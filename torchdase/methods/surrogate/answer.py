@@ -78,7 +78,10 @@ def reconfirm(
 
 
 def _front(context: Context, estimates: Estimates) -> list[Setting]:
-    """The confirmed settings that stand up, or else the best by the estimates; from the first."""
+    """The confirmed settings that are feasible and not clearly beaten, by their first objective.
+
+    Without a confirmation they are the best by the estimates.
+    """
     goal = context.goal
     settings = [s for x in confirmed_points(context) if (s := measured(context, estimates, x))]
     if not settings:
@@ -154,6 +157,9 @@ def _against_start(
     gain = float(sign * (start.values[name] - answer.values[name]))
     limits = context.goal.constraints.items()
     is_acceptable = start.feasible and all(a <= start.values[n] <= b for n, (a, b) in limits)
+    if len(confirmed_points(context, RECONFIRMATION)) and answer.verdict == "met":
+        # The user has asked for a setting that is shown to meet the limits.
+        is_acceptable &= start.verdict == "met"
     if (answer.x == start.x).all() or (is_acceptable and (gain < 0 or not answer.feasible)):
         return start, Estimate(0.0, 0.0, 0.0)
     if (paired := paired_difference(context, name, start, answer)) is not None:

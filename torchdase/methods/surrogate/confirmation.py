@@ -23,8 +23,8 @@ CONFIRMATION, RECONFIRMATION = PURPOSES = ("confirmation", "reconfirmation")
 _LEAST_RUNS, _MOST_RUNS = 3, 30
 # A Pareto set gets this share of the budget, for between so many settings.
 _FRONT_SHARE, _LEAST_SETTINGS, _MOST_SETTINGS = 0.3, 4, 30
-# Each gets one run more than the least once that leaves enough settings to trace the front, since
-# Student's intervals narrow fast at first.
+# Each gets 4 runs in place of 3 if this many settings still fit, as Student's intervals narrow
+# fast.
 _ENOUGH_SETTINGS = 15
 
 

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from torchdase.errors import InputError
 from torchdase.methods.method import WAITING, Context, Proposal, Stop
 from torchdase.methods.surrogate import confirmation
 from torchdase.methods.surrogate.confirmation import RECONFIRMATION
@@ -33,7 +34,7 @@ _FIRST_RUNS = 8
 
 
 def near_misses(context: Context, estimates: Estimates, answer: Setting) -> np.ndarray:
-    """The indices of a few near misses of the answer, from the nearest to the cheapest."""
+    """The indices of a few near misses of the answer, from the surest to the best."""
     index, chances = estimates.index(answer.x), estimates.log_feasibility
     if index is None or not context.goal.limited:
         return np.arange(0)
@@ -70,12 +71,12 @@ def _fallback(context: Context, estimates: Estimates, answer: Setting, runs: flo
 def _with_fallback(
     context: Context, estimates: Estimates, answer: Setting, X: np.ndarray, runs: float
 ) -> np.ndarray:
-    """The contenders X and a fallback for so many runs, if that is safer than the last of them."""
+    """The contenders X and a fallback for so many runs, if it comes after the last of them."""
     fallback, last = _fallback(context, estimates, answer, runs), estimates.index(X[-1])
     if not fallback or (estimates.X[fallback] == X).all(1).any():
         return X
-    is_safer = last is None or estimates.means[fallback[0], 0] > estimates.means[last, 0]
-    return np.vstack([X, estimates.X[fallback]]) if is_safer else X
+    is_dearer = last is None or estimates.means[fallback[0], 0] > estimates.means[last, 0]
+    return np.vstack([X, estimates.X[fallback]]) if is_dearer else X
 
 
 def _contenders(context: Context, estimates: Estimates, answer: Setting) -> np.ndarray:
@@ -130,6 +131,12 @@ def next_round(context: Context, estimates: Estimates, answers: list[Setting]) -
     if confirmation.awaits_results(context):
         return Stop(WAITING)
     X, room = np.array([answer.x for answer in answers]), int(context.remaining)
+    needed = 2 * sum(len(answer.confirming) == 0 for answer in answers)
+    if len(answers) > 1 and room < needed:
+        raise InputError(
+            f"The Pareto set has {len(answers)} settings, and each needs two fresh runs or it "
+            f"would be left out. Make runs at least {needed}."
+        )
     if not context.goal.limited:
         # Only the intervals are left to narrow.
         return confirmation.in_turns(context, X, room, RECONFIRMATION)
