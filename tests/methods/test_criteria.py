@@ -67,7 +67,7 @@ def test_noisy_ego_scores_points_as_its_criterion_does(monkeypatch):
     )
     _, model, centre, *_ = calls[-1]
     # The search counts the nugget as part of the function, and Kriging counts it as noise.
-    model.predictor.correlation.parameters[:, -1] = -100
+    model.predictor.correlation.parameters[:, -4] = -100
     found = model.compare(NEW, centre)
     public = td.acquisition.LogImprovementOnIncumbent(
         as_model(model.as_kriging()), torch.tensor(centre), constraints=model.limits
@@ -95,7 +95,7 @@ def robust(x):
 
 
 def test_robust_ego_scores_decisions_as_its_criterion_does(monkeypatch):
-    calls = spy(monkeypatch, robust_ego, "PathImprovement")
+    calls = spy(monkeypatch, robust_ego.integrated, "PathImprovement")
     td.minimize(robust, SPACE, 9, method=td.RobustEGO())
     state, *_, own = calls[-1]
     public = td.acquisition.RobustImprovement(as_model(state), SPACE)

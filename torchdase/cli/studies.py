@@ -166,6 +166,7 @@ def _make_runs(
     if confirmations is not None and not file.storage.exists():
         raise InputError(f"{path} has no runs yet. Start with run.")
     (simulator, timeout), settings = file.simulator(accept_changes), file.settings.workers
+    file.check_variation(simulator)
     study = file.open(seed, device)
     with ExitStack() as stack, noted_warnings() as doubts:
         executor = None

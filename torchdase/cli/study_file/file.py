@@ -18,9 +18,13 @@ import pydantic
 
 import torchdase as td
 from torchdase._files.atomic import write_atomically
+from torchdase._numerics.devices import CPU
 from torchdase.cli.study_file import tasks
 from torchdase.cli.study_file.sections import Settings, explain
+from torchdase.cli.study_file.tasks import robust_goal
 from torchdase.errors import InputError
+from torchdase.simulators.function import prepare
+from torchdase.space.space import as_space, coding
 from torchdase.study.storage.identity import DifferentStudyError
 from torchdase.study.study import planner_of, stored_seed
 
@@ -65,6 +69,19 @@ class StudyFile:
             own = shlex.join([str(self.path), os.path.relpath(self.storage)])
             remedy = f"Undo the change, or carry its runs over: torchdase add {own}{fill}"
             raise DifferentStudyError(error.finding, remedy) from None
+
+    def check_variation(self, simulator: Any) -> None:
+        """Refuse a robust task in which nothing varies, before a file is made for it."""
+        task, space = self.settings.task, as_space(self.space)
+        if task.kind != "robust" or task.tolerances or coding(space).uncertain:
+            return
+        # A mistake in the goal itself is the more useful one to name.
+        robust_goal(task)
+        takes_streams = prepare(simulator, self.space, list(space), CPU, False, None)[1]
+        if not (takes_streams or self.settings.simulator.random):
+            raise InputError(
+                "A robust task needs Uncertain inputs or tolerances, or a random simulator."
+            )
 
     @contextmanager
     def successor(self, seed: int | None, device: str) -> Iterator[tuple[td.Study, Path]]:

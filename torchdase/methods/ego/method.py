@@ -26,7 +26,7 @@ from torchdase.methods.ego import fidelities, level_choice, random_front, select
 from torchdase.methods.ego.basins import Basins
 from torchdase.methods.ego.levels import Levels
 from torchdase.methods.ego.noisy import NoisyStep
-from torchdase.methods.ego.options import Options, Strategy
+from torchdase.methods.ego.options import Options, Strategy, has_own_criterion
 from torchdase.methods.ego.schedule import Move
 from torchdase.methods.ego.state import SearchState
 from torchdase.methods.ego.step import Step
@@ -171,7 +171,7 @@ class EGO(Options, Method):
         has_front = len(context.goal.objectives) > 1
         if self.fidelity is None:
             return context.random or (has_front and bool(self.trust_region))
-        has_options = self.has_own_criterion or self.tolerance or self.trust_region is not None
+        has_options = has_own_criterion(self) or self.tolerance or self.trust_region is not None
         return bool(context.random or has_front or has_options)
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:

@@ -21,7 +21,7 @@ from torchdase.methods.ego.basins import Basins
 from torchdase.methods.ego.batches import Batch
 from torchdase.methods.ego.candidates import Candidates
 from torchdase.methods.ego.information import block_is_spent, most_informative
-from torchdase.methods.ego.options import Options
+from torchdase.methods.ego.options import Options, has_own_criterion
 from torchdase.methods.ego.random_front import next_aims
 from torchdase.methods.ego.schedule import Move
 from torchdase.methods.ego.state import SearchState
@@ -207,7 +207,7 @@ class NoisyStep:
             leaders, options = leaders[is_open[: len(leaders)]], options[is_open]
         if self._needs_streams(model, np.vstack([challenger, targets]), renew):
             self.picks.open_block()
-        if self.options.has_own_criterion:
+        if has_own_criterion(self.options):
             self._pick_by_criterion(model, centre, box, count, renew, is_feasible)
             return float(merit.max().exp())
         total = len(self.picks) + count

@@ -26,7 +26,8 @@ class Options:
     fidelity: str | None = None
     costs: Mapping[Any, float] | Sequence[float] | None = None
 
-    @property
-    def has_own_criterion(self) -> bool:
-        """Whether the user's model, criterion or strategy picks the points."""
-        return self.acquisition != "ei" or self.strategy != "believer" or self.model is not None
+
+def has_own_criterion(options: Options) -> bool:
+    """Whether the user's model, criterion or strategy picks the points."""
+    is_default = options.acquisition == "ei" and options.strategy == "believer"
+    return not is_default or options.model is not None

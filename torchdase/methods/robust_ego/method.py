@@ -19,7 +19,7 @@ from torchdase.methods.method import BUDGET_SPENT, Context, Method, Proposal, St
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.robust_ego import means, scenarios
 from torchdase.methods.robust_ego.integrated import IntegratedSearch
-from torchdase.methods.robust_ego.results import RobustMean, RobustOptimum
+from torchdase.methods.robust_ego.results import RobustOptimum, robust_mean
 from torchdase.methods.surrogate import confirmation
 from torchdase.methods.surrogate.results import ParetoSet, evidence_of
 from torchdase.robust.environment import read_tolerances
@@ -231,4 +231,4 @@ class RobustEGO(Method):
             last = Levels.read(context.space, self.fidelity, self.costs).views(last)[-1]
         dual = self._integrated.dual_of_runs(last)
         solution = dual.evaluate(evidence_of(optimum).answers[0].x, self._integrated.goal_in(last))
-        return RobustMean.of(optimum, solution, dual)
+        return robust_mean(optimum, solution, dual)

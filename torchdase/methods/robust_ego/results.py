@@ -44,7 +44,9 @@ class RobustOptimum(Solution):
     dual: DualResponse
     _gains: tuple[float, Callable[[], np.ndarray]] | None
 
-    source = "predicted"
+    @property
+    def source(self) -> str:
+        return "predicted"
 
     @cached_property
     def improvement(self) -> Estimate | None:
@@ -87,26 +89,8 @@ class RobustMean(RobustOptimum):
 
     _optimum: Optimum
 
-    @classmethod
-    def of(cls, optimum: Optimum, solution: Solution, dual: DualResponse) -> RobustMean:
-        """`solution` is the model's view of the optimum's decision."""
-        table = optimum.limits
-        is_outside = (table["value"] < table["low"]) | (table["value"] > table["high"])
-        message = "; ".join(
-            f"{name} is {value:.6g} here" for name, value in table["value"][is_outside].items()
-        )
-        solution = replace(
-            solution,
-            mean=optimum.value,
-            value=optimum.value,
-            feasible=optimum.feasible,
-            message="" if optimum.feasible else message or "the limits are unlikely to hold",
-        )
-        shared = (getattr(solution, item.name) for item in fields(solution))
-        return cls(*shared, optimum.stop_reason, optimum.history, dual, None, optimum)  # type: ignore[call-arg]
-
     @property
-    def source(self) -> str:  # type: ignore[override]
+    def source(self) -> str:
         return self._optimum.source
 
     @cached_property
@@ -131,3 +115,21 @@ class RobustMean(RobustOptimum):
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *evidence_lines(self._optimum)])
+
+
+def robust_mean(optimum: Optimum, solution: Solution, dual: DualResponse) -> RobustMean:
+    """`solution` is the model's view of the optimum's decision."""
+    table = optimum.limits
+    is_outside = (table["value"] < table["low"]) | (table["value"] > table["high"])
+    message = "; ".join(
+        f"{name} is {value:.6g} here" for name, value in table["value"][is_outside].items()
+    )
+    solution = replace(
+        solution,
+        mean=optimum.value,
+        value=optimum.value,
+        feasible=optimum.feasible,
+        message="" if optimum.feasible else message or "the limits are unlikely to hold",
+    )
+    shared = (getattr(solution, item.name) for item in fields(solution))
+    return RobustMean(*shared, optimum.stop_reason, optimum.history, dual, None, optimum)  # type: ignore[call-arg]
