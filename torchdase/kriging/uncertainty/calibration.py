@@ -42,7 +42,7 @@ _DEGREES_OF_FREEDOM, _SCALE_PER_MEAN_ERROR = 5, 1.145
 _QUANTILE_POINTS = 100
 # Under noise a rough candidate's slopes are in far more doubt than slopes are wrong, so its
 # variance of them has only this weight, unless cross-validation scales it.
-_SLOPE_VARIANCE_WEIGHT = 0.3
+_SLOPE_VARIANCE_WEIGHT = 0.2
 # The errors of a point's few neighbours show where the simulator is rough, but they are erratic, so
 # they have only this weight.
 _LOCAL_ERROR_WEIGHT = 0.35
