@@ -117,3 +117,11 @@ def test_a_tail_warns_where_large_runs_are_too_rare_for_some_points_to_show():
     dual.evaluate([0.4], MinMean()).interval()
     with pytest.warns(FitWarning, match="every run gave the same value"):
         dual.evaluate([0.4], CVaR(0.9)).interval()
+
+
+def test_a_nugget_that_leaves_no_residuals_does_not_blow_up_the_deviations_interval():
+    X = qmc.LatinHypercube(2, rng=21).random(40) * [1, 4] - [0, 2]
+    y = (X[:, 0] - 0.3) ** 2 + abs(X.sum(1) - 0.3)
+    dual = td.DualResponse(X, y, space={"d": (0, 1), "e": td.Uncertain(norm(0, 0.5))}).fit(21)
+    with pytest.warns(FitWarning, match="No run is repeated"):
+        assert dual.evaluate([0.5]).interval().loc["std", "upper"] < 0.6

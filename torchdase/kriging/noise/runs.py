@@ -46,6 +46,9 @@ _NEGLIGIBLE = 1e-7
 _MOST_POINTS = 500
 # A variance that the metamodel was given counts as so many degrees of freedom.
 _KNOWN = 1e3
+# A fit that nearly interpolates leaves its residuals next to no degrees of freedom, which would
+# allow noise of any size. Yet that very fit shows the noise to be small, so they count as so many.
+_LEAST_FREEDOM = 2.0
 _STREAMS_FOR_TAILS = 30
 # Fewer runs than this may be equal by rounding alone.
 _RUNS_FOR_TIES = 5
@@ -253,7 +256,9 @@ def _evidence(residuals: Residuals) -> DispersionEvidence:
         freedom = torch.full_like(known, _KNOWN)
         return DispersionEvidence(observations.X, known, known, freedom, freedom > 0)
     points = replace(observations.points, X=observations.X)
-    return DispersionEvidence.of(points, link, fitted, residuals.shares)
+    evidence = DispersionEvidence.of(points, link, fitted, residuals.shares)
+    shortfall = (_LEAST_FREEDOM / evidence.freedom.sum(0)).clamp_min(1)
+    return evidence._replace(freedom=evidence.freedom * shortfall)
 
 
 def _some(count: int) -> list[int]:
