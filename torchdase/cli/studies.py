@@ -33,6 +33,10 @@ from torchdase.errors import InputError, NotFittedError, listing
 
 StudyPath = Annotated[Path, typer.Argument(help="The study's .toml file.")]
 StudySeed = Annotated[int | None, typer.Option(help="In place of the file's seed.")]
+WorkerCount = Annotated[int | None, typer.Option(help="In place of the file's count.")]
+AcceptChanges = Annotated[
+    bool, typer.Option("--accept-changes", help="Go on although the command has changed.")
+]
 
 
 def open_study(
@@ -121,10 +125,8 @@ def check(
 def run(
     path: StudyPath,
     budget: Annotated[int | None, typer.Option(help="In place of the file's budget.")] = None,
-    workers: Annotated[int | None, typer.Option(help="In place of the file's count.")] = None,
-    accept_changes: Annotated[
-        bool, typer.Option("--accept-changes", help="Go on although the command has changed.")
-    ] = False,
+    workers: WorkerCount = None,
+    accept_changes: AcceptChanges = False,
     seed: StudySeed = None,
     device: Device = "cpu",
     as_json: Json = False,
@@ -136,10 +138,8 @@ def run(
 def confirm(
     path: StudyPath,
     runs: Annotated[int, typer.Option(help="The most further runs.")] = 40,
-    workers: Annotated[int | None, typer.Option(help="In place of the file's count.")] = None,
-    accept_changes: Annotated[
-        bool, typer.Option("--accept-changes", help="Go on although the command has changed.")
-    ] = False,
+    workers: WorkerCount = None,
+    accept_changes: AcceptChanges = False,
     seed: StudySeed = None,
     device: Device = "cpu",
     as_json: Json = False,
