@@ -18,7 +18,8 @@ from torchdase.methods.ego.state import SearchState
 from torchdase.methods.ego.trust_region import TrustRegion, across_a_ridge, stretch_by
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.aims import Aim
-from torchdase.methods.surrogate.cells import CellModel, Cells, fit_cells
+from torchdase.methods.surrogate.cell_model import CellModel, fit_cells
+from torchdase.methods.surrogate.cells import Cells
 from torchdase.methods.surrogate.data import exact_points
 from torchdase.methods.surrogate.estimates import ASSURANCE
 from torchdase.methods.surrogate.failures import usable

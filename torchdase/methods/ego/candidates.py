@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, to_numpy
-from torchdase.methods.surrogate.cells import CellModel
+from torchdase.methods.surrogate.cell_model import CellModel
 from torchdase.methods.surrogate.estimates import likely_feasible
 from torchdase.methods.surrogate.failures import RULED_OUT, Success
 from torchdase.space.region import Box

@@ -146,18 +146,17 @@ class Search:
         taken = [region.encode(view.history.X) for view in self.views]
         for level, (view, z) in enumerate(zip(self.views, taken, strict=True)):
             model.believe(self.searcher.tensor(z[view.history.pending]), level)
-        costs = self.costs
         for _ in range(count):
             # A cheap run is of use only if one of the last level can follow it.
-            open_levels = np.flatnonzero(costs[:-1] + costs[-1] <= room + 1e-9).tolist()
-            if picks and costs[-1] > room + 1e-9:
+            open_levels = np.flatnonzero(self.costs[:-1] + self.costs[-1] <= room + 1e-9).tolist()
+            if picks and self.costs[-1] > room + 1e-9:
                 break
-            pick = self._best(model, taken, [*open_levels, self.last], room < 2 * costs[-1])
+            pick = self._best(model, taken, [*open_levels, self.last], room < 2 * self.costs[-1])
             if pick is None:
                 break
             z, level = pick
             picks.append((exact_points(self.views[level], z[None])[0], level))
-            taken[level], room = np.vstack([taken[level], z]), room - costs[level]
+            taken[level], room = np.vstack([taken[level], z]), room - self.costs[level]
             model.believe(self.searcher.tensor(z[None]), level)
         if not picks:
             return Stop(EXHAUSTED)

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdase.methods.surrogate.cells import CellModel
+from torchdase.methods.surrogate.cell_model import CellModel
 
 # A block is spent when its own noise is this share of what is unknown about the targets.
 _SPENT_BLOCK = 0.5

@@ -10,7 +10,7 @@ from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.methods.ego.information import most_informative
 from torchdase.methods.ego.state import SearchState
 from torchdase.methods.method import Context, Proposal, new_stream
-from torchdase.methods.surrogate.cells import CellModel
+from torchdase.methods.surrogate.cell_model import CellModel
 from torchdase.methods.surrogate.failures import RULED_OUT, success_of_level
 
 # A cheap level's cell is replicated until it costs this share of a run of the last level. Smaller

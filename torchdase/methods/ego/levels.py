@@ -103,7 +103,9 @@ class Levels:
 
     def last(self, context: Context) -> Context:
         """The last level alone, with a budget in whole runs of it."""
-        view = self.in_last_runs(self.views(context)[-1])
+        level = len(self.costs) - 1
+        rows = np.flatnonzero(self.of(context.space, context.history.X) == level)
+        view = self.in_last_runs(self._view(context, level, rows))
         return view if view.budget is None else replace(view, spent=math.ceil(view.spent - 1e-9))
 
     def pooled(self, context: Context) -> Context:

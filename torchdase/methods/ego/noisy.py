@@ -29,7 +29,8 @@ from torchdase.methods.ego.streams import Pick, Picks
 from torchdase.methods.ego.trust_region import SAME_BASIN
 from torchdase.methods.method import Context, Proposal, stream_label
 from torchdase.methods.surrogate.aims import Aim
-from torchdase.methods.surrogate.cells import CellModel, Cells
+from torchdase.methods.surrogate.cell_model import CellModel
+from torchdase.methods.surrogate.cells import Cells
 from torchdase.methods.surrogate.failures import success_of_level
 from torchdase.space.region import Box
 

@@ -11,7 +11,7 @@ from torchdase.methods.ego import botorch_adapters, front
 from torchdase.methods.ego.batches import Batch
 from torchdase.methods.ego.options import Options
 from torchdase.methods.ego.users_model import SearchModel, UsersModel
-from torchdase.methods.surrogate.cells import CellModel
+from torchdase.methods.surrogate.cell_model import CellModel
 
 
 def extend(

@@ -10,7 +10,7 @@ from torchdase.methods.ego.basins import Basins, allowed_points
 from torchdase.methods.ego.candidates import Candidates, leader
 from torchdase.methods.ego.schedule import Move
 from torchdase.methods.surrogate.aims import Aim, aims_along, best_spread
-from torchdase.methods.surrogate.cells import CellModel
+from torchdase.methods.surrogate.cell_model import CellModel
 from torchdase.methods.surrogate.data import exact_points
 from torchdase.methods.surrogate.estimates import Estimates, likely_feasible
 from torchdase.methods.surrogate.failures import success_of_level

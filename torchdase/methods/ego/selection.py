@@ -12,7 +12,7 @@ from torchdase.methods.ego.basins import Basins, allowed_points
 from torchdase.methods.ego.candidates import Candidates, leader
 from torchdase.methods.ego.schedule import Move
 from torchdase.methods.method import Proposal, new_stream
-from torchdase.methods.surrogate.cells import CellModel
+from torchdase.methods.surrogate.cell_model import CellModel
 from torchdase.methods.surrogate.data import exact_points
 from torchdase.methods.surrogate.estimates import Estimates
 from torchdase.methods.surrogate.failures import success_of_level

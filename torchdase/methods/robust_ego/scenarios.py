@@ -23,7 +23,8 @@ from torchdase.methods.ego.trust_region import TrustRegion
 from torchdase.methods.history import History
 from torchdase.methods.method import Context, Proposal, new_stream, stream_label
 from torchdase.methods.objectives import Objectives
-from torchdase.methods.surrogate.cells import CellModel, Cells, fit_cells
+from torchdase.methods.surrogate.cell_model import CellModel, fit_cells
+from torchdase.methods.surrogate.cells import Cells
 from torchdase.methods.surrogate.data import exact_points
 from torchdase.methods.surrogate.failures import success_of_level, usable
 from torchdase.methods.surrogate.initial import initial_design
