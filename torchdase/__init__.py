@@ -23,13 +23,13 @@ if TYPE_CHECKING:
     from torchdase.loading import load as load
     from torchdase.metamodel.custom import CustomMetamodel as CustomMetamodel
     from torchdase.metamodel.protocol import Metamodel as Metamodel
-    from torchdase.methods.ego import EGO as EGO
     from torchdase.methods.krimp import KrIMP as KrIMP
-    from torchdase.methods.robust_ego import RobustEGO as RobustEGO
     from torchdase.methods.rsm import RSM as RSM
     from torchdase.methods.sampling import RiskSampling as RiskSampling
     from torchdase.methods.screening.bifurcation import Bifurcation as Bifurcation
     from torchdase.methods.screening.morris import Morris as Morris
+    from torchdase.methods.search.ego import EGO as EGO
+    from torchdase.methods.search.robust_ego import RobustEGO as RobustEGO
     from torchdase.methods.sequential import SequentialDesign as SequentialDesign
     from torchdase.methods.shares import ShapleySampling as ShapleySampling
     from torchdase.methods.shares import SobolSampling as SobolSampling
@@ -82,7 +82,7 @@ _HOMES = {
     "CurveKriging": "kriging.variants.curves",
     "CustomMetamodel": "metamodel.custom",
     "DualResponse": "robust.dual",
-    "EGO": "methods.ego",
+    "EGO": "methods.search.ego",
     "Fixed": "space.inputs",
     "Integer": "space.inputs",
     "Ordinal": "space.inputs",
@@ -96,7 +96,7 @@ _HOMES = {
     "RSM": "methods.rsm",
     "Real": "space.inputs",
     "RiskSampling": "methods.sampling",
-    "RobustEGO": "methods.robust_ego",
+    "RobustEGO": "methods.search.robust_ego",
     "SequentialDesign": "methods.sequential",
     "ShapleySampling": "methods.shares",
     "SobolSampling": "methods.shares",

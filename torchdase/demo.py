@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchdase.methods.ego import EGO
-from torchdase.methods.surrogate.results import Optimum
+from torchdase.methods.answers.results import Optimum
+from torchdase.methods.search.ego import EGO
 from torchdase.problems import inventory
 from torchdase.study.study import Study
 

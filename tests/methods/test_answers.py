@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import torchdase as td
 from tests.support import close
 from torchdase.errors import InputError
-from torchdase.methods.surrogate.intervals import Mean, TwoValuedMean
+from torchdase.methods.answers.intervals import Mean, TwoValuedMean
 
 SPACE = {"a": (0, 3), "b": td.Integer(0, 9)}
 TODAY = {"a": 2.7182818284590455, "b": 8}

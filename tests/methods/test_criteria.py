@@ -18,7 +18,8 @@ from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError
 from torchdase.kriging.stochastic import as_model
 from torchdase.methods import krimp, robust_ego
-from torchdase.methods.ego import batches, botorch_adapters, noisy
+from torchdase.methods.search import noisy
+from torchdase.methods.search.criteria import batches, botorch_adapters
 
 SQUARE = [(0, 1)] * 2
 BOX = torch.tensor(SQUARE, dtype=torch.float64).T

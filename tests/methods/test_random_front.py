@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import torchdase as td
 from tests.support import close
-from torchdase.methods.surrogate.aims import aims_along, best_spread
+from torchdase.methods.search.targets.aims import aims_along, best_spread
 
 BOTH = {"objective": ["cost", "wait"]}
 

@@ -7,7 +7,7 @@ from scipy.stats import qmc
 
 import torchdase as td
 from tests.support import close, sample
-from torchdase.methods.surrogate.intervals import Mean
+from torchdase.methods.answers.intervals import Mean
 
 NEW = np.linspace(0.05, 0.95, 10)[:, None]
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from torchdase.methods.robust_ego.results import RobustMean
+from torchdase.methods.answers.results import Optimum, ParetoSet
 from torchdase.methods.screening.morris import ElementaryEffects
+from torchdase.methods.search.results import RobustMean
 from torchdase.methods.selection.method import Choice
 from torchdase.methods.sequential import Exploration
-from torchdase.methods.surrogate.results import Optimum, ParetoSet
 from torchdase.robust.results import Solution, grounds_of
 from torchdase.sensitivity.indices import SobolIndices
 from torchdase.sensitivity.risk import Risk, event_of

@@ -19,11 +19,11 @@ from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.acquisition.program import constrained_mean
 from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError, check_count, check_positive, check_probability
+from torchdase.methods.answers import answer, confirmation
+from torchdase.methods.answers.estimates import Estimates, estimate_points
 from torchdase.methods.method import CONVERGED, EXHAUSTED, WAITING, Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
-from torchdase.methods.surrogate import answer, confirmation
 from torchdase.methods.surrogate.data import Data
-from torchdase.methods.surrogate.estimates import Estimates, estimate_points
 from torchdase.methods.surrogate.failures import usable
 from torchdase.methods.surrogate.fitting import Surrogate, fit_surrogate, standard_limits
 from torchdase.methods.surrogate.initial import initial_design, points_inside, unrun_start

@@ -11,11 +11,11 @@ from matplotlib.patches import Rectangle
 
 from torchdase._numerics.devices import CPU, to_numpy
 from torchdase.errors import check_choice
+from torchdase.methods.answers.confirmation import PURPOSES
+from torchdase.methods.answers.results import Optimum, ParetoSet, context_of
 from torchdase.methods.rsm import RSMOptimum
 from torchdase.methods.selection.method import Choice, level_of
 from torchdase.methods.sequential import Exploration
-from torchdase.methods.surrogate.confirmation import PURPOSES
-from torchdase.methods.surrogate.results import Optimum, ParetoSet, context_of
 from torchdase.plots.models import Names, chosen_inputs
 from torchdase.plots.predictions import label_inputs
 from torchdase.plots.style import (

@@ -12,12 +12,12 @@ from torchdase._files.atomic import PathLike, write_atomically
 from torchdase._numerics.devices import grad_mode
 from torchdase.errors import InputError
 from torchdase.metamodel.protocol import Metamodel
+from torchdase.methods.answers.results import Optimum, ParetoSet
 from torchdase.methods.question import question_of
 from torchdase.methods.screening.morris import ElementaryEffects
 from torchdase.methods.screening.results import Screening
 from torchdase.methods.selection.method import Choice
 from torchdase.methods.sequential import Exploration
-from torchdase.methods.surrogate.results import Optimum, ParetoSet
 from torchdase.report import analyses, models, robust, searches
 from torchdase.report.page import Page
 from torchdase.robust.results import Frontier, Solution

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from torchdase.errors import InputError
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.methods.question import Question
-from torchdase.methods.robust_ego.results import RobustMean
+from torchdase.methods.search.results import RobustMean
 from torchdase.plots.searches import draw_cases
 from torchdase.plots.style import RED
 from torchdase.report import words

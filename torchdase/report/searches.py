@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from torchdase.errors import FitError, InputError
+from torchdase.methods.answers.results import Optimum, ParetoSet, context_of
 from torchdase.methods.question import Question
 from torchdase.methods.selection.method import Choice, level_of
 from torchdase.methods.surrogate.data import model_of_runs
-from torchdase.methods.surrogate.results import Optimum, ParetoSet, context_of
 from torchdase.plots.searches import STANDINGS, draw_contenders
 from torchdase.report import words
 from torchdase.report.models import judge

@@ -23,11 +23,11 @@ from torchdase.errors import (
     checks_options,
     listing,
 )
+from torchdase.methods.answers.results import Optimum, ParetoSet
 from torchdase.methods.fixed import FixedDesign
 from torchdase.methods.method import Method
-from torchdase.methods.robust_ego import RobustOptimum
+from torchdase.methods.search.results import RobustOptimum
 from torchdase.methods.selection.method import Choice, SelectBest
-from torchdase.methods.surrogate.results import Optimum, ParetoSet
 from torchdase.space.inputs import Categorical, Integer, Real
 from torchdase.space.region import InputConstraint
 from torchdase.space.space import Limits, Space, SpaceLike, as_space, coding

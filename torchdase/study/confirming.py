@@ -6,7 +6,7 @@ import copy
 from dataclasses import replace
 
 from torchdase.errors import InputError, NotFittedError
-from torchdase.methods.surrogate.confirmation import PURPOSES
+from torchdase.methods.answers.confirmation import PURPOSES
 from torchdase.methods.surrogate.data import succeeded
 from torchdase.space.space import coding
 from torchdase.study.planner import Planner

@@ -19,6 +19,9 @@ from torchdase.errors import (
     check_positive,
     check_probability,
 )
+from torchdase.methods.answers import answer, confirmation
+from torchdase.methods.answers.estimates import estimate_points
+from torchdase.methods.answers.results import Optimum
 from torchdase.methods.history import output_label
 from torchdase.methods.method import (
     BUDGET_SPENT,
@@ -33,11 +36,8 @@ from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Interruption, Lab
 from torchdase.methods.rsm.descent import Descent
 from torchdase.methods.rsm.optimality import local_polynomial
-from torchdase.methods.surrogate import answer, confirmation
 from torchdase.methods.surrogate.data import succeeded
-from torchdase.methods.surrogate.estimates import estimate_points
 from torchdase.methods.surrogate.initial import fill
-from torchdase.methods.surrogate.results import Optimum
 from torchdase.regression.model import Polynomial
 from torchdase.rsm.kkt import KKTVerdict
 from torchdase.space.region import Region

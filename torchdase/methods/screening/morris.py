@@ -10,12 +10,12 @@ import pandas as pd
 
 from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError, NotFittedError, check_count, listing
+from torchdase.methods.answers.intervals import Mean
 from torchdase.methods.method import Context, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.replay import Lab, following, studied_outputs
 from torchdase.methods.sampling import Analysis
 from torchdase.methods.screening import results
-from torchdase.methods.surrogate.intervals import Mean
 from torchdase.sensitivity.shares import read_groups
 from torchdase.space.inputs import Categorical, count_of
 from torchdase.space.region import Region

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from torchdase._files.atomic import PathLike
 from torchdase.errors import InputError
-from torchdase.methods.ego import EGO
-from torchdase.methods.ego.levels import Levels
 from torchdase.methods.method import Method
+from torchdase.methods.search.ego import EGO
+from torchdase.methods.search.runs.levels import Levels
 from torchdase.space.space import Space
 from torchdase.study.storage.database import Database
 from torchdase.study.storage.ledger import Ledger

@@ -1,0 +1,1 @@
+"""How a move spends its runs: what a run is worth, and which are picked."""

@@ -1,0 +1,104 @@
+"""Which level of fidelity the next step runs: the one that teaches most for its cost."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase.methods.method import Context, Proposal, new_stream
+from torchdase.methods.search.criteria.information import most_informative
+from torchdase.methods.search.models.cell_model import CellModel
+from torchdase.methods.search.state import SearchState
+from torchdase.methods.surrogate.failures import RULED_OUT, success_of_level
+
+# A cheap level's cell is replicated until it costs this share of a run of the last level. Smaller
+# cells would only make the models large.
+_LEAST_COST = 0.3
+# The first design has so many runs of the last level.
+_FIRST_LAST_RUNS = 1
+# The levels are compared by a step of so many points.
+_POINTS = 4
+# The cheap levels are dropped once their bias varies by this share of the objective's variance.
+_USELESS_BIAS = 0.3
+# The last level gets at least this share of the cost, as only its runs can show the others' bias.
+# Without noise it gets more, since there is no confirmation and only its runs can be the answer.
+_LEAST_SHARE, _LEAST_SHARE_WITHOUT_NOISE = 0.15, 0.5
+
+
+def replications_at(context: Context, cheapness: float) -> int:
+    """How many times as many runs a cell of that level has."""
+    return max(1, round(_LEAST_COST * math.exp(cheapness))) if context.random else 1
+
+
+def can_run(
+    context: Context, cheapness: float, z: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """At which of the last level's points that level is allowed, and not expected to fail."""
+    regions = {level.cheapness: level.region for level in context.cheap_levels}
+    if cheapness == 0:
+        return np.ones(len(z), bool)
+    is_open = regions[cheapness].allows(context.region.decode(z))
+    if (success := success_of_level(context, cheapness, rng)) is not None:
+        is_open &= to_numpy(success(as_float64(z, context.device))) > RULED_OUT
+    return is_open
+
+
+def first_design(
+    context: Context, state: SearchState, X: np.ndarray, replications: int, fills_space: bool
+) -> Proposal:
+    """The cheapest level runs all the points. The last runs one, so that there is an answer.
+
+    If not `fills_space`, as after failures or for a new start, the last level runs every point.
+    """
+    level, history = context.cheap_levels[0], context.history
+    lacking = _FIRST_LAST_RUNS - (history.cheapness == 0).sum()
+    parts = {
+        0.0: X[: max(lacking, 0)] if fills_space else X,
+        level.cheapness: X[level.region.allows(X)],
+    }
+    if not any(map(len, parts.values())):
+        parts[0.0] = X
+    runs, cheapness, streams = [], list[float](), list[int]()
+    for of_level, points in parts.items():
+        count = (replications if context.random else 1) * replications_at(context, of_level)
+        first = new_stream(context) + len(streams)
+        state.switch_level(of_level)
+        state.streams = list(range(first, first + count))
+        runs.append(np.tile(points, (count, 1)))
+        cheapness += [of_level] * count * len(points)
+        streams += np.repeat(state.streams, len(points)).tolist()
+    labels = np.array(streams) if context.crn else None
+    return Proposal(np.vstack(runs), "initial", streams=labels, cheapness=np.array(cheapness))
+
+
+def choose(
+    context: Context,
+    state: SearchState,
+    model: CellModel,
+    reference: np.ndarray,
+    targets: np.ndarray,
+    rng: np.random.Generator,
+) -> bool:
+    """Set the state to the level for learning how the targets compare with the reference.
+
+    Returns whether that is the last level only because it is due to check the others.
+    """
+    history, z = context.history, np.vstack([reference, targets])
+    is_checked = (model.cells.cheapness == 0).sum() > _POINTS
+    state.levels_dropped |= bool(is_checked and model.relative_bias > _USELESS_BIAS)
+    cheap = [] if state.levels_dropped else [level.cheapness for level in context.cheap_levels]
+    values = {}
+    for cheapness in [0.0, *cheap]:
+        is_open, runs = can_run(context, cheapness, z, rng), replications_at(context, cheapness)
+        if is_open[0] and 2 * is_open.sum() > len(z):
+            blocks = -1 if context.crn else -1 - np.arange(is_open.sum())
+            rows = model.rows(z[is_open], blocks, runs, cheapness)
+            value = most_informative(model, reference, targets, rows, 0, _POINTS)[1]
+            values[cheapness] = value * math.exp(cheapness) / runs
+    best = max(values, key=values.__getitem__)
+    least_share = _LEAST_SHARE if context.random else _LEAST_SHARE_WITHOUT_NOISE
+    is_due = (history.cheapness == 0).sum() < least_share * np.exp(-history.cheapness).sum()
+    state.switch_level(0.0 if is_due else best)
+    return bool(is_due and best > 0)

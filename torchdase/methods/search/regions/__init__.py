@@ -1,0 +1,1 @@
+"""Where a move looks: trust regions, their candidates, and the scale of the inputs."""

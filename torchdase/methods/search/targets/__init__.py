@@ -1,0 +1,1 @@
+"""What is optimised: means, a place on a front, or a robust goal."""
