@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchdase.methods.answers.results import Optimum, ParetoSet
 from torchdase.methods.screening.morris import ElementaryEffects
-from torchdase.methods.search.results import RobustMean
+from torchdase.methods.search.results import RobustOptimum
 from torchdase.methods.selection.method import Choice
 from torchdase.methods.sequential import Exploration
 from torchdase.robust.results import Solution, grounds_of
@@ -50,7 +50,7 @@ def of_result(result: Any) -> tuple[dict[str, Any], list[object]]:
         case Solution():
             record |= _of_solution(result)
             texts.append(f"90% intervals\n{record['intervals']}")
-            if isinstance(result, RobustMean):
+            if isinstance(result, RobustOptimum):
                 # Its printout has the limits, as they were measured.
                 record |= {"limits": _rows(result.limits), "near_misses": result.near_misses}
             elif record["limits"]:

@@ -84,6 +84,8 @@ class History:
         self.pending = ~(self.ok | self.failed)
         # A view of several fidelities sets each run's `CheapLevel.cheapness`; 0 is the last level.
         self.cheapness = np.zeros(len(self.runs))
+        # All the inputs as each run had them. A view of the decisions alone keeps these whole.
+        self.as_run = self.X
 
     def __len__(self) -> int:
         return len(self.runs)

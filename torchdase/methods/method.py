@@ -29,6 +29,9 @@ INTERRUPTED = "interrupted"
 NOT_STOPPED = "not stopped"
 WAITING = "waiting for pending runs"
 
+# Under CRN a stream is a replication's number, so streams that nothing shares start far above.
+FRESH_LABELS = 10**9
+
 
 class CheapLevel(NamedTuple):
     """A fidelity below the one that is optimised."""
@@ -82,9 +85,9 @@ class Proposal:
         return replace(self, X=self.X[:count], cheapness=cheapness[:count])
 
 
-def stream_label(own: Any) -> Any:
+def stream_label(number: Any) -> Any:
     """What the history calls the streams that a method has numbered itself."""
-    return 5 * 10**8 + own
+    return 5 * 10**8 + number
 
 
 def new_stream(context: Context) -> int:

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from torchdase.errors import InputError
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.methods.question import Question
-from torchdase.methods.search.results import RobustMean
+from torchdase.methods.search.results import RobustOptimum
 from torchdase.plots.searches import draw_cases
 from torchdase.plots.style import RED
 from torchdase.report import words
@@ -141,13 +141,13 @@ def solution(page: Page, result: Solution, question: Question | None) -> None:
 
 
 def _say_source(page: Page, result: Solution) -> None:
-    if not isinstance(result, RobustMean):
+    if not isinstance(result, RobustOptimum):
         page.trust.append(
             "The figures come from a model of the runs, averaged over what is uncertain."
         )
         return
     source = "fresh runs at that setting" if result.source == "measured" else "a model of the runs"
-    page.trust.append(f"The average and the limits are by {source}, and the spread by a model.")
+    page.trust.append(f"The goal's value and the limits are by {source}.")
     if result.undecided:
         page.cautions.append(
             f"It is undecided whether {words.joined(result.undecided)} is within limits."
@@ -187,7 +187,7 @@ def _outcomes(page: Page, result: Solution, before: Solution | None) -> pd.DataF
             words.percent(grounds.chances[i]),
             "",
         ]
-    if isinstance(result, RobustMean) and len(result.limits):
+    if isinstance(result, RobustOptimum) and len(result.limits):
         page.tables.append(result.limits.rename_axis("limit"))
     elif grounds.limits:
         limits = pd.DataFrame(grounds.limits).set_index("name").astype(float)

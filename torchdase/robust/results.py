@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -55,7 +55,6 @@ class Grounds(NamedTuple):
     cases: dict[str, tuple[np.ndarray, np.ndarray]]  # each output's values, and their weights
     # At decisions (a, k): the goal's value, and whether its inequalities hold.
     assess: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-    limit_intervals: Sequence[Any] = ()  # at 90%, for each of the limits, if they are known
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -161,14 +160,6 @@ class Frontier(Result):
 
     def _heading(self) -> str:
         return "Frontier of mean against standard deviation, with 90% regions"
-
-
-def gains(goal: Goal, found: Solution, start: Solution) -> tuple[float, Callable[[], np.ndarray]]:
-    """How much better the goal's value is than at `start`, and the same on each resample."""
-    sign = goal._sign
-    return sign * (
-        start.value - found.value
-    ), lambda: sign * (start._samples() - found._samples())[:, 2]
 
 
 def grounds_of(solution: Solution) -> Grounds:

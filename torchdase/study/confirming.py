@@ -20,7 +20,8 @@ def confirming(planner: Planner, runs: int) -> tuple[Planner, float]:
         raise InputError(f"confirm is for the answer of a search, and {name} is none. Use run.")
     if not succeeded(context).any():
         raise NotFittedError("No run has succeeded yet, so there is no answer to confirm.")
-    if not (context.random or coding(planner.space).uncertain):
+    has_tolerances = getattr(planner.hooks.method, "tolerances", None)
+    if not (context.random or has_tolerances or coding(planner.space).uncertain):
         raise InputError(
             "The simulator is deterministic, so further runs at the answer would only repeat it. "
             "To search on, run with a larger budget."

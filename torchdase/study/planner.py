@@ -16,14 +16,19 @@ from torchdase._numerics.streams import Purpose, stream
 from torchdase.errors import InputError
 from torchdase.methods.fixed import FixedDesign
 from torchdase.methods.history import History, Run
-from torchdase.methods.method import BUDGET_SPENT, Context, Hooks, Proposal, Stop, stream_label
+from torchdase.methods.method import (
+    BUDGET_SPENT,
+    FRESH_LABELS,
+    Context,
+    Hooks,
+    Proposal,
+    Stop,
+    stream_label,
+)
 from torchdase.methods.objectives import Objectives
 from torchdase.space.region import Region
 from torchdase.space.space import Space, coding
 from torchdase.study.storage.ledger import Ledger, requeued
-
-# Under CRN a stream is a replication's number, so streams that nothing shares start far above.
-_FRESH_STREAMS = 10**9
 
 
 @dataclass
@@ -177,7 +182,7 @@ class Planner:
                 seen[point] = replication + 1
                 label = number
                 if crn:
-                    label = _FRESH_STREAMS + number if proposal.fresh else replication
+                    label = FRESH_LABELS + number if proposal.fresh else replication
                 if proposal.streams is not None:
                     label = stream_label(int(proposal.streams[len(runs)]))
                 x = self._with_environment(point, label)

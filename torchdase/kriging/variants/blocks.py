@@ -209,11 +209,12 @@ def estimate_blocks(
     has_levels: bool,
     tied: list[int],
     max_rounds: int,
+    levels_share_streams: bool = False,
 ) -> Estimate:
     """The posterior mode by restricted likelihood, for each row of y (members, n) from its start.
 
     Unless streams are `shared`, a block has no effect. The `tied` members have white noise, and
-    no nugget.
+    no nugget. If `levels_share_streams`, a cheap run has the last level's noise and more.
     """
     (members, n), k = y.shape, rows.shape[-1] - EXTRA_COLUMNS
     offset, smooth, white, nugget, shift, _, growth = range(k + 1, k + 8)
@@ -223,6 +224,7 @@ def estimate_blocks(
     lower[offset:growth], upper[offset:growth] = _LOG_VARIANCE_BOUNDS
     if has_levels:
         lower[growth], upper[growth] = _GROWTH_BOUNDS
+        lower[growth] *= not levels_share_streams
     else:
         lower[shift:growth] = upper[shift:growth] = prior.mean[shift:growth]
     if not shared:
@@ -239,14 +241,20 @@ def estimate_blocks(
     return start.estimate(samples, search)
 
 
+def fixed_parameters(
+    features: int, lengthscale: float, variance: float, white: float, device: torch.device
+) -> Tensor:
+    """For a latent function with that variance, whose runs have only `white` noise."""
+    shift, bias, _ = (mean for mean, _ in _OF_LEVELS.values())
+    of_noise = [_LOG_ABSENT, _LOG_ABSENT, math.log(white / variance), _LOG_ABSENT]
+    level = math.log(lengthscale * math.sqrt(features))
+    correlation = [level, *[0] * features, *of_noise, shift, bias, 0]
+    return as_float64([*correlation, math.log(variance), math.log(_JITTER)], device)
+
+
 def logit_parameters(features: int, device: torch.device) -> Tensor:
     """For the logit of a probability on the unit cube, whose few events could not estimate them."""
-    white = math.log(4 / _LOGIT_VARIANCE)
-    shift, bias, _ = (mean for mean, _ in _OF_LEVELS.values())
-    variances = [_LOG_ABSENT, _LOG_ABSENT, white, _LOG_ABSENT, shift, bias, 0]
-    variances.append(math.log(_LOGIT_VARIANCE))
-    level = math.log(_LOGIT_LENGTHSCALE * math.sqrt(features))
-    return as_float64([level, *[0] * features, *variances, math.log(_JITTER)], device)
+    return fixed_parameters(features, _LOGIT_LENGTHSCALE, _LOGIT_VARIANCE, 4, device)
 
 
 def block_predictor(
@@ -269,29 +277,8 @@ def expected_at_rows(predictor: Predictor) -> Callable[[Predictor], Tensor]:
     return lambda own: kriging_mean(cross, basis, own.factors.coefficients, own.factors.weights)
 
 
-def runs_on_blocks(predictor: Predictor, rows: Tensor, blocks: Tensor) -> tuple[Tensor, Tensor]:
-    """Means and variances (members, a, S) of one run at each of the `rows` of f, on each block.
-
-    A run's covariances with the cells are f's, k, plus q for the cells of its own block. So all S
-    blocks share the work on k, and with P = K⁻¹ the variance that the cells explain is
-
-        k′Pk + 2·k′Pq + q′Pq
-
-    where the last two are sums over that block's cells. The trend is taken as known.
-    """
-    cells, factors, matrix = predictor.X, predictor.factors, predictor.correlation.matrix
-    single, in_one_block = rows.clone(), cells.clone()
-    single[:, -2], single[:, -1], in_one_block[:, -2] = 0, 1, 0
-    of_f = matrix(rows, cells)
-    of_block = matrix(single, in_one_block) - of_f
-    membership = (cells[:, -2, None] == blocks).to(cells)
-    inverse = torch.cholesky_inverse(factors.cholesky)
-    within_blocks = inverse * (cells[:, -2, None] == cells[:, -2])
-    weights, solved = factors.weights[:, None], of_f @ inverse
-    means = (of_f * weights).sum(-1, keepdim=True) + (of_block * weights) @ membership
-    explained = ((2 * solved + of_block @ within_blocks) * of_block) @ membership
-    explained = explained + (solved * of_f).sum(-1, keepdim=True)
-    variances = (matrix(single[:1], single[:1]) - explained).clamp_min(0)
-    return factors.coefficients[:, None] + means, predictor.process_variance[
-        :, None, None
-    ] * variances
+def shared_parameters(parameters: Tensor) -> Tensor:
+    """The correlation's parameters, with the white noise and the nugget switched off."""
+    shared = parameters.clone()
+    shared[..., -5:-3] = _LOG_ABSENT
+    return shared

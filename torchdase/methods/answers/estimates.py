@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.acquisition.improvement import Improvement
+from torchdase.methods.answers.intervals import Sampled
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.data import Data
 from torchdase.methods.surrogate.failures import usable
@@ -31,6 +33,26 @@ def likely_feasible(log_feasibility: np.ndarray, assurance: float) -> np.ndarray
     return np.flatnonzero(log_feasibility >= greatest + math.log(_NEARLY_AS_SURE))
 
 
+class Statistics(Protocol):
+    """For a goal whose names stand for other statistics of the outputs than their means."""
+
+    @property
+    def least_runs(self) -> int:
+        """How many fresh runs at a setting measure them."""
+
+    @property
+    def description(self) -> str:
+        """In a sentence, what the objectives are."""
+
+    def predicted(self, x: np.ndarray) -> Mapping[str, Sampled]: ...
+
+    def measured(self, rows: np.ndarray) -> Mapping[str, Sampled]:
+        """Those that are no means, from these runs of the history."""
+
+    def run_deviations(self, x: np.ndarray) -> np.ndarray:
+        """For each limited one: its standard error from n fresh runs at x, times √n."""
+
+
 @dataclass(frozen=True)
 class Estimates:
     """At distinct points. Outputs are signed as in `Data`."""
@@ -43,6 +65,12 @@ class Estimates:
     assurance: float = ASSURANCE
     # The indices of the points that the search itself has chosen, if it has.
     chosen: np.ndarray | None = None
+    statistics: Statistics | None = None
+
+    @property
+    def least_runs(self) -> int:
+        """How many fresh runs measure a setting."""
+        return 2 if self.statistics is None else self.statistics.least_runs
 
     def candidates(self) -> np.ndarray:
         if self.chosen is not None:

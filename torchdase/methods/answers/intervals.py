@@ -1,14 +1,17 @@
-"""Confidence intervals for an expected output."""
+"""Confidence intervals for an expected output, or another statistic of one."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.stats
 
 from torchdase.errors import check_level
+from torchdase.results import reach
 
 
 @dataclass(frozen=True)
@@ -77,10 +80,26 @@ class TwoValuedMean:
 
 
 @dataclass(frozen=True)
+class Sampled:
+    """Any statistic, by draws of what it may truly be. They are made when first needed."""
+
+    value: float
+    draw: Callable[[], np.ndarray]
+
+    @cached_property
+    def samples(self) -> np.ndarray:
+        return self.draw()
+
+    def interval(self, level: float) -> tuple[float, float]:
+        lower, upper = self.value + reach(self.samples - self.value, check_level(level))
+        return float(lower), float(upper)
+
+
+@dataclass(frozen=True)
 class Sequential:
     """A mean that was looked at several times, so its interval has only a share of the error."""
 
-    mean: Mean | TwoValuedMean
+    mean: Mean | TwoValuedMean | Sampled
     error_share: float
 
     @property
@@ -91,4 +110,4 @@ class Sequential:
         return self.mean.interval(1 - 2 * check_level(level) * self.error_share)
 
 
-Expectation = Mean | TwoValuedMean | Sequential
+Expectation = Mean | TwoValuedMean | Sampled | Sequential

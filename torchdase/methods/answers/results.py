@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchdase.errors import check_choice
 from torchdase.kriging.model import Kriging
+from torchdase.methods.answers.confirmation import is_confirming
 from torchdase.methods.answers.estimates import Estimates
 from torchdase.methods.answers.limits import limits_table
 from torchdase.methods.answers.runners_up import near_misses
@@ -62,6 +63,10 @@ class Answer(Result):
 
     def _source_line(self) -> str:
         counts = sorted({len(answer.confirming) for answer in self._evidence.answers})
+        if self.source == "predicted" and is_confirming(self._context).any():
+            return (
+                "These are predicted by a model, with the fresh runs; study.confirm would add more."
+            )
         if self.source == "predicted":
             return "These are predicted by a model; study.confirm would measure them."
         runs = f"{counts[0]}" if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
@@ -229,6 +234,8 @@ class ParetoSet(Answer):
             table[output_label("limits", table)] = verdicts
         text = table.to_string(max_rows=30, float_format=lambda value: f"{value:.6g}")
         lines = [f"{title} {self._ending()}", text, *[self._source_line()] * context.random]
+        if (statistics := self._evidence.estimates.statistics) is not None:
+            lines.insert(2, statistics.description)
         return "\n".join([*lines, *map(_UNDECIDED.format, self.undecided)])
 
 

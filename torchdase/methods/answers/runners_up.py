@@ -60,6 +60,8 @@ def _fallback(context: Context, estimates: Estimates, answer: Setting, runs: flo
     values = history.values(goal.outputs)[:, count:]
     nearest = np.where(np.isfinite(values).all(1), gaps, np.inf).argsort(stable=True)
     stds = np.nanstd(values[nearest[: max(len(answer.confirming), _FIRST_RUNS)]], axis=0)
+    if estimates.statistics is not None:
+        stds = estimates.statistics.run_deviations(answer.x)
     means = estimates.means[:, count:]
     slacks = np.minimum(means - low, high - means) - estimates.errors[:, count:]
     margins = (slacks / (stds / math.sqrt(runs) + 1e-300)).min(1)
@@ -131,10 +133,10 @@ def next_round(context: Context, estimates: Estimates, answers: list[Setting]) -
     if confirmation.awaits_results(context):
         return Stop(WAITING)
     X, room = np.array([answer.x for answer in answers]), int(context.remaining)
-    needed = 2 * sum(len(answer.confirming) == 0 for answer in answers)
+    needed = estimates.least_runs * sum(len(answer.confirming) == 0 for answer in answers)
     if len(answers) > 1 and room < needed:
         raise InputError(
-            f"The Pareto set has {len(answers)} settings, and each needs two fresh runs or it "
+            f"The Pareto set has {len(answers)} settings, and each needs {estimates.least_runs} fresh runs or it "
             f"would be left out. Make runs at least {needed}."
         )
     if not context.goal.limited:
@@ -153,7 +155,7 @@ def next_round(context: Context, estimates: Estimates, answers: list[Setting]) -
     if not undecided:
         return Stop(DECIDED)
     made = (len(setting.confirming) for i in undecided if (setting := settings[i]))
-    size = len(undecided) * max([_FIRST_RUNS, *made])
+    size = len(undecided) * max([_FIRST_RUNS, estimates.least_runs, *made])
     # A last round of a few runs would spend more of the error rate than it gains.
     size = room if room < 2 * size else size
     return confirmation.in_turns(context, X[undecided], size, RECONFIRMATION)

@@ -9,7 +9,13 @@ import numpy as np
 from torchdase._data.arrays import distinct_rows
 from torchdase.methods.answers.confirmation import error_share, is_confirming
 from torchdase.methods.answers.estimates import Estimates
-from torchdase.methods.answers.intervals import Expectation, Mean, Sequential, TwoValuedMean
+from torchdase.methods.answers.intervals import (
+    Expectation,
+    Mean,
+    Sampled,
+    Sequential,
+    TwoValuedMean,
+)
 from torchdase.methods.answers.limits import JudgedLimit, Verdict, judge, overall
 from torchdase.methods.method import Context
 from torchdase.methods.search.models.links import varies_at_a_point
@@ -38,24 +44,29 @@ def predicted(context: Context, estimates: Estimates, index: int) -> Setting:
     means, errors = (estimates.means[index] * goal.signs).tolist(), estimates.errors[index].tolist()
     outputs = dict[str, Expectation](zip(goal.outputs, map(Mean, means, errors), strict=True))
     here = succeeded(context) & (x == context.history.X).all(1)
-    for name in goal.constraints if context.random and here.any() else ():
+    if estimates.statistics is not None:
+        outputs = dict(estimates.statistics.predicted(x))
+    is_of_means = context.random and estimates.statistics is None
+    for name in goal.constraints if is_of_means and here.any() else ():
         runs = context.history.values([name])[here, 0]
         # A model of runs that all agree is too sure of itself.
         if np.ptp(runs) == 0:
             outputs[name] = _as_share(context, name, runs) or outputs[name]
     limits = judge(outputs, goal.constraints)
-    return Setting(x, outputs, limits, estimates.is_feasible(index), np.arange(0))
+    feasible = estimates.is_feasible(index) and overall(limits) != "broken"
+    return Setting(x, outputs, limits, feasible, np.arange(0))
 
 
 def measured(context: Context, estimates: Estimates, x: np.ndarray) -> Setting | None:
-    """By the confirmation runs at x, if at least two succeeded."""
+    """By the confirmation runs at x, if enough succeeded."""
     history, goal = context.history, context.goal
     rows = np.flatnonzero(is_confirming(context) & succeeded(context) & (x == history.X).all(1))
-    if len(rows) < 2:
+    if len(rows) < estimates.least_runs:
         return None
     outputs, share = dict[str, Expectation](), error_share(context, rows)
+    others = {} if estimates.statistics is None else estimates.statistics.measured(rows)
     for name, runs in zip(goal.outputs, history.values(goal.outputs)[rows].T, strict=True):
-        mean = _as_share(context, name, runs) or Mean.of(runs)
+        mean = others.get(name) or _as_share(context, name, runs) or Mean.of(runs)
         outputs[name] = mean if share == 1 else Sequential(mean, share)
     limits, index = judge(outputs, goal.constraints), estimates.index(x)
     is_within = all(a <= outputs[name].value <= b for name, (a, b) in goal.constraints.items())
@@ -86,11 +97,20 @@ def _as_share(context: Context, name: str, runs: np.ndarray) -> TwoValuedMean | 
     return None
 
 
-def paired_difference(context: Context, name: str, first: Setting, second: Setting) -> Mean | None:
+def paired_difference(
+    context: Context, name: str, first: Setting, second: Setting
+) -> Mean | Sampled | None:
     """The first's output less the second's, if at least two of their confirmation runs pair up.
 
-    Runs pair up by their stream, or without common ones by their order.
+    Runs pair up by their stream, or without common ones by their order. Other statistics than
+    means pair up by their draws.
     """
+    one, other = (
+        getattr(setting.outputs[name], "mean", setting.outputs[name]) for setting in (first, second)
+    )
+    if isinstance(one, Sampled) and isinstance(other, Sampled):
+        count = min(len(one.samples), len(other.samples))
+        return Sampled(one.value - other.value, lambda: one.samples[:count] - other.samples[:count])
     streams, values = context.history.column("stream"), context.history.values([name])[:, 0]
     rows = first.confirming, second.confirming
     keys = [streams[part] if context.crn else np.arange(len(part)) for part in rows]

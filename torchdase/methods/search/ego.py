@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from torchdase._data.arrays import distinct_rows
-from torchdase._numerics.streams import torch_generators
 from torchdase.errors import (
     InputError,
     check_choice,
@@ -22,39 +18,23 @@ from torchdase.errors import (
     check_positive,
     check_probability,
 )
-from torchdase.methods.answers import answer, confirmation
-from torchdase.methods.answers.estimates import Estimates, estimate_points
+from torchdase.methods.answers import confirmation
 from torchdase.methods.method import (
-    BUDGET_SPENT,
-    CONVERGED,
-    EXHAUSTED,
-    WAITING,
     Context,
     Method,
     Proposal,
     Stop,
-    new_stream,
 )
 from torchdase.methods.objectives import Objectives
-from torchdase.methods.search import fidelities, random_front, selection
-from torchdase.methods.search.criteria import level_choice
-from torchdase.methods.search.noisy import NoisyStep
-from torchdase.methods.search.options import Options, Strategy, has_own_criterion
-from torchdase.methods.search.regions.basins import Basins
+from torchdase.methods.search.options import Options, Strategy
 from torchdase.methods.search.runs.levels import Levels
-from torchdase.methods.search.schedule import Move
-from torchdase.methods.search.state import SearchState
-from torchdase.methods.search.step import Step
-from torchdase.methods.surrogate.data import Data, exact_points
-from torchdase.methods.surrogate.failures import usable
-from torchdase.methods.surrogate.initial import initial_design, points_inside, unrun_start
+from torchdase.methods.search.search import Search
+from torchdase.methods.search.targets.target import Target
 from torchdase.space.region import Region
-from torchdase.space.space import Space, coding
+from torchdase.space.space import Space
 
 # The most points in a step, and in one that is optimised jointly.
 MAX_BATCH, _MAX_JOINT = 4096, 32
-# Expected improvement must be below the tolerance this many times in a row.
-_STEPS_BELOW_TOLERANCE = 3
 
 
 @dataclass(frozen=True)
@@ -156,154 +136,18 @@ class EGO(Options, Method):
     def _adapts_to_crn(self) -> bool:
         return True
 
-    def _levels(self, space: Space) -> Levels | None:
-        return None if self.fidelity is None else Levels.read(space, self.fidelity, self.costs)
-
     def _costs(self, space: Space) -> Callable[[np.ndarray], np.ndarray] | None:
-        if (levels := self._levels(space)) is None:
-            return None
-        return lambda X: levels.costs[levels.of(space, X)]
-
-    def _searches_in_blocks(self, context: Context) -> bool:
-        """Whether the search for random simulators serves.
-
-        It takes a deterministic one as the case without noise, where the options need that.
-        """
-        has_front = len(context.goal.objectives) > 1
         if self.fidelity is None:
-            return context.random or (has_front and bool(self.trust_region))
-        has_options = has_own_criterion(self) or self.tolerance or self.trust_region is not None
-        return bool(context.random or has_front or has_options)
+            return None
+        levels = Levels.read(space, self.fidelity, self.costs)
+        return lambda X: levels.costs[levels.of(space, X)]
 
     def _propose(self, context: Context, count: int) -> Proposal | Stop:
         self._check_count(math.ceil(count / self.replications))
-        if (levels := self._levels(context.space)) is None:
-            return self._next_runs(context, context, count)
-        levels.check_outputs(context)
-        if not self._searches_in_blocks(context):
-            return fidelities.Search(self, context).propose(count)
-        following = self._next_runs(levels.pooled(context), levels.last(context), count)
-        return levels.placed(context, following)
-
-    def _next_runs(self, context: Context, last: Context, count: int) -> Proposal | Stop:
-        """`last` has the runs of the last level alone, which without fidelities are all."""
-        state, points = SearchState.restored(context.state), math.ceil(count / self.replications)
-        settings, runs = confirmation.plan(last, self.confirmation)
-        reserve = settings * runs
-        room = context.remaining - reserve
-        is_converged = state.steps_below_tolerance >= _STEPS_BELOW_TOLERANCE
-        if room < 1 - 1e-9 or is_converged:
-            ending = confirmation.propose(last, reserve, lambda: self._recommend(context, settings))
-            return ending or Stop(CONVERGED if is_converged else BUDGET_SPENT)
-        with self._for_botorch(context):
-            following = self._initial(context, state, points) or (
-                self._in_blocks(context, state, count, room)
-                if self._searches_in_blocks(context)
-                else self._by_criterion(context, state, points)
-            )
-        if isinstance(following, Stop):
-            return following
-        if len(following.X) == 0:
-            return Stop(EXHAUSTED)
-        following = replace(following, state=state.stored())
-        return following.first(room) if reserve else following
-
-    @contextmanager
-    def _for_botorch(self, context: Context) -> Iterator[None]:
-        """Its code makes some tensors on the default device, and draws from torch's generators."""
-        if self.acquisition == "ei" and self.strategy != "joint" and self.model is None:
-            yield
-            return
-        with context.device, torch_generators(context.rng(4), context.device):
-            yield
-
-    def _is_informed(self, context: Context) -> bool:
-        """Whether enough different runs have succeeded to fit a model, one of them allowed."""
-        good, k = usable(context), len(context.space)
-        if not good[context.history.cheapness == 0].any():
-            return False
-        X, values = context.history.X[good], context.history.values(context.goal.outputs)[good]
-        enough = len(distinct_rows(X)[0]) >= min(
-            self._initial_size(k), k + 1, coding(context.space).size
-        )
-        return bool(
-            enough and np.ptp(values, axis=0).any() and context.region.allows(X, rounded=True).any()
-        )
-
-    def _initial_size(self, k: int) -> int:
-        return self.initial_points or min(2 * k + 2, k + 12)
-
-    def _initial(self, context: Context, state: SearchState, count: int) -> Proposal | None:
-        """Space-filling runs, until enough are made or under way, and enough have succeeded."""
-        region, informed = context.region, self._is_informed(context)
-        lacking = self._initial_size(len(context.space)) - len(points_inside(context))
-        if lacking <= 0 and informed and not len(unrun_start(context)):
-            return None
-        X = initial_design(context, count * max(1, math.ceil(lacking / count)), context.rng(1))
-        if len(X) == 0 and context.random:
-            # A small grid is covered, and only replications can say more.
-            X = region.decode(region.sample(count, context.rng(1)))
-            return None if informed else Proposal(X, "initial", fresh=True)
-        if context.cheap_levels and len(X):
-            return level_choice.first_design(context, state, X, self.replications, lacking > 0)
-        if not context.random:
-            return Proposal(X, "initial")
-        if lacking <= 0 or len(state.streams) != self.replications:
-            state.streams = [new_stream(context) + i for i in range(self.replications)]
-        streams = np.repeat(state.streams, len(X)) if context.crn else None
-        return Proposal(np.tile(X, (self.replications, 1)), "initial", streams=streams)
-
-    def _in_blocks(
-        self, context: Context, state: SearchState, count: int, room: float
-    ) -> Proposal | Stop:
-        selects = context.random and len(context.goal.objectives) == 1
-        selecting = selection.selection_size(context.budget) * selects
-        if room - selecting >= 1 - 1e-9:
-            state.contenders = []
-            step = NoisyStep(self, context, state)
-            proposal = step.propose(count, room - selecting)
-            self._note(state, step.expected_improvement)
-            return proposal.first(room - selecting)
-        if confirmation.awaits_results(context):
-            return Stop(WAITING)
-        return selection.select(Basins(self, context, state), count, int(room + 1e-9))
-
-    def _by_criterion(self, context: Context, state: SearchState, points: int) -> Proposal:
-        step = Step(self, context, Data.read(context, usable(context)), state)
-        X = exact_points(context, step.choose(points))
-        self._note(state, step.expected_improvement)
-        return Proposal(X, "search")
-
-    def _note(self, state: SearchState, expected_improvement: float | None) -> None:
-        if self.tolerance is not None and expected_improvement is not None:
-            below = expected_improvement < self.tolerance
-            state.steps_below_tolerance = state.steps_below_tolerance + 1 if below else 0
-
-    def _recommend(self, context: Context, settings: int) -> np.ndarray:
-        """The point to confirm, or up to so many settings of a Pareto set."""
-        if len(context.goal.objectives) == 1:
-            return self._estimate(context).best_point()
-        estimates = self._estimate(context, settings)
-        return estimates.X[estimates.candidates()[:settings]]
-
-    def _estimate(self, context: Context, settings: int = 0) -> Estimates:
-        """So many `settings` of a Pareto set are about to be run, and need not have been yet."""
-        state = SearchState.restored(context.state)
-        if not (context.random and self._is_informed(context)):
-            return estimate_points(context, state.warm_starts.get(Move.GLOBAL))
-        basins = Basins(self, context, state)
-        if len(context.goal.objectives) > 1:
-            return random_front.estimate(basins, settings)
-        return selection.estimate(basins)
+        return Search(self, Target(context)).propose(count)
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
-        if (levels := self._levels(context.space)) is None:
-            return answer.conclude(context, history, stop_reason, lambda: self._estimate(context))
-        estimate = partial(self._estimate, levels.pooled(context))
-        return fidelities.conclude(levels, context, history, stop_reason, estimate)
+        return Search(self, Target(context)).conclude(history, stop_reason)
 
     def _reconfirm(self, context: Context) -> Proposal | Stop:
-        if (levels := self._levels(context.space)) is None:
-            return answer.reconfirm(context, self._estimate(context))
-        last, estimates = levels.last(context), self._estimate(levels.pooled(context))
-        return levels.placed(context, answer.reconfirm(last, estimates))
+        return Search(self, Target(context)).reconfirm()

@@ -4,45 +4,49 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
-from typing import Any, get_args
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from torchdase.errors import InputError, check_choice, check_count, listing
+from torchdase.errors import InputError, check_choice, check_count
 from torchdase.kriging.noise.runs import Of
-from torchdase.methods.answers import confirmation
-from torchdase.methods.answers.results import ParetoSet, evidence_of
-from torchdase.methods.method import BUDGET_SPENT, Context, Method, Proposal, Stop
+from torchdase.methods.answers.results import ParetoSet
+from torchdase.methods.method import Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
-from torchdase.methods.search import scenarios
 from torchdase.methods.search.ego import EGO
-from torchdase.methods.search.integrated import IntegratedSearch
-from torchdase.methods.search.results import RobustOptimum, robust_mean
+from torchdase.methods.search.models.dual import dual_of_runs, without_revisits
+from torchdase.methods.search.options import Options, Strategy
+from torchdase.methods.search.results import robust_optimum
 from torchdase.methods.search.runs.levels import Levels
-from torchdase.methods.search.targets import means
+from torchdase.methods.search.search import Search
+from torchdase.methods.search.targets.goals import GoalTarget, objectives_of
+from torchdase.methods.search.targets.means import RobustMeans, is_about_means
+from torchdase.robust.dual import DualResponse
 from torchdase.robust.environment import read_tolerances
-from torchdase.robust.goals import Goal, MinMean, check_goal
+from torchdase.robust.figures import figures_of
+from torchdase.robust.goals import Chance, Goal, MinMean, check_goal
 from torchdase.space.region import Region
 from torchdase.space.space import Space, coding
 
-# The options that only the search of means takes.
-_OF_MEANS = (
-    *("replications", "confirmation", "assurance", "trust_region", "transform"),
-    *("model", "fidelity", "costs"),
+_UNMEASURABLE = (
+    "With of='mean' the goal is about expected outputs, whose spread fresh runs cannot tell from "
+    "their own noise. So they cannot confirm the answer. Use of='run', or a larger budget."
 )
+# The options that it hands on to the search as they are.
+_SEARCH_OPTIONS = [item.name for item in fields(Options) if item.name != "batch_size"]
 
 
 @dataclass(frozen=True, eq=False)
 class RobustEGO(Method):
     """Optimise a goal of `td.robust`, over an uncertain environment or a simulator's own noise.
 
-    The least or the greatest mean of a random simulator is searched as by `EGO`, with a
-    quasi-random environment for each stream. For a tail or a spread of its own noise, each stream
-    is a scenario, and the bad ones are run again. Otherwise one Kriging model of all inputs chooses
-    both the decision and the environment of each run. The study's `constraints` are on means.
+    It is `EGO`'s search, and takes its options. For the mean of a random simulator, each stream has
+    one environment, and a chance is the share of runs that meet it. Any other goal is taken over
+    scenarios: the model predicts each one at each decision, and those that matter most are run.
+    The study's `constraints` are on means. With several objectives, the goal applies to each.
 
     Args:
         goal: What to optimise; by default the least mean.
@@ -52,8 +56,10 @@ class RobustEGO(Method):
         initial_points: The size of the first, space-filling design.
         of: For a random simulator, whether the goal is about one "run", with noise that may depend
             on the inputs, or about its "mean" in each environment.
-        replications: As for `EGO`, like the options after it. They need `MinMean` or `MaxMean`
-            without `max_std`, and no tolerances; so do several objectives.
+        replications: As for `EGO`, like the options after it. Where the goal is taken over
+            scenarios, a `model` and an `acquisition` get its estimates at the decisions that were
+            run, and choose the next decisions. A deterministic simulator's answer is only
+            confirmed if `confirmation` asks for that.
     """
 
     goal: Goal = MinMean()  # noqa: RUF009
@@ -63,6 +69,9 @@ class RobustEGO(Method):
     initial_points: int | None = None
     of: Of = "run"
     replications: int = 1
+    acquisition: Literal["ei", "bootstrap_ei"] | Callable[..., Any] = "ei"
+    strategy: Strategy = "believer"
+    tolerance: float | None = None
     confirmation: int | None = None
     assurance: float | None = None
     trust_region: bool | None = None
@@ -78,62 +87,22 @@ class RobustEGO(Method):
         check_choice("of", self.of, get_args(Of))
         if self.initial_points is not None:
             check_count("initial_points", self.initial_points, minimum=3)
-        _ = self._of_means  # which checks its own options
-        if self._given_options and not self._is_about_means:
-            raise InputError(
-                f"RobustEGO takes {listing(self._given_options)} only with MinMean or MaxMean, "
-                "without max_std or tolerances, and with chances that are of one run."
-            )
+        _ = self._ego  # which checks its own options
 
     @cached_property
-    def _of_means(self) -> EGO:
-        options = {name: getattr(self, name) for name in _OF_MEANS}
-        return EGO(self.batch_size, initial_points=self.initial_points, **options)
-
-    @cached_property
-    def _integrated(self) -> IntegratedSearch:
-        return IntegratedSearch(self.goal, self.tolerances, self.initial_points, self.of)
-
-    @property
-    def _given_options(self) -> list[str]:
-        """Those of `_OF_MEANS` that the user has set."""
-        defaults = EGO()
-        return [
-            name
-            for name in _OF_MEANS
-            if name != "costs" and getattr(self, name) != getattr(defaults, name)
-        ]
-
-    @property
-    def _has_chances(self) -> bool:
-        return any(chance.probability is not None for chance in self.goal.chances)
-
-    @property
-    def _is_about_means(self) -> bool:
-        has_flags = self.of == "run" or not self._has_chances
-        return means.is_about_means(self.goal) and has_flags and not self.tolerances
-
-    def _searches_means(self, context: Context) -> bool:
-        """Whether `EGO`'s search serves.
-
-        Unless an option asks for it, a deterministic simulator and chances over `Uncertain` inputs
-        go to the model of the environment, which needs fewer runs for them.
-        """
-        if self._given_options or len(context.goal.objectives) > 1:
-            return True
-        is_modelled = self._has_chances and bool(coding(context.space).uncertain)
-        return self._is_about_means and context.random and not is_modelled
+    def _ego(self) -> EGO:
+        return EGO(self.batch_size, **{name: getattr(self, name) for name in _SEARCH_OPTIONS})
 
     @property
     def _batch_size(self) -> int:
-        return self.batch_size * self.replications
+        return self._ego._batch_size
 
     @property
     def _adapts_to_crn(self) -> bool:
-        return not self.tolerances and self.of == "run"
+        return self.of == "run"
 
     def _costs(self, space: Space) -> Callable[[np.ndarray], np.ndarray] | None:
-        return self._of_means._costs(space)
+        return self._ego._costs(space)
 
     def _adapt(self, goal: Objectives) -> Objectives:
         """Every output that the robust goal looks at must be modelled."""
@@ -144,92 +113,58 @@ class RobustEGO(Method):
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if any(goal.maximized):
             raise InputError("RobustEGO's goal says which way is better: use minimize.")
-        if len(goal.objectives) > 1 and not self._is_about_means:
-            raise InputError(
-                "RobustEGO takes several objectives only with MinMean or MaxMean, without max_std "
-                "or tolerances. For the mean against the spread, use the result's dual.frontier."
-            )
         read_tolerances(self.tolerances, region.space)
-        self._of_means._check(region.space, region, means.objectives_of(self.goal, goal))
+        figures = figures_of(self.goal, goal.objectives or ("",), goal.constraints)
+        self._ego._check(region.space, region, objectives_of(figures))
 
-    def _check_variation(self, context: Context) -> None:
+    def _search(self, context: Context) -> Search:
+        has_environment = bool(coding(context.space).uncertain)
+        has_noise = context.random and self.of == "run"
+        has_chances = any(chance.probability is not None for chance in self.goal.chances)
+        # A flag says less than a model of the environment, and nothing of an expected output.
+        has_flags = not has_chances or (has_noise and not has_environment)
+        if context.random and is_about_means(self.goal) and has_flags and not self.tolerances:
+            return Search(self._ego, RobustMeans(context, self.goal))
+        fit_dual = partial(self._dual, context, revisits_are_fair=not (has_noise and context.crn))
+        target = GoalTarget(context, self.goal, self.tolerances, self.of, self.fidelity, fit_dual)
+        if self.confirmation and not target.is_measurable:
+            raise InputError(_UNMEASURABLE)
+        return Search(self._ego, target)
+
+    def _dual(self, context: Context, revisits_are_fair: bool) -> DualResponse:
+        if self.fidelity is not None:
+            context = Levels.read(context.space, self.fidelity, self.costs).views(context)[-1]
+        fair = context if revisits_are_fair else without_revisits(context)
+        return dual_of_runs(fair, context.goal.outputs, self.tolerances, self.of)
+
+    def _propose(self, context: Context, count: int) -> Proposal | Stop:
         has_noise = context.random and self.of == "run"
         if not (has_noise or self.tolerances or coding(context.space).uncertain):
             raise InputError(
                 "RobustEGO needs Uncertain inputs or tolerances, or the runs of a random simulator "
                 "(random=True, and of='run'). Otherwise use EGO."
             )
-
-    def _propose(self, context: Context, count: int) -> Proposal | Stop:
-        self._check_variation(context)
-        if self._searches_means(context):
-            following = self._of_means._propose(means.view(context, self.goal), count)
-            return means.in_environments(context, following)
-        if self._has_scenarios(context) and (runs := self._on_scenarios(context, count)):
-            return runs
-        return self._integrated.propose(self._for_integrated(context), count)
-
-    def _for_integrated(self, context: Context) -> Context:
-        """Its runs are independent. It may follow a search on scenarios, whose revisits are not."""
-        has_environment = self.tolerances or coding(context.space).uncertain
-        is_fair = has_environment or not context.crn
-        return replace(context, crn=False) if is_fair else scenarios.unbiased(context)
-
-    def _has_scenarios(self, context: Context) -> bool:
-        """Whether the spread is all the simulator's own, and its streams can be run again.
-
-        A step of the integrated search leaves no scenarios in the state, which then stays so.
-        """
-        is_all_noise = not (self.tolerances or coding(context.space).uncertain)
-        return is_all_noise and context.crn and ("scenarios" in context.state or not context.state)
-
-    def _on_scenarios(self, context: Context, count: int) -> Proposal | Stop | None:
-        reserve = confirmation.reserve(context, None)
-        room, search = context.remaining - reserve, self._scenario_search(context)
-        if room <= 0:
-            return confirmation.propose(context, reserve, search.best) or Stop(BUDGET_SPENT)
-        runs = search.propose(count, room, self.initial_points)
-        return runs and runs.first(room)
-
-    def _scenario_search(self, context: Context) -> scenarios.ScenarioSearch:
-        is_named = bool(context.goal.objectives)
-        goal = self._integrated.goal_in(context) if is_named else self.goal
-        return scenarios.ScenarioSearch(goal, context)
+        self._ego._check_count(math.ceil(count / self.replications))
+        return self._search(context).propose(count)
 
     def _reconfirm(self, context: Context) -> Proposal | Stop:
-        if not self._searches_means(context):
-            raise InputError(
-                "confirm is for RobustEGO's search of means, which MinMean and MaxMean get with a "
-                "random simulator or with confirmation=. Check this answer with td.risk on the "
-                "simulator."
-            )
-        following = self._of_means._reconfirm(means.view(context, self.goal))
-        return means.in_environments(context, following)
-
-    def _conclude_on_scenarios(
-        self, context: Context, history: pd.DataFrame, stop_reason: str
-    ) -> RobustOptimum:
-        integrated, search = self._integrated, self._scenario_search(context)
-        dual = integrated.dual_of_runs(scenarios.unbiased(context))
-        confirmed = confirmation.confirmed_points(context)
-        x = confirmed[0] if len(confirmed) else search.best()
-        goal = integrated.goal_in(context)
-        solution, start = search.figures(dual.evaluate(x, goal), x), None
-        if context.start is not None:
-            start = search.figures(dual.evaluate(context.start, goal), context.start, is_start=True)
-        return integrated.optimum(context, dual, solution, start, history, stop_reason)
+        search = self._search(context)
+        if isinstance(search.target, GoalTarget) and not search.target.is_measurable:
+            raise InputError(_UNMEASURABLE)
+        return search.reconfirm()
 
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
-        if not self._searches_means(context) and "scenarios" in context.state:
-            return self._conclude_on_scenarios(context, history, stop_reason)
-        if not self._searches_means(context):
-            return self._integrated.conclude(self._for_integrated(context), history, stop_reason)
-        optimum = self._of_means._conclude(means.view(context, self.goal), history, stop_reason)
+        search = self._search(context)
+        optimum = search.conclude(history, stop_reason)
         if isinstance(optimum, ParetoSet):
             return optimum
-        last = replace(context, crn=False)
-        if self.fidelity is not None:
-            last = Levels.read(context.space, self.fidelity, self.costs).views(last)[-1]
-        dual = self._integrated.dual_of_runs(last)
-        solution = dual.evaluate(evidence_of(optimum).answers[0].x, self._integrated.goal_in(last))
-        return robust_mean(optimum, solution, dual)
+        target = search.target
+        dual = target.dual if isinstance(target, GoalTarget) else self._dual(context, True)
+        means = [
+            Chance(name, low if low > -math.inf else None, high if high < math.inf else None, None)
+            for name, (low, high) in context.goal.constraints.items()
+            if math.isfinite(low) or math.isfinite(high)
+        ]
+        chances = (*self.goal.chances, *means)
+        goal = replace(self.goal, output=context.goal.objectives[0], chances=chances)
+        return robust_optimum(optimum, goal, dual)

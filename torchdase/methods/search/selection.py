@@ -1,4 +1,4 @@
-"""The end of a random simulator's search: the contenders are run again, on new common streams."""
+"""The end of a search under noise: the contenders are run again, and the best is estimated."""
 
 from __future__ import annotations
 
@@ -9,30 +9,30 @@ import numpy as np
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import to_numpy
 from torchdase.methods.answers.estimates import Estimates
-from torchdase.methods.method import Proposal, new_stream
-from torchdase.methods.search.models.cell_model import CellModel
-from torchdase.methods.search.regions.basins import Basins, allowed_points
-from torchdase.methods.search.regions.candidates import Candidates, leader
+from torchdase.methods.method import Proposal
+from torchdase.methods.search import tuning
+from torchdase.methods.search.criteria.protocol import Chooser
+from torchdase.methods.search.models.protocol import Model, UncertainModel
+from torchdase.methods.search.regions.basins import Basins
+from torchdase.methods.search.regions.candidates import Candidates
 from torchdase.methods.search.schedule import Move
 from torchdase.methods.surrogate.data import exact_points
 from torchdase.methods.surrogate.failures import success_of_level
 
-SELECTION = "selection"
-# So many points enter the first round.
-_CONTENDERS = 4
-# A point elsewhere contends if it is at least this likely to be feasible and better.
-_LEAST_CHANCE = 0.05
-# Near misses and fallbacks are sought among so many points around the leader.
-_RUNNERS_UP = 600
+
+def uncertain(model: Model) -> UncertainModel:
+    """Exact runs need neither a selection nor estimates."""
+    assert isinstance(model, UncertainModel)
+    return model
 
 
 def selection_size(budget: int | None) -> int:
     """How many runs of the budget choose among the contenders."""
-    size = min((budget or 0) // 16, 240)
-    return size if size >= _CONTENDERS else 0
+    size = min(int((budget or 0) * tuning.SELECTION_SHARE), tuning.MOST_SELECTION_RUNS)
+    return size if size >= tuning.CONTENDERS else 0
 
 
-def _final_model(basins: Basins) -> CellModel:
+def _final_model(basins: Basins) -> UncertainModel:
     """The best basin's model, with the cells of every contender."""
     state, cells = basins.state, basins.cells
     if state.contenders and Move.LOCAL in state.trust_regions:
@@ -43,58 +43,59 @@ def _final_model(basins: Basins) -> CellModel:
         if basins.context.start is not None:
             others.append(basins.region.encode(basins.context.start).tolist())
         elsewhere = np.vstack([basins.global_leader(), basins.rivals()[:1], *others])
-        found = basins.global_model.compare(elsewhere, best)
-        chance = to_numpy(found.log_probabilities.sum(0))
-        elsewhere = elsewhere[chance > math.log(_LEAST_CHANCE)]
-    return basins.fit(Move.LOCAL, basins.window(Move.LOCAL) | cells.at(elsewhere), refit=False)
+        comparison = uncertain(basins.global_model).compare(elsewhere, best)
+        log_chances = to_numpy(comparison.log_probabilities.sum(0))
+        elsewhere = elsewhere[log_chances > math.log(tuning.LEAST_CHANCE)]
+    chosen = basins.window(Move.LOCAL) | cells.at(elsewhere)
+    return uncertain(basins.fit(Move.LOCAL, chosen, refit=False))
 
 
-def _ranked(basins: Basins, model: CellModel) -> np.ndarray:
+def _ranked(basins: Basins, model: UncertainModel) -> np.ndarray:
     """The leader, and then the other contenders or points by their expected improvement on it."""
     cells = model.cells
     if basins.state.contenders:
         racing = cells.take(np.flatnonzero(cells.at(np.array(basins.state.contenders))))
         cells = racing if racing.allowed.any() else cells
-    points = allowed_points(cells)
-    best = points[leader(model, points, points[0])]
-    found = model.compare(points, best)
-    merit = to_numpy(found.log_improvement + found.log_feasibility)
-    points = np.vstack([best, points[merit.argsort()[::-1]]])
+    points = cells.allowed_points()
+    best = points[model.leader(points, points[0])]
+    points = np.vstack([best, model.by_promise(points, best)])
     return points[distinct_rows(points)[0]]
 
 
-def select(basins: Basins, count: int, room: int) -> Proposal:
+def select(chooser: Chooser, count: int, room: int) -> Proposal:
     """One of two rounds, which share the `room` that is left. The second has half the points."""
-    state, context = basins.state, basins.context
-    size = _CONTENDERS // 2 if state.contenders else _CONTENDERS
-    if not state.contenders and room >= 2 * max(count, _CONTENDERS):
+    basins, state = chooser.basins, chooser.state
+    size = tuning.CONTENDERS // 2 if state.contenders else tuning.CONTENDERS
+    if not state.contenders and room >= 2 * max(count, tuning.CONTENDERS):
         room = count * math.ceil(room / 2 / count)
-    z = _ranked(basins, _final_model(basins))[:size]
+    model = _final_model(basins)
+    z = _ranked(basins, model)[:size]
     state.contenders = state.contenders or z.tolist()
-    turns = np.arange(room)
-    streams = new_stream(context) + turns // len(z) if context.crn else None
-    return Proposal(
-        exact_points(context, z)[turns % len(z)], SELECTION, fresh=True, streams=streams
-    )
+    return chooser.race(model, z, room)
 
 
-def estimate(basins: Basins) -> Estimates:
-    """The outputs in the best basin and at the start, with the leader as the chosen point."""
+def estimate(basins: Basins) -> tuple[Estimates, list[UncertainModel]]:
+    """The outputs in the best basin and at the start, with the leader as the chosen point.
+
+    Also returns the best basin's model, and then the start's if that is another.
+    """
     context, model = basins.context, _final_model(basins)
     best = _ranked(basins, model)[0]
-    z = np.vstack([best, allowed_points(model.cells)])
+    z = np.vstack([best, model.cells.allowed_points()])
     if model.limits:
         # The runs crowd one margin, so settings with more or less safety must be sought anew.
         success = success_of_level(context, 0.0, basins.rng)
-        candidates = Candidates(model, basins.box_around(best), success, basins.rng)
-        z = np.vstack([z, candidates.scattered(best, _RUNNERS_UP)])
+        candidates = Candidates(model, basins.box_around(best), success, basins.rng, context.device)
+        z = np.vstack([z, candidates.scattered(best, tuning.RUNNERS_UP)])
     parts = [(model, z[np.sort(distinct_rows(z)[0])])]
     if context.start is not None:
         start = basins.region.encode(context.start[None])
         if (there := basins.cells.at(start)).any() and not model.cells.at(start).any():
-            parts.append((basins.fit(Move.GLOBAL, basins.everywhere | there, False), start))
+            of_start = basins.fit(Move.GLOBAL, basins.everywhere | there, False)
+            parts.append((uncertain(of_start), start))
     means, errors = map(np.vstack, zip(*(part.outputs(z) for part, z in parts), strict=True))
     log_feasibility = np.concatenate([to_numpy(part.log_feasibility(z)) for part, z in parts])
     X = exact_points(context, np.vstack([z for _, z in parts]))
     allowed, first = np.ones(len(X), bool), np.zeros(1, int)
-    return Estimates(X, means, errors, log_feasibility, allowed, model.assurance, first)
+    estimates = Estimates(X, means, errors, log_feasibility, allowed, model.assurance, first)
+    return estimates, [part for part, _ in parts]

@@ -16,18 +16,19 @@ class SearchState:
     # The last expected improvement, over the way from a typical run to the best.
     relative_improvement: float = 1.0
     steps_below_tolerance: int = 0
-    # By move: the deterministic search has only the local one.
+    # By move: the local one's, and that of an escape while one is under way.
     trust_regions: dict[str, TrustRegion] = field(default_factory=dict)
     # By move: the parameters of its last model, from which the next fit starts.
     warm_starts: dict[str, Any] = field(default_factory=dict)
 
-    # The search of a random simulator has these too.
+    abandoned: list[list[float]] = field(default_factory=list)  # the ends of earlier escapes
+
+    # A search with a block model has these too.
     block_warm_starts: dict[str, Any] = field(default_factory=dict)
     scale: int = 0  # of the real inputs, on which its points lie; see `scales`
     scale_reviewed: int = 0  # how many runs there were then
     streams: list[int] = field(default_factory=list)  # those that the latest runs share
     replications: int = 1  # that the noise calls for at each point
-    abandoned: list[list[float]] = field(default_factory=list)  # the ends of earlier escapes
     contenders: list[list[float]] = field(default_factory=list)  # in the final selection
 
     # With several fidelities, each level goes by its cheapness.

@@ -78,7 +78,9 @@ def success_of_level(
     if len(failed) == 0:
         return None
     worked = good & is_level if (good & is_level).any() else good
-    return Success(Data.read(context, worked), failed, context.region, context.device, rng)
+    data = Data.read(context, worked)
+    data = data.take(np.sort(data.ranking()[:MAX_MODELLED]))
+    return Success(data, failed, context.region, context.device, rng)
 
 
 class Success:

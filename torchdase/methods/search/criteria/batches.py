@@ -25,7 +25,7 @@ from torchdase.kriging.compiled import CompiledKriging
 from torchdase.kriging.state import KrigingState
 from torchdase.methods.search.criteria import front, picking
 from torchdase.methods.search.criteria.picking import Criterion, Picker
-from torchdase.methods.search.models.users_model import SearchModel, UsersModel
+from torchdase.methods.search.models.users import SearchModel, UsersModel
 from torchdase.methods.search.options import Strategy
 from torchdase.methods.surrogate.failures import Success
 

@@ -25,7 +25,7 @@ from torchdase.acquisition.improvement import (
 from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError
 from torchdase.methods.search.criteria.batches import AcquisitionFactory
-from torchdase.methods.search.models.users_model import (
+from torchdase.methods.search.models.users import (
     SearchModel,
     UsersModel,
     botorch_model,
@@ -183,7 +183,7 @@ def improve_jointly(
         tau_relu=searcher.tensor(np.array(1e-6)),
     )
     region = searcher.region
-    low, high = (np.where(region.real, end, z) for end in region.box)
+    low, high = (np.where(region.real, end, z) for end in searcher.box or region.box)
     start, lower, upper = (searcher.tensor(part).view(1, -1) for part in (z, low, high))
     found = ascend(
         lambda points: criterion(points.view(-1, *z.shape)), start, lower, upper, rounds=50

@@ -14,9 +14,9 @@ from torchdase.acquisition.improvement import Improvement, IndexedLimits
 from torchdase.acquisition.search import Ascent, Searcher
 from torchdase.kriging.compiled import CompiledKriging
 from torchdase.kriging.state import KrigingState
-from torchdase.methods.search.models.users_model import SearchModel
+from torchdase.methods.search.models.users import SearchModel
 from torchdase.methods.search.runs.cells import Cells
-from torchdase.methods.surrogate.data import Data, nondominated
+from torchdase.methods.surrogate.data import nondominated
 
 # The reference lies this share of the front's extent beyond its worst corner, so that the front's
 # ends are worth extending. Without a front it lies so far that feasibility is all that counts.
@@ -38,7 +38,7 @@ _ROUNDS, _BELOW = 20, 0.1
 
 def criterion_and_centres(
     model: SearchModel,
-    data: Data | Cells,
+    data: Cells,
     objectives: int,
     limits: IndexedLimits,
     searcher: Searcher,

@@ -7,29 +7,20 @@ import math
 import numpy as np
 
 from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase.kriging.predictor import Predictor
+from torchdase.kriging.variants.blocks import BlockParameters
 from torchdase.methods.method import Context, Proposal, new_stream
-from torchdase.methods.search.criteria.information import most_informative
-from torchdase.methods.search.models.cell_model import CellModel
+from torchdase.methods.search import tuning
+from torchdase.methods.search.criteria.variance_reduction import most_informative
+from torchdase.methods.search.models.means import MeansModel
+from torchdase.methods.search.runs.cells import Cells
 from torchdase.methods.search.state import SearchState
 from torchdase.methods.surrogate.failures import RULED_OUT, success_of_level
-
-# A cheap level's cell is replicated until it costs this share of a run of the last level. Smaller
-# cells would only make the models large.
-_LEAST_COST = 0.3
-# The first design has so many runs of the last level.
-_FIRST_LAST_RUNS = 1
-# The levels are compared by a step of so many points.
-_POINTS = 4
-# The cheap levels are dropped once their bias varies by this share of the objective's variance.
-_USELESS_BIAS = 0.3
-# The last level gets at least this share of the cost, as only its runs can show the others' bias.
-# Without noise it gets more, since there is no confirmation and only its runs can be the answer.
-_LEAST_SHARE, _LEAST_SHARE_WITHOUT_NOISE = 0.15, 0.5
 
 
 def replications_at(context: Context, cheapness: float) -> int:
     """How many times as many runs a cell of that level has."""
-    return max(1, round(_LEAST_COST * math.exp(cheapness))) if context.random else 1
+    return max(1, round(tuning.LEAST_CELL_COST * math.exp(cheapness))) if context.random else 1
 
 
 def can_run(
@@ -53,7 +44,7 @@ def first_design(
     If not `fills_space`, as after failures or for a new start, the last level runs every point.
     """
     level, history = context.cheap_levels[0], context.history
-    lacking = _FIRST_LAST_RUNS - (history.cheapness == 0).sum()
+    lacking = 1 - (history.cheapness == 0).sum()
     parts = {
         0.0: X[: max(lacking, 0)] if fills_space else X,
         level.cheapness: X[level.region.allows(X)],
@@ -73,10 +64,28 @@ def first_design(
     return Proposal(np.vstack(runs), "initial", streams=labels, cheapness=np.array(cheapness))
 
 
+def cheap_levels_in_use(
+    context: Context, state: SearchState, cells: Cells, predictor: Predictor
+) -> list[float]:
+    """The cheapness of each. They are dropped for good once a model shows their bias to vary."""
+    is_checked = (cells.cheapness == 0).sum() > tuning.LEAST_POINTS
+    biases = BlockParameters.unpacked(predictor.correlation.parameters).bias
+    bias = float(biases[: len(context.goal.objectives)].max())
+    state.levels_dropped |= bool(is_checked and bias > tuning.USELESS_BIAS)
+    return [] if state.levels_dropped else [level.cheapness for level in context.cheap_levels]
+
+
+def is_last_level_due(context: Context) -> bool:
+    """Whether it has had less than its share of the cost."""
+    share = tuning.LAST_LEVEL_SHARE if context.random else tuning.LAST_LEVEL_SHARE_WITHOUT_NOISE
+    cheapness = context.history.cheapness
+    return bool((cheapness == 0).sum() < share * np.exp(-cheapness).sum())
+
+
 def choose(
     context: Context,
     state: SearchState,
-    model: CellModel,
+    model: MeansModel,
     reference: np.ndarray,
     targets: np.ndarray,
     rng: np.random.Generator,
@@ -85,20 +94,14 @@ def choose(
 
     Returns whether that is the last level only because it is due to check the others.
     """
-    history, z = context.history, np.vstack([reference, targets])
-    is_checked = (model.cells.cheapness == 0).sum() > _POINTS
-    state.levels_dropped |= bool(is_checked and model.relative_bias > _USELESS_BIAS)
-    cheap = [] if state.levels_dropped else [level.cheapness for level in context.cheap_levels]
-    values = {}
-    for cheapness in [0.0, *cheap]:
+    z, values = np.vstack([reference, targets]), {}
+    for cheapness in [0.0, *cheap_levels_in_use(context, state, model.cells, model.predictor)]:
         is_open, runs = can_run(context, cheapness, z, rng), replications_at(context, cheapness)
         if is_open[0] and 2 * is_open.sum() > len(z):
             blocks = -1 if context.crn else -1 - np.arange(is_open.sum())
             rows = model.rows(z[is_open], blocks, runs, cheapness)
-            value = most_informative(model, reference, targets, rows, 0, _POINTS)[1]
+            value = most_informative(model, reference, targets, rows, 0, tuning.LEAST_POINTS)[1]
             values[cheapness] = value * math.exp(cheapness) / runs
-    best = max(values, key=values.__getitem__)
-    least_share = _LEAST_SHARE if context.random else _LEAST_SHARE_WITHOUT_NOISE
-    is_due = (history.cheapness == 0).sum() < least_share * np.exp(-history.cheapness).sum()
+    best, is_due = max(values, key=values.__getitem__), is_last_level_due(context)
     state.switch_level(0.0 if is_due else best)
-    return bool(is_due and best > 0)
+    return is_due and best > 0

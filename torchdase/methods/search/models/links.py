@@ -85,9 +85,17 @@ def varies_at_a_point(values: np.ndarray, point: np.ndarray) -> bool:
 
 
 def linked_predictor(
-    rows: Tensor, means: np.ndarray, links: list[GainScale], x: Tensor, has_levels: bool
+    rows: Tensor,
+    means: np.ndarray,
+    links: list[GainScale],
+    x: Tensor,
+    has_levels: bool,
+    of_runs: bool,
 ) -> Predictor:
-    """For cells with those means (n, outputs), and parameters x as `estimate_blocks` gives them."""
+    """For cells with those means (n, outputs), and parameters x as `estimate_blocks` gives them.
+
+    A link is of the expected output, unless it is `of_runs`: then it transforms each run itself.
+    """
     gains = as_float64(
         [0 * y if isinstance(g, Logit) else g(y) for g, y in zip(links, means.T, strict=True)],
         rows.device,
@@ -99,7 +107,7 @@ def linked_predictor(
         gains[flags], noise[flags] = _laplace(rows, shares, x[flags], has_levels)
     predictor = block_predictor(rows, gains, x, noise, has_levels).for_outputs(gains)
     warps = [link if isinstance(link, Warp) else Warp(0, 0) for link in links]
-    if any(warp.side for warp in warps):
+    if any(warp.side for warp in warps) and not of_runs:
         predictor = _scored(predictor, gains, as_float64(means, rows.device), warps)
     predictor.process_variance[flags] = Parameters.of(x).log_variance[flags].exp()
     return predictor

@@ -1,36 +1,35 @@
-"""The points that a move of the noisy search considers, and the best of them by its model."""
+"""The points that a move considers, and the best of them by its model."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64, to_numpy
-from torchdase.methods.answers.estimates import likely_feasible
-from torchdase.methods.search.models.cell_model import CellModel
+from torchdase.methods.search import tuning
+from torchdase.methods.search.models.protocol import UncertainModel
+from torchdase.methods.search.regions.basins import Basin
+from torchdase.methods.search.schedule import Move
 from torchdase.methods.surrogate.failures import RULED_OUT, Success
 from torchdase.space.region import Box
-
-# The challenger is the best by its mean less this many standard errors, as in adapted steepest
-# descent: it moves far in the inputs whose slope is clear, and hardly in the others.
-_CAUTION = 0.6
-# It is found in so many rounds, each with this many points along gradients and as many at random.
-_ROUNDS, _TRIALS = 3, 48
 
 
 @dataclass(frozen=True)
 class Candidates:
-    model: CellModel
+    model: UncertainModel
     box: Box
     success: Success | None
     rng: np.random.Generator
+    device: torch.device
 
     def log_success(self, z: np.ndarray) -> Tensor:
-        points = as_float64(z, self.model.predictor.X.device)
+        points = as_float64(z, self.device)
         return torch.zeros_like(points[:, 0]) if self.success is None else self.success(points)
 
     def _admissible(self, centre: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -59,13 +58,15 @@ class Candidates:
         gains = to_numpy(model.gains(np.vstack([z + steps, z - steps])))
         gradients = gains[:, : len(z)] - gains[:, len(z) :]
         gradients /= np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300
-        multipliers = np.ones((_TRIALS, len(gradients)))
+        multipliers = np.ones((tuning.CHALLENGER_TRIALS, len(gradients)))
         for j, (low, high) in model.limits.items():
             inwards = 1 if gains[j, 0] - low < high - gains[j, 0] else -1
             multipliers[:, j] = (
-                inwards * np.exp(rng.normal(size=_TRIALS)) * (rng.random(_TRIALS) < 0.7)
+                inwards
+                * np.exp(rng.normal(size=tuning.CHALLENGER_TRIALS))
+                * (rng.random(tuning.CHALLENGER_TRIALS) < 0.7)
             )
-        lengths = np.exp(rng.uniform(-4, 1, (_TRIALS, 1))) * math.sqrt(len(z))
+        lengths = np.exp(rng.uniform(-4, 1, (tuning.CHALLENGER_TRIALS, 1))) * math.sqrt(len(z))
         onwards = np.linspace(-0.8, 1, 8)[:, None] * (z - centre) * (widths > 0)
         return self._admissible(
             z, z + np.vstack([lengths * (multipliers @ gradients) * widths, onwards])
@@ -74,14 +75,48 @@ class Candidates:
     def challenger(self, centre: np.ndarray) -> np.ndarray:
         """The point that is best with caution, among those that are likely to be feasible."""
         best = centre
-        for _ in range(_ROUNDS):
-            z = np.vstack([self._along_gradients(best, centre), self.scattered(best, _TRIALS)])
-            best = z[leader(self.model, z, centre, _CAUTION)]
+        for _ in range(tuning.CHALLENGER_ROUNDS):
+            z = np.vstack(
+                [
+                    self._along_gradients(best, centre),
+                    self.scattered(best, tuning.CHALLENGER_TRIALS),
+                ]
+            )
+            best = z[self.model.leader(z, centre, tuning.CAUTION)]
         return best
 
 
-def leader(model: CellModel, among: np.ndarray, reference: np.ndarray, caution: float = 0.0) -> int:
-    """The best of the points that are likely to be feasible, by its mean less `caution` errors."""
-    found = model.compare(among, reference)
-    likely = likely_feasible(to_numpy(found.log_feasibility), model.assurance)
-    return int(likely[to_numpy(found.mean[0] - caution * found.std[0])[likely].argmax()])
+class Survey(NamedTuple):
+    challenger: np.ndarray
+    ranked: np.ndarray  # the candidates, from the greatest expected improvement on the challenger
+    expected_improvement: float  # that greatest one, in gains
+    is_feasible: bool  # whether any candidate is more likely than not to meet the limits
+
+
+def survey(
+    basin: Basin,
+    success: Success | None,
+    rng: np.random.Generator,
+    device: torch.device,
+    size: int,
+    further: int = 0,
+) -> Survey:
+    """Of `size` + `further` points around the centre, and as many around the challenger.
+
+    A global move has `size` more, all over its box.
+    """
+    model, centre = basin.model, basin.centre
+    assert isinstance(model, UncertainModel)
+    spread = model.region.sample(size, rng, basin.box) if basin.move == Move.GLOBAL else centre
+    candidates = Candidates(model, basin.box, success, rng, device)
+    challenger = candidates.challenger(centre)
+    around = [candidates.scattered(point, size + further) for point in (centre, challenger)]
+    z = np.vstack([spread, *around])
+    z = z[distinct_rows(z)[0]]
+    comparison = model.compare(z, challenger)
+    # Until something is feasible, there is nothing to improve on.
+    is_feasible = bool(comparison.log_feasibility.max() > math.log(0.5))
+    log_merits = comparison.log_feasibility + is_feasible * comparison.log_improvement
+    log_merits = log_merits + candidates.log_success(z)
+    ranked = z[to_numpy(log_merits).argsort()[::-1]]
+    return Survey(challenger, ranked, float(log_merits.max().exp()), is_feasible)

@@ -7,36 +7,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchdase.methods.search import tuning
 from torchdase.space.region import Box, Region
 from torchdase.space.space import coding
-
-# Half-widths in the region's coordinates. One that falls below the least starts over.
-FIRST_RADIUS, _LEAST_RADIUS, _GREATEST_RADIUS = 0.2, 1e-4, 0.4
-# After a success, the radius is at least this many times the centre's move.
-_GROWTH = 1.5
-# What k / 2 runs without a success multiply it by, for k inputs.
-_SHRINKAGE = 0.75
-# No input's side is longer or shorter than a typical one by more than this, in logs.
-_GREATEST_STRETCH = 1.5
-# Points that are no farther apart than this in any input count as lying in one basin.
-SAME_BASIN = 0.1
 
 
 @dataclass(frozen=True)
 class TrustRegion:
     centre: list[float]
     observations: int  # how many its search had when it was last adapted
-    radius: float = FIRST_RADIUS
+    radius: float = tuning.FIRST_RADIUS
 
     def resized(self, radius: float) -> TrustRegion:
-        radius = FIRST_RADIUS if radius < _LEAST_RADIUS else min(radius, _GREATEST_RADIUS)
+        radius = (
+            tuning.FIRST_RADIUS
+            if radius < tuning.LEAST_RADIUS
+            else min(radius, tuning.GREATEST_RADIUS)
+        )
         return replace(self, radius=float(radius))
 
     def after_success(self, distance: float) -> TrustRegion:
-        return self.resized(max(self.radius, _GROWTH * distance))
+        return self.resized(max(self.radius, tuning.GROWTH * distance))
 
     def after_failures(self, count: int) -> TrustRegion:
-        return self.resized(self.radius * _SHRINKAGE ** min(2.0, 2 * count / len(self.centre)))
+        return self.resized(
+            self.radius * tuning.SHRINKAGE ** min(2.0, 2 * count / len(self.centre))
+        )
 
     def moved(self, centre: np.ndarray, observations: int) -> TrustRegion:
         return replace(self, centre=centre.tolist(), observations=observations)
@@ -60,7 +56,7 @@ def stretch_by(log_lengthscales: np.ndarray, region: Region) -> np.ndarray:
     """Factors on the radius, which make the box longer in the inputs that matter less."""
     sources = coding(region.space).inputs.feature_sources
     logs = np.bincount(sources, log_lengthscales) / np.bincount(sources)
-    return np.exp((logs - logs.mean()).clip(-_GREATEST_STRETCH, _GREATEST_STRETCH))
+    return np.exp((logs - logs.mean()).clip(-tuning.GREATEST_STRETCH, tuning.GREATEST_STRETCH))
 
 
 def across_a_ridge(
@@ -69,4 +65,4 @@ def across_a_ridge(
     """Which points lie in another basin: on the line to `best`, the gain dips below their own."""
     shares = np.array([0.15, 0.3, 0.5, 0.75])[:, None, None]
     between = predict((z + shares * (best - z)).reshape(-1, z.shape[1])).reshape(len(shares), -1)
-    return (between.min(0) < gains - 0.02) & (np.abs(z - best).max(1) > SAME_BASIN)
+    return (between.min(0) < gains - 0.02) & (np.abs(z - best).max(1) > tuning.SAME_BASIN)

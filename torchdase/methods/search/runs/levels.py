@@ -84,6 +84,7 @@ class Levels:
         seen = History(runs, range(len(space)))
         # New streams are numbered beyond all runs.
         seen.discarded = history.discarded + len(history) - len(seen)
+        seen.as_run = history.as_run[rows]
         start = context.start
         if start is not None:
             start = np.delete(start, context.region.space.names.index(self.name))

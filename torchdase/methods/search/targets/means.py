@@ -16,6 +16,7 @@ from torchdase.methods.answers.confirmation import PURPOSES
 from torchdase.methods.history import History, Run
 from torchdase.methods.method import Context, Proposal, Stop, stream_label
 from torchdase.methods.objectives import Objectives
+from torchdase.methods.search.targets.target import Target
 from torchdase.robust.goals import Chance, Goal, MaxMean, MinMean
 from torchdase.space.region import read_limits
 from torchdase.space.space import coding
@@ -45,6 +46,17 @@ def objectives_of(goal: Goal, asked: Objectives) -> Objectives:
     return Objectives(asked.objectives, (isinstance(goal, MaxMean),) * len(asked.maximized), limits)
 
 
+class RobustMeans(Target):
+    """For a random simulator."""
+
+    def __init__(self, context: Context, goal: Goal) -> None:
+        super().__init__(_view(context, goal))
+        self._whole = context
+
+    def placed(self, following: Proposal | Stop) -> Proposal | Stop:
+        return _in_environments(self._whole, following)
+
+
 def _with_flags(run: Run, chances: list[Chance]) -> Run:
     flags = {}
     for chance in chances:
@@ -56,8 +68,8 @@ def _with_flags(run: Run, chances: list[Chance]) -> Run:
     return run._replace(outputs=run.outputs | flags)
 
 
-def view(context: Context, goal: Goal) -> Context:
-    """The study of the decisions alone, with a random simulator that also gives the flags."""
+def _view(context: Context, goal: Goal) -> Context:
+    """The study of the decisions alone, with a simulator that also gives the flags."""
     chances = [chance for chance in goal.chances if chance.probability is not None]
     runs = [_with_flags(run, chances) for run in context.history.runs]
     history = History(runs, coding(context.space).decision_columns)
@@ -67,14 +79,11 @@ def view(context: Context, goal: Goal) -> Context:
         space=context.region.space,
         history=history,
         goal=objectives_of(goal, context.goal),
-        random=True,
-        # The environments can be shared even if the simulator has no streams.
-        crn=context.crn or not context.random,
     )
 
 
-def in_environments(context: Context, following: Proposal | Stop) -> Proposal | Stop:
-    """A proposal of the `view`, with an environment for each run.
+def _in_environments(context: Context, following: Proposal | Stop) -> Proposal | Stop:
+    """A proposal of the `_view`, with an environment for each run.
 
     A search's new streams go on along one quasi-random sequence, so that a few of them already
     stand for the whole environment. Confirmation runs draw theirs at random, as their intervals

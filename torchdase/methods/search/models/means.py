@@ -1,15 +1,10 @@
-"""The model that steers the search of a random simulator.
-
-Its observations are `Cells`. Each output has the likeliest of a few links, which tames a heavy
-tail.
-"""
+"""The model of a random simulator's means: Kriging of cells that come in blocks of streams."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,129 +15,58 @@ from torchdase._data.arrays import numbered
 from torchdase._data.columns import Outputs
 from torchdase._data.observations import Rows
 from torchdase._numerics.devices import as_float64, to_numpy
-from torchdase.acquisition.improvement import IndexedLimits, log_improvement, log_probability
-from torchdase.errors import FitError
+from torchdase.acquisition.improvement import log_probability
 from torchdase.kriging.correlations import FAMILIES
-from torchdase.kriging.options import NO_NUGGET, Options
+from torchdase.kriging.options import NO_NUGGET
+from torchdase.kriging.options import Options as KrigingOptions
 from torchdase.kriging.parameters import Parameters
 from torchdase.kriging.predictor import Predictor, Projection
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import Scaling, TrainingSet
 from torchdase.kriging.variants.blocks import (
     BlockParameters,
-    block_prior,
-    estimate_blocks,
     features_of,
-    logit_parameters,
-    runs_on_blocks,
 )
 from torchdase.methods.answers.estimates import ASSURANCE
 from torchdase.methods.method import Context
-from torchdase.methods.search.models.links import GainScale, Ties, linked_predictor
+from torchdase.methods.search import tuning
+from torchdase.methods.search.models.block_fit import BlockModelling, block_rows, features_at
+from torchdase.methods.search.models.links import GainScale, Ties, exact_outputs
+from torchdase.methods.search.models.protocol import Comparison, UncertainModel
+from torchdase.methods.search.options import Options
 from torchdase.methods.search.runs.cells import Cells
-from torchdase.methods.search.targets.aims import Aim
+from torchdase.methods.search.schedule import Move
+from torchdase.methods.search.state import SearchState
+from torchdase.methods.surrogate.failures import usable
 from torchdase.methods.surrogate.fitting import standard_limits
-from torchdase.methods.surrogate.warps import Warp
-from torchdase.space.region import Region
 from torchdase.space.space import coding
 
-# The links to choose from, as shifts of a warp: none, and one for each tail.
-_LINKS = (0.0, 1.0, -1.0)
-# The links are compared again when the runs have grown by this factor.
-_REVIEW_GROWTH = 1.3
-# BlockParameters come from at most this many cells, in so many rounds of a review and of a refit.
-_FITTED_CELLS, _REVIEW_ROUNDS, _REFIT_ROUNDS = 120, 12, 5
 # An exact output that just meets its limit is moved so far inside it, in gains.
 _INSIDE = 1e-4
 # A variance below this share of the process's is rounding error.
 _ROUNDING = 1e-14
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """Points against a reference, in gains: the objective's difference, and the others' levels.
-
-    Differences are what common random numbers make precise, while a limit is on a level.
-    """
-
-    mean: Tensor  # (outputs, points)
-    std: Tensor
-    limits: IndexedLimits
-
-    @cached_property
-    def log_probabilities(self) -> Tensor:
-        """Like `mean`: that the point is better, and that it meets each constraint."""
-        ends = {0: (0.0, math.inf), **self.limits}
-        return torch.stack([log_probability(self.mean[j], self.std[j], *ends[j]) for j in ends])
-
-    @property
-    def log_feasibility(self) -> Tensor:
-        return self.log_probabilities[1:].sum(0)
-
-    @property
-    def log_improvement(self) -> Tensor:
-        """The log of the objective's expected improvement on the reference."""
-        return log_improvement(self.mean[0] / self.std[0]) + self.std[0].log()
-
-
-@dataclass(frozen=True)
-class CellModel:
-    """With an `aim`, its methods merge the several objectives into one: the first of their rows."""
-
-    cells: Cells
-    region: Region
+@dataclass(frozen=True, kw_only=True)
+class MeansModel(UncertainModel):
     predictor: Predictor  # its members are the outputs
     links: list[GainScale]
-    output_limits: IndexedLimits  # by the index of their output, as gains
-    memory: dict[str, Any]  # for the next fit
     exact: Sequence[int] = ()  # the outputs without noise
-    assurance: float = ASSURANCE
-    aim: Aim | None = None
-
-    @property
-    def limits(self) -> IndexedLimits:
-        """By the index of their row."""
-        return dict(enumerate(self.output_limits.values(), 1))
-
-    @property
-    def objectives(self) -> int:
-        return len(self.links) - len(self.output_limits)
 
     @property
     def process_variances(self) -> Tensor:
         """(rows,), for judging what is rounding error."""
         return self.predictor.process_variance[self.objectives - 1 :]
 
-    @property
-    def relative_bias(self) -> float:
-        """The variance of a cheap level's bias across the points, over the objective's."""
-        named = BlockParameters.unpacked(self.predictor.correlation.parameters)
-        return float(named.bias[: self.objectives].max())
-
-    @property
-    def unshared_noise(self) -> float:
-        """The share of the first output's noise that a stream does not carry to other points."""
-        named = BlockParameters.unpacked(self.predictor.correlation.parameters)
-        return float((named.white / (named.offset + named.smooth + named.white))[0])
-
-    def runs_on(self, z: np.ndarray, streams: np.ndarray) -> tuple[Tensor, Tensor]:
-        """Means and deviations (outputs, points, streams) of one run, for a model without links."""
-        means, variances = runs_on_blocks(
-            self.predictor, self.rows(z), as_float64(streams, self.predictor.X.device)
-        )
-        _, pole, centre, spread = as_float64(self.links, means.device).T[..., None, None]
-        return pole - centre - spread * means, spread * variances.sqrt()
-
     def rows(self, z: Any, blocks: Any = 0, counts: Any = math.inf, cheapness: Any = 0.0) -> Tensor:
         """For cells at the points z; by default for the last level's expected outputs there."""
         points = as_float64(z, self.predictor.X.device)
-        return _rows(self.region, points, blocks, counts, cheapness)
+        return block_rows(features_at(self.region, points), blocks, counts, cheapness)
 
-    def aiming_at(self, aim: Aim) -> CellModel:
-        return replace(self, aim=aim)
+    def cost_at(self, gain: float) -> float:
+        return float(self.links[0].inverse(gain))
 
     def log_feasibility(self, z: np.ndarray) -> Tensor:
-        """The log probability that each point meets all the limits."""
         rows = self.rows(z)
         seen = self.project(rows)
         gains, variance = self._with_exact_limits(z, seen.mean, self.predictor.variance(rows, seen))
@@ -154,7 +78,6 @@ class CellModel:
         return self.predictor.project(rows, torch.ones_like(rows[:, :1]))
 
     def gains(self, z: Any) -> Tensor:
-        """(rows, points), at a fraction of the cost of `compare`."""
         rows = self.rows(z)
         return self._merged_gains(self.predictor.mean(rows, torch.ones_like(rows[:, :1])))
 
@@ -261,14 +184,13 @@ class CellModel:
         runs = Rows(inputs, Outputs(numbered("y", m), False), z, gains.T, counts)
         runs = replace(runs, noise=(variance[:, None] * own).T, noise_correlation=correlation)
         scaling = Scaling(z.new_zeros(1, k), z.new_ones(1, k), z.new_zeros(1, m), z.new_ones(1, m))
-        data = TrainingSet.of(runs, Options.plain(["matern52"], k, m), scaling)
+        data = TrainingSet.of(runs, KrigingOptions.plain(["matern52"], k, m), scaling)
         x = Parameters(logs, variance.log(), torch.full_like(variance, NO_NUGGET)).packed()
         return KrigingState.of(
             data, x.view(*data.members, -1), predictor.correlation.choice.view(data.members)
         )
 
     def outputs(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Means and standard errors (points, outputs), in the units and signs of the cells."""
         rows = self.rows(z)
         seen = self.project(rows)
         gains, stds = to_numpy(seen.mean), to_numpy(self.predictor.variance(rows, seen).sqrt())
@@ -280,96 +202,45 @@ class CellModel:
             means[exact], errors[exact] = known[:, self.exact], 0
         return means, errors
 
-
-def _rows(region: Region, z: Tensor, blocks: Any, counts: Any, cheapness: Any) -> Tensor:
-    inputs = replace(coding(region.space).inputs, logs=(False,) * z.shape[-1])
-    extra = np.broadcast_arrays(cheapness, blocks, 1 / np.asarray(counts), np.empty(len(z)))[:-1]
-    return torch.cat([inputs.features(z), as_float64(np.transpose(extra), z.device)], -1)
-
-
-def fit_cells(
-    context: Context,
-    cells: Cells,
-    ties: Ties,
-    memory: dict[str, Any] | None,
-    link: bool,
-    rng: np.random.Generator,
-    refit: bool = True,
-) -> CellModel:
-    """Without `refit`, remembered parameters and links stay as they are."""
-    device, m = context.device, cells.means.shape[1]
-    z, has_levels = as_float64(cells.z, device), bool(context.cheap_levels)
-    rows = _rows(context.region, z, cells.blocks, cells.counts, cells.cheapness)
-    # Another set of outputs, or other streams, need other parameters.
-    kind = [list(context.goal.outputs), context.crn, link, ties.atoms, list(ties.flags), has_levels]
-    memory = memory if memory and memory["kind"] == kind else None
-    if memory is None or refit:
-        memory = {**_estimate(context, cells, rows, ties, memory, link, rng), "kind": kind}
-    links = [ties.flags.get(j) or Warp.fit(cells.means[:, j], memory["links"][j]) for j in range(m)]
-    predictor = linked_predictor(
-        rows, cells.means, links, as_float64(memory["x"], device), has_levels
-    )
-    limits = standard_limits(links, context.goal)
-    named = BlockParameters.unpacked(predictor.correlation.parameters)
-    memory = memory | {
-        "log_lengthscales": named.log_lengthscales[: len(context.goal.objectives)].mean(0).tolist()
-    }
-    return CellModel(cells, context.region, predictor, links, limits, memory)
+    def signal_to_noise(self, z: np.ndarray, replications: int, cheapness: float) -> float:
+        """The least over the objective, and the limited outputs whose limit is near."""
+        gains, matrix = to_numpy(self.gains(z)), self.predictor.correlation.matrix
+        cells, rows = (self.rows(z, 0, runs, cheapness) for runs in (replications, math.inf))
+        shared = matrix(cells, cells[:1])[..., 0] - matrix(rows, rows[:1])[..., 0]
+        variances = shared[:, 0].clone()
+        variances[0] = 2 * (shared[0, 0] - shared[0, 1:].mean())
+        noise = to_numpy((self.predictor.process_variance * variances).sqrt())
+        ratios = np.sqrt(((gains - gains[:, :1]) ** 2).mean(1)) / (noise + 1e-300)
+        near = [
+            j
+            for j, ends in self.limits.items()
+            if any(gains[j].min() - noise[j] < end < gains[j].max() + noise[j] for end in ends)
+        ]
+        return float(ratios[[0, *near]].min())
 
 
-def _estimate(
-    context: Context,
-    cells: Cells,
-    rows: Tensor,
-    ties: Ties,
-    memory: dict[str, Any] | None,
-    link: bool,
-    rng: np.random.Generator,
-) -> dict[str, Any]:
-    """Each output's link and parameters. Between reviews, only the chosen link is refitted."""
-    device, m, runs = context.device, cells.means.shape[1], len(context.history)
-    extents = to_numpy(features_of(rows).amax(0) - features_of(rows).amin(0))
-    extent = np.exp(np.log(extents.clip(1e-2 * extents.max() or 1.0)).mean())
-    prior = block_prior(len(extents), float(extent), device)
-    fitted = [j for j in range(m) if j not in ties.flags]
-    links, x = [0.0] * m, logit_parameters(len(extents), device).repeat(m, 1)
-    if not fitted:
-        return {"links": links, "x": x.tolist(), "reviewed": runs}
-    # The likelihoods of links cannot be compared where outputs tie.
-    members = [(j, s) for j in fitted for s in (_LINKS if link and j not in ties.atoms else (0.0,))]
-    starts, rounds, reviewed = prior.mean.repeat(len(members), 1), _REVIEW_ROUNDS, runs
-    if memory is not None:
-        last, warm = (
-            as_float64(memory["x"], device)[fitted],
-            [(j, memory["links"][j]) for j in fitted],
+class MeansModelling(BlockModelling):
+    def __init__(self, options: Options, context: Context, state: SearchState) -> None:
+        good = usable(context)
+        ties = Ties.find(context, good)
+        # The mean of an output with ties is learnt from many streams, not from differences.
+        super().__init__(options, replace(context, crn=context.crn and not any(ties)), state, ties)
+        self.cells, self.size = (
+            Cells.read(self.context, self.modelled_runs()),
+            tuning.MODEL_OF_MEANS,
         )
-        if runs < _REVIEW_GROWTH * memory["reviewed"]:
-            members, starts, rounds, reviewed = warm, last, _REFIT_ROUNDS, memory["reviewed"]
-        else:
-            members, starts = members + warm, torch.cat([starts, last])
-    # The latest cells keep their blocks whole, and some earlier ones keep the extent.
-    older = len(cells) - 2 * _FITTED_CELLS // 3
-    used = np.arange(len(cells))
-    if len(cells) > _FITTED_CELLS:
-        used = np.append(rng.choice(older, _FITTED_CELLS // 3, replace=False), used[older:])
-    warps = [(Warp.fit(cells.means[:, j], shift), cells.means[used, j]) for j, shift in members]
-    gains = as_float64([warp(y) for warp, y in warps], device)
-    tied = [i for i, (j, _) in enumerate(members) if j in ties.atoms]
-    estimate = estimate_blocks(
-        rows[used.tolist()],
-        gains,
-        starts,
-        prior,
-        context.crn,
-        bool(context.cheap_levels),
-        tied,
-        rounds,
-    )
-    costs = to_numpy(estimate.value) - [warp.log_jacobian(y) for warp, y in warps]
-    outputs = np.array([j for j, _ in members])
-    best = [int(np.where(outputs == j, costs, np.inf).argmin()) for j in fitted]
-    if not np.isfinite(costs[best]).all():
-        raise FitError("No Kriging model could be fitted to the runs so far.")
-    for j, i in zip(fitted, best, strict=True):
-        links[j], x[j] = members[i][1], estimate.x[i]
-    return {"links": links, "x": x.tolist(), "reviewed": reviewed, "cost": costs[best].sum().item()}
+        self._exact = exact_outputs(context, good)
+
+    def fit(self, move: Move, cells: Cells, refit: bool = True) -> MeansModel:
+        predictor, links, memory = self.fit_blocks(move, cells, refit)
+        return MeansModel(
+            cells=cells,
+            region=self.context.region,
+            objectives=len(self.context.goal.objectives),
+            output_limits=standard_limits(links, self.context.goal),
+            log_lengthscales=np.array(memory["log_lengthscales"]),
+            assurance=self.options.assurance or ASSURANCE,
+            predictor=predictor,
+            links=links,
+            exact=self._exact,
+        )

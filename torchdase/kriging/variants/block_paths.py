@@ -1,0 +1,165 @@
+"""Joint posterior draws of a block model's runs, at any settings and on many streams at once.
+
+In the notation of `blocks`, a draw holds what a stream carries from one setting to another:
+
+    g(x, s) = f(x) + offset_s + smooth_s(x)
+
+A draw from the prior is a sum of waves with random amplitudes, whose frequencies follow the Matérn
+spectrum. Matheron's rule turns it into one from the posterior: the draw, less its own Kriging
+prediction from the cells, is a draw of the predictor's error (Wilson and others, 2020).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.stats
+import torch
+from torch import Tensor
+
+from torchdase._numerics import linalg
+from torchdase._numerics.devices import as_float64, chunks
+from torchdase.kriging.correlations import FAMILIES
+from torchdase.kriging.predictor import Predictor
+from torchdase.kriging.variants.blocks import BlockParameters, features_of, shared_parameters
+
+_FREQUENCIES = 96
+# Close runs leave only short waves unknown, which a plain sample of the spectrum would lack. So its
+# tail probabilities are taken as this power of even ones, and the waves are weighted to match.
+_TAIL_POWER = 4
+
+
+def without_white_noise(predictor: Predictor) -> Predictor:
+    """The predictor of g. It has the same data, but new rows get no white noise and no nugget."""
+    correlation = predictor.correlation
+    shared = replace(correlation, parameters=shared_parameters(correlation.parameters))
+    return replace(predictor, correlation=shared)
+
+
+@dataclass(frozen=True)
+class _Waves:
+    frequencies: Tensor  # (outputs, features, waves)
+    scales: Tensor  # (waves,), whose squares add up to about 1
+
+    @classmethod
+    def draw(cls, log_lengthscales: Tensor, rng: np.random.Generator) -> _Waves:
+        """Matérn 5/2's spectrum is Student's t with 5 degrees of freedom."""
+        even = (np.arange(_FREQUENCIES) + rng.random(_FREQUENCIES)) / _FREQUENCIES
+        radii = np.sqrt(5 / scipy.stats.chi2.ppf(even**_TAIL_POWER + 1e-300, 5))
+        directions = rng.standard_normal((log_lengthscales.shape[-1], _FREQUENCIES))
+        weights = even ** (_TAIL_POWER - 1)
+        device = log_lengthscales.device
+        frequencies = as_float64(directions * radii, device) / log_lengthscales.exp()[..., None]
+        return cls(frequencies, as_float64(np.sqrt(weights / weights.sum()), device))
+
+    def __call__(self, features: Tensor) -> Tensor:
+        """From (groups, points, features) to (outputs, groups, points, 2·waves + 1).
+
+        The last column is the constant, for a stream's offset.
+        """
+        phases = features @ self.frequencies[:, None]
+        waves = [phases.cos() * self.scales, phases.sin() * self.scales]
+        return torch.cat([*waves, torch.ones_like(phases[..., :1])], -1)
+
+
+@dataclass(frozen=True)
+class BlockPaths:
+    """Draws of g on S streams, for a predictor whose cells are single runs."""
+
+    predictor: Predictor
+    waves: _Waves
+    amplitudes: Tensor  # (outputs, S, 2·waves + 1, draws), of the prior's draws
+    # The Kriging weights (outputs, cells, 1 + draws) and constants (outputs, 1 + draws): first of
+    # the data, and then of the prior's draws at the cells.
+    weights: Tensor
+    constants: Tensor
+    stream_of_cells: Tensor | None  # (cells,): each one's place among the S, or S if it has none
+
+    @classmethod
+    def draw(
+        cls, predictor: Predictor, streams: np.ndarray | None, count: int, rng: np.random.Generator
+    ) -> BlockPaths:
+        """`count` draws on the streams with these labels. Without any, they are draws of f."""
+        rows, factors = predictor.X, predictor.factors
+        named = BlockParameters.unpacked(predictor.correlation.parameters)
+        waves, outputs = _Waves.draw(named.log_lengthscales, rng), len(factors.weights)
+
+        def normals(*shape: int) -> Tensor:
+            return as_float64(rng.standard_normal((outputs, *shape, count)), rows.device)
+
+        asked = as_float64([] if streams is None else streams, rows.device)
+        labels, places = torch.cat([asked, rows[:, -2]]).unique(return_inverse=True)
+        of_asked, of_cells = places[: len(asked)], places[len(asked) :]
+        width = 2 * _FREQUENCIES + 1
+        of_f = normals(1, width)
+        of_f[:, :, -1] = 0
+        variances = torch.cat(
+            [named.smooth[:, None].expand(-1, width - 1), named.offset[:, None]], 1
+        )
+        amplitudes = of_f + variances.sqrt()[:, None, :, None] * normals(len(labels), width)
+
+        at_cells = (waves(features_of(rows)[:, None]) @ amplitudes[:, of_cells])[:, :, 0]
+        at_cells = at_cells + _root_of_the_rest(predictor) @ normals(len(rows))
+        projected, residual = factors.trend.split(linalg.solve_lower(factors.cholesky, at_cells))
+        weights = linalg.solve_transposed(factors.cholesky, residual)
+        constants = factors.trend.coefficients(projected)[:, 0]
+        weights = torch.cat([factors.weights[..., None], weights], -1)
+        constants = torch.cat([factors.coefficients, constants], -1)
+        if streams is None:
+            return cls(predictor, waves, of_f, weights, constants, None)
+        place_of_label = torch.full_like(labels, len(asked), dtype=torch.long)
+        place_of_label[of_asked] = torch.arange(len(asked), device=rows.device)
+        return cls(
+            predictor, waves, amplitudes[:, of_asked], weights, constants, place_of_label[of_cells]
+        )
+
+    def __call__(self, features: Tensor) -> Tensor:
+        """(outputs, 2·draws, a, S) at features (S, a, k), or (1, a, k) if all streams share them.
+
+        Each draw of the error is added to the mean and then subtracted, so they average to it.
+        """
+        outputs, cells, draws = self.weights.shape
+        streams = max(len(features), self.amplitudes.shape[1])
+        cost = outputs * max(len(features) * (cells + 4 * _FREQUENCIES), (cells + streams) * draws)
+        parts = chunks(features.shape[1], cost, features.device)
+        return torch.cat([self._at(features[:, part]) for part in parts], 2)
+
+    def _at(self, features: Tensor) -> Tensor:
+        predictions = self._predictions(features)
+        std = self.predictor.process_variance.sqrt()[:, None, None, None]
+        errors = std * (self.waves(features) @ self.amplitudes - predictions[..., 1:])
+        mean = predictions[..., :1]
+        return torch.cat([mean + errors, mean - errors], -1).transpose(1, 3)
+
+    def _predictions(self, features: Tensor) -> Tensor:
+        """(outputs, S or 1, a, 1 + draws). A stream's own part comes only from its own cells."""
+        named = BlockParameters.unpacked(self.predictor.correlation.parameters)
+        cells, groups = features_of(self.predictor.X), len(features)
+        flat = FAMILIES["matern52"].matrix(named.log_lengthscales, features.flatten(0, 1), cells)
+        correlation = flat.unflatten(1, features.shape[:2])
+        of_f = correlation @ self.weights[:, None] + self.constants[:, None, None]
+        if (places := self.stream_of_cells) is None:
+            return of_f
+        numbers = torch.arange(len(cells), device=cells.device)
+        on_own_stream = correlation.transpose(2, 3)[:, places.clamp_max(groups - 1), numbers]
+        shared = named.offset[:, None, None] + named.smooth[:, None, None] * on_own_stream
+        terms = shared[..., None] * self.weights[:, :, None]
+        streams = self.amplitudes.shape[1]
+        sums = terms.new_zeros(len(terms), streams + 1, *terms.shape[2:])
+        return of_f + sums.index_add(1, places, terms)[:, :streams]
+
+
+def _root_of_the_rest(predictor: Predictor) -> Tensor:
+    """A root of what the cells' covariance has beyond g: white noise, and a cheap level's errors."""
+    rows, cholesky = predictor.X.clone(), predictor.factors.cholesky
+    rows[:, -3] = 0
+    rest = cholesky @ cholesky.mT - without_white_noise(predictor).correlation.matrix(rows, rows)
+    variances, axes = torch.linalg.eigh(rest) if predictor.X[:, -3].any() else _diagonalised(rest)
+    return axes * variances.clamp_min(0).sqrt()[:, None]
+
+
+def _diagonalised(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """With one level the rest is diagonal, but for the nugget between repeats of a point."""
+    axes = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return matrix.diagonal(dim1=-2, dim2=-1), axes

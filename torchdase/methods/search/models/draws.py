@@ -1,0 +1,101 @@
+"""Joint posterior draws of the outputs at any decision, in every scenario."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdase._numerics.devices import as_float64
+from torchdase.kriging.variants.block_paths import BlockPaths
+from torchdase.methods.search.models.block_fit import BlockFit
+from torchdase.methods.search.models.spread import UnsharedNoise
+from torchdase.methods.search.targets.goals import GoalTarget
+from torchdase.robust.figures import Figure, outcomes_of, values_of
+from torchdase.space.region import Region
+
+# Quasi-random points miss a figure by roughly this share of what as many random ones would.
+_QUASI_RANDOM_ERROR = 0.25
+# A link's exponential is cut off here, far beyond any run, so that no draw overflows.
+_LARGEST_LOG = 300.0
+
+
+@dataclass(frozen=True)
+class ScenarioDraws:
+    target: GoalTarget
+    region: Region
+    fit: BlockFit
+    labels: np.ndarray  # (S,): each scenario's stream
+    paths: BlockPaths
+    noise: UnsharedNoise | None
+    luck: Tensor  # (draws, 1, S): exponential numbers, for a Bayesian bootstrap of the scenarios
+
+    @classmethod
+    def draw(
+        cls,
+        target: GoalTarget,
+        region: Region,
+        fit: BlockFit,
+        labels: np.ndarray,
+        count: int,
+        rng: np.random.Generator,
+    ) -> ScenarioDraws:
+        predictor, pairs = fit.predictor, count // 2
+        paths = BlockPaths.draw(predictor, labels if target.has_streams else None, pairs, rng)
+        noise = UnsharedNoise.draw(predictor, len(labels), pairs, rng) if target.has_noise else None
+        luck = as_float64(rng.exponential(size=(count, 1, len(labels))), predictor.X.device)
+        return cls(target, region, fit, labels, paths, noise, luck)
+
+    @property
+    def elements_a_point(self) -> int:
+        return len(self.fit.links) * self.luck.numel()
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """(S,): the scenarios' probabilities."""
+        scenarios, count = self.target.scenarios, len(self.labels)
+        even = np.full(count, 1 / count)
+        weights = scenarios.environment.weights if scenarios.has_environment else even
+        return as_float64(weights, self.luck.device)
+
+    @cached_property
+    def resampled_weights(self) -> Tensor:
+        """(draws, 1, S): they vary as much as the scenarios may misrepresent their population.
+
+        Streams are a random sample, and an environment's points are a far better one. So the
+        bootstrap's variation is scaled to the share that noise has of the outputs' variance.
+        """
+        scale = self.luck.new_tensor(
+            _QUASI_RANDOM_ERROR if self.target.scenarios.has_environment else 1
+        )
+        if self.target.has_noise and self.target.scenarios.has_environment:
+            named, predictor = self.fit.parameters, self.fit.predictor
+            noise = predictor.process_variance * (named.offset + named.smooth + named.white)
+            centre = self.region.from_cube(np.full((1, len(self.region.space)), 0.5))
+            total = self.latent(centre).var(-1).mean((1, 2))
+            scale = (noise / total).max().sqrt().clamp(_QUASI_RANDOM_ERROR, 1)
+        weights = self.weights * (1 + scale * (self.luck - 1))
+        return weights / weights.sum(-1, keepdim=True)
+
+    def latent(self, z: np.ndarray) -> Tensor:
+        """The outputs' gains (outputs, draws, points, S)."""
+        features = self.target.scenarios.features(self.region, z)
+        gains = self.paths(features)
+        return gains if self.noise is None else gains + self.noise(features)
+
+    def in_units(self, latent: Tensor) -> Tensor:
+        values = []
+        for gains, (side, pole, centre, spread) in zip(latent, self.fit.links, strict=True):  # type: ignore[misc]
+            raw = gains * spread + centre
+            gaps = side * (-side * raw).clamp_max(_LARGEST_LOG).exp() if side else -raw
+            values.append(pole + gaps)
+        return torch.stack(values)
+
+    def figures(self, figures: Sequence[Figure], values: Tensor, resampled: bool) -> Tensor:
+        """(figures, draws, points), for the outputs in their own units."""
+        weights = self.resampled_weights if resampled else self.weights
+        return values_of(figures, outcomes_of(self.target.modelled.goal.outputs, values, weights))
