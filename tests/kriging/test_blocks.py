@@ -5,11 +5,11 @@ import pytest
 import torch
 
 from tests.support import close, correlation
+from torchdase.kriging.variants.block_paths import BlockPaths
 from torchdase.kriging.variants.blocks import (
     block_predictor,
     block_prior,
     estimate_blocks,
-    runs_on_blocks,
 )
 
 CPU = torch.device("cpu")
@@ -75,19 +75,33 @@ def test_the_estimate_is_a_mode_of_the_dense_restricted_likelihood_and_its_prior
     )
 
 
-def test_runs_on_all_blocks_at_once_equal_those_on_each():
-    x = np.array([-1, 0.2, -0.2, 0.5, -1, -2, -3, -1, 0.3, 0.7, 0, -60])
-    rows, y = cells(x, False)
-    points, blocks = (
-        np.array([[*rows[3, :2], 0, 0, 0], [0.5, 0.5, 0, 0, 0]]),
-        np.array([0, 4, 77.0]),
-    )
+@pytest.mark.parametrize("has_levels", [False, True])
+@pytest.mark.parametrize("has_environment", [False, True])
+def test_paths_have_the_posterior_of_runs_without_their_white_noise(has_levels, has_environment):
+    x = np.array([-1, 0.2, -0.2, -1, -1, -3, -60, -1, 0.3, 0.7, 0, -60])
+    rows, y = cells(x, has_levels)
+    rows[:, -1] = 1
     tensors = (torch.tensor(part) for part in (rows, y[None], x[None], 0 * y[None]))
-    predictor = block_predictor(*tensors, False)
-    means, variances = runs_on_blocks(predictor, torch.tensor(points), torch.tensor(blocks))
-    inverse, trend = np.linalg.inv(covariance(rows, rows, x)), float(predictor.factors.coefficients)
-    for j, block in enumerate(blocks):
-        new = points + np.array([0, 0, 0, block, 1])
-        cross = covariance(new, rows, x)
-        close(means[0, :, j], trend + cross @ inverse @ (y - trend))
-        close(variances[0, :, j], (covariance(new, new, x) - cross @ inverse @ cross.T).diagonal())
+    predictor, rng = block_predictor(*tensors, has_levels), np.random.default_rng(1)
+    streams, second = (
+        np.array([0, 3, 77.0]),
+        np.array([0.2, 0.5, 0.9] if has_environment else [0.4] * 3),
+    )
+    environment = torch.tensor(second[:, None]) if has_environment else None
+    features = torch.tensor([[[0.3, 0.4], [0.35, 0.4]]], dtype=torch.float64)[
+        ..., : 2 - has_environment
+    ]
+    paths = (BlockPaths.draw(predictor, streams, environment, 50, rng) for _ in range(60))
+    draws = np.vstack([path(features)[0].flatten(1) for path in paths])
+
+    new = np.array(
+        [[a, b, 0, s, 1] for a in (0.3, 0.35) for b, s in zip(second, streams, strict=True)]
+    )
+    shared = np.where(np.arange(len(x)) == 5, -60, x)
+    cross = np.column_stack([covariance(new, rows, shared), np.ones(len(new))])
+    ones = np.ones((len(rows), 1))
+    inverse = np.linalg.inv(np.block([[covariance(rows, rows, x), ones], [ones.T, 0 * ones[:1]]]))
+    expected = covariance(new, new, shared) - cross @ inverse @ cross.T
+    close(draws.mean(0), cross @ inverse @ np.append(y, 0), 1e-6)
+    scales = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+    close(np.cov(draws.T) / scales, expected / scales, atol=0.15)

@@ -37,6 +37,14 @@ def without_white_noise(predictor: Predictor) -> Predictor:
     return replace(predictor, correlation=shared)
 
 
+def with_environment(features: Tensor, environment: Tensor | None) -> Tensor:
+    """The features (S or 1, a, k), followed by each scenario's environment (S, e)."""
+    if environment is None:
+        return features
+    in_each = environment[:, None].expand(-1, features.shape[1], -1)
+    return torch.cat([features.expand(len(environment), -1, -1), in_each], -1)
+
+
 @dataclass(frozen=True)
 class _Waves:
     frequencies: Tensor  # (outputs, features, waves)
@@ -54,22 +62,35 @@ class _Waves:
         return cls(frequencies, as_float64(np.sqrt(weights / weights.sum()), device))
 
     def __call__(self, features: Tensor) -> Tensor:
-        """From (groups, points, features) to (outputs, groups, points, 2·waves + 1).
+        """From (groups, points, k) to (outputs, groups, points, 2·waves + 1).
 
-        The last column is the constant, for a stream's offset.
+        Features beyond the first k count as 0. The last column is 1, for a stream's offset.
         """
-        phases = features @ self.frequencies[:, None]
+        phases = features @ self.frequencies[:, None, : features.shape[-1]]
         waves = [phases.cos() * self.scales, phases.sin() * self.scales]
         return torch.cat([*waves, torch.ones_like(phases[..., :1])], -1)
+
+    def shifted(self, amplitudes: Tensor, last_features: Tensor) -> Tensor:
+        """The amplitudes (outputs, S, ·, draws) that stand for those values (S, e) of the last
+        features, by cos(a + b) = cos a·cos b − sin a·sin b and its twin for the sine."""
+        phases = (last_features @ self.frequencies[:, -last_features.shape[-1] :])[..., None]
+        of_cosines, of_sines, offsets = amplitudes.split(_FREQUENCIES, -2)
+        cosines, sines = phases.cos(), phases.sin()
+        turned = [of_cosines * cosines + of_sines * sines, of_sines * cosines - of_cosines * sines]
+        return torch.cat([*turned, offsets.expand(-1, len(last_features), -1, -1)], -2)
 
 
 @dataclass(frozen=True)
 class BlockPaths:
-    """Draws of g on S streams, for a predictor whose cells are single runs."""
+    """Draws of g in S scenarios, for a predictor whose cells are single runs.
+
+    A scenario has a stream, or values of the last features, which are its environment, or both.
+    """
 
     predictor: Predictor
     waves: _Waves
-    amplitudes: Tensor  # (outputs, S, 2·waves + 1, draws), of the prior's draws
+    amplitudes: Tensor  # (outputs, 2·waves + 1, S or 1, draws), of the prior's draws
+    environment: Tensor | None  # (S, e)
     # The Kriging weights (outputs, cells, 1 + draws) and constants (outputs, 1 + draws): first of
     # the data, and then of the prior's draws at the cells.
     weights: Tensor
@@ -78,7 +99,12 @@ class BlockPaths:
 
     @classmethod
     def draw(
-        cls, predictor: Predictor, streams: np.ndarray | None, count: int, rng: np.random.Generator
+        cls,
+        predictor: Predictor,
+        streams: np.ndarray | None,
+        environment: Tensor | None,
+        count: int,
+        rng: np.random.Generator,
     ) -> BlockPaths:
         """`count` draws on the streams with these labels. Without any, they are draws of f."""
         rows, factors = predictor.X, predictor.factors
@@ -106,29 +132,37 @@ class BlockPaths:
         constants = factors.trend.coefficients(projected)[:, 0]
         weights = torch.cat([factors.weights[..., None], weights], -1)
         constants = torch.cat([factors.coefficients, constants], -1)
-        if streams is None:
-            return cls(predictor, waves, of_f, weights, constants, None)
         place_of_label = torch.full_like(labels, len(asked), dtype=torch.long)
         place_of_label[of_asked] = torch.arange(len(asked), device=rows.device)
-        return cls(
-            predictor, waves, amplitudes[:, of_asked], weights, constants, place_of_label[of_cells]
-        )
+        places = None if streams is None else place_of_label[of_cells]
+        amplitudes = of_f if streams is None else amplitudes[:, of_asked]
+        if environment is not None:
+            amplitudes = waves.shifted(amplitudes, environment)
+        amplitudes = amplitudes.transpose(1, 2).contiguous()
+        return cls(predictor, waves, amplitudes, environment, weights, constants, places)
 
     def __call__(self, features: Tensor) -> Tensor:
-        """(outputs, 2·draws, a, S) at features (S, a, k), or (1, a, k) if all streams share them.
+        """(outputs, 2·draws, a, S) at the first features (S, a, k), or (1, a, k) if all share them.
 
         Each draw of the error is added to the mean and then subtracted, so they average to it.
         """
         outputs, cells, draws = self.weights.shape
-        streams = max(len(features), self.amplitudes.shape[1])
-        cost = outputs * max(len(features) * (cells + 4 * _FREQUENCIES), (cells + streams) * draws)
+        scenarios = max(len(features), self.amplitudes.shape[2])
+        groups = len(features) if self.environment is None else scenarios
+        cost = outputs * max(groups * cells, max(cells, scenarios) * draws)
         parts = chunks(features.shape[1], cost, features.device)
         return torch.cat([self._at(features[:, part]) for part in parts], 2)
 
     def _at(self, features: Tensor) -> Tensor:
-        predictions = self._predictions(features)
+        waves = self.waves(features)
+        if len(features) == 1:
+            prior = waves[:, 0] @ self.amplitudes.flatten(2)
+            prior = prior.unflatten(2, self.amplitudes.shape[2:]).transpose(1, 2)
+        else:
+            prior = waves @ self.amplitudes.transpose(1, 2)
+        predictions = self._predictions(with_environment(features, self.environment))
         std = self.predictor.process_variance.sqrt()[:, None, None, None]
-        errors = std * (self.waves(features) @ self.amplitudes - predictions[..., 1:])
+        errors = std * (prior - predictions[..., 1:])
         mean = predictions[..., :1]
         return torch.cat([mean + errors, mean - errors], -1).transpose(1, 3)
 
@@ -145,13 +179,13 @@ class BlockPaths:
         on_own_stream = correlation.transpose(2, 3)[:, places.clamp_max(groups - 1), numbers]
         shared = named.offset[:, None, None] + named.smooth[:, None, None] * on_own_stream
         terms = shared[..., None] * self.weights[:, :, None]
-        streams = self.amplitudes.shape[1]
+        streams = self.amplitudes.shape[2]
         sums = terms.new_zeros(len(terms), streams + 1, *terms.shape[2:])
         return of_f + sums.index_add(1, places, terms)[:, :streams]
 
 
 def _root_of_the_rest(predictor: Predictor) -> Tensor:
-    """A root of what the cells' covariance has beyond g: white noise, and a cheap level's errors."""
+    """A root of the cells' covariance beyond g's: white noise, and a cheap level's errors."""
     rows, cholesky = predictor.X.clone(), predictor.factors.cholesky
     rows[:, -3] = 0
     rest = cholesky @ cholesky.mT - without_white_noise(predictor).correlation.matrix(rows, rows)

@@ -86,7 +86,7 @@ def estimate(basins: Basins) -> tuple[Estimates, list[UncertainModel]]:
         # The runs crowd one margin, so settings with more or less safety must be sought anew.
         success = success_of_level(context, 0.0, basins.rng)
         candidates = Candidates(model, basins.box_around(best), success, basins.rng, context.device)
-        z = np.vstack([z, candidates.scattered(best, tuning.RUNNERS_UP)])
+        z = np.vstack([z, candidates.scattered(best, model.affordable(tuning.RUNNERS_UP))])
     parts = [(model, z[np.sort(distinct_rows(z)[0])])]
     if context.start is not None:
         start = basins.region.encode(context.start[None])

@@ -106,16 +106,16 @@ MOST_PENDING = 256
 # A goal is taken over between so many scenarios: more are truer, and slower.
 LEAST_STREAMS, ENVIRONMENTS, MOST_SCENARIOS = 40, 128, 256
 # So many posterior draws stand for the model's errors: while searching, and for the answer.
-DRAWS, FINAL_DRAWS = 32, 400
-# A decision costs draws times scenarios, so a move looks at only so many.
-GOAL_CANDIDATES = 100
+DRAWS, FINAL_DRAWS = 16, 400
+# A decision costs draws times scenarios, so a move looks at only this share of the points.
+GOAL_EFFORT = 0.2
 # Under noise a step has at least so many runs, and each of its decisions gets so many.
 GOAL_STEP, RUNS_A_DECISION = 8, 4
 # The signal across a trust region counts as clear at so many of the figure's standard errors.
 GOAL_SIGNAL = 4.0
 # A run's value for the level of the goal, beside that for which decision is better. Only the level
 # shows the need for new scenarios.
-LEVEL_STAKE = 1.0
+LEVEL_STAKE = 0.1
 
 # ---- Levels of fidelity
 

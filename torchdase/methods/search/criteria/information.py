@@ -82,8 +82,7 @@ class ByInformation(Chooser):
         # A global move between local ones takes the streams as it finds them.
         is_aside = basin.move == Move.GLOBAL and self.options.trust_region is not False
         renew = not is_aside or model.aim is not None
-        size = tuning.CANDIDATES // 2
-        surveyed = survey(basin, self.success, self.rng, self.context.device, size, 2 * count)
+        surveyed = survey(basin, self.success, self.rng, self.context.device, 2 * count)
         challenger, targets = surveyed.challenger, surveyed.ranked[: tuning.TARGETS]
         if self.context.cheap_levels and not len(self.picks):
             self._choose_level(model, challenger, targets)

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64, grad_mode, to_numpy
 from torchdase.acquisition.improvement import log_probability
-from torchdase.kriging.variants.block_paths import without_white_noise
+from torchdase.kriging.variants.block_paths import with_environment, without_white_noise
 from torchdase.methods.method import FRESH_LABELS, Proposal, stream_label
 from torchdase.methods.search import tuning
 from torchdase.methods.search.criteria import level_choice
@@ -83,9 +83,7 @@ class ByScenarios(Chooser):
             self._compare(self.basins.global_model, z[0], self.basins.best, len(z), True)
 
     def spend(self, basin: Basin, count: int) -> float:
-        surveyed = survey(
-            basin, self.success, self.rng, self.context.device, tuning.GOAL_CANDIDATES
-        )
+        surveyed = survey(basin, self.success, self.rng, self.context.device)
         wanted, is_users = math.ceil(count / self._runs_a_decision), has_own_criterion(self.options)
         choose = self._by_criterion if is_users else self._by_draws
         decisions = choose(basin, surveyed, min(wanted, _MOST_DECISIONS))
@@ -138,7 +136,8 @@ class ByScenarios(Chooser):
         assert isinstance(model, GoalModel)
         draws, pair, goal = model.draws, np.vstack([z, reference]), self._picks + count
         scenarios, predictor = len(draws.labels), draws.fit.predictor
-        features = self._target.scenarios.features(self.region, pair)
+        features = self._target.scenarios.decision_features(self.region, pair)
+        features = with_environment(features, self._target.scenarios.environment_features)
         features = features.expand(scenarios, -1, -1).transpose(0, 1).flatten(0, 1)
         labels = np.tile(draws.labels, 2)
         outcomes = block_rows(features, labels, 1 if self._target.has_streams else math.inf, 0.0)

@@ -45,8 +45,13 @@ class ScenarioDraws:
         rng: np.random.Generator,
     ) -> ScenarioDraws:
         predictor, pairs = fit.predictor, count // 2
-        paths = BlockPaths.draw(predictor, labels if target.has_streams else None, pairs, rng)
-        noise = UnsharedNoise.draw(predictor, len(labels), pairs, rng) if target.has_noise else None
+        streams, environment = (
+            labels if target.has_streams else None,
+            target.scenarios.environment_features,
+        )
+        paths, noise = BlockPaths.draw(predictor, streams, environment, pairs, rng), None
+        if target.has_noise:
+            noise = UnsharedNoise.draw(predictor, len(labels), environment, pairs, rng)
         luck = as_float64(rng.exponential(size=(count, 1, len(labels))), predictor.X.device)
         return cls(target, region, fit, labels, paths, noise, luck)
 
@@ -83,7 +88,7 @@ class ScenarioDraws:
 
     def latent(self, z: np.ndarray) -> Tensor:
         """The outputs' gains (outputs, draws, points, S)."""
-        features = self.target.scenarios.features(self.region, z)
+        features = self.target.scenarios.decision_features(self.region, z)
         gains = self.paths(features)
         return gains if self.noise is None else gains + self.noise(features)
 

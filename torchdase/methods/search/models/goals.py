@@ -7,6 +7,7 @@ So each figure is computed on joint posterior draws, whose spread is then also t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -60,6 +61,9 @@ class GoalModel(UncertainModel):
     @cached_property
     def _signs(self) -> Tensor:
         return as_float64(objectives_of(list(self.figures)).signs, self.spreads.device)
+
+    def affordable(self, count: int) -> int:
+        return math.ceil(tuning.GOAL_EFFORT * count)
 
     def of_latent(self, latent: Tensor) -> Tensor:
         """The signed figures (figures, draws, points) from `ScenarioDraws.latent`."""

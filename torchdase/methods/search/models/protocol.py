@@ -105,6 +105,10 @@ class Model(ABC):
 class UncertainModel(Model):
     """A model whose target is not known exactly even where it was run."""
 
+    def affordable(self, count: int) -> int:
+        """How many points to look at, where a cheap model would take `count`."""
+        return count
+
     @abstractmethod
     def compare(self, z: np.ndarray, reference: np.ndarray) -> Comparison: ...
 

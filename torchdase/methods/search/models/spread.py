@@ -48,7 +48,12 @@ class UnsharedNoise:
 
     @classmethod
     def draw(
-        cls, predictor: Predictor, scenarios: int, pairs: int, rng: np.random.Generator
+        cls,
+        predictor: Predictor,
+        scenarios: int,
+        environment: Tensor | None,
+        pairs: int,
+        rng: np.random.Generator,
     ) -> UnsharedNoise:
         """So many `pairs` of draws, as `BlockPaths` makes them, for a predictor of single runs."""
         named = BlockParameters.unpacked(predictor.correlation.parameters)
@@ -60,7 +65,7 @@ class UnsharedNoise:
         if (unshared / (unshared + named.offset + named.smooth)).max() > _LEAST_SHARE:
             of_sizes = _fit_log_sizes(predictor.X, residuals.abs())
             residuals = residuals / expected_at_rows(of_sizes)(of_sizes).exp()
-            log_sizes = BlockPaths.draw(of_sizes, None, pairs, rng)
+            log_sizes = BlockPaths.draw(of_sizes, None, environment, pairs, rng)
         # Each draw has the residuals' quantiles, in an order of its own.
         ranks = rng.permuted(np.tile(np.arange(scenarios), (2 * pairs, 1)), axis=1)
         levels = as_float64((ranks + rng.random(ranks.shape)) / scenarios, residuals.device)

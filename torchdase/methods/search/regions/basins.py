@@ -187,7 +187,7 @@ class Basins:
         distance = trust.distance(centre, self.region, stretch)
         success = distance > trust.radius / 2 and _beats(model, centre, trust, tuning.SUCCESS)
         fresh, trust = len(self.cells) - trust.observations, trust.moved(centre, len(self.cells))
-        unit = self.rng.random((_PROBES, len(centre)))
+        unit = self.rng.random((model.affordable(_PROBES), len(centre)))
         probes = np.vstack([centre, self.region.from_cube(unit, trust.box(self.region, stretch))])
         signal = model.signal_to_noise(probes, replications, self.state.cheapness)
         if success:

@@ -28,6 +28,10 @@ class Candidates:
     rng: np.random.Generator
     device: torch.device
 
+    @property
+    def _trials(self) -> int:
+        return self.model.affordable(tuning.CHALLENGER_TRIALS)
+
     def log_success(self, z: np.ndarray) -> Tensor:
         points = as_float64(z, self.device)
         return torch.zeros_like(points[:, 0]) if self.success is None else self.success(points)
@@ -58,15 +62,13 @@ class Candidates:
         gains = to_numpy(model.gains(np.vstack([z + steps, z - steps])))
         gradients = gains[:, : len(z)] - gains[:, len(z) :]
         gradients /= np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300
-        multipliers = np.ones((tuning.CHALLENGER_TRIALS, len(gradients)))
+        multipliers = np.ones((self._trials, len(gradients)))
         for j, (low, high) in model.limits.items():
             inwards = 1 if gains[j, 0] - low < high - gains[j, 0] else -1
             multipliers[:, j] = (
-                inwards
-                * np.exp(rng.normal(size=tuning.CHALLENGER_TRIALS))
-                * (rng.random(tuning.CHALLENGER_TRIALS) < 0.7)
+                inwards * np.exp(rng.normal(size=self._trials)) * (rng.random(self._trials) < 0.7)
             )
-        lengths = np.exp(rng.uniform(-4, 1, (tuning.CHALLENGER_TRIALS, 1))) * math.sqrt(len(z))
+        lengths = np.exp(rng.uniform(-4, 1, (self._trials, 1))) * math.sqrt(len(z))
         onwards = np.linspace(-0.8, 1, 8)[:, None] * (z - centre) * (widths > 0)
         return self._admissible(
             z, z + np.vstack([lengths * (multipliers @ gradients) * widths, onwards])
@@ -79,7 +81,7 @@ class Candidates:
             z = np.vstack(
                 [
                     self._along_gradients(best, centre),
-                    self.scattered(best, tuning.CHALLENGER_TRIALS),
+                    self.scattered(best, self._trials),
                 ]
             )
             best = z[self.model.leader(z, centre, tuning.CAUTION)]
@@ -98,15 +100,15 @@ def survey(
     success: Success | None,
     rng: np.random.Generator,
     device: torch.device,
-    size: int,
     further: int = 0,
 ) -> Survey:
-    """Of `size` + `further` points around the centre, and as many around the challenger.
+    """Of points around the centre and around the challenger, with so many `further` ones at each.
 
-    A global move has `size` more, all over its box.
+    A global move also has points all over its box.
     """
     model, centre = basin.model, basin.centre
     assert isinstance(model, UncertainModel)
+    size = model.affordable(tuning.CANDIDATES // 2)
     spread = model.region.sample(size, rng, basin.box) if basin.move == Move.GLOBAL else centre
     candidates = Candidates(model, basin.box, success, rng, device)
     challenger = candidates.challenger(centre)

@@ -81,7 +81,7 @@ class Scenarios:
         whole[:, self._coding.uncertain] = environment.values[rows]
         return whole
 
-    def _environment_features(self, values: np.ndarray) -> Tensor:
+    def _features_of(self, values: np.ndarray) -> Tensor:
         """(n, features) for the `Uncertain` inputs' values, each from 0 to 1 over its range."""
         box, uncertain = Region(self._coding.box), self._coding.uncertain
         whole = np.tile(box.low, (len(values), 1))
@@ -94,25 +94,22 @@ class Scenarios:
         """(n, features) for the model: first of the region's decisions, then of the environment."""
         X = as_run[:, self._coding.decision_columns][:, self._moved]
         decisions = features_at(region, as_float64(region.encode(X), self._context.device))
-        environment = self._environment_features(as_run[:, self._coding.uncertain])
+        environment = self._features_of(as_run[:, self._coding.uncertain])
         return torch.cat([decisions, environment], -1)
 
     @cached_property
-    def _features_of_scenarios(self) -> Tensor:
-        return self._environment_features(self.environment.values)
+    def environment_features(self) -> Tensor | None:
+        """(scenarios, features), or None without `Uncertain` inputs."""
+        return self._features_of(self.environment.values) if self._coding.uncertain else None
 
-    def features(self, region: Region, z: np.ndarray) -> Tensor:
-        """(scenarios, points, features), or with one row if there is no environment."""
+    def decision_features(self, region: Region, z: np.ndarray) -> Tensor:
+        """(scenarios, points, features) as they are set, or with one row if they are exact."""
         points = z[None]
         if self.has_tolerances:
             rows = np.arange(len(self))[:, None]
             X = _with_errors(region.decode(z), self.environment, rows, self._moved)
             points = region.encode(X.clip(region.low, region.high))
-        decisions = features_at(region, as_float64(points, self._context.device))
-        if not self._coding.uncertain:
-            return decisions
-        environment = self._features_of_scenarios[:, None].expand(-1, len(z), -1)
-        return torch.cat([decisions.expand(len(self), -1, -1), environment], -1)
+        return features_at(region, as_float64(points, self._context.device))
 
 
 def _with_errors(
