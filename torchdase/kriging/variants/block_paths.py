@@ -2,7 +2,7 @@
 
 In the notation of `blocks`, a draw holds what a stream carries from one setting to another:
 
-    g(x, s) = f(x) + offset_s + smooth_s(x)
+    g(x, s) = f(x) + size(x) · (offset_s + smooth_s(x))
 
 A draw from the prior is a sum of waves with random amplitudes, whose frequencies follow the Matérn
 spectrum. Matheron's rule turns it into one from the posterior: the draw, less its own Kriging
@@ -12,6 +12,7 @@ prediction from the cells, is a draw of the predictor's error (Wilson and others
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import scipy.stats
@@ -89,7 +90,9 @@ class BlockPaths:
 
     predictor: Predictor
     waves: _Waves
-    amplitudes: Tensor  # (outputs, 2·waves + 1, S or 1, draws), of the prior's draws
+    # The amplitudes (outputs, 2·waves + 1, S or 1, draws) of the prior's draws of f and of streams.
+    of_f: Tensor
+    of_streams: Tensor | None
     environment: Tensor | None  # (S, e)
     # The Kriging weights (outputs, cells, 1 + draws) and constants (outputs, 1 + draws): first of
     # the data, and then of the prior's draws at the cells.
@@ -108,7 +111,7 @@ class BlockPaths:
     ) -> BlockPaths:
         """`count` draws on the streams with these labels. Without any, they are draws of f."""
         rows, factors = predictor.X, predictor.factors
-        named = BlockParameters.unpacked(predictor.correlation.parameters)
+        named = BlockParameters.of(predictor)
         waves, outputs = _Waves.draw(named.log_lengthscales, rng), len(factors.weights)
 
         def normals(*shape: int) -> Tensor:
@@ -123,9 +126,13 @@ class BlockPaths:
         variances = torch.cat(
             [named.smooth[:, None].expand(-1, width - 1), named.offset[:, None]], 1
         )
-        amplitudes = of_f + variances.sqrt()[:, None, :, None] * normals(len(labels), width)
+        of_streams = variances.sqrt()[:, None, :, None] * normals(len(labels), width)
 
-        at_cells = (waves(features_of(rows)[:, None]) @ amplitudes[:, of_cells])[:, :, 0]
+        sizes = named.noise_sizes(features_of(rows))[..., None]
+        at_rows = waves(features_of(rows)[:, None])
+        at_cells = (
+            at_rows[:, :, 0] @ of_f[:, 0] + sizes * (at_rows @ of_streams[:, of_cells])[:, :, 0]
+        )
         at_cells = at_cells + _root_of_the_rest(predictor) @ normals(len(rows))
         projected, residual = factors.trend.split(linalg.solve_lower(factors.cholesky, at_cells))
         weights = linalg.solve_transposed(factors.cholesky, residual)
@@ -134,12 +141,19 @@ class BlockPaths:
         constants = torch.cat([factors.coefficients, constants], -1)
         place_of_label = torch.full_like(labels, len(asked), dtype=torch.long)
         place_of_label[of_asked] = torch.arange(len(asked), device=rows.device)
-        places = None if streams is None else place_of_label[of_cells]
-        amplitudes = of_f if streams is None else amplitudes[:, of_asked]
-        if environment is not None:
-            amplitudes = waves.shifted(amplitudes, environment)
-        amplitudes = amplitudes.transpose(1, 2).contiguous()
-        return cls(predictor, waves, amplitudes, environment, weights, constants, places)
+
+        def by_wave(amplitudes: Tensor) -> Tensor:
+            shifted = amplitudes if environment is None else waves.shifted(amplitudes, environment)
+            return shifted.transpose(1, 2).contiguous()
+
+        paths = cls(predictor, waves, by_wave(of_f), None, environment, weights, constants, None)
+        if streams is None:
+            return paths
+        return replace(
+            paths,
+            of_streams=by_wave(of_streams[:, of_asked]),
+            stream_of_cells=place_of_label[of_cells],
+        )
 
     def __call__(self, features: Tensor) -> Tensor:
         """(outputs, 2·draws, a, S) at the first features (S, a, k), or (1, a, k) if all share them.
@@ -147,41 +161,59 @@ class BlockPaths:
         Each draw of the error is added to the mean and then subtracted, so they average to it.
         """
         outputs, cells, draws = self.weights.shape
-        scenarios = max(len(features), self.amplitudes.shape[2])
+        scenarios = max(
+            len(features), (self.of_f if self.of_streams is None else self.of_streams).shape[2]
+        )
         groups = len(features) if self.environment is None else scenarios
         cost = outputs * max(groups * cells, max(cells, scenarios) * draws)
         parts = chunks(features.shape[1], cost, features.device)
         return torch.cat([self._at(features[:, part]) for part in parts], 2)
 
+    def noise_sizes(self, features: Tensor) -> Tensor:
+        """(outputs, S or 1, a): the factor on the noise, at features as for a call."""
+        whole = with_environment(features, self.environment)
+        sizes = BlockParameters.of(self.predictor).noise_sizes(whole.flatten(0, 1))
+        return sizes.unflatten(1, whole.shape[:2])
+
     def _at(self, features: Tensor) -> Tensor:
-        waves = self.waves(features)
-        if len(features) == 1:
-            prior = waves[:, 0] @ self.amplitudes.flatten(2)
-            prior = prior.unflatten(2, self.amplitudes.shape[2:]).transpose(1, 2)
-        else:
-            prior = waves @ self.amplitudes.transpose(1, 2)
-        predictions = self._predictions(with_environment(features, self.environment))
+        """Its arrays are (outputs, S or 1, a, draws), with the mean before the draws if predicted."""
+        named, cells = BlockParameters.of(self.predictor), features_of(self.predictor.X)
+        whole, waves = with_environment(features, self.environment), self.waves(features)
+        flat = FAMILIES["matern52"].matrix(named.log_lengthscales, whole.flatten(0, 1), cells)
+        correlation = flat.unflatten(1, whole.shape[:2])
+        prior = _sum_of_waves(waves, self.of_f)
+        predicted = (flat @ self.weights).unflatten(1, whole.shape[:2]) + self.constants[
+            :, None, None
+        ]
+        if self.of_streams is not None:
+            sizes = self.noise_sizes(features)[..., None]
+            prior = prior + sizes * _sum_of_waves(waves, self.of_streams)
+            predicted = predicted + sizes * self._predicted_streams(
+                correlation, self.of_streams.shape[2]
+            )
         std = self.predictor.process_variance.sqrt()[:, None, None, None]
-        errors = std * (prior - predictions[..., 1:])
-        mean = predictions[..., :1]
+        mean, errors = predicted[..., :1], std * (prior - predicted[..., 1:])
         return torch.cat([mean + errors, mean - errors], -1).transpose(1, 3)
 
-    def _predictions(self, features: Tensor) -> Tensor:
-        """(outputs, S or 1, a, 1 + draws). A stream's own part comes only from its own cells."""
-        named = BlockParameters.unpacked(self.predictor.correlation.parameters)
-        cells, groups = features_of(self.predictor.X), len(features)
-        flat = FAMILIES["matern52"].matrix(named.log_lengthscales, features.flatten(0, 1), cells)
-        correlation = flat.unflatten(1, features.shape[:2])
-        of_f = correlation @ self.weights[:, None] + self.constants[:, None, None]
-        if (places := self.stream_of_cells) is None:
-            return of_f
-        numbers = torch.arange(len(cells), device=cells.device)
-        on_own_stream = correlation.transpose(2, 3)[:, places.clamp_max(groups - 1), numbers]
+    def _predicted_streams(self, correlation: Tensor, count: int) -> Tensor:
+        """A stream's part comes only from its own cells. The correlations are (outputs, ·, a, n)."""
+        named, places = BlockParameters.of(self.predictor), cast(Tensor, self.stream_of_cells)
+        cells = torch.arange(len(places), device=places.device)
+        groups = places.clamp_max(correlation.shape[1] - 1)
+        on_own_stream = correlation.transpose(2, 3)[:, groups, cells]
         shared = named.offset[:, None, None] + named.smooth[:, None, None] * on_own_stream
-        terms = shared[..., None] * self.weights[:, :, None]
-        streams = self.amplitudes.shape[2]
-        sums = terms.new_zeros(len(terms), streams + 1, *terms.shape[2:])
-        return of_f + sums.index_add(1, places, terms)[:, :streams]
+        weights = self.weights * named.noise_sizes(features_of(self.predictor.X))[..., None]
+        terms = shared[..., None] * weights[:, :, None]
+        sums = terms.new_zeros(len(terms), count + 1, *terms.shape[2:])
+        return sums.index_add_(1, places, terms)[:, :count]
+
+
+def _sum_of_waves(waves: Tensor, amplitudes: Tensor) -> Tensor:
+    """Where all scenarios share the points, that is one product for each output."""
+    if waves.shape[1] > 1:
+        return waves @ amplitudes.transpose(1, 2)
+    sums = waves[:, 0] @ amplitudes.flatten(2)
+    return sums.unflatten(2, amplitudes.shape[2:]).transpose(1, 2)
 
 
 def _root_of_the_rest(predictor: Predictor) -> Tensor:

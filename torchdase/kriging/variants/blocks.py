@@ -20,6 +20,9 @@ one of the last level. Its expected output is f plus a bias of its own, which ad
 to the covariance. Its noise is exp(growth · c) times as large: growth is 1 for a shorter run, and 0
 for a coarser mesh.
 
+Where single runs matter, as for a tail, the noise's size must be free to vary too. With a centre c₀,
+it is then multiplied by exp(slopes · (x − c₀)).
+
 A row is the features, c, the block's label, and 1/m. For f itself the first and the last are 0.
 """
 
@@ -28,7 +31,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -52,6 +55,8 @@ _LOG_VARIANCES = {"offset": (-2, 3), "smooth": (-1.5, 1.5), "white": (-4, 3), "n
 # So the bias is expected to be about as large as the shift.
 _OF_LEVELS = {"log shift": (-3, 3), "log of bias over shift": (-0.5, 1), "growth": (0.5, 0.5)}
 _GROWTH_BOUNDS = (-1.0, 1.5)
+# The deviation of the prior for the slopes of the log noise, on the unit cube.
+_NOISE_SLOPE = 1.5
 # The columns of a row that follow its features.
 EXTRA_COLUMNS = 3
 # The range of those log variances, and the value that switches one off.
@@ -77,24 +82,47 @@ class BlockParameters(NamedTuple):
     shift: Tensor
     bias: Tensor
     growth: Tensor
+    slopes: Tensor  # with a dimension for the features, or for none if the noise's size is constant
+    centre: Tensor | None
 
     @classmethod
-    def unpacked(cls, x: Tensor) -> BlockParameters:
-        """From a common log lengthscale, each feature's deviation, and the priors' parameters."""
+    def unpacked(cls, x: Tensor, centre: Tensor | None = None) -> BlockParameters:
+        """From the slopes if there is a centre, a common log lengthscale, each feature's deviation
+        from that, and the priors' parameters."""
+        count = 0 if centre is None else len(centre)
+        slopes, x = x[..., :count], x[..., count:]
         *of_noise, shift, bias_over_shift = x[..., -7:-1].exp().unbind(-1)
         offset, smooth, white, nugget = of_noise
         lengthscales, bias = x[..., :1] + x[..., 1:-7], shift * bias_over_shift
-        return cls(lengthscales, offset, smooth, white, nugget, shift, bias, x[..., -1])
+        return cls(
+            lengthscales, offset, smooth, white, nugget, shift, bias, x[..., -1], slopes, centre
+        )
+
+    @classmethod
+    def of(cls, predictor: Predictor) -> BlockParameters:
+        (family,) = predictor.correlation.families
+        assert isinstance(family, BlockFamily)
+        return cls.unpacked(predictor.correlation.parameters, family.centre)
+
+    def noise_sizes(self, features: Tensor) -> Tensor:
+        """(members, points) for features (points, k): the factor on the noise there."""
+        if self.centre is None:
+            return features.new_ones(1, len(features))
+        return (self.slopes @ (features - self.centre).mT).exp()
 
     def noise_factor(self, overlap: _Overlap) -> Tensor:
-        """[same block] / max(m, m′), times the growth of a cheap level's noise."""
+        """[same block] / max(m, m′), times the noise's sizes and a cheap level's growth."""
+        factor = overlap.of_blocks
+        if self.centre is not None:
+            first, second = map(self.noise_sizes, overlap.features)
+            factor = factor * first[..., :, None] * second[..., None, :]
         if overlap.cheapness is None:
-            return overlap.of_blocks
-        return overlap.of_blocks * (self.growth[..., None, None] * overlap.cheapness).exp()
+            return factor
+        return factor * (self.growth[..., None, None] * overlap.cheapness).exp()
 
     def covariance(self, correlation: Tensor, overlap: _Overlap) -> Tensor:
         """For ρ, which has two more dimensions."""
-        offset, smooth, white, nugget, shift, bias = (part[..., None, None] for part in self[1:-1])
+        offset, smooth, white, nugget, shift, bias = (part[..., None, None] for part in self[1:7])
         same = _coincidence(correlation)
         noise = self.noise_factor(overlap) * (offset + smooth * correlation + white * same)
         covariance = correlation + nugget * same + noise
@@ -108,13 +136,14 @@ class _Overlap(NamedTuple):
 
     of_blocks: Tensor  # [same block] / max(m, m′)
     cheapness: Tensor | None  # c if both are of that level, and else 0; None with a single level
+    features: tuple[Tensor, Tensor]  # of the first rows, and of the second
 
     @classmethod
     def of(cls, A: Tensor, B: Tensor, has_levels: bool) -> _Overlap:
         first, second = A[..., :, None, -EXTRA_COLUMNS:], B[..., None, :, -EXTRA_COLUMNS:]
         of_blocks = (first[..., 1] == second[..., 1]) * first[..., 2].minimum(second[..., 2])
         cheapness = (first[..., 0] == second[..., 0]) * first[..., 0] if has_levels else None
-        return cls(of_blocks, cheapness)
+        return cls(of_blocks, cheapness, (features_of(A), features_of(B)))
 
 
 def features_of(rows: Tensor) -> Tensor:
@@ -130,28 +159,33 @@ class BlockFamily(Family):
     name = "blocks"
     extra_columns = EXTRA_COLUMNS
 
-    def __init__(self, has_levels: bool = False) -> None:
-        self._has_levels = has_levels
+    def __init__(self, has_levels: bool = False, centre: Tensor | None = None) -> None:
+        self._has_levels, self.centre = has_levels, centre
 
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
-        named = BlockParameters.unpacked(parameters)
+        named = BlockParameters.unpacked(parameters, self.centre)
         correlation = _MATERN.matrix(named.log_lengthscales, features_of(A), features_of(B))
         return named.covariance(correlation, _Overlap.of(A, B, self._has_levels))
 
     def diagonal(self, parameters: Tensor, A: Tensor) -> Tensor:
         cheapness = A[..., None, :, -EXTRA_COLUMNS] if self._has_levels else None
-        overlap = _Overlap(A[..., None, :, -1], cheapness)
-        ones = torch.ones_like(overlap.of_blocks)
-        return BlockParameters.unpacked(parameters).covariance(ones, overlap)[..., 0, :]
+        named = BlockParameters.unpacked(parameters, self.centre)
+        inverse_counts = A[..., None, :, -1]
+        if self.centre is not None:
+            inverse_counts = inverse_counts * named.noise_sizes(features_of(A))[:, None].square()
+        overlap = _Overlap(inverse_counts, cheapness, (A, A))
+        ones = torch.ones_like(inverse_counts)
+        return named._replace(centre=None).covariance(ones, overlap)[..., 0, :]
 
 
 class _BlockLikelihood(Likelihood):
     overlap: _Overlap  # (n, n)
+    centre: Tensor | None
 
     def _tuned(
         self, parameters: Tensor, design: Tensor, choice: Tensor, added: Tensor
     ) -> tuple[Tensor, Pullback]:
-        named, overlap = BlockParameters.unpacked(parameters), self.overlap
+        named, overlap = BlockParameters.unpacked(parameters, self.centre), self.overlap
         pairs, by_lengthscales = _MATERN.pairs(named.log_lengthscales, self.pairs, design)
         correlation = self.pairs.unpack(pairs)
         correlation.diagonal(dim1=-2, dim2=-1).fill_(1)
@@ -163,20 +197,24 @@ class _BlockLikelihood(Likelihood):
             of_correlation = weights + named.smooth[:, None, None] * shared
             terms = [shared, shared * correlation, shared * same, weights * same]
             by_growth = torch.zeros_like(parameters[:, :1])
+            by_slopes = parameters[:, :0]
+            if overlap.cheapness is not None or self.centre is not None:
+                noise_terms = zip(named[1:4], terms, strict=False)
+                noise = sum(variance[:, None, None] * term for variance, term in noise_terms)
+            if self.centre is not None:
+                by_slopes = cast(Tensor, noise).sum(-1) @ (overlap.features[0] - self.centre)
             if overlap.cheapness is not None:
                 of_level = weights * (overlap.cheapness > 0)
                 of_correlation = of_correlation + named.bias[:, None, None] * of_level
-                noise_terms = zip(named[1:4], terms, strict=False)
-                noise = sum(variance[:, None, None] * term for variance, term in noise_terms)
                 by_growth = (overlap.cheapness * noise).sum((-2, -1))[:, None] / 2
                 terms += [of_level, of_level * correlation]
             sums = torch.stack([term.sum((-2, -1)) for term in terms], -1)
             sums = torch.nn.functional.pad(sums, (0, 6 - len(terms)))
-            by_variances = sums * torch.stack(named[1:-1], -1) / 2
+            by_variances = sums * torch.stack(named[1:7], -1) / 2
             by_variances[:, -2] += by_variances[:, -1]
             by_features = by_lengthscales(self.pairs.pack(of_correlation))
             by_level = by_features.sum(-1, keepdim=True)
-            return torch.cat([by_level, by_features, by_variances, by_growth], -1)
+            return torch.cat([by_slopes, by_level, by_features, by_variances, by_growth], -1)
 
         return matrix, pullback
 
@@ -184,18 +222,21 @@ class _BlockLikelihood(Likelihood):
 @dataclass(frozen=True, kw_only=True)
 class _BlockSearch(Search):
     overlap: _Overlap
+    centre: Tensor | None
 
     def likelihood(self, samples: Samples) -> Likelihood:
         likelihood = _BlockLikelihood(samples, self.families, "reml", True, self.prior)
-        likelihood.overlap = self.overlap
+        likelihood.overlap, likelihood.centre = self.overlap, self.centre
         return likelihood
 
 
-def block_prior(features: int, extent: float, device: torch.device) -> Prior:
+def block_prior(
+    features: int, extent: float, device: torch.device, has_slopes: bool = False
+) -> Prior:
     """For points that span `extent` in a typical feature. Its mean is a fit's first start."""
     level = _LOG_LENGTHSCALE[0] + math.log(extent * math.sqrt(features))
     parts = [(level, _LOG_LENGTHSCALE[1]), *[_LOG_ANISOTROPY] * features, *_LOG_VARIANCES.values()]
-    parts += _OF_LEVELS.values()
+    parts = [(0.0, _NOISE_SLOPE)] * features * has_slopes + parts + [*_OF_LEVELS.values()]
     mean, std = as_float64([*parts, (0, math.inf), (math.log(_JITTER), math.inf)], device).T
     return Prior(mean, std**-2)
 
@@ -209,22 +250,24 @@ def estimate_blocks(
     has_levels: bool,
     tied: list[int],
     max_rounds: int,
-    levels_share_streams: bool = False,
+    centre: Tensor | None = None,
 ) -> Estimate:
     """The posterior mode by restricted likelihood, for each row of y (members, n) from its start.
 
     Unless streams are `shared`, a block has no effect. The `tied` members have white noise, and
-    no nugget. If `levels_share_streams`, a cheap run has the last level's noise and more.
+    no nugget. A `centre` is for single runs. Their noise has slopes, and as the levels then share
+    streams, a cheap run has the last level's noise and more.
     """
     (members, n), k = y.shape, rows.shape[-1] - EXTRA_COLUMNS
-    offset, smooth, white, nugget, shift, _, growth = range(k + 1, k + 8)
+    slopes = 0 if centre is None else k
+    offset, smooth, white, nugget, shift, _, growth = range(slopes + k + 1, slopes + k + 8)
     lower, upper = prior.mean.clone(), prior.mean.clone()
     lower[:offset] -= 4
     upper[:offset] += 4
     lower[offset:growth], upper[offset:growth] = _LOG_VARIANCE_BOUNDS
     if has_levels:
         lower[growth], upper[growth] = _GROWTH_BOUNDS
-        lower[growth] *= not levels_share_streams
+        lower[growth] *= centre is None
     else:
         lower[shift:growth] = upper[shift:growth] = prior.mean[shift:growth]
     if not shared:
@@ -233,9 +276,11 @@ def estimate_blocks(
     lower[tied, white] = _LEAST_LOG_WHITE
     lower[tied, nugget] = upper[tied, nugget] = _LOG_ABSENT
     overlap = _Overlap.of(rows, rows, has_levels)
-    search = _BlockSearch((_MATERN,), "reml", True, lower, upper, prior, overlap=overlap)
+    search = _BlockSearch(
+        (_MATERN,), "reml", True, lower, upper, prior, overlap=overlap, centre=centre
+    )
     samples = Samples.ordinary(features_of(rows), y)
-    curvature = [n / 4, *[n / k] * k, 1, 2, 2, 0.5, 0.5, 1, n / 4, 1, 1]
+    curvature = [*[n / 20] * slopes, n / 4, *[n / k] * k, 1, 2, 2, 0.5, 0.5, 1, n / 4, 1, 1]
     hessian = (as_float64(curvature, y.device) + prior.precision).diag().expand(members, -1, -1)
     start = WarmStart(starts, samples.design, _TOLERANCE, hessian, max_rounds=max_rounds)
     return start.estimate(samples, search)
@@ -258,11 +303,16 @@ def logit_parameters(features: int, device: torch.device) -> Tensor:
 
 
 def block_predictor(
-    rows: Tensor, y: Tensor, x: Tensor, noise: Tensor, has_levels: bool
+    rows: Tensor,
+    y: Tensor,
+    x: Tensor,
+    noise: Tensor,
+    has_levels: bool,
+    centre: Tensor | None = None,
 ) -> Predictor:
     """For outputs y (members, n) with further known `noise`, and x from `estimate_blocks`."""
     choice, named = torch.zeros(len(y), dtype=torch.long, device=y.device), Parameters.of(x)
-    correlation = Correlation((BlockFamily(has_levels),), choice, named.correlation)
+    correlation = Correlation((BlockFamily(has_levels, centre),), choice, named.correlation)
     variance = named.log_variance.exp()
     added = named.log_nugget[:, None].exp() + noise / variance[:, None]
     factors = factorize(correlation, rows, torch.ones_like(rows[:, :1]), y, added)

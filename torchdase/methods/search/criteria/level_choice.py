@@ -69,7 +69,7 @@ def cheap_levels_in_use(
 ) -> list[float]:
     """The cheapness of each. They are dropped for good once a model shows their bias to vary."""
     is_checked = (cells.cheapness == 0).sum() > tuning.LEAST_POINTS
-    biases = BlockParameters.unpacked(predictor.correlation.parameters).bias
+    biases = BlockParameters.of(predictor).bias
     bias = float(biases[: len(context.goal.objectives)].max())
     state.levels_dropped |= bool(is_checked and bias > tuning.USELESS_BIAS)
     return [] if state.levels_dropped else [level.cheapness for level in context.cheap_levels]

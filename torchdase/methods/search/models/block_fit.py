@@ -61,7 +61,7 @@ class BlockFit(NamedTuple):
 
     @property
     def parameters(self) -> BlockParameters:
-        return BlockParameters.unpacked(self.predictor.correlation.parameters)
+        return BlockParameters.of(self.predictor)
 
 
 class BlockModelling(Modelling):
@@ -100,15 +100,17 @@ class BlockModelling(Modelling):
             for j, values in enumerate(cells.means.T)
         ]
         x, has_levels = as_float64(memory["x"], context.device), bool(context.cheap_levels)
-        predictor = linked_predictor(
-            rows, cells.means, links, x, has_levels, self.models_single_runs
-        )
-        logs = BlockParameters.unpacked(predictor.correlation.parameters).log_lengthscales
+        predictor = linked_predictor(rows, cells.means, links, x, has_levels, self._centre(rows))
+        logs = BlockParameters.of(predictor).log_lengthscales
         of_region = len(coding(context.region.space).inputs.feature_sources)
         of_objectives = logs[: len(context.goal.objectives), :of_region].mean(0)
         memory = memory | {"log_lengthscales": of_objectives.tolist()}
         self.state.block_warm_starts[move] = memory
         return BlockFit(predictor, links, memory)
+
+    def _centre(self, rows: Tensor) -> Tensor | None:
+        """From which the size of single runs' noise varies."""
+        return features_of(rows).mean(0) if self.models_single_runs else None
 
     def _parameters(
         self, cells: Cells, rows: Tensor, memory: dict[str, Any] | None, refit: bool
@@ -116,13 +118,13 @@ class BlockModelling(Modelling):
         context, ties, link = self.context, self.ties, self.options.transform
         # Another set of outputs, or other streams, need other parameters.
         kind = [list(context.goal.outputs), context.crn, link, ties.atoms, list(ties.flags)]
-        kind += [bool(context.cheap_levels), rows.shape[-1]]
+        kind += [bool(context.cheap_levels), rows.shape[-1], self.models_single_runs]
         memory = memory if memory and memory["kind"] == kind else None
         if memory is not None and not refit:
             return memory
-        shares = self.models_single_runs
+        centre = self._centre(rows)
         return {
-            **_estimate(context, cells, rows, ties, memory, link, self.rng, shares),
+            **_estimate(context, cells, rows, ties, memory, link, self.rng, centre),
             "kind": kind,
         }
 
@@ -170,15 +172,16 @@ def _estimate(
     memory: dict[str, Any] | None,
     link: bool,
     rng: np.random.Generator,
-    levels_share_streams: bool,
+    centre: Tensor | None,
 ) -> dict[str, Any]:
     """Each output's link and parameters. Between reviews, only the chosen link is refitted."""
     device, m, runs = context.device, cells.means.shape[1], len(context.history)
     extents = to_numpy(features_of(rows).amax(0) - features_of(rows).amin(0))
     extent = np.exp(np.log(extents.clip(1e-2 * extents.max() or 1.0)).mean())
-    prior = block_prior(len(extents), float(extent), device)
+    prior = block_prior(len(extents), float(extent), device, centre is not None)
     fitted = [j for j in range(m) if j not in ties.flags]
-    links, x = [0.0] * m, logit_parameters(len(extents), device).repeat(m, 1)
+    of_flags = logit_parameters(len(extents), device) if ties.flags else prior.mean
+    links, x = [0.0] * m, of_flags.repeat(m, 1)
     if not fitted:
         return {"links": links, "x": x.tolist(), "reviewed": runs}
     # The likelihoods of links cannot be compared where outputs tie.
@@ -210,7 +213,7 @@ def _estimate(
         bool(context.cheap_levels),
         tied,
         rounds,
-        levels_share_streams,
+        centre,
     )
     costs = to_numpy(estimate.value) - [warp.log_jacobian(y) for warp, y in warps]
     outputs = np.array([j for j, _ in members])

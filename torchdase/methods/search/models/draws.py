@@ -90,7 +90,9 @@ class ScenarioDraws:
         """The outputs' gains (outputs, draws, points, S)."""
         features = self.target.scenarios.decision_features(self.region, z)
         gains = self.paths(features)
-        return gains if self.noise is None else gains + self.noise(features)
+        if self.noise is None:
+            return gains
+        return gains + self.paths.noise_sizes(features).mT[:, None] * self.noise(features)
 
     def in_units(self, latent: Tensor) -> Tensor:
         values = []

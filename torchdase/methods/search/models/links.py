@@ -90,11 +90,12 @@ def linked_predictor(
     links: list[GainScale],
     x: Tensor,
     has_levels: bool,
-    of_runs: bool,
+    centre: Tensor | None,
 ) -> Predictor:
     """For cells with those means (n, outputs), and parameters x as `estimate_blocks` gives them.
 
-    A link is of the expected output, unless it is `of_runs`: then it transforms each run itself.
+    A link is of the expected output. With a `centre` the cells are single runs, whose whole
+    distribution matters, and it transforms each run itself.
     """
     gains = as_float64(
         [0 * y if isinstance(g, Logit) else g(y) for g, y in zip(links, means.T, strict=True)],
@@ -105,9 +106,9 @@ def linked_predictor(
     if flags:
         shares = as_float64([links[j].share(means[:, j]) for j in flags], rows.device)  # type: ignore[union-attr]
         gains[flags], noise[flags] = _laplace(rows, shares, x[flags], has_levels)
-    predictor = block_predictor(rows, gains, x, noise, has_levels).for_outputs(gains)
+    predictor = block_predictor(rows, gains, x, noise, has_levels, centre).for_outputs(gains)
     warps = [link if isinstance(link, Warp) else Warp(0, 0) for link in links]
-    if any(warp.side for warp in warps) and not of_runs:
+    if any(warp.side for warp in warps) and centre is None:
         predictor = _scored(predictor, gains, as_float64(means, rows.device), warps)
     predictor.process_variance[flags] = Parameters.of(x).log_variance[flags].exp()
     return predictor

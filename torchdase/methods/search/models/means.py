@@ -158,7 +158,7 @@ class MeansModel(UncertainModel):
         that of the noise which is left, plus the doubt about what was taken out.
         """
         predictor, rows = self.predictor, self.rows(self.cells.z)
-        named = BlockParameters.unpacked(predictor.correlation.parameters)
+        named = BlockParameters.of(predictor)
         growth = (named.growth[:, None] * as_float64(self.cells.cheapness, rows.device)).exp()
         noise = named.white[:, None] * growth * predictor.X[:, -1]
         seen = self.project(rows)
@@ -169,7 +169,7 @@ class MeansModel(UncertainModel):
     def as_kriging(self) -> KrigingState:
         """The same predictor, with the blocks' effects and the nugget as correlated noise."""
         predictor, rows, factors = self.predictor, self.predictor.X, self.predictor.factors
-        logs = BlockParameters.unpacked(predictor.correlation.parameters).log_lengthscales
+        logs = BlockParameters.of(predictor).log_lengthscales
         features, variance = features_of(rows), predictor.process_variance
         whole = factors.cholesky @ factors.cholesky.mT
         gains = (whole @ factors.weights[..., None])[..., 0] + factors.coefficients

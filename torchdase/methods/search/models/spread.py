@@ -56,7 +56,7 @@ class UnsharedNoise:
         rng: np.random.Generator,
     ) -> UnsharedNoise:
         """So many `pairs` of draws, as `BlockPaths` makes them, for a predictor of single runs."""
-        named = BlockParameters.unpacked(predictor.correlation.parameters)
+        named = BlockParameters.of(predictor)
         unshared = named.white + named.nugget
         errors, variances = predictor.leave_one_out(True)
         # The part of a leave-one-out error that is the model's is scaled away.
