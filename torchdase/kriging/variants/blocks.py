@@ -50,6 +50,7 @@ assert isinstance(_MATERN, TunedFamily)
 # Means and deviations of the priors. The inputs' lengthscales are held close together, since
 # noisy data would otherwise declare inputs irrelevant by chance.
 _LOG_LENGTHSCALE, _LOG_ANISOTROPY = (-1.0, 0.5), (0.0, 0.3)
+_FREE_ANISOTROPY = (0.0, 1.0)
 _LOG_VARIANCES = {"offset": (-2, 3), "smooth": (-1.5, 1.5), "white": (-4, 3), "nugget": (-6, 3)}
 # A few runs of the last level show that a cheap one is off long before they show how that varies.
 # So the bias is expected to be about as large as the shift.
@@ -231,11 +232,16 @@ class _BlockSearch(Search):
 
 
 def block_prior(
-    features: int, extent: float, device: torch.device, has_slopes: bool = False
+    features: int, extent: float, device: torch.device, has_slopes: bool = False, tied_features: int | None = None
 ) -> Prior:
-    """For points that span `extent` in a typical feature. Its mean is a fit's first start."""
+    """For points that span `extent` in a typical feature. Its mean is a fit's first start.
+
+    The lengthscales of the first `tied_features`, by default all, are held close together.
+    """
     level = _LOG_LENGTHSCALE[0] + math.log(extent * math.sqrt(features))
-    parts = [(level, _LOG_LENGTHSCALE[1]), *[_LOG_ANISOTROPY] * features, *_LOG_VARIANCES.values()]
+    tied = features if tied_features is None else tied_features
+    anisotropies = [_LOG_ANISOTROPY] * tied + [_FREE_ANISOTROPY] * (features - tied)
+    parts = [(level, _LOG_LENGTHSCALE[1]), *anisotropies, *_LOG_VARIANCES.values()]
     parts = [(0.0, _NOISE_SLOPE)] * features * has_slopes + parts + [*_OF_LEVELS.values()]
     mean, std = as_float64([*parts, (0, math.inf), (math.log(_JITTER), math.inf)], device).T
     return Prior(mean, std**-2)

@@ -178,7 +178,9 @@ def _estimate(
     device, m, runs = context.device, cells.means.shape[1], len(context.history)
     extents = to_numpy(features_of(rows).amax(0) - features_of(rows).amin(0))
     extent = np.exp(np.log(extents.clip(1e-2 * extents.max() or 1.0)).mean())
-    prior = block_prior(len(extents), float(extent), device, centre is not None)
+    # Exact runs show which inputs matter. And an environment's may matter far less than decisions.
+    of_decisions = len(coding(context.region.space).inputs.feature_sources) * context.random
+    prior = block_prior(len(extents), float(extent), device, centre is not None, of_decisions)
     fitted = [j for j in range(m) if j not in ties.flags]
     of_flags = logit_parameters(len(extents), device) if ties.flags else prior.mean
     links, x = [0.0] * m, of_flags.repeat(m, 1)

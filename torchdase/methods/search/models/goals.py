@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64, chunks, to_numpy
-from torchdase.acquisition.improvement import log_probability
+from torchdase.acquisition.improvement import log_improvement, log_probability
 from torchdase.methods.answers.estimates import ASSURANCE
 from torchdase.methods.method import Context
 from torchdase.methods.objectives import Objectives
@@ -47,6 +47,22 @@ _PENALTY = 10.0
 _SPREAD_POINTS, _IDEAL_POINTS = 24, 256
 # An error below this share of a figure's spread is rounding.
 _ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class _ComparisonOfDraws(Comparison):
+    differences: Tensor  # (draws, points): the objective's
+
+    @property
+    def log_improvement(self) -> Tensor:
+        """As if the draws were normal, with the median and the spread of their better half.
+
+        A goal such as a square has a long tail on its bad side, which promises nothing.
+        """
+        median = self.differences.quantile(0.5, 0)
+        std = (2 * (self.differences - median).clamp_min(0).square().mean(0)).sqrt()
+        std = std.maximum(_ROUNDING * self.std[0])
+        return log_improvement(median / std) + std.log()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +125,7 @@ class GoalModel(UncertainModel):
     def compare(self, z: np.ndarray, reference: np.ndarray) -> Comparison:
         gains = self.row_gains(np.vstack([reference, z]))
         gains = torch.cat([gains[:1] - gains[:1, :, :1], gains[1:]])[..., 1:]
-        return Comparison(gains.mean(1), self._errors(gains), self.limits)
+        return _ComparisonOfDraws(gains.mean(1), self._errors(gains), self.limits, gains[0])
 
     def log_feasibility(self, z: np.ndarray) -> Tensor:
         gains = self.output_gains(self._signed_figures(z))
