@@ -7,6 +7,7 @@ import torch
 from tests.support import close, correlation
 from torchdase.kriging.variants.block_paths import BlockPaths
 from torchdase.kriging.variants.blocks import (
+    BlockFamily,
     block_predictor,
     block_prior,
     estimate_blocks,
@@ -44,7 +45,7 @@ def test_predictions_solve_the_bordered_system(has_levels):
     right = np.vstack([covariance(rows, new, x), np.ones(3)])
     weights = np.linalg.solve(system, right)
     tensors = (torch.tensor(part) for part in (rows, y[None], x[None], 0 * y[None]))
-    predictor, points = block_predictor(*tensors, has_levels), torch.tensor(new)
+    predictor, points = block_predictor(*tensors, BlockFamily(has_levels)), torch.tensor(new)
     seen = predictor.project(points, torch.ones_like(points[:, :1]))
     expected = covariance(new, new, x) - right.T @ weights
     close(seen.mean[0], weights[:80].T @ y)
@@ -66,7 +67,7 @@ def test_the_estimate_is_a_mode_of_the_dense_restricted_likelihood_and_its_prior
         return likelihood / 2 + float(prior.penalty(torch.tensor(x)))
 
     data = torch.tensor(rows), torch.tensor(y[None])
-    found = estimate_blocks(*data, prior.mean[None], prior, True, has_levels, [], 50)
+    found = estimate_blocks(*data, prior.mean[None], prior, True, BlockFamily(has_levels), [], 50)
     x = found.x[0].numpy()
     close(found.value, cost(x), 1e-6)
     assert cost(x) < cost(prior.mean.numpy()) - 2
@@ -82,7 +83,7 @@ def test_paths_have_the_posterior_of_runs_without_their_white_noise(has_levels, 
     rows, y = cells(x, has_levels)
     rows[:, -1] = 1
     tensors = (torch.tensor(part) for part in (rows, y[None], x[None], 0 * y[None]))
-    predictor, rng = block_predictor(*tensors, has_levels), np.random.default_rng(1)
+    predictor, rng = block_predictor(*tensors, BlockFamily(has_levels)), np.random.default_rng(1)
     streams, second = (
         np.array([0, 3, 77.0]),
         np.array([0.2, 0.5, 0.9] if has_environment else [0.4] * 3),

@@ -4,7 +4,7 @@ In the notation of `blocks`, a draw holds what a stream carries from one setting
 
     g(x, s) = f(x) + size(x) · (offset_s + smooth_s(x))
 
-A draw from the prior is a sum of waves with random amplitudes, whose frequencies follow the Matérn
+A draw from the prior is a sum of waves with random amplitudes, whose frequencies follow ρ's
 spectrum. Matheron's rule turns it into one from the posterior: the draw, less its own Kriging
 prediction from the cells, is a draw of the predictor's error (Wilson and others, 2020).
 """
@@ -21,9 +21,13 @@ from torch import Tensor
 
 from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, chunks
-from torchdase.kriging.correlations import FAMILIES
 from torchdase.kriging.predictor import Predictor
-from torchdase.kriging.variants.blocks import BlockParameters, features_of, shared_parameters
+from torchdase.kriging.variants.blocks import (
+    BlockFamily,
+    BlockParameters,
+    features_of,
+    shared_parameters,
+)
 
 _FREQUENCIES = 96
 # Close runs leave only short waves unknown, which a plain sample of the spectrum would lack. So its
@@ -52,11 +56,17 @@ class _Waves:
     scales: Tensor  # (waves,), whose squares add up to about 1
 
     @classmethod
-    def draw(cls, log_lengthscales: Tensor, rng: np.random.Generator) -> _Waves:
-        """Matérn 5/2's spectrum is Student's t with 5 degrees of freedom."""
+    def draw(cls, family: str, log_lengthscales: Tensor, rng: np.random.Generator) -> _Waves:
+        """Matérn 5/2's spectrum is Student's t with 5 degrees of freedom. The Gaussian's is normal."""
         even = (np.arange(_FREQUENCIES) + rng.random(_FREQUENCIES)) / _FREQUENCIES
-        radii = np.sqrt(5 / scipy.stats.chi2.ppf(even**_TAIL_POWER + 1e-300, 5))
-        directions = rng.standard_normal((log_lengthscales.shape[-1], _FREQUENCIES))
+        k, tails = log_lengthscales.shape[-1], even**_TAIL_POWER + 1e-300
+        squares = (
+            scipy.stats.chi2.isf(tails, k)
+            if family == "gaussian"
+            else k * scipy.stats.f.isf(tails.clip(1e-14), k, 5)
+        )
+        directions = rng.standard_normal((k, _FREQUENCIES))
+        radii = np.sqrt(squares) / np.linalg.norm(directions, axis=0)
         weights = even ** (_TAIL_POWER - 1)
         device = log_lengthscales.device
         frequencies = as_float64(directions * radii, device) / log_lengthscales.exp()[..., None]
@@ -112,7 +122,10 @@ class BlockPaths:
         """`count` draws on the streams with these labels. Without any, they are draws of f."""
         rows, factors = predictor.X, predictor.factors
         named = BlockParameters.of(predictor)
-        waves, outputs = _Waves.draw(named.log_lengthscales, rng), len(factors.weights)
+        waves, outputs = (
+            _Waves.draw(BlockFamily.of(predictor).base.name, named.log_lengthscales, rng),
+            len(factors.weights),
+        )
 
         def normals(*shape: int) -> Tensor:
             return as_float64(rng.standard_normal((outputs, *shape, count)), rows.device)
@@ -179,7 +192,9 @@ class BlockPaths:
         """Its arrays are (outputs, S or 1, a, draws), with the mean before the draws if predicted."""
         named, cells = BlockParameters.of(self.predictor), features_of(self.predictor.X)
         whole, waves = with_environment(features, self.environment), self.waves(features)
-        flat = FAMILIES["matern52"].matrix(named.log_lengthscales, whole.flatten(0, 1), cells)
+        flat = BlockFamily.of(self.predictor).base.matrix(
+            named.log_lengthscales, whole.flatten(0, 1), cells
+        )
         correlation = flat.unflatten(1, whole.shape[:2])
         prior = _sum_of_waves(waves, self.of_f)
         predicted = (flat @ self.weights).unflatten(1, whole.shape[:2]) + self.constants[

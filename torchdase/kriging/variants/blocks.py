@@ -5,7 +5,7 @@ An observation is the mean of m runs at a point x, on the streams of a block. It
     f(x) + (offset + smooth(x) + white(x)) / √m
 
 where f is the expected output, and the other three are drawn anew for each block. With ρ the
-Matérn 5/2 correlation and δ = 1 between equal points, the covariance over σ² is
+correlation, Matérn 5/2 or Gaussian, and δ = 1 between equal points, the covariance over σ² is
 
     ρ + nugget · δ + [same block] · (offset + smooth · ρ + white · δ) / max(m, m′)
 
@@ -44,14 +44,11 @@ from torchdase.kriging.fitting.warm_start import WarmStart
 from torchdase.kriging.parameters import Parameters
 from torchdase.kriging.predictor import Predictor, factorize, kriging_mean
 
-_MATERN = FAMILIES["matern52"]
-assert isinstance(_MATERN, TunedFamily)
-
 # Means and deviations of the priors. The inputs' lengthscales are held close together, since
 # noisy data would otherwise declare inputs irrelevant by chance.
 _LOG_LENGTHSCALE, _LOG_ANISOTROPY = (-1.0, 0.5), (0.0, 0.3)
-_FREE_ANISOTROPY = (0.0, 1.0)
 _LOG_VARIANCES = {"offset": (-2, 3), "smooth": (-1.5, 1.5), "white": (-4, 3), "nugget": (-6, 3)}
+_FREE_LOG_LENGTHSCALE, _OF_EXACT_RUNS = 1.0, {"white": (-16, 1), "nugget": (-14, 5)}
 # A few runs of the last level show that a cheap one is off long before they show how that varies.
 # So the bias is expected to be about as large as the shift.
 _OF_LEVELS = {"log shift": (-3, 3), "log of bias over shift": (-0.5, 1), "growth": (0.5, 0.5)}
@@ -101,9 +98,7 @@ class BlockParameters(NamedTuple):
 
     @classmethod
     def of(cls, predictor: Predictor) -> BlockParameters:
-        (family,) = predictor.correlation.families
-        assert isinstance(family, BlockFamily)
-        return cls.unpacked(predictor.correlation.parameters, family.centre)
+        return cls.unpacked(predictor.correlation.parameters, BlockFamily.of(predictor).centre)
 
     def noise_sizes(self, features: Tensor) -> Tensor:
         """(members, points) for features (points, k): the factor on the noise there."""
@@ -160,16 +155,25 @@ class BlockFamily(Family):
     name = "blocks"
     extra_columns = EXTRA_COLUMNS
 
-    def __init__(self, has_levels: bool = False, centre: Tensor | None = None) -> None:
-        self._has_levels, self.centre = has_levels, centre
+    def __init__(
+        self, has_levels: bool = False, centre: Tensor | None = None, base: str = "matern52"
+    ) -> None:
+        """A `centre` is for single runs. Their noise has slopes, and as the levels then share
+        streams, a cheap run has the last level's noise and more. `base` names ρ."""
+        self.has_levels, self.centre = has_levels, centre
+        self.base = FAMILIES[base]
+
+    @staticmethod
+    def of(predictor: Predictor) -> BlockFamily:
+        return cast(BlockFamily, predictor.correlation.families[0])
 
     def matrix(self, parameters: Tensor, A: Tensor, B: Tensor) -> Tensor:
         named = BlockParameters.unpacked(parameters, self.centre)
-        correlation = _MATERN.matrix(named.log_lengthscales, features_of(A), features_of(B))
-        return named.covariance(correlation, _Overlap.of(A, B, self._has_levels))
+        correlation = self.base.matrix(named.log_lengthscales, features_of(A), features_of(B))
+        return named.covariance(correlation, _Overlap.of(A, B, self.has_levels))
 
     def diagonal(self, parameters: Tensor, A: Tensor) -> Tensor:
-        cheapness = A[..., None, :, -EXTRA_COLUMNS] if self._has_levels else None
+        cheapness = A[..., None, :, -EXTRA_COLUMNS] if self.has_levels else None
         named = BlockParameters.unpacked(parameters, self.centre)
         inverse_counts = A[..., None, :, -1]
         if self.centre is not None:
@@ -181,13 +185,13 @@ class BlockFamily(Family):
 
 class _BlockLikelihood(Likelihood):
     overlap: _Overlap  # (n, n)
-    centre: Tensor | None
+    family: BlockFamily
 
     def _tuned(
         self, parameters: Tensor, design: Tensor, choice: Tensor, added: Tensor
     ) -> tuple[Tensor, Pullback]:
-        named, overlap = BlockParameters.unpacked(parameters, self.centre), self.overlap
-        pairs, by_lengthscales = _MATERN.pairs(named.log_lengthscales, self.pairs, design)
+        named, overlap = BlockParameters.unpacked(parameters, self.family.centre), self.overlap
+        pairs, by_lengthscales = self.family.base.pairs(named.log_lengthscales, self.pairs, design)
         correlation = self.pairs.unpack(pairs)
         correlation.diagonal(dim1=-2, dim2=-1).fill_(1)
         matrix = named.covariance(correlation, overlap)
@@ -199,11 +203,11 @@ class _BlockLikelihood(Likelihood):
             terms = [shared, shared * correlation, shared * same, weights * same]
             by_growth = torch.zeros_like(parameters[:, :1])
             by_slopes = parameters[:, :0]
-            if overlap.cheapness is not None or self.centre is not None:
+            if overlap.cheapness is not None or self.family.centre is not None:
                 noise_terms = zip(named[1:4], terms, strict=False)
                 noise = sum(variance[:, None, None] * term for variance, term in noise_terms)
-            if self.centre is not None:
-                by_slopes = cast(Tensor, noise).sum(-1) @ (overlap.features[0] - self.centre)
+            if self.family.centre is not None:
+                by_slopes = cast(Tensor, noise).sum(-1) @ (overlap.features[0] - self.family.centre)
             if overlap.cheapness is not None:
                 of_level = weights * (overlap.cheapness > 0)
                 of_correlation = of_correlation + named.bias[:, None, None] * of_level
@@ -223,25 +227,35 @@ class _BlockLikelihood(Likelihood):
 @dataclass(frozen=True, kw_only=True)
 class _BlockSearch(Search):
     overlap: _Overlap
-    centre: Tensor | None
+    family: BlockFamily
 
     def likelihood(self, samples: Samples) -> Likelihood:
         likelihood = _BlockLikelihood(samples, self.families, "reml", True, self.prior)
-        likelihood.overlap, likelihood.centre = self.overlap, self.centre
+        likelihood.overlap, likelihood.family = self.overlap, self.family
         return likelihood
 
 
 def block_prior(
-    features: int, extent: float, device: torch.device, has_slopes: bool = False, tied_features: int | None = None
+    features: int,
+    extent: float,
+    device: torch.device,
+    has_slopes: bool = False,
+    noisy_features: int | None = None,
 ) -> Prior:
     """For points that span `extent` in a typical feature. Its mean is a fit's first start.
 
-    The lengthscales of the first `tied_features`, by default all, are held close together.
+    The lengthscales of the first `noisy_features`, by default all, are held close together. If
+    there are none, the runs are exact: they then need hardly any prior, and have no white noise.
     """
+    tied = features if noisy_features is None else noisy_features
     level = _LOG_LENGTHSCALE[0] + math.log(extent * math.sqrt(features))
-    tied = features if tied_features is None else tied_features
-    anisotropies = [_LOG_ANISOTROPY] * tied + [_FREE_ANISOTROPY] * (features - tied)
-    parts = [(level, _LOG_LENGTHSCALE[1]), *anisotropies, *_LOG_VARIANCES.values()]
+    anisotropies = [_LOG_ANISOTROPY] * tied + [(0.0, _FREE_LOG_LENGTHSCALE)] * (features - tied)
+    variances = _LOG_VARIANCES if tied else _LOG_VARIANCES | _OF_EXACT_RUNS
+    parts = [
+        (level, _LOG_LENGTHSCALE[1] if tied else _FREE_LOG_LENGTHSCALE),
+        *anisotropies,
+        *variances.values(),
+    ]
     parts = [(0.0, _NOISE_SLOPE)] * features * has_slopes + parts + [*_OF_LEVELS.values()]
     mean, std = as_float64([*parts, (0, math.inf), (math.log(_JITTER), math.inf)], device).T
     return Prior(mean, std**-2)
@@ -253,27 +267,25 @@ def estimate_blocks(
     starts: Tensor,
     prior: Prior,
     shared: bool,
-    has_levels: bool,
+    family: BlockFamily,
     tied: list[int],
     max_rounds: int,
-    centre: Tensor | None = None,
 ) -> Estimate:
     """The posterior mode by restricted likelihood, for each row of y (members, n) from its start.
 
     Unless streams are `shared`, a block has no effect. The `tied` members have white noise, and
-    no nugget. A `centre` is for single runs. Their noise has slopes, and as the levels then share
-    streams, a cheap run has the last level's noise and more.
+    no nugget.
     """
     (members, n), k = y.shape, rows.shape[-1] - EXTRA_COLUMNS
-    slopes = 0 if centre is None else k
+    slopes = 0 if family.centre is None else k
     offset, smooth, white, nugget, shift, _, growth = range(slopes + k + 1, slopes + k + 8)
     lower, upper = prior.mean.clone(), prior.mean.clone()
     lower[:offset] -= 4
     upper[:offset] += 4
     lower[offset:growth], upper[offset:growth] = _LOG_VARIANCE_BOUNDS
-    if has_levels:
+    if family.has_levels:
         lower[growth], upper[growth] = _GROWTH_BOUNDS
-        lower[growth] *= centre is None
+        lower[growth] *= family.centre is None
     else:
         lower[shift:growth] = upper[shift:growth] = prior.mean[shift:growth]
     if not shared:
@@ -281,9 +293,9 @@ def estimate_blocks(
     lower, upper = (end.repeat(members, 1) for end in (lower, upper))
     lower[tied, white] = _LEAST_LOG_WHITE
     lower[tied, nugget] = upper[tied, nugget] = _LOG_ABSENT
-    overlap = _Overlap.of(rows, rows, has_levels)
+    overlap = _Overlap.of(rows, rows, family.has_levels)
     search = _BlockSearch(
-        (_MATERN,), "reml", True, lower, upper, prior, overlap=overlap, centre=centre
+        (family.base,), "reml", True, lower, upper, prior, overlap=overlap, family=family
     )
     samples = Samples.ordinary(features_of(rows), y)
     curvature = [*[n / 20] * slopes, n / 4, *[n / k] * k, 1, 2, 2, 0.5, 0.5, 1, n / 4, 1, 1]
@@ -309,16 +321,11 @@ def logit_parameters(features: int, device: torch.device) -> Tensor:
 
 
 def block_predictor(
-    rows: Tensor,
-    y: Tensor,
-    x: Tensor,
-    noise: Tensor,
-    has_levels: bool,
-    centre: Tensor | None = None,
+    rows: Tensor, y: Tensor, x: Tensor, noise: Tensor, family: BlockFamily
 ) -> Predictor:
     """For outputs y (members, n) with further known `noise`, and x from `estimate_blocks`."""
     choice, named = torch.zeros(len(y), dtype=torch.long, device=y.device), Parameters.of(x)
-    correlation = Correlation((BlockFamily(has_levels, centre),), choice, named.correlation)
+    correlation = Correlation((family,), choice, named.correlation)
     variance = named.log_variance.exp()
     added = named.log_nugget[:, None].exp() + noise / variance[:, None]
     factors = factorize(correlation, rows, torch.ones_like(rows[:, :1]), y, added)

@@ -17,6 +17,7 @@ from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.errors import FitError
 from torchdase.kriging.predictor import Predictor
 from torchdase.kriging.variants.blocks import (
+    BlockFamily,
     BlockParameters,
     block_prior,
     estimate_blocks,
@@ -99,8 +100,8 @@ class BlockModelling(Modelling):
             self.ties.flags.get(j) or Warp.fit(values, memory["links"][j])
             for j, values in enumerate(cells.means.T)
         ]
-        x, has_levels = as_float64(memory["x"], context.device), bool(context.cheap_levels)
-        predictor = linked_predictor(rows, cells.means, links, x, has_levels, self._centre(rows))
+        x, family = as_float64(memory["x"], context.device), self._family(rows, memory["base"])
+        predictor = linked_predictor(rows, cells.means, links, x, family)
         logs = BlockParameters.of(predictor).log_lengthscales
         of_region = len(coding(context.region.space).inputs.feature_sources)
         of_objectives = logs[: len(context.goal.objectives), :of_region].mean(0)
@@ -108,9 +109,9 @@ class BlockModelling(Modelling):
         self.state.block_warm_starts[move] = memory
         return BlockFit(predictor, links, memory)
 
-    def _centre(self, rows: Tensor) -> Tensor | None:
-        """From which the size of single runs' noise varies."""
-        return features_of(rows).mean(0) if self.models_single_runs else None
+    def _family(self, rows: Tensor, base: str) -> BlockFamily:
+        centre = features_of(rows).mean(0) if self.models_single_runs else None
+        return BlockFamily(bool(self.context.cheap_levels), centre, base)
 
     def _parameters(
         self, cells: Cells, rows: Tensor, memory: dict[str, Any] | None, refit: bool
@@ -122,11 +123,16 @@ class BlockModelling(Modelling):
         memory = memory if memory and memory["kind"] == kind else None
         if memory is not None and not refit:
             return memory
-        centre = self._centre(rows)
-        return {
-            **_estimate(context, cells, rows, ties, memory, link, self.rng, centre),
-            "kind": kind,
-        }
+        # Exact runs can show that a function is smoother than Matérn's, which pays at once.
+        bases = ["matern52"] if context.random else ["matern52", "gaussian"]
+        if memory is not None and not _is_review_due(context, memory):
+            bases = [memory["base"]]
+        fits: list[dict[str, Any]] = [
+            _estimate(context, cells, rows, ties, memory, link, self.rng, self._family(rows, base))
+            | {"base": base, "kind": kind}
+            for base in bases
+        ]
+        return min(fits, key=lambda fit: fit.get("cost", 0))
 
     @property
     def is_scale_due(self) -> bool:
@@ -164,6 +170,10 @@ class BlockModelling(Modelling):
         return True
 
 
+def _is_review_due(context: Context, memory: dict[str, Any]) -> bool:
+    return len(context.history) >= tuning.REVIEW_GROWTH * memory["reviewed"]
+
+
 def _estimate(
     context: Context,
     cells: Cells,
@@ -172,7 +182,7 @@ def _estimate(
     memory: dict[str, Any] | None,
     link: bool,
     rng: np.random.Generator,
-    centre: Tensor | None,
+    family: BlockFamily,
 ) -> dict[str, Any]:
     """Each output's link and parameters. Between reviews, only the chosen link is refitted."""
     device, m, runs = context.device, cells.means.shape[1], len(context.history)
@@ -180,7 +190,9 @@ def _estimate(
     extent = np.exp(np.log(extents.clip(1e-2 * extents.max() or 1.0)).mean())
     # Exact runs show which inputs matter. And an environment's may matter far less than decisions.
     of_decisions = len(coding(context.region.space).inputs.feature_sources) * context.random
-    prior = block_prior(len(extents), float(extent), device, centre is not None, of_decisions)
+    prior = block_prior(
+        len(extents), float(extent), device, family.centre is not None, of_decisions
+    )
     fitted = [j for j in range(m) if j not in ties.flags]
     of_flags = logit_parameters(len(extents), device) if ties.flags else prior.mean
     links, x = [0.0] * m, of_flags.repeat(m, 1)
@@ -194,7 +206,7 @@ def _estimate(
             as_float64(memory["x"], device)[fitted],
             [(j, memory["links"][j]) for j in fitted],
         )
-        if runs < tuning.REVIEW_GROWTH * memory["reviewed"]:
+        if not _is_review_due(context, memory):
             members, starts, rounds, reviewed = warm, last, tuning.REFIT_ROUNDS, memory["reviewed"]
         else:
             members, starts = members + warm, torch.cat([starts, last])
@@ -212,10 +224,9 @@ def _estimate(
         starts,
         prior,
         context.crn,
-        bool(context.cheap_levels),
+        family,
         tied,
         rounds,
-        centre,
     )
     costs = to_numpy(estimate.value) - [warp.log_jacobian(y) for warp, y in warps]
     outputs = np.array([j for j, _ in members])

@@ -17,7 +17,7 @@ from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.parameters import Parameters
 from torchdase.kriging.predictor import Predictor
-from torchdase.kriging.variants.blocks import block_predictor, expected_at_rows
+from torchdase.kriging.variants.blocks import BlockFamily, block_predictor, expected_at_rows
 from torchdase.metamodel.links import RangeLink
 from torchdase.methods.method import Context
 from torchdase.methods.surrogate.warps import Logit, Warp
@@ -85,16 +85,11 @@ def varies_at_a_point(values: np.ndarray, point: np.ndarray) -> bool:
 
 
 def linked_predictor(
-    rows: Tensor,
-    means: np.ndarray,
-    links: list[GainScale],
-    x: Tensor,
-    has_levels: bool,
-    centre: Tensor | None,
+    rows: Tensor, means: np.ndarray, links: list[GainScale], x: Tensor, family: BlockFamily
 ) -> Predictor:
     """For cells with those means (n, outputs), and parameters x as `estimate_blocks` gives them.
 
-    A link is of the expected output. With a `centre` the cells are single runs, whose whole
+    A link is of the expected output. If the family has a centre, the cells are single runs, whose whole
     distribution matters, and it transforms each run itself.
     """
     gains = as_float64(
@@ -105,10 +100,10 @@ def linked_predictor(
     flags = [j for j, link in enumerate(links) if isinstance(link, Logit)]
     if flags:
         shares = as_float64([links[j].share(means[:, j]) for j in flags], rows.device)  # type: ignore[union-attr]
-        gains[flags], noise[flags] = _laplace(rows, shares, x[flags], has_levels)
-    predictor = block_predictor(rows, gains, x, noise, has_levels, centre).for_outputs(gains)
+        gains[flags], noise[flags] = _laplace(rows, shares, x[flags], family)
+    predictor = block_predictor(rows, gains, x, noise, family).for_outputs(gains)
     warps = [link if isinstance(link, Warp) else Warp(0, 0) for link in links]
-    if any(warp.side for warp in warps) and centre is None:
+    if any(warp.side for warp in warps) and family.centre is None:
         predictor = _scored(predictor, gains, as_float64(means, rows.device), warps)
     predictor.process_variance[flags] = Parameters.of(x).log_variance[flags].exp()
     return predictor
@@ -132,7 +127,7 @@ def _scored(predictor: Predictor, gains: Tensor, means: Tensor, warps: list[Warp
     return predictor
 
 
-def _laplace(rows: Tensor, shares: Tensor, x: Tensor, has_levels: bool) -> tuple[Tensor, Tensor]:
+def _laplace(rows: Tensor, shares: Tensor, x: Tensor, family: BlockFamily) -> tuple[Tensor, Tensor]:
     """The working response of binomial shares at the posterior mode, and its further variance.
 
     The variance is 1 / (m·p·(1 − p)), of which the parameters' white noise holds the least, 4 / m.
@@ -144,7 +139,7 @@ def _laplace(rows: Tensor, shares: Tensor, x: Tensor, has_levels: bool) -> tuple
         latent = -gains.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)
         working = gains - (link.working_response(shares, latent) - latent)
         noise = rows[:, -1] * (link.latent_variance_function(latent) - 4).clamp_min(0)
-        predictor = block_predictor(rows, working, x, noise, has_levels)
+        predictor = block_predictor(rows, working, x, noise, family)
         expected_gains = expected_gains or expected_at_rows(predictor)
         gains = expected_gains(predictor)
     return working, noise

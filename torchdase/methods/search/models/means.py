@@ -16,7 +16,6 @@ from torchdase._data.columns import Outputs
 from torchdase._data.observations import Rows
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.acquisition.improvement import log_probability
-from torchdase.kriging.correlations import FAMILIES
 from torchdase.kriging.options import NO_NUGGET
 from torchdase.kriging.options import Options as KrigingOptions
 from torchdase.kriging.parameters import Parameters
@@ -24,6 +23,7 @@ from torchdase.kriging.predictor import Predictor, Projection
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.training import Scaling, TrainingSet
 from torchdase.kriging.variants.blocks import (
+    BlockFamily,
     BlockParameters,
     features_of,
 )
@@ -173,7 +173,8 @@ class MeansModel(UncertainModel):
         features, variance = features_of(rows), predictor.process_variance
         whole = factors.cholesky @ factors.cholesky.mT
         gains = (whole @ factors.weights[..., None])[..., 0] + factors.coefficients
-        noise = whole - FAMILIES["matern52"].matrix(logs, features, features)
+        base = BlockFamily.of(predictor).base
+        noise = whole - base.matrix(logs, features, features)
         own = noise.diagonal(dim1=-2, dim2=-1)
         correlation = (noise - own.diag_embed()) / (own[..., None] * own[..., None, :]).sqrt()
         m, k = logs.shape
@@ -184,7 +185,7 @@ class MeansModel(UncertainModel):
         runs = Rows(inputs, Outputs(numbered("y", m), False), z, gains.T, counts)
         runs = replace(runs, noise=(variance[:, None] * own).T, noise_correlation=correlation)
         scaling = Scaling(z.new_zeros(1, k), z.new_ones(1, k), z.new_zeros(1, m), z.new_ones(1, m))
-        data = TrainingSet.of(runs, KrigingOptions.plain(["matern52"], k, m), scaling)
+        data = TrainingSet.of(runs, KrigingOptions.plain([base.name], k, m), scaling)
         x = Parameters(logs, variance.log(), torch.full_like(variance, NO_NUGGET)).packed()
         return KrigingState.of(
             data, x.view(*data.members, -1), predictor.correlation.choice.view(data.members)
