@@ -7,6 +7,7 @@ Enough fresh runs at a setting measure them without any model.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -83,6 +84,24 @@ class GoalStatistics:
     def is_by_dual_response(self) -> bool:
         return not self.target.has_noise and self._models[0].objectives == 1
 
+    def solve(self, leader: np.ndarray) -> np.ndarray:
+        """`DualResponse`'s answer as a row, or no row if the search's `leader` is clearly better.
+
+        Its model was not the one that chose the runs, and may see an optimum where there are none.
+        """
+        model, region = self._models[0], self._context.region
+        solution, self.figures = assured_solution(
+            self.target.dual, self.target.figures, region, model.assurance
+        )
+        X = decision_of(solution)[None]
+        comparison = model.compare(model.region.encode(X), leader)
+        is_far = np.abs(model.region.encode(X) - leader).max() > tuning.FIRST_RADIUS
+        is_unlikely = comparison.log_probabilities.sum() < math.log(0.5)
+        if is_far and is_unlikely and model.log_feasibility(leader[None]) > math.log(0.5):
+            return X[:0]
+        self.solution = solution
+        return X
+
     def predicted(self, x: np.ndarray) -> dict[str, Sampled]:
         by_name = self.all_predicted(x)
         return {figure.name: by_name[figure.name] for figure in self.figures}
@@ -158,11 +177,7 @@ def with_statistics(
     if model.objectives == 1 and len(X) > 1:
         X = X[np.any(context.start != X, axis=1)][-1:]
     if len(X) == 0 and statistics.is_by_dual_response:
-        dual, region = statistics.target.dual, context.region
-        statistics.solution, statistics.figures = assured_solution(
-            dual, statistics.target.figures, region, model.assurance
-        )
-        X = decision_of(statistics.solution)[None]
+        X = statistics.solve(basins.region.encode(estimates.best_point()))
     if len(X) == 0:
         return replace(estimates, statistics=statistics)
     z, others = basins.region.encode(X), ~(estimates.X[:, None] == X).all(-1).any(-1)

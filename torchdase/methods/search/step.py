@@ -47,7 +47,8 @@ class Step:
         """The moves that take turns, when that share of the search has been made."""
         options, is_exact, k = self.options, self.basins.is_exact, len(self.context.region.space)
         has_few_inputs = k < tuning.MANY_INPUTS
-        is_early = has_few_inputs and len(self.basins.cells) < tuning.GLOBAL_POINTS * k
+        points = len(self.basins.cells) / self.basins.modelling.cells_a_point
+        is_early = has_few_inputs and points < tuning.GLOBAL_POINTS * k
         # Exact runs resolve a small grid or a front without help, and a joint batch is one move.
         is_small = coding(self.context.region.space).size < tuning.LEAST_GRID
         is_whole = is_exact and (is_small or self._has_front or options.strategy == "joint")

@@ -184,6 +184,8 @@ class GoalModelling(BlockModelling):
         self.models_single_runs = target.has_noise or not context.random
         self.cells = Cells.read(self.context, self.modelled_runs(), by="run")
         self.labels = self._labels()
+        if target.scenarios.has_environment:
+            self.cells_a_point = tuning.RUNS_A_DECISION
 
     def _labels(self) -> np.ndarray:
         """The streams of the scenarios.
@@ -252,5 +254,7 @@ class GoalModelling(BlockModelling):
             assurance=self.options.assurance or ASSURANCE,
             draws=draws,
             figures=figures,
-            spreads=values.std(1).maximum(_ROUNDING * values.abs().amax(1) + 1e-150),
+            spreads=(values.quantile(0.75, 1) - values.quantile(0.25, 1))
+            .maximum(1e-3 * values.std(1))
+            .maximum(_ROUNDING * values.abs().amax(1) + 1e-150),
         )

@@ -146,6 +146,7 @@ class Modelling(ABC):
 
     cells: Cells
     size: tuning.ModelSize
+    cells_a_point = 1  # that it takes to know the target at one point roughly
 
     def __init__(self, options: Options, context: Context, state: SearchState) -> None:
         self.options, self.context, self.state = options, context, state
