@@ -17,9 +17,8 @@ from tests.support import close, sample
 from torchdase.acquisition.search import Searcher
 from torchdase.errors import InputError
 from torchdase.kriging.stochastic import as_model
-from torchdase.methods import krimp, robust_ego
-from torchdase.methods.search import noisy
-from torchdase.methods.search.criteria import batches, botorch_adapters
+from torchdase.methods import krimp
+from torchdase.methods.search.criteria import batches, botorch_adapters, information
 
 SQUARE = [(0, 1)] * 2
 BOX = torch.tensor(SQUARE, dtype=torch.float64).T
@@ -59,14 +58,14 @@ def test_ego_scores_points_as_its_criterion_does(monkeypatch):
 
 
 def test_noisy_ego_scores_points_as_its_criterion_does(monkeypatch):
-    calls = spy(monkeypatch, noisy.NoisyStep, "_explore")
+    calls = spy(monkeypatch, information.ByInformation, "spend")
     td.minimize(
         lambda x, rng: {n: v + 0.2 * rng.normal() * x[0] for n, v in limited(x).items()},
         SQUARE,
         50,
         **LIMITED,
     )
-    _, model, centre, *_ = calls[-1]
+    model, centre = calls[-1][1].model, calls[-1][1].centre
     # The search counts the nugget as part of the function, and Kriging counts it as noise.
     model.predictor.correlation.parameters[:, -4] = -100
     found = model.compare(NEW, centre)
@@ -93,15 +92,6 @@ SPACE = {"d": (0, 1), "e": td.Uncertain(scipy.stats.uniform())}
 
 def robust(x):
     return (x["d"] - 0.8) ** 2 + x["d"] * x["e"]
-
-
-def test_robust_ego_scores_decisions_as_its_criterion_does(monkeypatch):
-    calls = spy(monkeypatch, robust_ego.integrated, "PathImprovement")
-    td.minimize(robust, SPACE, 9, method=td.RobustEGO())
-    state, *_, own = calls[-1]
-    public = td.acquisition.RobustImprovement(as_model(state), SPACE)
-    public._improvement = own
-    close(own(NEW[:, :1]), public(NEW[:, None, :1]))
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::botorch.exceptions.BotorchWarning")

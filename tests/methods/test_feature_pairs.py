@@ -1,6 +1,7 @@
 """Every pair of a search's features, each of which must leave its own mark on the result."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,21 +11,23 @@ from botorch.models import SingleTaskGP
 from scipy.stats import uniform
 
 import torchdase as td
+from tests.support import close
 from torchdase.errors import InputError
 
 FEATURES = [
     *("noise", "objectives", "limit", "fidelity", "environment", "chance", "model", "criterion"),
-    *("trust region", "mixed", "batch", "start", "failures"),
+    *("trust region", "mixed", "batch", "start", "failures", "tail", "tolerances"),
 ]
-# A criterion is about one objective's level, and `RobustEGO` takes none.
-REFUSED = [{"criterion", other} for other in ("objectives", "environment", "chance")]
+# A criterion is about one objective's level.
+REFUSED = {"criterion", "objectives"}
+ROBUST = {"environment", "chance", "tail", "tolerances"}
 START = {"a": 0.9, "b": 0.1, "n": 1, "rule": "slow", "mesh": "fine"}
 
 
 class Search:
     def __init__(self, features):
         self.features, self.calls = features, {"model": 0, "criterion": 0}
-        self.is_random = bool(features & {"noise", "chance"})
+        self.is_random = bool(features & {"noise", "chance", "tail"})
         self.space = {"a": (0, 1), "b": (0, 1)}
         if "mixed" in features:
             self.space |= {"n": td.Integer(1, 4), "rule": td.Categorical(["slow", "fast"])}
@@ -49,7 +52,7 @@ class Search:
 
     def model(self, X, Y, Yvar):
         self.calls["model"] += 1
-        assert (Yvar is not None) == (self.is_random or "environment" in self.features)
+        assert (Yvar is not None) == (self.is_random or bool(self.features & ROBUST))
         return SingleTaskGP(X, Y, None if Yvar is None else Yvar.clamp_min(1e-4))
 
     def criterion(self, model):
@@ -65,10 +68,12 @@ class Search:
             "batch": {"batch_size": 5},
         }
         options = {k: v for name in self.features for k, v in by_feature.get(name, {}).items()}
-        if not self.features & {"environment", "chance"}:
+        if not self.features & ROBUST:
             return td.EGO(**options)
         chances = [td.robust.Chance("load", 0.3, probability=0.7)] * ("chance" in self.features)
-        return td.RobustEGO(td.robust.MinMean(chances=chances), **options)
+        goal = partial(td.robust.CVaR, 0.8) if "tail" in self.features else td.robust.MinMean
+        tolerances = {"b": 0.02} if "tolerances" in self.features else None
+        return td.RobustEGO(goal(chances=chances), tolerances=tolerances, **options)
 
     def run(self):
         def random(x, rng):
@@ -94,8 +99,8 @@ class Search:
 @pytest.mark.parametrize("pair", list(itertools.combinations(FEATURES, 2)), ids=" and ".join)
 def test_each_of_two_features_has_its_effect(pair):
     search = Search(set(pair))
-    if set(pair) in REFUSED:
-        with pytest.raises((InputError, TypeError), match="acquisition"):
+    if set(pair) == REFUSED:
+        with pytest.raises(InputError, match="acquisition"):
             search.run()
         return
     result = search.run()
@@ -106,7 +111,7 @@ def test_each_of_two_features_has_its_effect(pair):
     assert (
         truth["z"].min() < history["z"].median() and len(settings) > 1
     ) or "objectives" not in pair
-    assert result.source == "measured" or "environment" in pair
+    assert result.source == "measured" or set(pair) & (ROBUST - {"chance"})
     assert ("confirmation" in set(history["purpose"])) or not search.is_random or "chance" in pair
     assert (truth["load"] > 0.33).all() or "limit" not in pair
     assert (truth["load"] > 0.29).all() or "chance" not in pair
@@ -118,12 +123,17 @@ def test_each_of_two_features_has_its_effect(pair):
     if "environment" in pair:
         assert history["e"].nunique() > 2
         assert "e" not in settings[0]
+    if "tail" in pair and "objectives" not in pair:
+        assert result.value > result.mean
+    if "tolerances" in pair and "objectives" not in pair:
+        assert result.std > 0
+        assert result.x["b"] not in set(history["b"])
     if "mixed" in pair:
         assert "fast" in {x["rule"] for x in settings}
     if "batch" in pair:
         assert searched.groupby("iteration").size().iloc[0] >= 5
     if "start" in pair:
-        assert history.iloc[0][["a", "b"]].tolist() == [0.9, 0.1]
+        close(history.iloc[0][["a", "b"]].tolist(), [0.9, 0.1], atol=0.02 * ("tolerances" in pair))
         assert "objectives" in pair or result.improvement.value > 0
     if "failures" in pair:
         assert (searched["status"] == "failed").mean() < 0.5

@@ -48,13 +48,13 @@ def test_a_limit_on_the_spread_gets_an_interval_and_a_margin():
     assert result.feasible
 
 
-def test_streams_that_fall_out_of_step_give_way_to_replications():
+@pytest.mark.parametrize("crn", [None, False])
+def test_without_streams_in_step_the_tail_still_follows_the_noises_size(crn):
     def out_of_step(x, rng):
         return simulate(x, np.random.default_rng([rng.integers(2**60), *x.view(np.uint64)]))
 
-    runs = td.minimize(out_of_step, SQUARE, 90, method=td.RobustEGO(CVaR(0.9))).history
-    assert runs["stream"].iloc[-20:].is_unique
-    assert runs["replication"].max() >= 4
+    result = td.minimize(out_of_step, SQUARE, 120, method=td.RobustEGO(CVaR(0.9)), crn=crn)
+    assert true_cvar(*result.x) < 1.2 * true_cvar(GRID).min() < true_cvar(0.3)
 
 
 def test_the_improvement_on_a_start_is_that_of_the_tail():
@@ -88,8 +88,6 @@ def test_an_interrupted_search_makes_the_same_runs(tmp_path):
     close(resumed.value, straight.value)
 
 
-def test_options_that_a_tail_does_not_take_and_a_simulator_without_spread_are_refused():
-    with pytest.raises(InputError, match="'assurance' only with MinMean"):
-        td.RobustEGO(CVaR(0.9), assurance=0.9)
+def test_a_simulator_without_spread_is_refused():
     with pytest.raises(InputError, match="Otherwise use EGO"):
         td.minimize(lambda x: x[0], SQUARE, 10, method=td.RobustEGO(CVaR(0.9)))

@@ -37,7 +37,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64
-from torchdase.kriging.correlations import FAMILIES, Correlation, Family, Pullback, TunedFamily
+from torchdase.kriging.correlations import FAMILIES, Correlation, Family, Pullback
 from torchdase.kriging.fitting.likelihood import Likelihood, Prior, Samples
 from torchdase.kriging.fitting.search import Estimate, Search
 from torchdase.kriging.fitting.warm_start import WarmStart

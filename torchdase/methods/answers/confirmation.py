@@ -63,6 +63,13 @@ def is_confirming(context: Context) -> np.ndarray:
     return np.arange(len(purposes)) > others.max(initial=-1)
 
 
+def fresh_runs_at(context: Context, x: np.ndarray) -> np.ndarray:
+    """The indices of those that succeeded at x."""
+    return np.flatnonzero(
+        is_confirming(context) & succeeded(context) & (x == context.history.X).all(1)
+    )
+
+
 def confirmed_points(context: Context, purpose: str | None = None) -> np.ndarray:
     """The distinct points of those runs, or of the ones with this purpose, in their order."""
     history, chosen = context.history, is_confirming(context)

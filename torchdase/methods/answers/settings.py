@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdase._data.arrays import distinct_rows
-from torchdase.methods.answers.confirmation import error_share, is_confirming
+from torchdase.methods.answers.confirmation import error_share, fresh_runs_at
 from torchdase.methods.answers.estimates import Estimates
 from torchdase.methods.answers.intervals import (
     Expectation,
@@ -60,7 +60,7 @@ def predicted(context: Context, estimates: Estimates, index: int) -> Setting:
 def measured(context: Context, estimates: Estimates, x: np.ndarray) -> Setting | None:
     """By the confirmation runs at x, if enough succeeded."""
     history, goal = context.history, context.goal
-    rows = np.flatnonzero(is_confirming(context) & succeeded(context) & (x == history.X).all(1))
+    rows = fresh_runs_at(context, x)
     if len(rows) < estimates.least_runs:
         return None
     outputs, share = dict[str, Expectation](), error_share(context, rows)

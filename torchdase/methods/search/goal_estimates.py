@@ -1,7 +1,7 @@
 """What is known of a robust goal's figures at the settings that could be the answer.
 
-Where a run's noise is part of the goal, they are predicted from the search's scenarios. Where only
-the environment is, `DualResponse` does that on far more of its points, and also refines the answer.
+Where a run's noise is part of the goal, they are predicted from the search's scenarios. Where the
+environment is nearly all, `DualResponse` does that on far more of its points, and also refines the answer.
 Enough fresh runs at a setting measure them without any model.
 """
 
@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, to_numpy
-from torchdase.methods.answers.confirmation import CONFIRMATION, confirmed_points
+from torchdase.methods.answers.confirmation import CONFIRMATION, confirmed_points, fresh_runs_at
 from torchdase.methods.answers.estimates import Estimates
 from torchdase.methods.answers.intervals import Sampled
 from torchdase.methods.method import Context
@@ -74,15 +74,18 @@ class GoalStatistics:
             self.target, few.region, few.fit, few.labels, tuning.FINAL_DRAWS, rng
         )
 
+    def _is_start(self, x: np.ndarray) -> bool:
+        return self._context.start is not None and bool((x == self._context.start).all())
+
     def drawn_at(self, x: np.ndarray) -> tuple[Tensor, ScenarioDraws]:
         """The outputs (outputs, draws, 1, scenarios) at x, and what drew them."""
-        is_start = self._context.start is not None and (x == self._context.start).all()
-        draws = self._draws(len(self._models) - 1 if is_start else 0)
+        draws = self._draws(len(self._models) - 1 if self._is_start(x) else 0)
         return draws.in_units(draws.latent(draws.region.encode(x[None]))), draws
 
     @property
     def is_by_dual_response(self) -> bool:
-        return not self.target.has_noise and self._models[0].objectives == 1
+        model = self._models[0]
+        return model.objectives == 1 and model.draws.noise_share < tuning.MINOR_NOISE
 
     def solve(self, leader: np.ndarray) -> np.ndarray:
         """`DualResponse`'s answer as a row, or no row if the search's `leader` is clearly better.
@@ -110,7 +113,10 @@ class GoalStatistics:
         """With `MEAN` and `STD`."""
         if x.tobytes() not in self._predictions:
             predict = self._by_dual_response if self.is_by_dual_response else self._by_scenarios
-            self._predictions[x.tobytes()] = predict(x)
+            rows = fresh_runs_at(self._context, x)
+            # The search was not near a start, so its own few runs say more than the scenarios do.
+            is_far = self._is_start(x) and len(rows) >= 2 and not self.is_by_dual_response
+            self._predictions[x.tobytes()] = self.all_measured(rows) if is_far else predict(x)
         return self._predictions[x.tobytes()]
 
     def _by_dual_response(self, x: np.ndarray) -> dict[str, Sampled]:

@@ -116,6 +116,9 @@ GOAL_SIGNAL = 4.0
 # A run's value for the level of the goal, beside that for which decision is better. Only the level
 # shows the need for new scenarios.
 LEVEL_STAKE = 0.1
+# With less than this share of noise, the answer comes from `DualResponse`, which integrates the
+# environment better but knows no streams.
+MINOR_NOISE = 0.25
 
 # ---- Levels of fidelity
 
@@ -127,6 +130,8 @@ USELESS_BIAS = 0.3
 # The last level gets at least this share of the cost, as only its runs can show the others' bias.
 # Without noise it gets more, since there is no confirmation and only its runs can be the answer.
 LAST_LEVEL_SHARE, LAST_LEVEL_SHARE_WITHOUT_NOISE = 0.15, 0.5
+# Without noise, so many runs at the end of the budget are of the last level.
+CLOSING_RUNS = 2
 
 # ---- The end of a search under noise
 

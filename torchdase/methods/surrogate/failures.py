@@ -80,7 +80,7 @@ def success_of_level(
     worked = good & is_level if (good & is_level).any() else good
     data = Data.read(context, worked)
     data = data.take(np.sort(data.ranking()[:MAX_MODELLED]))
-    return Success(data, failed, context.region, context.device, rng)
+    return Success(data, failed, context.region, context.device, rng, not context.random)
 
 
 class Success:
@@ -93,10 +93,16 @@ class Success:
         region: Region,
         device: torch.device,
         rng: np.random.Generator,
+        is_exact: bool = False,
     ) -> None:
-        """`data` are the runs that succeeded, and `failed` is in the region's coordinates."""
+        """`data` are the runs that succeeded, and `failed` is in the region's coordinates.
+
+        A model of a few runs takes failures for chance. If the simulator `is_exact`, a point is
+        also ruled out when it is nearer to two failures than to any success.
+        """
         surrogate = _fit_success(data, failed, region, device, rng)
         worked = as_float64(data.z, device)
+        self._runs = (worked, as_float64(failed, device)) if is_exact and len(failed) > 1 else None
         self._moments = surrogate.model.moments
         self._border = float(surrogate.warps[0](np.array(0.5)))
         self._noise = surrogate.model.nugget_variance[0, 0]
@@ -109,7 +115,12 @@ class Success:
 
     def __call__(self, z: Tensor) -> Tensor:
         value = self._log_probability(z)
-        return value - 1e3 * (self._least - value).clamp_min(0)
+        value = value - 1e3 * (self._least - value).clamp_min(0)
+        if self._runs is None:
+            return value
+        to_worked, to_failed = (torch.cdist(z.detach(), points) for points in self._runs)
+        is_amid_failures = to_failed.kthvalue(2).values < to_worked.amin(-1)
+        return value + 2 * RULED_OUT * is_amid_failures
 
 
 def _fit_success(

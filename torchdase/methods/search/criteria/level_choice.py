@@ -49,8 +49,8 @@ def first_design(
         0.0: X[: max(lacking, 0)] if fills_space else X,
         level.cheapness: X[level.region.allows(X)],
     }
-    if not any(map(len, parts.values())):
-        parts[0.0] = X
+    if not any(map(len, parts.values())) or is_ending(context):
+        parts = {0.0: X}
     runs, cheapness, streams = [], list[float](), list[int]()
     for of_level, points in parts.items():
         count = (replications if context.random else 1) * replications_at(context, of_level)
@@ -75,11 +75,17 @@ def cheap_levels_in_use(
     return [] if state.levels_dropped else [level.cheapness for level in context.cheap_levels]
 
 
+def is_ending(context: Context) -> bool:
+    """Whether the budget's last runs have come. Without noise, only those of the last level can
+    still become the answer."""
+    return not context.random and context.remaining < tuning.CLOSING_RUNS + 1
+
+
 def is_last_level_due(context: Context) -> bool:
-    """Whether it has had less than its share of the cost."""
+    """Whether it has had less than its share of the cost, or the search is ending."""
     share = tuning.LAST_LEVEL_SHARE if context.random else tuning.LAST_LEVEL_SHARE_WITHOUT_NOISE
     cheapness = context.history.cheapness
-    return bool((cheapness == 0).sum() < share * np.exp(-cheapness).sum())
+    return is_ending(context) or bool((cheapness == 0).sum() < share * np.exp(-cheapness).sum())
 
 
 def choose(

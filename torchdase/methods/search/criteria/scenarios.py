@@ -75,7 +75,9 @@ class ByScenarios(Chooser):
 
     def plan(self, count: int, room: float) -> tuple[int, int]:
         least = tuning.GOAL_STEP if self.context.random else 1
-        runs = min(count * math.ceil(least / count), math.floor(min(room, 1e9) + 1e-9))
+        runs = count * math.ceil(least / count)
+        if self.context.random:
+            runs = min(runs, math.floor(min(room, 1e9) + 1e-9))
         return runs, min(math.ceil(runs / max(least, self._runs_a_decision)), _MOST_MOVES)
 
     def check(self, z: np.ndarray) -> None:

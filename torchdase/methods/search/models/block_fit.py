@@ -7,7 +7,7 @@ likeliest of a few `scales`.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -34,7 +34,7 @@ from torchdase.methods.search.runs.cells import Cells
 from torchdase.methods.search.schedule import Move
 from torchdase.methods.search.state import SearchState
 from torchdase.methods.surrogate.data import exact_points
-from torchdase.methods.surrogate.failures import usable
+from torchdase.methods.surrogate.failures import RULED_OUT, success_of_level, usable
 from torchdase.methods.surrogate.warps import Warp
 from torchdase.space.region import Region
 from torchdase.space.space import coding
@@ -75,12 +75,23 @@ class BlockModelling(Modelling):
         super().__init__(options, on_scale(context, state.scale), state)
         self.ties, self._linear = ties, context
 
-    def modelled_runs(self) -> np.ndarray:
-        """Levels that do not help are left out, once the last has enough runs to do without."""
+    def read_cells(self, by: Literal["step", "run"]) -> Cells:
+        """Levels that do not help are left out, once the last has enough runs to do without.
+
+        A cheap run cannot lead the search where the last level is expected to fail.
+        """
         context = self.context
         good, is_last = usable(context), context.history.cheapness == 0
         is_enough = (good & is_last).sum() > 2 * len(context.space) + 2
-        return good & is_last if self.state.levels_dropped and is_enough else good
+        cells = Cells.read(
+            context, good & is_last if self.state.levels_dropped and is_enough else good, by
+        )
+        success = success_of_level(context, 0.0, self.rng) if context.cheap_levels else None
+        if success is None:
+            return cells
+        may_work = to_numpy(success(as_float64(cells.z, context.device))) > RULED_OUT
+        allowed = cells.allowed & (may_work | (cells.cheapness == 0))
+        return replace(cells, allowed=allowed) if allowed.any() else cells
 
     def features(self, region: Region, cells: Cells) -> Tensor:
         return features_at(region, as_float64(region.encode(cells.X), self.context.device))

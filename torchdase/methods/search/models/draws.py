@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -68,21 +69,23 @@ class ScenarioDraws:
         return as_float64(weights, self.luck.device)
 
     @cached_property
+    def noise_share(self) -> float:
+        """Of an output's variance over the scenarios, the most that is a run's own noise."""
+        if not (self.target.has_noise and self.target.scenarios.has_environment):
+            return float(self.target.has_noise)
+        named, predictor = self.fit.parameters, self.fit.predictor
+        noise = predictor.process_variance * (named.offset + named.smooth + named.white)
+        centre = self.region.from_cube(np.full((1, len(self.region.space)), 0.5))
+        return min(float((noise / self.latent(centre).var(-1).mean((1, 2))).max()), 1.0)
+
+    @cached_property
     def resampled_weights(self) -> Tensor:
         """(draws, 1, S): they vary as much as the scenarios may misrepresent their population.
 
         Streams are a random sample, and an environment's points are a far better one. So the
         bootstrap's variation is scaled to the share that noise has of the outputs' variance.
         """
-        scale = self.luck.new_tensor(
-            _QUASI_RANDOM_ERROR if self.target.scenarios.has_environment else 1
-        )
-        if self.target.has_noise and self.target.scenarios.has_environment:
-            named, predictor = self.fit.parameters, self.fit.predictor
-            noise = predictor.process_variance * (named.offset + named.smooth + named.white)
-            centre = self.region.from_cube(np.full((1, len(self.region.space)), 0.5))
-            total = self.latent(centre).var(-1).mean((1, 2))
-            scale = (noise / total).max().sqrt().clamp(_QUASI_RANDOM_ERROR, 1)
+        scale = max(math.sqrt(self.noise_share), _QUASI_RANDOM_ERROR)
         weights = self.weights * (1 + scale * (self.luck - 1))
         return weights / weights.sum(-1, keepdim=True)
 

@@ -182,7 +182,7 @@ class GoalModelling(BlockModelling):
         super().__init__(options, context, state, Ties({}, []))
         self.target, self.size = target, tuning.MODEL_OF_SCENARIOS
         self.models_single_runs = target.has_noise or not context.random
-        self.cells = Cells.read(self.context, self.modelled_runs(), by="run")
+        self.cells = self.read_cells("run")
         self.labels = self._labels()
         if target.scenarios.has_environment:
             self.cells_a_point = tuning.RUNS_A_DECISION

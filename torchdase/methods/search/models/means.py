@@ -226,10 +226,7 @@ class MeansModelling(BlockModelling):
         ties = Ties.find(context, good)
         # The mean of an output with ties is learnt from many streams, not from differences.
         super().__init__(options, replace(context, crn=context.crn and not any(ties)), state, ties)
-        self.cells, self.size = (
-            Cells.read(self.context, self.modelled_runs()),
-            tuning.MODEL_OF_MEANS,
-        )
+        self.cells, self.size = self.read_cells("step"), tuning.MODEL_OF_MEANS
         self._exact = exact_outputs(context, good)
 
     def fit(self, move: Move, cells: Cells, refit: bool = True) -> MeansModel:
