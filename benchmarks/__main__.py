@@ -58,6 +58,7 @@ BENCHMARKS = {
     "short_runs": "combined",
     "robust_means": "combined",
     "tail_objectives": "combined",
+    "ablation": "ablation",
     "select_best": "selection",
     "inventory": "inventory",
     "maximin": "classic",

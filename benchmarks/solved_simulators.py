@@ -163,3 +163,13 @@ CAPACITIES = Solved(
     lambda x: (x.sum(-1), 1 - ndtr((x - _LOADS) / _LOAD_STDS).prod(-1)),
     _best_capacities,
 )
+
+
+def out_of_step(simulate: Callable[..., Any]) -> Callable[..., Any]:
+    """The same simulator, on which common random numbers do nothing."""
+
+    def unsynchronised(x: np.ndarray, rng: np.random.Generator) -> Any:
+        digits = np.asarray(x, float).view(np.uint64).tolist()
+        return simulate(x, np.random.default_rng([int(rng.integers(2**60)), *digits]))
+
+    return unsynchronised

@@ -28,7 +28,7 @@ from torchdase.space.region import read_limits
 # Runs measure a tail by themselves once about so many of them lie in it.
 _RUNS_IN_A_TAIL = 5
 # The same for a spread, and for the worst case.
-_RUNS_FOR_A_SPREAD, _RUNS_FOR_THE_WORST = 10, 100
+RUNS_FOR_A_SPREAD, _RUNS_FOR_THE_WORST = 10, 100
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Figure(NamedTuple):
             return round(_RUNS_IN_A_TAIL / tail)
         if isinstance(self.statistic, WorstCase):
             return _RUNS_FOR_THE_WORST
-        return 2 if self.is_mean else _RUNS_FOR_A_SPREAD
+        return 2 if self.is_mean else RUNS_FOR_A_SPREAD
 
     def value(self, outputs: Outputs) -> Tensor:
         """At each decision of the outputs."""

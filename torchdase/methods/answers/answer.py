@@ -11,10 +11,9 @@ from torchdase._data.arrays import distinct_rows
 from torchdase.errors import NotFittedError, StudyWarning, warn
 from torchdase.methods.answers import runners_up
 from torchdase.methods.answers.confirmation import (
-    CONFIRMATION,
     RECONFIRMATION,
+    confirmed_answer,
     confirmed_points,
-    is_confirming,
 )
 from torchdase.methods.answers.estimates import Estimates
 from torchdase.methods.answers.limits import LEVEL
@@ -125,13 +124,8 @@ def _answer_and_start(
     context: Context, estimates: Estimates, x: np.ndarray | None
 ) -> tuple[Setting, Setting | None]:
     """What is known at the search's own answer, and at the start."""
-    history, answer = context.history, None
-    fresh = is_confirming(context) & succeeded(context)
-    X = history.X[fresh & (history.column("purpose") == CONFIRMATION)]
-    if len(X):
-        # The last point is the answer, unless it is the start and took turns with another.
-        others = X[(context.start != X).any(1)]
-        answer = measured(context, estimates, others[-1] if len(others) else X[-1])
+    confirmed = confirmed_answer(context)
+    answer = None if confirmed is None else measured(context, estimates, confirmed)
     if answer is None:
         index = estimates.best() if x is None else int(np.abs(estimates.X - x).sum(1).argmin())
         # Without a confirmation of its own, the search may since have been given one.

@@ -79,6 +79,13 @@ def confirmed_points(context: Context, purpose: str | None = None) -> np.ndarray
     return X[np.sort(distinct_rows(X)[0])] if len(X) else X
 
 
+def confirmed_answer(context: Context) -> np.ndarray | None:
+    """The one setting that the search has confirmed, if it has. A start only took turns with it."""
+    X = confirmed_points(context, CONFIRMATION)
+    others = X[np.any(context.start != X, axis=1)]
+    return (others if len(others) else X)[-1] if len(X) else None
+
+
 def awaits_results(context: Context) -> bool:
     """Runs that were asked for earlier may never be told, so only the last step's are awaited."""
     history = context.history

@@ -34,9 +34,8 @@ def estimate(basins: Basins, settings: int) -> tuple[Estimates, list[UncertainMo
         aimed = model.aiming_at(aim)
         centre = z[aimed.leader(z, z[0])]
         box = basins.box_around(centre)
-        optima.append(
-            Candidates(aimed, box, success, basins.rng, context.device).challenger(centre)
-        )
+        candidates = Candidates(aimed, box, success, basins.rng, context.device)
+        optima.append(candidates.challenger(centre, tuning.FINAL_CAUTION, tuning.CHALLENGER_ROUNDS))
     z = np.vstack([z, *optima])
     z = z[distinct_rows(z)[0]]
     likely, costs = model.feasible_costs(z)

@@ -180,8 +180,8 @@ def with_statistics(
     of_goal = [model for model in models if isinstance(model, GoalModel)]
     model, statistics = of_goal[0], GoalStatistics(of_goal, context)
     X = confirmed_points(context, CONFIRMATION)
-    if model.objectives == 1 and len(X) > 1:
-        X = X[np.any(context.start != X, axis=1)][-1:]
+    if model.objectives == 1 and len(X):
+        return replace(estimates, statistics=statistics)
     if len(X) == 0 and statistics.is_by_dual_response:
         X = statistics.solve(basins.region.encode(estimates.best_point()))
     if len(X) == 0:

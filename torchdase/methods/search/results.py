@@ -14,6 +14,7 @@ from torchdase.methods.answers.results import Optimum, evidence_lines, evidence_
 from torchdase.methods.history import output_label
 from torchdase.methods.search.goal_estimates import MEAN, STD, GoalStatistics
 from torchdase.robust.dual import DualResponse
+from torchdase.robust.figures import RUNS_FOR_A_SPREAD
 from torchdase.robust.goals import Goal
 from torchdase.robust.resampled_runs import with_cases
 from torchdase.robust.results import Solution
@@ -96,8 +97,8 @@ def robust_optimum(optimum: Optimum, goal: Goal, dual: DualResponse) -> RobustOp
     solution, statistics = dual.evaluate(answer.x, goal), estimates.statistics
     moments: dict[str, Expectation] = {"mean": answer.outputs[str(goal.output)]}
     if isinstance(statistics, GoalStatistics):
-        rows = answer.confirming
-        figures = statistics.all_measured(rows) if len(rows) else statistics.all_predicted(answer.x)
+        rows, is_enough = answer.confirming, len(answer.confirming) >= RUNS_FOR_A_SPREAD
+        figures = statistics.all_measured(rows) if is_enough else statistics.all_predicted(answer.x)
         is_mean = statistics.figures[0].is_mean
         moments = {"mean": moments["mean"] if is_mean else figures[MEAN], "std": figures[STD]}
         if not statistics.is_by_dual_response:

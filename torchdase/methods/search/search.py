@@ -193,7 +193,9 @@ class Search:
             return replace(estimates, assurance=self.options.assurance or ASSURANCE)
         basins = self._basins(state)
         estimates, models = (
-            fronts.estimate(basins, settings) if self._has_front else selection.estimate(basins)
+            fronts.estimate(basins, settings)
+            if self._has_front
+            else selection.estimate(basins, settings > 0)
         )
         if isinstance(target, GoalTarget):
             return goal_estimates.with_statistics(estimates, models, basins, self.answered)

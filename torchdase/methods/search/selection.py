@@ -8,6 +8,7 @@ import numpy as np
 
 from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import to_numpy
+from torchdase.methods.answers.confirmation import confirmed_answer
 from torchdase.methods.answers.estimates import Estimates
 from torchdase.methods.method import Proposal
 from torchdase.methods.search import tuning
@@ -74,18 +75,23 @@ def select(chooser: Chooser, count: int, room: int) -> Proposal:
     return chooser.race(model, z, room)
 
 
-def estimate(basins: Basins) -> tuple[Estimates, list[UncertainModel]]:
+def estimate(basins: Basins, is_to_confirm: bool) -> tuple[Estimates, list[UncertainModel]]:
     """The outputs in the best basin and at the start, with the leader as the chosen point.
 
+    If that `is_to_confirm`, it need not have been run yet, and is the model's own optimum nearby.
     Also returns the best basin's model, and then the start's if that is another.
     """
     context, model = basins.context, _final_model(basins)
     best = _ranked(basins, model)[0]
+    success = success_of_level(context, 0.0, basins.rng)
+    candidates = Candidates(model, basins.box_around(best), success, basins.rng, context.device)
+    if (confirmed := confirmed_answer(context)) is not None:
+        best = basins.region.encode(confirmed)
+    elif is_to_confirm:
+        best = candidates.challenger(best, tuning.FINAL_CAUTION, tuning.FINAL_ROUNDS)
     z = np.vstack([best, model.cells.allowed_points()])
     if model.limits:
         # The runs crowd one margin, so settings with more or less safety must be sought anew.
-        success = success_of_level(context, 0.0, basins.rng)
-        candidates = Candidates(model, basins.box_around(best), success, basins.rng, context.device)
         z = np.vstack([z, candidates.scattered(best, model.affordable(tuning.RUNNERS_UP))])
     parts = [(model, z[np.sort(distinct_rows(z)[0])])]
     if context.start is not None:

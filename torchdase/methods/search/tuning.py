@@ -139,6 +139,8 @@ CLOSING_RUNS = 2
 SELECTION_SHARE, MOST_SELECTION_RUNS, CONTENDERS = 1 / 16, 240, 4
 # A point in another basin contends if it is at least this likely to be feasible and better.
 LEAST_CHANCE = 0.05
+# The answer is then refined on the model, as a challenger is, but with less caution and for longer.
+FINAL_CAUTION, FINAL_ROUNDS = 0.3, 9
 # Near misses and fallbacks are sought among so many points around the leader.
 RUNNERS_UP = 600
 # The last model of a front has at most so many cells, and it is sought with so many aims a setting.

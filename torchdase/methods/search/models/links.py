@@ -132,8 +132,9 @@ def _laplace(rows: Tensor, shares: Tensor, x: Tensor, family: BlockFamily) -> tu
 
     The variance is 1 / (m·p·(1 − p)), of which the parameters' white noise holds the least, 4 / m.
     """
-    # Half a run of each kind, spread over the cells, keeps the mode finite if all runs agree.
-    shares = (shares + 0.5 / len(rows)) / (1 + 1 / len(rows))
+    # Where all runs agree, half a run of each kind, spread over the cells, keeps the mode finite.
+    halves = (shares.amin(-1, True) == shares.amax(-1, True)).to(shares) / (2 * len(rows))
+    shares = (shares + halves) / (1 + 2 * halves)
     link, gains, expected_gains = RangeLink.of_flag(rows.device), torch.zeros_like(shares), None
     for _ in range(_LOGIT_ROUNDS):
         latent = -gains.clamp(-_LARGEST_LOGIT, _LARGEST_LOGIT)

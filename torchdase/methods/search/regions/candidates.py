@@ -74,17 +74,17 @@ class Candidates:
             z, z + np.vstack([lengths * (multipliers @ gradients) * widths, onwards])
         )
 
-    def challenger(self, centre: np.ndarray) -> np.ndarray:
+    def challenger(self, centre: np.ndarray, caution: float, rounds: int) -> np.ndarray:
         """The point that is best with caution, among those that are likely to be feasible."""
         best = centre
-        for _ in range(tuning.CHALLENGER_ROUNDS):
+        for _ in range(rounds):
             z = np.vstack(
                 [
                     self._along_gradients(best, centre),
                     self.scattered(best, self._trials),
                 ]
             )
-            best = z[self.model.leader(z, centre, tuning.CAUTION)]
+            best = z[self.model.leader(z, centre, caution)]
         return best
 
 
@@ -111,7 +111,7 @@ def survey(
     size = model.affordable(tuning.CANDIDATES // 2)
     spread = model.region.sample(size, rng, basin.box) if basin.move == Move.GLOBAL else centre
     candidates = Candidates(model, basin.box, success, rng, device)
-    challenger = candidates.challenger(centre)
+    challenger = candidates.challenger(centre, tuning.CAUTION, tuning.CHALLENGER_ROUNDS)
     around = [candidates.scattered(point, size + further) for point in (centre, challenger)]
     z = np.vstack([spread, *around])
     z = z[distinct_rows(z)[0]]
