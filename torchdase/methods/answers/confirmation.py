@@ -23,9 +23,6 @@ CONFIRMATION, RECONFIRMATION = PURPOSES = ("confirmation", "reconfirmation")
 _LEAST_RUNS, _MOST_RUNS = 3, 30
 # A Pareto set gets this share of the budget, for between so many settings.
 _FRONT_SHARE, _LEAST_SETTINGS, _MOST_SETTINGS = 0.3, 4, 30
-# Each gets 4 runs in place of 3 if this many settings still fit, as Student's intervals narrow
-# fast.
-_ENOUGH_SETTINGS = 15
 
 
 def check_size(size: int | None) -> None:
@@ -46,8 +43,7 @@ def plan(context: Context, wanted: int | None) -> tuple[int, int]:
     budget = int(context.budget)
     if len(context.goal.objectives) > 1:
         share = int(_FRONT_SHARE * budget)
-        least = _LEAST_RUNS + (share >= (_LEAST_RUNS + 1) * _ENOUGH_SETTINGS)
-        runs = wanted or int(np.clip(share // _MOST_SETTINGS, least, _MOST_RUNS))
+        runs = wanted or int(np.clip(share // _MOST_SETTINGS, _LEAST_RUNS, _MOST_RUNS))
         settings = int(np.clip(share // runs, _LEAST_SETTINGS, _MOST_SETTINGS))
     else:
         settings = 1 if context.start is None else 2
