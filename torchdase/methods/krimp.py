@@ -195,6 +195,8 @@ class KrIMP(Method):
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
         return answer.conclude(context, history, stop_reason, lambda: _estimate(context))
 
+    _confirms = True
+
     def _reconfirm(self, context: Context) -> Proposal | Stop:
         return answer.reconfirm(context, _estimate(context))
 

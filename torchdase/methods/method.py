@@ -107,6 +107,8 @@ class Method(ABC):
     _optimizes = True
     _needs_budget = True
     _prefers_crn = False
+    # Whether it has an answer that `Study.confirm` can run again, by `_reconfirm`.
+    _confirms = False
     # Whether it plans points ahead and finds their runs again, in place of modelling any runs.
     _follows_a_plan = False
 
@@ -155,4 +157,4 @@ class Hooks:
         self.adapt, self.check, self.costs = method._adapt, method._check, method._costs
         self.propose, self.conclude = method._propose, method._conclude
         self.reconfirm = method._reconfirm
-        self.confirms = type(method)._reconfirm is not Method._reconfirm
+        self.confirms = method._confirms

@@ -26,6 +26,7 @@ from torchdase.methods.method import (
     stream_label,
 )
 from torchdase.methods.objectives import Objectives
+from torchdase.methods.search.runs.levels import EVERY_OUTPUT
 from torchdase.space.region import Region
 from torchdase.space.space import Space, coding
 from torchdase.study.storage.ledger import Ledger, requeued
@@ -124,10 +125,7 @@ class Planner:
         except InputError as error:
             if self.costs is None:
                 raise
-            raise InputError(
-                f"{error} Each level of fidelity must give every output that is optimised or "
-                "limited, however roughly."
-            ) from error
+            raise InputError(f"{error} {EVERY_OUTPUT}") from error
 
     def _shares_streams(self, random: bool) -> bool:
         if self.crn is not None:

@@ -5,55 +5,38 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from torchdase._files.atomic import PathLike
 from torchdase._files.tables.roles import BOOKKEEPING
-from torchdase._numerics.devices import Device, grad_mode, resolve_device
+from torchdase._numerics.devices import Device, resolve_device
 from torchdase._numerics.streams import Purpose, integer_seed, resolve_seed, stream
 from torchdase.errors import (
     InputError,
-    StudyWarning,
     check_count,
     check_flag,
     check_positive,
     listing,
-    warn,
 )
 from torchdase.methods.history import Run, history_frame
-from torchdase.methods.method import BUDGET_SPENT, INTERRUPTED, NOT_STOPPED, Hooks, Method, Stop
+from torchdase.methods.method import BUDGET_SPENT, NOT_STOPPED, Hooks, Method, Stop
 from torchdase.methods.objectives import Objectives
-from torchdase.methods.question import Question
-from torchdase.simulators.function import prepare
 from torchdase.space.region import InputConstraint, Region
-from torchdase.space.space import KnownSpace, Limits, Space, SpaceLike, as_space, coding
+from torchdase.space.space import Limits, Space, SpaceLike, as_space, coding
 from torchdase.study import adding, intake, telling
 from torchdase.study.confirming import confirming
-from torchdase.study.execution.loop import Loop
-from torchdase.study.execution.workers import choose_workers
+from torchdase.study.opening import open_ledger, read_start
 from torchdase.study.planner import Planner
+from torchdase.study.running import Running, make_runs, result_of
 from torchdase.study.storage import identity
-from torchdase.study.storage.database import PATIENCE, BusyError, Database, MemoryDatabase
-from torchdase.study.storage.ledger import Ledger
+from torchdase.study.storage.database import Database
 from torchdase.study.storage.method import default_method, remember_fidelity
 
 logger = logging.getLogger("torchdase")
-
-
-class Running(NamedTuple):
-    """How runs are made. See `Study.run` for each."""
-
-    workers: int | None
-    executor: Any
-    asynchronous: bool
-    timeout: float | None
-    retries: int
-    progress: bool
 
 
 class Study:
@@ -110,7 +93,7 @@ class Study:
             input_constraints,
         )
         hooks.check(self._space, region, goal)
-        today = None if start is None else self._read_start(start, hooks, region)
+        today = None if start is None else read_start(start, hooks, region)
         wanted = {
             "space": identity.describe_space(self._space),
             "objective": list(goal.objectives) or None,
@@ -118,7 +101,7 @@ class Study:
             "seed": None if seed is None else resolve_seed(seed),
             "crn": crn,
         }
-        self._ledger, stored = self._open(storage, chosen, wanted, hooks)
+        self._ledger, stored = open_ledger(self._space, storage, chosen, wanted, hooks)
         if hooks.optimizes and stored["objective"]:
             goal = replace(
                 goal, objectives=tuple(stored["objective"]), maximized=tuple(stored["maximize"])
@@ -140,39 +123,6 @@ class Study:
             self._ledger.set("random", random)
         if today is not None:
             self._ledger.set("start", today.tolist())
-
-    @staticmethod
-    def _read_start(start: Any, hooks: Hooks, region: Region) -> np.ndarray:
-        if not hooks.optimizes:
-            raise InputError(f"start is for optimisers, and {type(hooks.method).__name__} is none.")
-        if getattr(hooks.method, "start", None) is not None:
-            raise InputError("Give start either to the study or to its method, not to both.")
-        return region.read_start(start)
-
-    def _open(
-        self, storage: PathLike | None, chosen: Space, wanted: dict[str, Any], hooks: Hooks
-    ) -> tuple[Ledger, dict[str, Any]]:
-        database = MemoryDatabase() if storage is None else Database(storage)
-        columns = [j for j, name in enumerate(self._space) if name in chosen]
-        with database.transaction(write=False):
-            stored = database.setting("identity")
-        if stored is not None:
-            # The runs of another space cannot even be read.
-            identity.reconcile(
-                stored, wanted | {"objective": None, "maximize": None}, set(), database.path
-            )
-        ledger = Ledger(database, columns)
-        with ledger.editing():
-            stored = database.setting("identity")
-            first = wanted | {"seed": resolve_seed(wanted["seed"])}
-            if wanted["crn"] is None and not hooks.adapts_to_crn:
-                first["crn"] = hooks.prefers_crn
-            merged = identity.reconcile(stored or first, wanted, ledger.outputs, database.path)
-            if stored is None and database.path is not None:
-                database.set("space", KnownSpace(self.space).stored())
-            if merged != stored:
-                database.set("identity", merged)
-        return ledger, merged
 
     @property
     def space(self) -> Space:
@@ -333,7 +283,7 @@ class Study:
         ):
             logger.info("Some workers will idle: raise batch_size, or pass asynchronous=True.")
         running = Running(workers, executor, asynchronous, timeout, retries, progress)
-        return self._run(planner, simulate, budget, running)
+        return make_runs(planner, simulate, budget, running)
 
     def confirm(
         self,
@@ -358,76 +308,11 @@ class Study:
         """
         planner, budget = confirming(self._planner, check_count("runs", runs, minimum=2))
         running = Running(workers, executor, False, timeout, retries, progress)
-        return self._run(planner, simulate, budget, running)
-
-    def _run(self, planner: Planner, simulate: Any, budget: Any, running: Running) -> Any:
-        workers, executor, asynchronous, timeout, retries, progress = running
-        path = self._ledger.database.path
-        folder = None if path is None else str(path.with_name(f"{path.stem}-runs"))
-        crn = planner.hooks.prefers_crn if planner.crn is None else planner.crn
-        simulator, random, shares_streams, batch_limit, fingerprint = prepare(
-            simulate, self.space, planner.varied, planner.device, crn, folder
-        )
-        identity.check_simulator(self._ledger, fingerprint)
-        retries = check_count("retries", retries, minimum=0)
-        pool = choose_workers(simulator, workers, executor, timeout)
-        if asynchronous and pool.size is None:
-            raise InputError("asynchronous=True needs workers=, the number that executor has.")
-        if random and planner.random is None:
-            self._ledger.set("random", True)
-        if planner.crn is None:
-            drawn = len(planner.chosen) < len(self._space)
-            controlled = shares_streams and (random or drawn)
-            self._ledger.set("controls_streams", controlled)
-        loop = Loop(planner, pool, batch_limit, budget, asynchronous, retries, progress)
-        try:
-            try:
-                self._ledger.set("stop_reason", loop.run())
-            except KeyboardInterrupt:
-                self._interrupted()
-                if not any(run.status == "ok" for run in self._ledger.snapshot()):
-                    raise
-                return self._result(INTERRUPTED)
-            return self.result()
-        except BaseException as error:
-            error.history = history_frame(self._ledger.shown(), self._space)  # type: ignore[attr-defined]
-            error.add_note("The runs so far are in this error's `history`.")
-            raise
-        finally:
-            self._ledger.database.patience = PATIENCE
-
-    def _interrupted(self) -> None:
-        with suppress(BusyError):
-            self._ledger.set("stop_reason", INTERRUPTED)
-        path = self._ledger.database.path
-        remedy = (
-            f"They are in {path}; make the same call again to resume."
-            if path
-            else "To resume, add the result's history to a Study; with storage=, a study resumes "
-            "by itself."
-        )
-        warn(f"Interrupted after {len(self._ledger.calls)} runs. {remedy}", StudyWarning)
+        return make_runs(planner, simulate, budget, running)
 
     def result(self) -> Any:
         """The method's conclusion from the runs so far; for an optimiser, the best setting."""
-        return self._result(self._ledger.setting("stop_reason", NOT_STOPPED))
-
-    def _result(self, reason: str) -> Any:
-        context, hooks = self._planner.context(), self._planner.hooks
-        with grad_mode(False):
-            result = hooks.conclude(context, self.history, reason)
-        region = context.region if hooks.optimizes else None
-        question = Question(
-            self._space,
-            context.goal,
-            context.goal.outputs or context.history.output_names,
-            hooks.method,
-            region,
-            context.start,
-            context.random,
-        )
-        question.attach_to(result)
-        return result
+        return result_of(self._planner)
 
     def close(self) -> None:
         """Let go of the study's file. A `with` block does that at its end."""

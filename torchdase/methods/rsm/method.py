@@ -181,6 +181,8 @@ class RSM(Method):
             return following
         return replace(following, state={"tested": _tests_steps(context)})
 
+    _confirms = True
+
     def _reconfirm(self, context: Context) -> Proposal | Stop:
         descents = self._replay(context)[0]
         best = _best(descents) or descents[0]

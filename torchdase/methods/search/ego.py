@@ -149,5 +149,7 @@ class EGO(Options, Method):
     def _conclude(self, context: Context, history: pd.DataFrame, stop_reason: str) -> Any:
         return Search(self, Target(context)).conclude(history, stop_reason)
 
+    _confirms = True
+
     def _reconfirm(self, context: Context) -> Proposal | Stop:
         return Search(self, Target(context)).reconfirm()

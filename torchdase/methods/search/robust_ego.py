@@ -147,6 +147,8 @@ class RobustEGO(Method):
         self._ego._check_count(math.ceil(count / self.replications))
         return self._search(context).propose(count)
 
+    _confirms = True
+
     def _reconfirm(self, context: Context) -> Proposal | Stop:
         search = self._search(context)
         if isinstance(search.target, GoalTarget) and not search.target.is_measurable:

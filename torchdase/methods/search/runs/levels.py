@@ -17,6 +17,9 @@ from torchdase.space.region import Region
 from torchdase.space.space import Space, as_space, coding
 
 _MOST_LEVELS = 10
+EVERY_OUTPUT = (
+    "Each level of fidelity must give every output that is optimised or limited, however roughly."
+)
 
 
 @dataclass(frozen=True)
@@ -136,7 +139,6 @@ class Levels:
             missing = [name for name in goal.outputs if name not in given]
             if missing and given & set(goal.outputs):
                 raise InputError(
-                    f"At the level {label!r} the simulator gives no {listing(missing)}. Each level "
-                    "of fidelity must give every output that is optimised or limited, however "
-                    "roughly."
+                    f"At the level {label!r} the simulator gives no {listing(missing)}. "
+                    + EVERY_OUTPUT
                 )
