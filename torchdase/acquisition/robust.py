@@ -1,4 +1,4 @@
-"""RobustEGO's criterion for the decisions."""
+"""Expected improvement of a robust goal, for a BoTorch loop of the user's own."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _DECISIONS = 600
 
 
 class RobustImprovement(AcquisitionFunction):
-    """RobustEGO's criterion: the log of a robust goal's expected improvement.
+    """The log of a robust goal's expected improvement.
 
     It is log E max(0, G(incumbent) − G(d)), where G is the goal on a posterior path, with a penalty
     for broken limits. It maps decisions (..., 1, k), in their own units, to values (...).

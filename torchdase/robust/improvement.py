@@ -1,4 +1,4 @@
-"""Expected improvement of a robust goal, and the run that teaches most about it."""
+"""Expected improvement of a robust goal."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import torch
 from botorch.utils.safe_math import log_softplus, logmeanexp
 from torch import Tensor
 
-from torchdase._numerics.devices import as_float64, grad_mode
+from torchdase._numerics.devices import as_float64
 from torchdase.kriging.noise.runs import NoiseModel
 from torchdase.kriging.state import KrigingState
 from torchdase.kriging.uncertainty.paths import Paths
@@ -91,29 +91,3 @@ class PathImprovement:
         # A soft hinge still ranks the decisions that no path favours.
         softness = 0.1 * gains.std(0) + 1e-12
         return logmeanexp(log_softplus(gains / softness), 0) + softness.log()
-
-    def runs_at(self, decision: Tensor) -> tuple[Tensor, Tensor]:
-        """The runs (S, k) at a decision, and by how much each would reduce the goal's variance.
-
-        On each path the goal is linearised in the outputs over the environment.
-        """
-        environment, device, state = self.response.environment, decision.device, self.state
-        d = environment.setter(device)(decision[None])[0]
-        X = whole_points(self.space, d, as_float64(environment.values, device))
-        paths = self.response.on_draws(decision[None])
-        with grad_mode(True):
-            leaves = [outcomes.values.detach().requires_grad_() for outcomes in paths.values()]
-            pairs = zip(paths.items(), leaves, strict=True)
-            loss = self._loss(
-                {name: Outcomes(leaf.clone, own.weights) for (name, own), leaf in pairs}
-            )
-            gradients = torch.stack(
-                torch.autograd.grad(loss.sum(), leaves, allow_unused=True, materialize_grads=True)
-            )
-        unit, seen = state.project(X)
-        covariance = state.covariance(unit, seen, unit, seen).reshape(
-            len(gradients), len(X), len(X)
-        )
-        spread = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0) + state.run_variance(X).mT
-        floor = 1e-13 * state.process_variance.reshape(-1, 1)
-        return X, ((gradients @ covariance).square().mean(1) / (spread + floor)).sum(0)

@@ -68,8 +68,6 @@ class Fitter:
     noisy: bool | None  # whether runs that are not replicated have noise; None to find out
     seed: int
     n_starts: int = N_STARTS
-    ladder: bool = True  # whether estimated lengthscales must compete with inherited ones
-    trusting: bool = False  # whether a coupling is expected however many runs there are
 
     def ancestry(self, tasks: Sequence[int]) -> list[int]:
         """Those tasks and all that they may rest on, in order."""
@@ -116,8 +114,6 @@ class Fitter:
 
     def _log_odds(self, runs: Runs) -> float:
         """The prior log odds that the response with these runs has parents."""
-        if self.trusting:
-            return _LOG_ODDS[0]
         beyond = len(runs.y) - int((runs.cube.factor != 0).sum())
         return float(np.interp(beyond, _POINTS_BEYOND_INPUTS, _LOG_ODDS))
 
@@ -134,7 +130,7 @@ class Fitter:
         estimated, carried = self._estimated(regression, parent)
         couplings = [estimated]
         log_priors = np.zeros(1)
-        if self.ladder and size <= _LADDER_POINTS * (len(inherited) + 1):
+        if size <= _LADDER_POINTS * (len(inherited) + 1):
             rungs, rung_log_priors = _ladder(inherited)
             family = parent.family if parent.family in self.families else self.families[0]
             couplings += regression.with_lengthscales(family, rungs, estimated.nugget > 0, carried)

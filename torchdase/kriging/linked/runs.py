@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -93,17 +92,3 @@ class Runs:
 
     def only(self, tasks: Collection[int]) -> Runs:
         return self.rows((self.task[:, None] == self.task.new_tensor(list(tasks))).any(1))
-
-    def extended(self, X: Tensor, task: int, y: Tensor) -> Runs:
-        """With single runs whose standardised outputs are y."""
-        new = {
-            "X": X,
-            "task": self.task.new_full((len(X),), task),
-            "y": y,
-            "counts": torch.ones_like(y),
-            "run_variances": self.run_variance(task, X),
-        }
-        joined: dict[str, Any] = {
-            name: torch.cat([getattr(self, name), part]) for name, part in new.items()
-        }
-        return replace(self, **joined)

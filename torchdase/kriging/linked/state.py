@@ -264,10 +264,6 @@ class CoupledState:
         covariance = covariance + weighted_products(torch.cat([trend, disagreement], -2))
         return mean.unflatten(-1, (len(tasks), X.shape[-2])), covariance
 
-    def believing(self, X: Tensor, task: int) -> CoupledState:
-        """The state as if runs at X had given what is predicted."""
-        return replace(self, runs=self.runs.extended(X, task, self.mean(X, [task])[0]))
-
     def left_out(self) -> tuple[Tensor, Tensor]:
         """(N,): each mean's error and its variance, when all runs at its point are left out.
 
