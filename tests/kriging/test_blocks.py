@@ -1,5 +1,7 @@
 """Kriging of blocks, against its covariance written out entry by entry."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -13,17 +15,18 @@ from torchdase.kriging.variants.blocks import (
     estimate_blocks,
 )
 
-CPU = torch.device("cpu")
+CPU, CENTRE = torch.device("cpu"), torch.full((2,), 0.5, dtype=torch.float64)
 
 
-def covariance(A, B, x):
+def covariance(A, B, x, base="matern52", slopes=(0, 0)):
     """Rows are two features, the cheapness, the block and 1/m."""
     offset, smooth, white, nugget, shift, bias_over_shift = np.exp(x[3:9])
-    rho = correlation("matern52", A[:, :2], B[:, :2], np.exp(x[0] + x[1:3]))
+    rho = correlation(base, A[:, :2], B[:, :2], np.exp(x[0] + x[1:3]))
     K = np.empty_like(rho)
     for (i, j), r in np.ndenumerate(rho):
         same = (A[i, :2] == B[j, :2]).all()
         overlap = min(A[i, 4], B[j, 4]) * (A[i, 3] == B[j, 3]) * np.exp(x[9] * A[i, 2])
+        overlap *= np.exp((A[i, :2] + B[j, :2] - 1) @ slopes)
         K[i, j] = r + nugget * same + overlap * (offset + smooth * r + white * same)
         K[i, j] += (A[i, 2] == B[j, 2] > 0) * shift * (1 + bias_over_shift * r)
     return K
@@ -76,14 +79,26 @@ def test_the_estimate_is_a_mode_of_the_dense_restricted_likelihood_and_its_prior
     )
 
 
-@pytest.mark.parametrize("has_levels", [False, True])
+def test_the_slopes_of_the_noises_size_are_recovered():
+    rng, x = np.random.default_rng(2), np.array([-0.5, 0, 0, -1, -2, -4, -9, -60, 0, 0])
+    rows = np.column_stack([rng.random((120, 2)), np.zeros(120), np.arange(120) // 3, np.ones(120)])
+    y = np.linalg.cholesky(covariance(rows, rows, x, slopes=(2, -1))) @ rng.normal(size=120)
+    prior, family = block_prior(2, 1.0, CPU, has_slopes=True), BlockFamily(centre=CENTRE)
+    data = torch.tensor(rows), torch.tensor(y[None])
+    estimate = estimate_blocks(*data, prior.mean[None], prior, True, family, [], 50)
+    close(estimate.x[0, :2], [2, -1], atol=0.4)
+
+
+@pytest.mark.parametrize(("has_levels", "base"), [(False, "gaussian"), (True, "matern52")])
 @pytest.mark.parametrize("has_environment", [False, True])
-def test_paths_have_the_posterior_of_runs_without_their_white_noise(has_levels, has_environment):
-    x = np.array([-1, 0.2, -0.2, -1, -1, -3, -60, -1, 0.3, 0.7, 0, -60])
+def test_paths_have_the_posterior_without_white_noise(has_levels, base, has_environment):
+    x, slopes = np.array([-1, 0.2, -0.2, -1, -1, -3, -60, -1, 0.3, 0.7, 0, -60]), (1.5, -1)
     rows, y = cells(x, has_levels)
     rows[:, -1] = 1
-    tensors = (torch.tensor(part) for part in (rows, y[None], x[None], 0 * y[None]))
-    predictor, rng = block_predictor(*tensors, BlockFamily(has_levels)), np.random.default_rng(1)
+    dense = partial(covariance, base=base, slopes=slopes)
+    tensors = map(torch.tensor, (rows, y[None], np.append(slopes, x)[None], 0 * y[None]))
+    predictor = block_predictor(*tensors, BlockFamily(has_levels, CENTRE, base))
+    rng = np.random.default_rng(1)
     streams, second = (
         np.array([0, 3, 77.0]),
         np.array([0.2, 0.5, 0.9] if has_environment else [0.4] * 3),
@@ -99,10 +114,10 @@ def test_paths_have_the_posterior_of_runs_without_their_white_noise(has_levels, 
         [[a, b, 0, s, 1] for a in (0.3, 0.35) for b, s in zip(second, streams, strict=True)]
     )
     shared = np.where(np.arange(len(x)) == 5, -60, x)
-    cross = np.column_stack([covariance(new, rows, shared), np.ones(len(new))])
+    cross = np.column_stack([dense(new, rows, shared), np.ones(len(new))])
     ones = np.ones((len(rows), 1))
-    inverse = np.linalg.inv(np.block([[covariance(rows, rows, x), ones], [ones.T, 0 * ones[:1]]]))
-    expected = covariance(new, new, shared) - cross @ inverse @ cross.T
+    inverse = np.linalg.inv(np.block([[dense(rows, rows, x), ones], [ones.T, 0 * ones[:1]]]))
+    expected = dense(new, new, shared) - cross @ inverse @ cross.T
     close(draws.mean(0), cross @ inverse @ np.append(y, 0), 1e-6)
     scales = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
     close(np.cov(draws.T) / scales, expected / scales, atol=0.15)

@@ -59,3 +59,20 @@ def test_a_goal_that_needs_the_frontiers_ends_finds_the_compromise():
     distance = np.hypot(*((part - part.min()) / np.ptp(part) for part in (mean, std)))
     result = td.minimize(ORDER, ORDER.space, 24, method=td.RobustEGO(td.robust.WeightedMetric(), 4))
     close(result.x["quantity"], quantity[distance.argmin()], 0.01)
+
+
+def test_a_deterministic_simulators_limit_has_an_interval_and_can_be_confirmed(tmp_path):
+    def simulate(x):
+        return {"cost": x["size"], "load": x["e"] - x["size"]}
+
+    goal = td.robust.MinMean(chances=[td.robust.Chance("load", high=0, probability=0.8)])
+    space = {"size": (0, 4), "e": td.Uncertain(norm(1, 0.5))}
+    options = {"method": td.RobustEGO(goal, 4, tolerances={"size": 0.2}), "storage": tmp_path / "s"}
+    predicted = td.minimize(simulate, space, 16, **options)
+    (limit,) = predicted.limits.itertuples()
+    assert limit.lower < limit.value < limit.upper < 0.1
+    close(predicted.x["size"], 1 + norm.ppf(0.8) * np.hypot(0.5, 0.2 / 3**0.5), atol=0.05)
+    with td.Study(space, **options) as study:
+        confirmed = study.confirm(simulate, 200)
+    assert (confirmed.source, *confirmed.limits["verdict"]) == ("measured", "met")
+    assert confirmed.x["size"] > predicted.x["size"]

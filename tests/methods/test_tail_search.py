@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import uniform
 
 import torchdase as td
 from tests.support import close
@@ -91,3 +92,41 @@ def test_an_interrupted_search_makes_the_same_runs(tmp_path):
 def test_a_simulator_without_spread_is_refused():
     with pytest.raises(InputError, match="Otherwise use EGO"):
         td.minimize(lambda x: x[0], SQUARE, 10, method=td.RobustEGO(CVaR(0.9)))
+
+
+def test_enough_fresh_runs_measure_a_tail_without_the_model():
+    with td.Study(SQUARE, method=td.RobustEGO(CVaR(0.8))) as study:
+        assert study.run(simulate, 50).source == "predicted"
+        result = study.confirm(simulate, 35)
+    fresh = result.history[result.history["purpose"].str.endswith("confirmation")]
+    assert (result.source, len(fresh)) == ("measured", 40)
+    close([result.value, result.mean], [fresh["y"].nlargest(8).mean(), fresh["y"].mean()])
+
+
+def test_a_higher_assurance_keeps_further_inside_a_limit_on_the_spread():
+    def deviation_at_answer(assurance):
+        method = td.RobustEGO(MinMean(max_std=0.15), assurance=assurance)
+        return deviation(td.minimize(simulate, SQUARE, 80, method=method).x[0])
+
+    assert deviation_at_answer(0.999) < min(0.15, 0.9 * deviation_at_answer(0.6))
+
+
+def test_the_front_of_two_tails_is_not_that_of_the_means():
+    def two_outputs(x, rng):
+        return {"y": simulate([x[0], 0.5], rng), "price": x[0]}
+
+    method = td.RobustEGO(CVaR(0.9))
+    front = td.minimize(two_outputs, [(0, 1)], 100, method=method, objective=["y", "price"])
+    a = np.array(front.x)[:, 0]
+    lower, upper = front.interval(0.99, "y")
+    assert 0.4 < a.max() < 0.75
+    assert ((lower < true_cvar(a)) & (true_cvar(a) < upper)).mean() > 0.7
+    assert "CVaR" in repr(front)
+
+
+def test_a_tail_of_expected_outputs_cannot_be_confirmed():
+    space = [(0, 1), td.Uncertain(uniform())]
+    with td.Study(space, method=td.RobustEGO(CVaR(0.9), 4, of="mean")) as study:
+        assert "confirmation" not in set(study.run(simulate, 16).history["purpose"])
+        with pytest.raises(InputError, match="of='mean'"):
+            study.confirm(simulate, 60)

@@ -40,10 +40,10 @@ _OF_DESIGNS = ("degree", "terms", "criterion")
 # The options of the one search, which `EGO` and `RobustEGO` both take.
 _OF_EGO = (
     *("batch_size", "initial_points", "replications", "confirmation", "assurance"),
-    *("fidelity", "costs", "trust_region", "transform"),
+    *("fidelity", "costs", "trust_region", "transform", "strategy", "acquisition", "tolerance"),
 )
 _KEYS = {
-    "ego": {*_SEARCH, *_OF_EGO, "maximize", "strategy", "acquisition", "tolerance"},
+    "ego": {*_SEARCH, *_OF_EGO, "maximize"},
     "krimp": {*_SEARCH, "replications"},
     "rsm": {*_SEARCH, "replications"},
     "robust": {*_SEARCH, *_OF_EGO, *OF_GOALS, "goal", "chances", "tolerances", "of"},

@@ -57,7 +57,7 @@ class _Waves:
 
     @classmethod
     def draw(cls, family: str, log_lengthscales: Tensor, rng: np.random.Generator) -> _Waves:
-        """Matérn 5/2's spectrum is Student's t with 5 degrees of freedom. The Gaussian's is normal."""
+        """The Gaussian's spectrum is normal, and Matérn 5/2's is Student's t with 5 degrees."""
         even = (np.arange(_FREQUENCIES) + rng.random(_FREQUENCIES)) / _FREQUENCIES
         k, tails = log_lengthscales.shape[-1], even**_TAIL_POWER + 1e-300
         squares = (
@@ -189,7 +189,7 @@ class BlockPaths:
         return sizes.unflatten(1, whole.shape[:2])
 
     def _at(self, features: Tensor) -> Tensor:
-        """Its arrays are (outputs, S or 1, a, draws), with the mean before the draws if predicted."""
+        """Its arrays are (outputs, S or 1, a, draws), with predictions of the data first."""
         named, cells = BlockParameters.of(self.predictor), features_of(self.predictor.X)
         whole, waves = with_environment(features, self.environment), self.waves(features)
         flat = BlockFamily.of(self.predictor).base.matrix(
@@ -211,7 +211,7 @@ class BlockPaths:
         return torch.cat([mean + errors, mean - errors], -1).transpose(1, 3)
 
     def _predicted_streams(self, correlation: Tensor, count: int) -> Tensor:
-        """A stream's part comes only from its own cells. The correlations are (outputs, ·, a, n)."""
+        """A stream's part comes only from its own cells. Correlations are (outputs, ·, a, n)."""
         named, places = BlockParameters.of(self.predictor), cast(Tensor, self.stream_of_cells)
         cells = torch.arange(len(places), device=places.device)
         groups = places.clamp_max(correlation.shape[1] - 1)

@@ -20,8 +20,8 @@ one of the last level. Its expected output is f plus a bias of its own, which ad
 to the covariance. Its noise is exp(growth · c) times as large: growth is 1 for a shorter run, and 0
 for a coarser mesh.
 
-Where single runs matter, as for a tail, the noise's size must be free to vary too. With a centre c₀,
-it is then multiplied by exp(slopes · (x − c₀)).
+Where single runs matter, as for a tail, the noise's size must be free to vary too. With a centre
+c₀, it is then multiplied by exp(slopes · (x − c₀)).
 
 A row is the features, c, the block's label, and 1/m. For f itself the first and the last are 0.
 """

@@ -136,8 +136,8 @@ def next_round(context: Context, estimates: Estimates, answers: list[Setting]) -
     needed = estimates.least_runs * sum(len(answer.confirming) == 0 for answer in answers)
     if len(answers) > 1 and room < needed:
         raise InputError(
-            f"The Pareto set has {len(answers)} settings, and each needs {estimates.least_runs} fresh runs or it "
-            f"would be left out. Make runs at least {needed}."
+            f"The Pareto set has {len(answers)} settings, and each needs {estimates.least_runs} "
+            f"fresh runs or it would be left out. Make runs at least {needed}."
         )
     if not context.goal.limited:
         # Only the intervals are left to narrow.

@@ -1,8 +1,8 @@
 """What is known of a robust goal's figures at the settings that could be the answer.
 
 Where a run's noise is part of the goal, they are predicted from the search's scenarios. Where the
-environment is nearly all, `DualResponse` does that on far more of its points, and also refines the answer.
-Enough fresh runs at a setting measure them without any model.
+environment is nearly all, `DualResponse` does that on far more of its points, and also refines the
+answer. Enough fresh runs at a setting measure them without any model.
 """
 
 from __future__ import annotations

@@ -78,7 +78,10 @@ class ByScenarios(Chooser):
         runs = count * math.ceil(least / count)
         if self.context.random:
             runs = min(runs, math.floor(min(room, 1e9) + 1e-9))
-        return runs, min(math.ceil(runs / max(least, self._runs_a_decision)), _MOST_MOVES)
+        # A front needs many aims, so there each decision is a move.
+        has_front = len(self.context.goal.objectives) > 1
+        runs_a_move = self._runs_a_decision if has_front else max(least, self._runs_a_decision)
+        return runs, min(math.ceil(runs / runs_a_move), _MOST_MOVES)
 
     def check(self, z: np.ndarray) -> None:
         if len(z):

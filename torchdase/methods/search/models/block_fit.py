@@ -147,7 +147,7 @@ class BlockModelling(Modelling):
 
     @property
     def is_scale_due(self) -> bool:
-        """Whether it is time to compare the scales. A flag's model has no likelihood to judge by."""
+        """Whether to compare the scales now. A flag's model has no likelihood to judge by."""
         state, runs = self.state, len(self.context.history)
         is_free = self.options.transform and self.context.region.real.any() and not self.ties.flags
         has_grown = runs >= tuning.REVIEW_GROWTH * state.scale_reviewed

@@ -43,7 +43,8 @@ from torchdase.space.region import Region
 
 # A figure that is off its target by its spread over the decisions costs so many of the objective's.
 _PENALTY = 10.0
-# Those spreads are taken over at most so many decisions, and a goal's ideal is sought among so many.
+# Those spreads are taken over at most so many decisions, and a goal's ideal is sought among so
+# many.
 _SPREAD_POINTS, _IDEAL_POINTS = 24, 256
 # An error below this share of a figure's spread is rounding.
 _ROUNDING = 1e-9

@@ -89,8 +89,8 @@ def linked_predictor(
 ) -> Predictor:
     """For cells with those means (n, outputs), and parameters x as `estimate_blocks` gives them.
 
-    A link is of the expected output. If the family has a centre, the cells are single runs, whose whole
-    distribution matters, and it transforms each run itself.
+    A link is of the expected output. If the family has a centre, the cells are single runs, whose
+    whole distribution matters, and it transforms each run itself.
     """
     gains = as_float64(
         [0 * y if isinstance(g, Logit) else g(y) for g, y in zip(links, means.T, strict=True)],

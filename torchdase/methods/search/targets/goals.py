@@ -106,7 +106,7 @@ class GoalTarget(Target):
         return 2 * (decisions + len(coding(self.whole.space).uncertain)) + 4
 
     def confirmation(self, wanted: int | None) -> int | None:
-        """A deterministic simulator's figures are known better from the model than from a sample."""
+        """Without noise, the model knows the figures better than a sample would."""
         return 0 if wanted is None and not (self.whole.random and self.is_measurable) else wanted
 
     def placed(self, following: Proposal | Stop) -> Proposal | Stop:
