@@ -5,8 +5,10 @@ from scipy.stats import norm
 
 import torchdase as td
 from tests.support import close
+from torchdase.errors import InputError
 
 ORDER = td.problems.order_quantity
+ON_TARGET = td.robust.MinVariance(target=5)
 
 
 @pytest.mark.parametrize("batch_size", [1, 4])
@@ -76,3 +78,24 @@ def test_a_deterministic_simulators_limit_has_an_interval_and_can_be_confirmed(t
         confirmed = study.confirm(simulate, 200)
     assert (confirmed.source, *confirmed.limits["verdict"]) == ("measured", "met")
     assert confirmed.x["size"] > predicted.x["size"]
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "message"),
+    [
+        (td.RobustEGO(td.robust.CVaR(output="wait")), {}, "only one of the two"),
+        (td.RobustEGO(ON_TARGET), {"constraints": {"y": (None, 4)}}, "contradict"),
+        (td.RobustEGO(ON_TARGET, assurance=0.99), {}, "assurance"),
+    ],
+)
+def test_options_that_could_not_all_have_an_effect_are_refused(method, options, message):
+    with pytest.raises(InputError, match=message):
+        td.Study(ORDER.space, method=method, objective="y", **options)
+
+
+def test_runs_that_a_bound_cuts_off_still_count_for_the_setting_that_was_meant():
+    method = td.RobustEGO(batch_size=4, tolerances={"x1": 0.2}, confirmation=8)
+    result = td.minimize(lambda x: (x[0] - 0.06) ** 2, [(0, 1)], 32, method=method, start=[0.0])
+    fresh = result.history.query("purpose == 'confirmation'")
+    assert (fresh["x1"] == 0).sum() > 2
+    assert min(abs(result.value - fresh["y"].iloc[turn::2].mean()) for turn in (0, 1)) < 1e-12

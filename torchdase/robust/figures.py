@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdase.errors import InputError
 from torchdase.robust.goals import (
     Chance,
     Goal,
@@ -67,6 +68,10 @@ class Figure(NamedTuple):
     @property
     def is_mean(self) -> bool:
         return isinstance(self.statistic, MinMean | MaxMean)
+
+    @property
+    def is_target(self) -> bool:
+        return self.limit is not None and self.limit[0] == self.limit[1]
 
     @property
     def least_runs(self) -> int:
@@ -147,6 +152,8 @@ def _with_limits_merged(figures: list[Figure]) -> list[Figure]:
         earlier = by_name.setdefault(figure.name, figure)
         if earlier.limit and figure.limit:
             lows, highs = zip(earlier.limit, figure.limit, strict=True)
+            if max(lows) > min(highs):
+                raise InputError(f"The limits on {figure.name} contradict each other.")
             by_name[figure.name] = earlier._replace(limit=(max(lows), min(highs)))
     return list(by_name.values())
 

@@ -23,6 +23,8 @@ from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, chunks
 from torchdase.kriging.predictor import Predictor
 from torchdase.kriging.variants.blocks import (
+    BLOCK,
+    CHEAPNESS,
     BlockFamily,
     BlockParameters,
     features_of,
@@ -116,10 +118,10 @@ class BlockPaths:
         predictor: Predictor,
         streams: np.ndarray | None,
         environment: Tensor | None,
-        count: int,
+        pairs: int,
         rng: np.random.Generator,
     ) -> BlockPaths:
-        """`count` draws on the streams with these labels. Without any, they are draws of f."""
+        """So many `pairs` of draws on the streams with these labels. Without any, they are of f."""
         rows, factors = predictor.X, predictor.factors
         named = BlockParameters.of(predictor)
         waves, outputs = (
@@ -128,10 +130,10 @@ class BlockPaths:
         )
 
         def normals(*shape: int) -> Tensor:
-            return as_float64(rng.standard_normal((outputs, *shape, count)), rows.device)
+            return as_float64(rng.standard_normal((outputs, *shape, pairs)), rows.device)
 
         asked = as_float64([] if streams is None else streams, rows.device)
-        labels, places = torch.cat([asked, rows[:, -2]]).unique(return_inverse=True)
+        labels, places = torch.cat([asked, rows[:, BLOCK]]).unique(return_inverse=True)
         of_asked, of_cells = places[: len(asked)], places[len(asked) :]
         width = 2 * _FREQUENCIES + 1
         of_f = normals(1, width)
@@ -169,7 +171,7 @@ class BlockPaths:
         )
 
     def __call__(self, features: Tensor) -> Tensor:
-        """(outputs, 2·draws, a, S) at the first features (S, a, k), or (1, a, k) if all share them.
+        """(outputs, 2·pairs, a, S) at the first features (S, a, k), or (1, a, k) if all share them.
 
         Each draw of the error is added to the mean and then subtracted, so they average to it.
         """
@@ -234,9 +236,11 @@ def _sum_of_waves(waves: Tensor, amplitudes: Tensor) -> Tensor:
 def _root_of_the_rest(predictor: Predictor) -> Tensor:
     """A root of the cells' covariance beyond g's: white noise, and a cheap level's errors."""
     rows, cholesky = predictor.X.clone(), predictor.factors.cholesky
-    rows[:, -3] = 0
+    rows[:, CHEAPNESS] = 0
     rest = cholesky @ cholesky.mT - without_white_noise(predictor).correlation.matrix(rows, rows)
-    variances, axes = torch.linalg.eigh(rest) if predictor.X[:, -3].any() else _diagonalised(rest)
+    variances, axes = (
+        torch.linalg.eigh(rest) if predictor.X[:, CHEAPNESS].any() else _diagonalised(rest)
+    )
     return axes * variances.clamp_min(0).sqrt()[:, None]
 
 

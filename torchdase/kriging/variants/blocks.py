@@ -57,6 +57,7 @@ _GROWTH_BOUNDS = (-1.0, 1.5)
 _NOISE_SLOPE = 1.5
 # The columns of a row that follow its features.
 EXTRA_COLUMNS = 3
+CHEAPNESS, BLOCK, INVERSE_COUNT = range(-EXTRA_COLUMNS, 0)
 # The range of those log variances, and the value that switches one off.
 _LOG_VARIANCE_BOUNDS, _LOG_ABSENT = (-16.0, 6.0), -100.0
 # For an output with many ties, which would otherwise drive it to 0.

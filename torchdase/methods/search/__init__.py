@@ -9,8 +9,17 @@
     runs/        the history, by point, level and stream
     tuning.py    the tuned constants
 
-Some words have one meaning throughout. A *stream* is the random numbers of one run, and a *block*
-is some streams that several points share. A *cell* is the mean of a step's runs at one point. A
-*gain* is an output as a model has it: standardised, through its link, and larger where better. `z`
-holds points in the unit cube, and `X` in the inputs' own units.
+Some words have one meaning throughout.
+
+    z, X        points in the unit cube, and in the inputs' own units
+    stream      the random numbers of one run, which the history knows by a label
+    block       some streams that several points share
+    cell        the mean of a step's runs at one point
+    cheapness   of a level of fidelity: log(the last level's cost / its cost)
+    gain        an output on a model's own scale, on which objectives are larger where better
+    aim         one place on a Pareto front, which turns several objectives into one
+    challenger  the model's best point in a box, less a margin for its error
+    prospect    a point that may be better still, and is worth learning about
+    scenario    all that chance decides in one run
+    figure      a statistic over the scenarios that a robust goal optimises or limits
 """

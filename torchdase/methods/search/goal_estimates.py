@@ -154,6 +154,7 @@ class GoalStatistics:
         return _by_name(figures, estimates, to_numpy(samples))
 
     def run_deviations(self, x: np.ndarray) -> np.ndarray:
+        """Each limited figure's standard error times √runs, by bootstrapping the scenarios."""
         (values, draws), names = self.drawn_at(x), self.target.modelled.goal.outputs
         limited = [figure for figure in self.figures if figure.limit is not None]
         weights = draws.weights * draws.luck

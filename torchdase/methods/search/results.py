@@ -97,7 +97,8 @@ def robust_optimum(optimum: Optimum, goal: Goal, dual: DualResponse) -> RobustOp
     solution, statistics = dual.evaluate(answer.x, goal), estimates.statistics
     moments: dict[str, Expectation] = {"mean": answer.outputs[str(goal.output)]}
     if isinstance(statistics, GoalStatistics):
-        rows, is_enough = answer.confirming, len(answer.confirming) >= RUNS_FOR_A_SPREAD
+        rows = answer.confirming
+        is_enough = len(rows) >= RUNS_FOR_A_SPREAD and not statistics.target.is_blurred
         figures = statistics.all_measured(rows) if is_enough else statistics.all_predicted(answer.x)
         is_mean = statistics.figures[0].is_mean
         moments = {"mean": moments["mean"] if is_mean else figures[MEAN], "std": figures[STD]}

@@ -11,7 +11,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from torchdase.errors import InputError, check_choice, check_count
+from torchdase.errors import InputError, check_choice, check_count, listing
 from torchdase.kriging.noise.runs import Of
 from torchdase.methods.answers.results import ParetoSet
 from torchdase.methods.method import Context, Method, Proposal, Stop
@@ -43,9 +43,10 @@ _SEARCH_OPTIONS = [item.name for item in fields(Options) if item.name != "batch_
 class RobustEGO(Method):
     """Optimise a goal of `td.robust`, over an uncertain environment or a simulator's own noise.
 
-    It is `EGO`'s search, and takes its options. For the mean of a random simulator, each stream has
-    one environment, and a chance is the share of runs that meet it. Any other goal is taken over
-    scenarios: the model predicts each one at each decision, and those that matter most are run.
+    It is `EGO`'s search, and takes its options. A random simulator's `MinMean` or `MaxMean` is
+    searched as any mean, unless it has `max_std`, tolerances, or chances over `Uncertain` inputs.
+    Every other goal is taken over scenarios: a model predicts each one at each decision, and those
+    that matter most are run.
     The study's `constraints` are on means. With several objectives, the goal applies to each.
 
     Args:
@@ -113,17 +114,25 @@ class RobustEGO(Method):
     def _check(self, space: Space, region: Region, goal: Objectives) -> None:
         if any(goal.maximized):
             raise InputError("RobustEGO's goal says which way is better: use minimize.")
+        if self.goal.output and goal.objectives != (self.goal.output,):
+            raise InputError(
+                f"The goal is about {self.goal.output!r}, but the objective is "
+                f"{listing(goal.objectives)}. Give only one of the two."
+            )
         read_tolerances(self.tolerances, region.space)
         figures = figures_of(self.goal, goal.objectives or ("",), goal.constraints)
-        self._ego._check(region.space, region, objectives_of(figures))
+        # No setting is sure to hit a target, so an assurance is about the other limits.
+        others = [figure for figure in figures if not figure.is_target]
+        self._ego._check(region.space, region, objectives_of(others))
 
     def _search(self, context: Context) -> Search:
         has_environment = bool(coding(context.space).uncertain)
         has_noise = context.random and self.of == "run"
         has_chances = any(chance.probability is not None for chance in self.goal.chances)
-        # A flag says less than a model of the environment, and nothing of an expected output.
-        has_flags = not has_chances or (has_noise and not has_environment)
-        if context.random and is_about_means(self.goal) and has_flags and not self.tolerances:
+        # A 0/1 output for meeting a chance makes that a mean too. But it says less than a model of
+        # the environment, and nothing of an expected output.
+        means_suffice = not has_chances or (has_noise and not has_environment)
+        if context.random and is_about_means(self.goal) and means_suffice and not self.tolerances:
             return Search(self._ego, RobustMeans(context, self.goal))
         fit_dual = partial(self._dual, context, revisits_are_fair=not (has_noise and context.crn))
         target = GoalTarget(context, self.goal, self.tolerances, self.of, self.fidelity, fit_dual)

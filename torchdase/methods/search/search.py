@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -94,17 +95,17 @@ class Search:
         state, wanted = SearchState.restored(self.context.state), self.options.confirmation
         settings, runs = confirmation.plan(self.answered, self.target.confirmation(wanted))
         reserve = settings * runs
-        room = self.context.remaining - reserve
+        room, recommend = self.context.remaining - reserve, partial(self._recommend, settings)
         is_converged = state.steps_below_tolerance >= tuning.STEPS_BELOW_TOLERANCE
         if room < 1 - 1e-9 or is_converged:
-            ending = confirmation.propose(self.answered, reserve, lambda: self._recommend(settings))
+            ending = confirmation.propose(self.answered, reserve, recommend)
             return ending or Stop(CONVERGED if is_converged else BUDGET_SPENT)
         with self._for_botorch():
             following = self._first_design(state, count) or self._step(state, count, room)
         if isinstance(following, Stop):
             return following
         if len(following.X) == 0:
-            return Stop(EXHAUSTED)
+            return confirmation.propose(self.answered, reserve, recommend) or Stop(EXHAUSTED)
         following = replace(following, state=state.stored())
         return following.first(room) if reserve else following
 

@@ -97,6 +97,7 @@ class Step:
         """An expected improvement, over the way from a typical run to the basin's centre."""
         model, cells = basin.model, self.basins.cells
         gain = float(model.gains(basin.centre[None])[0, 0])
+        # The earliest cells fill the space.
         first = cells.take(np.arange(len(cells))[: 2 * len(basin.centre) + 2])
         progress = model.typical_cost(first) - model.cost_at(gain)
         expected = model.cost_at(gain) - model.cost_at(gain + improvement)

@@ -1,8 +1,8 @@
-"""Every tuned constant of the search, with what it trades off.
+"""The tuned constants of the search, with what each trades off.
 
-The `ablation` benchmark switches each special rule off in turn. Modules read a constant as
-`tuning.NAME` when they need it, so that it can be. Guards against rounding, and the priors of the
-models, stand where they are used.
+The `ablation` benchmark switches the special rules off in turn. Modules read a constant as
+`tuning.NAME` when they need it, so that it can. The models' priors, guards against rounding, and
+sizes that only set how thoroughly a criterion is maximised stand where they are used.
 """
 
 from __future__ import annotations
@@ -86,15 +86,15 @@ LEAST_POINTS, RUNS_A_POINT, POINTS_A_MOVE = 4, 25, 12
 MOST_POINTS = 192
 # Where noise limits progress, a point gets one more run for every so many in the local model.
 RUNS_A_REPLICATION = 250
-# Of so many candidates, the most promising are the targets; the runs come from a shortlist.
-CANDIDATES, TARGETS, SHORTLIST = 600, 50, 80
+# Of so many candidates, the most promising are the prospects; the runs come from a shortlist.
+CANDIDATES, PROSPECTS, SHORTLIST = 600, 50, 80
 # The challenger is the best by its mean less this many standard errors, as in adapted steepest
 # descent: it moves far in the inputs whose slope is clear, and hardly in the others.
 CAUTION = 0.6
 # It is found in so many rounds, each with this many points along gradients and as many at random.
 CHALLENGER_ROUNDS, CHALLENGER_TRIALS = 3, 48
-# A block of streams is spent when its own noise is this share of what is unknown about the targets.
-# New streams remove that noise, but cost runs to learn their effects.
+# A block of streams is spent when its own noise is this share of what is unknown about the
+# prospects. New streams remove that noise, but cost runs to learn their effects.
 SPENT_BLOCK = 0.5
 # Only several blocks show how much a block misleads, so one has at most a·k + b cells.
 BLOCK_CELLS = (3, 12)
@@ -119,6 +119,10 @@ LEVEL_STAKE = 0.1
 # With less than this share of noise, the answer comes from `DualResponse`, which integrates the
 # environment better but knows no streams.
 MINOR_NOISE = 0.25
+# Quasi-random points miss a figure by roughly this share of what as many random ones would.
+QUASI_RANDOM_ERROR = 0.25
+# A mean that is off its target by its spread over the decisions costs so many of the objective's.
+OFF_TARGET_PENALTY = 10.0
 
 # ---- Levels of fidelity
 

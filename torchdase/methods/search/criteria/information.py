@@ -76,16 +76,16 @@ class ByInformation(Chooser):
         for point in z if not self.context.cheap_levels else ():
             self.picks.add_alone(point)
 
-    def spend(self, basin: Basin, count: int) -> float:
+    def spend(self, basin: Basin, count: int) -> float | None:
         model = basin.model
         assert isinstance(model, MeansModel)
         # A global move between local ones takes the streams as it finds them.
         is_aside = basin.move == Move.GLOBAL and self.options.trust_region is not False
         renew = not is_aside or model.aim is not None
         surveyed = survey(basin, self.success, self.rng, self.context.device, 2 * count)
-        challenger, targets = surveyed.challenger, surveyed.ranked[: tuning.TARGETS]
+        challenger, prospects = surveyed.challenger, surveyed.ranked[: tuning.PROSPECTS]
         if self.context.cheap_levels and not len(self.picks):
-            self._choose_level(model, challenger, targets)
+            self._choose_level(model, challenger, prospects)
         size = tuning.SHORTLIST + count
         others = self.rng.permutation(surveyed.ranked[size:])[:size]
         leaders = np.vstack([challenger, basin.centre])
@@ -95,25 +95,27 @@ class ByInformation(Chooser):
         if self.state.cheapness:
             is_open = self._can_run(options)
             leaders, options = leaders[is_open[: len(leaders)]], options[is_open]
-        if self._needs_streams(model, np.vstack([challenger, targets]), renew):
+        if self._needs_streams(model, np.vstack([challenger, prospects]), renew):
             self.picks.open_block()
         if has_own_criterion(self.options):
             self._pick_by_criterion(basin, count, renew, surveyed.is_feasible)
             return surveyed.expected_improvement
         total = len(self.picks) + count
-        self._pick(model, challenger, targets, options, len(leaders), count)
+        self._pick(model, challenger, prospects, options, len(leaders), count)
         while len(self.picks) < total and self.context.random and len(options):
             # A small grid has no point left that these streams have not seen.
             self.picks.open_block()
-            self._pick(model, challenger, targets, options, len(leaders), total - len(self.picks))
+            self._pick(model, challenger, prospects, options, len(leaders), total - len(self.picks))
         return surveyed.expected_improvement
 
     def proposal(self) -> Proposal:
         return self.picks.proposal()
 
-    def _choose_level(self, model: MeansModel, reference: np.ndarray, targets: np.ndarray) -> None:
+    def _choose_level(
+        self, model: MeansModel, reference: np.ndarray, prospects: np.ndarray
+    ) -> None:
         context, state = self.context, self.state
-        self._is_check = level_choice.choose(context, state, model, reference, targets, self.rng)
+        self._is_check = level_choice.choose(context, state, model, reference, prospects, self.rng)
         self.picks = Picks(context, state, self.replications)
 
     def _can_run(self, z: np.ndarray) -> np.ndarray:
@@ -148,7 +150,7 @@ class ByInformation(Chooser):
         self,
         model: MeansModel,
         reference: np.ndarray,
-        targets: np.ndarray,
+        prospects: np.ndarray,
         options: np.ndarray,
         leaders: int,
         count: int,
@@ -157,7 +159,7 @@ class ByInformation(Chooser):
         picks, pending = self.picks, self.pending
         if self._is_check and self.context.random:
             # On shared streams, a bias could not be told from their luck.
-            for z in np.vstack([reference, targets])[np.arange(count) % (1 + len(targets))]:
+            for z in np.vstack([reference, prospects])[np.arange(count) % (1 + len(prospects))]:
                 picks.add_alone(z)
             return
         is_new = ~picks.would_repeat(options)
@@ -167,7 +169,7 @@ class ByInformation(Chooser):
         free = [Pick(z, picks.block) for z in options[leaders:][is_new[leaders:]]]
         if model.limits and self.context.crn:
             # A constraint's level is learnt best from streams that no other run has.
-            alone = np.vstack([reference, targets])[:count]
+            alone = np.vstack([reference, prospects])[:count]
             free += [Pick(z, -1 - i) for i, z in enumerate(alone[self._can_run(alone)])]
         if not free:
             return
@@ -179,6 +181,6 @@ class ByInformation(Chooser):
             ]
         )
         certain = len(pending) + len(picks)
-        chosen, _ = most_informative(model, reference, targets, rows, certain, count - len(first))
+        chosen, _ = most_informative(model, reference, prospects, rows, certain, count - len(first))
         for pick in (free[index - certain] for index in chosen):
             picks.add_alone(pick.z) if pick.block < 0 else picks.add_shared(pick.z)

@@ -93,20 +93,20 @@ def choose(
     state: SearchState,
     model: MeansModel,
     reference: np.ndarray,
-    targets: np.ndarray,
+    prospects: np.ndarray,
     rng: np.random.Generator,
 ) -> bool:
-    """Set the state to the level for learning how the targets compare with the reference.
+    """Set the state to the level for learning how the prospects compare with the reference.
 
     Returns whether that is the last level only because it is due to check the others.
     """
-    z, values = np.vstack([reference, targets]), {}
+    z, values = np.vstack([reference, prospects]), {}
     for cheapness in [0.0, *cheap_levels_in_use(context, state, model.cells, model.predictor)]:
         is_open, runs = can_run(context, cheapness, z, rng), replications_at(context, cheapness)
         if is_open[0] and 2 * is_open.sum() > len(z):
             blocks = -1 if context.crn else -1 - np.arange(is_open.sum())
             rows = model.rows(z[is_open], blocks, runs, cheapness)
-            value = most_informative(model, reference, targets, rows, 0, tuning.LEAST_POINTS)[1]
+            value = most_informative(model, reference, prospects, rows, 0, tuning.LEAST_POINTS)[1]
             values[cheapness] = value * math.exp(cheapness) / runs
     best, is_due = max(values, key=values.__getitem__), is_last_level_due(context)
     state.switch_level(0.0 if is_due else best)

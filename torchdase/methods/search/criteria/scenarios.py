@@ -20,6 +20,7 @@ from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64, grad_mode, to_numpy
 from torchdase.acquisition.improvement import log_probability
 from torchdase.kriging.variants.block_paths import with_environment, without_white_noise
+from torchdase.kriging.variants.blocks import BLOCK, INVERSE_COUNT
 from torchdase.methods.method import FRESH_LABELS, Proposal, stream_label
 from torchdase.methods.search import tuning
 from torchdase.methods.search.criteria import level_choice
@@ -87,13 +88,14 @@ class ByScenarios(Chooser):
         if len(z):
             self._compare(self.basins.global_model, z[0], self.basins.best, len(z), True)
 
-    def spend(self, basin: Basin, count: int) -> float:
+    def spend(self, basin: Basin, count: int) -> float | None:
         surveyed = survey(basin, self.success, self.rng, self.context.device)
         wanted, is_users = math.ceil(count / self._runs_a_decision), has_own_criterion(self.options)
         choose = self._by_criterion if is_users else self._by_draws
         decisions = choose(basin, surveyed, min(wanted, _MOST_DECISIONS))
+        only_at_z = is_users or self.options.replications > 1
         for z, runs in zip(decisions, np.array_split(range(count), len(decisions)), strict=True):
-            self._compare(basin.model, z, surveyed.challenger, len(runs), is_users)
+            self._compare(basin.model, z, surveyed.challenger, len(runs), only_at_z)
         return surveyed.expected_improvement
 
     def race(self, model: Model, z: np.ndarray, runs: int) -> Proposal:
@@ -112,10 +114,10 @@ class ByScenarios(Chooser):
         """The most promising decision, and then the best of each posterior draw."""
         model, ranked = basin.model, surveyed.ranked
         assert isinstance(model, GoalModel)
-        others = ranked[(ranked != surveyed.challenger).any(1)][: tuning.TARGETS]
+        others = ranked[(ranked != surveyed.challenger).any(1)][: tuning.PROSPECTS]
         if count == 1 or len(others) == 0:
             return others[:1] if len(others) else ranked[:1]
-        gains = to_numpy(model.row_gains(others))
+        gains = to_numpy(model.aimed_gains(others))
         for row, (low, high) in model.limits.items():
             gains[0][(gains[row] < low) | (gains[row] > high)] = -np.inf
         order = dict.fromkeys([0, *gains[0].argmax(1).tolist(), *range(len(others))])
@@ -135,49 +137,51 @@ class ByScenarios(Chooser):
         return np.array(batch.picks or [basin.centre])
 
     def _compare(
-        self, model: Model, z: np.ndarray, reference: np.ndarray, count: int, begins_at_z: bool
+        self, model: Model, z: np.ndarray, reference: np.ndarray, count: int, only_at_z: bool
     ) -> None:
         """Make so many picks at z or the reference, for learning how those two compare."""
         assert isinstance(model, GoalModel)
-        draws, pair, goal = model.draws, np.vstack([z, reference]), self._picks + count
-        scenarios, predictor = len(draws.labels), draws.fit.predictor
+        pair, predictor = np.vstack([z, reference]), model.draws.fit.predictor
+        scenarios, labels = len(model.draws.labels), np.tile(model.draws.labels, 2)
         features = self._target.scenarios.decision_features(self.region, pair)
         features = with_environment(features, self._target.scenarios.environment_features)
         features = features.expand(scenarios, -1, -1).transpose(0, 1).flatten(0, 1)
-        labels = np.tile(draws.labels, 2)
+        # What the figures are taken over. Unless streams count, it is the mean of countless runs.
         outcomes = block_rows(features, labels, 1 if self._target.has_streams else math.inf, 0.0)
 
+        # The candidates are those outcomes at each level, and `places` says which each one is.
         levels = self._levels(model)
-        cheapness, places = (
-            np.repeat(levels, len(labels)),
-            np.tile(np.arange(len(labels)), len(levels)),
-        )
+        cheapness = np.repeat(levels, len(labels))
+        places = np.tile(np.arange(len(labels)), len(levels))
         unshared = -1 - len(self._runs) * len(places) - np.arange(len(places))
         blocks = labels[places] if self.context.crn else unshared
-        options = block_rows(features[places.tolist()], blocks, 1, cheapness)
-        chosen = [run.row[None] for run in self._runs]
-        certain = torch.cat([self._awaited, *chosen[-tuning.MOST_PENDING :]])
-        is_open = self._is_new(options, torch.cat([self._made, *chosen]))
-        is_open &= np.concatenate(
-            [self._can_run(pair, level).repeat(scenarios) for level in levels]
-        )
+        candidates = block_rows(features[places.tolist()], blocks, 1, cheapness)
+        picked = [run.row[None] for run in self._runs]
+        is_open = self._is_new(candidates, torch.cat([self._made, *picked]))
+        is_open &= np.repeat([self._can_run(pair, level) for level in levels], scenarios)
         # The streams of runs that were made elsewhere, or as fresh ones, cannot be had again.
         is_open &= ((stream_label(0) <= labels) & (labels < FRESH_LABELS))[places]
-        is_open &= (places < scenarios) | (not begins_at_z and (z != reference).any())
+        is_open &= (places < scenarios) | (not only_at_z and (z != reference).any())
 
-        rows, shared = torch.cat([certain, options]), without_white_noise(predictor)
+        certain = torch.cat([self._awaited, *picked[-tuning.MOST_PENDING :]])
+        rows, shared = torch.cat([certain, candidates]), without_white_noise(predictor)
         of_rows = predictor.project(rows, torch.ones_like(rows[:, :1]))
         of_outcomes = shared.project(outcomes, torch.ones_like(outcomes[:, :1]))
         cross = _gradients(model, pair) @ shared.covariance(outcomes, of_outcomes, rows, of_rows)
         among = predictor.covariance(rows, of_rows, rows, of_rows)
-        factors = as_float64(
-            np.append(np.zeros(len(certain)), is_open * np.exp(cheapness)), rows.device
+        per_cost = np.append(np.zeros(len(certain)), is_open * np.exp(cheapness))
+        least_variances, factors = (
+            1e-12 * predictor.process_variance,
+            as_float64(per_cost, rows.device),
         )
-        turns = in_turn(cross, among, 1e-12 * predictor.process_variance, factors, len(certain))
-        while self._picks < goal - 1e-9 and (turn := next(turns, None)):
+        turns = in_turn(cross, among, least_variances, factors, len(certain))
+        enough = self._picks + count - 1e-9
+        while self._picks < enough and (turn := next(turns, None)):
             index = turn[0] - len(certain)
             place, level = places[index], float(cheapness[index])
-            self._runs.append(_Run(pair[place // scenarios], labels[place], level, options[index]))
+            self._runs.append(
+                _Run(pair[place // scenarios], labels[place], level, candidates[index])
+            )
             self._picks += 1 / level_choice.replications_at(self.context, level)
 
     def _levels(self, model: GoalModel) -> list[float]:
@@ -191,7 +195,7 @@ class ByScenarios(Chooser):
 
     def _is_new(self, rows: Tensor, made: Tensor) -> np.ndarray:
         """Which rows would not repeat a result. Without noise, their streams do not matter."""
-        columns = slice(-1 if self.context.random else -2)
+        columns = slice(INVERSE_COUNT if self.context.random else BLOCK)
         gaps = torch.cdist(rows[:, columns], made[:, columns], torch.inf)
         return to_numpy(gaps.amin(1) > _SAME_RUN)
 

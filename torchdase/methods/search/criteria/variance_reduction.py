@@ -1,12 +1,12 @@
 """Choosing the runs of a random simulator by what they teach about the promising points.
 
 Expected improvement alone would run the best point and its close neighbours again and again, which
-says little about the slope that noise hides. So it only names the targets r: the points that may
+says little about the slope that noise hides. So it only names the prospects r: the points that may
 improve on the reference. A cell c has the value
 
-    Σ_r Σ_j  weight(r, j) · corr²(target r's output j, cell c's output j)
+    Σ_r Σ_j  weight(r, j) · corr²(prospect r's output j, cell c's output j)
 
-which is the integrated variance reduction of those targets. A replication is a cell like any
+which is the integrated variance reduction of those prospects. A replication is a cell like any
 other, and wins when noise is all that is left to learn.
 """
 
@@ -52,19 +52,19 @@ def block_is_spent(
 def most_informative(
     model: MeansModel,
     reference: np.ndarray,
-    targets: np.ndarray,
+    prospects: np.ndarray,
     cells: Tensor,
     certain: int,
     count: int,
 ) -> tuple[list[int], float]:
     """Up to `count` of the rows `cells`, chosen in turn, given that the first `certain` are run.
 
-    Also returns their value: the weighted variance that they remove from the targets.
+    Also returns their value: the weighted variance that they remove from the prospects.
     """
-    n = 1 + len(targets)
-    covariance = model.covariance(torch.cat([model.rows(np.vstack([reference, targets])), cells]))
+    n = 1 + len(prospects)
+    covariance = model.covariance(torch.cat([model.rows(np.vstack([reference, prospects])), cells]))
     cross, among = _contrasted(covariance[:, :n, n:]), covariance[:, n:, n:]
-    weighted = cross * stakes(model, reference, targets).sqrt()[..., None]
+    weighted = cross * stakes(model, reference, prospects).sqrt()[..., None]
     factors = cells.new_ones(len(cells))
     turns = in_turn(weighted, among, 1e-12 * model.process_variances, factors, certain)
     picks = list(islice(turns, count))
@@ -102,13 +102,13 @@ def in_turn(
         updates, variance = torch.cat([updates, update[:, None]], 1), variance - update.square()
 
 
-def stakes(model: UncertainModel, reference: np.ndarray, targets: np.ndarray) -> Tensor:
-    """(outputs, targets): the squared gain at stake, over each output's variance.
+def stakes(model: UncertainModel, reference: np.ndarray, prospects: np.ndarray) -> Tensor:
+    """(outputs, prospects): the squared gain at stake, over each output's variance.
 
-    A target's stake goes to its outputs by how undecided each is: whether the target is better, and
-    whether it meets each constraint.
+    A prospect's stake goes to its outputs by how undecided each is: whether the prospect is better,
+    and whether it meets each constraint.
     """
-    comparison = model.compare(targets, reference)
+    comparison = model.compare(prospects, reference)
     probability = comparison.log_probabilities.exp()
     undecided = probability * (1 - probability) + 1e-12
     stake = comparison.std[0].square() + comparison.mean[0].clamp_min(0).square() * bool(

@@ -195,14 +195,19 @@ def _estimate(
     rng: np.random.Generator,
     family: BlockFamily,
 ) -> dict[str, Any]:
-    """Each output's link and parameters. Between reviews, only the chosen link is refitted."""
+    """Each output's link and parameters. Between reviews, only the chosen link is refitted.
+
+    The result, which is the next call's `memory`, has each output's shift of `Warp.fit` in "links"
+    and its parameters in "x". "reviewed" is the number of runs at the last review, and "cost" the
+    negative log posterior. Unless `link`, outputs stay as they are.
+    """
     device, m, runs = context.device, cells.means.shape[1], len(context.history)
     extents = to_numpy(features_of(rows).amax(0) - features_of(rows).amin(0))
     extent = np.exp(np.log(extents.clip(1e-2 * extents.max() or 1.0)).mean())
     # Exact runs show which inputs matter. And an environment's may matter far less than decisions.
-    of_decisions = len(coding(context.region.space).inputs.feature_sources) * context.random
+    noisy_features = len(coding(context.region.space).inputs.feature_sources) * context.random
     prior = block_prior(
-        len(extents), float(extent), device, family.centre is not None, of_decisions
+        len(extents), float(extent), device, family.centre is not None, noisy_features
     )
     fitted = [j for j in range(m) if j not in ties.flags]
     of_flags = logit_parameters(len(extents), device) if ties.flags else prior.mean

@@ -13,14 +13,13 @@ from torch import Tensor
 
 from torchdase._numerics.devices import as_float64
 from torchdase.kriging.variants.block_paths import BlockPaths
+from torchdase.methods.search import tuning
 from torchdase.methods.search.models.block_fit import BlockFit
 from torchdase.methods.search.models.spread import UnsharedNoise
 from torchdase.methods.search.targets.goals import GoalTarget
 from torchdase.robust.figures import Figure, outcomes_of, values_of
 from torchdase.space.region import Region
 
-# Quasi-random points miss a figure by roughly this share of what as many random ones would.
-_QUASI_RANDOM_ERROR = 0.25
 # A link's exponential is cut off here, far beyond any run, so that no draw overflows.
 _LARGEST_LOG = 300.0
 
@@ -85,7 +84,8 @@ class ScenarioDraws:
         Streams are a random sample, and an environment's points are a far better one. So the
         bootstrap's variation is scaled to the share that noise has of the outputs' variance.
         """
-        scale = max(math.sqrt(self.noise_share), _QUASI_RANDOM_ERROR)
+        least = 0 if self.target.scenarios.are_complete else tuning.QUASI_RANDOM_ERROR
+        scale = max(math.sqrt(self.noise_share), least)
         weights = self.weights * (1 + scale * (self.luck - 1))
         return weights / weights.sum(-1, keepdim=True)
 
@@ -98,6 +98,11 @@ class ScenarioDraws:
         return gains + self.paths.noise_sizes(features).mT[:, None] * self.noise(features)
 
     def in_units(self, latent: Tensor) -> Tensor:
+        """Each output's `Warp.inverse`, in torch.
+
+        With r = gain · spread + centre, that is pole + side · exp(−side · r) for a logarithmic
+        link, whose side is ±1, and pole − r for none.
+        """
         values = []
         for gains, (side, pole, centre, spread) in zip(latent, self.fit.links, strict=True):  # type: ignore[misc]
             raw = gains * spread + centre

@@ -41,10 +41,8 @@ from torchdase.robust.figures import Figure, outcomes_of
 from torchdase.robust.goals import Outputs
 from torchdase.space.region import Region
 
-# A figure that is off its target by its spread over the decisions costs so many of the objective's.
-_PENALTY = 10.0
-# Those spreads are taken over at most so many decisions, and a goal's ideal is sought among so
-# many.
+# The figures' spreads are taken over at most so many decisions, and a goal's ideal is sought among
+# so many.
 _SPREAD_POINTS, _IDEAL_POINTS = 24, 256
 # An error below this share of a figure's spread is rounding.
 _ROUNDING = 1e-9
@@ -102,12 +100,14 @@ class GoalModel(UncertainModel):
         limited = []
         for figure, values, spread in zip(self.figures, figures, self.spreads, strict=True):
             if figure.limit is not None and figure.limit[0] == figure.limit[1]:
-                costs = costs + _PENALTY * (values - figure.limit[0]).abs() / spread
+                costs = (
+                    costs + tuning.OFF_TARGET_PENALTY * (values - figure.limit[0]).abs() / spread
+                )
             elif figure.limit is not None:
                 limited.append(values[None])
         return torch.cat([-costs, *limited])
 
-    def row_gains(self, z: np.ndarray) -> Tensor:
+    def aimed_gains(self, z: np.ndarray) -> Tensor:
         """(rows, draws, points)."""
         gains = self.output_gains(self._signed_figures(z))
         if self.aim is None:
@@ -121,10 +121,10 @@ class GoalModel(UncertainModel):
         return draws.std(1).maximum(_ROUNDING * sizes)
 
     def gains(self, z: np.ndarray) -> Tensor:
-        return self.row_gains(z).mean(1)
+        return self.aimed_gains(z).mean(1)
 
     def compare(self, z: np.ndarray, reference: np.ndarray) -> Comparison:
-        gains = self.row_gains(np.vstack([reference, z]))
+        gains = self.aimed_gains(np.vstack([reference, z]))
         gains = torch.cat([gains[:1] - gains[:1, :, :1], gains[1:]])[..., 1:]
         return _ComparisonOfDraws(gains.mean(1), self._errors(gains), self.limits, gains[0])
 

@@ -21,6 +21,7 @@ from torchdase._numerics.devices import as_float64
 from torchdase.kriging.predictor import Predictor
 from torchdase.kriging.variants.block_paths import BlockPaths
 from torchdase.kriging.variants.blocks import (
+    BLOCK,
     BlockFamily,
     BlockParameters,
     block_predictor,
@@ -85,7 +86,7 @@ def _fit_log_sizes(rows: Tensor, sizes: Tensor) -> Predictor:
     inputs = features_of(rows).shape[-1]
     x = fixed_parameters(inputs, _LENGTHSCALE, _VARIANCE, _DISPERSION, rows.device)
     rows = rows.clone()
-    rows[:, -2] = torch.arange(1, 1 + len(rows), device=rows.device)
+    rows[:, BLOCK] = torch.arange(1, 1 + len(rows), device=rows.device)
     logs = sizes.mean(-1, keepdim=True).clamp_min(1e-150).log().expand_as(sizes)
     predictor = block_predictor(rows, logs, x.repeat(len(sizes), 1), 0 * logs, BlockFamily())
     expected = expected_at_rows(predictor)

@@ -91,8 +91,12 @@ class Candidates:
 class Survey(NamedTuple):
     challenger: np.ndarray
     ranked: np.ndarray  # the candidates, from the greatest expected improvement on the challenger
-    expected_improvement: float  # that greatest one, in gains
-    is_feasible: bool  # whether any candidate is more likely than not to meet the limits
+    expected_improvement: float | None  # that greatest one, in gains, if anything is feasible
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether any candidate is more likely than not to meet the limits."""
+        return self.expected_improvement is not None
 
 
 def survey(
@@ -121,4 +125,4 @@ def survey(
     log_merits = comparison.log_feasibility + is_feasible * comparison.log_improvement
     log_merits = log_merits + candidates.log_success(z)
     ranked = z[to_numpy(log_merits).argsort()[::-1]]
-    return Survey(challenger, ranked, float(log_merits.max().exp()), is_feasible)
+    return Survey(challenger, ranked, float(log_merits.max().exp()) if is_feasible else None)

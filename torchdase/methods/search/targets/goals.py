@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -23,7 +24,7 @@ from torchdase.robust.goals import Goal
 from torchdase.space.space import coding
 
 # The key in a study's state for the runs whose decisions were set with an error. Each row has the
-# decisions as they were run, and then as they were meant.
+# run's step, its decisions as they were run, and then as they were meant.
 _MEANT = "meant"
 
 
@@ -75,19 +76,21 @@ class GoalTarget(Target):
             state=state,
         )
         answered = objectives_of(self.figures) if count else outputs
+        # Even without noise, each turn of fresh runs draws an environment, which its settings
+        # share.
         self.answered = replace(self.modelled, goal=answered, random=True, crn=True)
 
     def _history(self) -> History:
         whole, columns = self.whole.history, coding(self.whole.space).decision_columns
-        meant = {tuple(row[: len(columns)]): tuple(row[len(columns) :]) for row in self._meant}
-        runs = []
-        for run, decisions in zip(
-            whole.runs, map(tuple, whole.X[:, columns].tolist()), strict=True
-        ):
+        # Errors are cut off at the bounds, so runs of a step may differ only in what was meant.
+        meant, runs = defaultdict(list), []
+        for row in self._meant:
+            meant[tuple(row[: 1 + len(columns)])].append(tuple(row[1 + len(columns) :]))
+        for run, decisions in zip(whole.runs, whole.X[:, columns].tolist(), strict=True):
+            in_order = meant[(run.iteration, *decisions)]
+            x = in_order.pop(0) if in_order else tuple(decisions)
             aliases = {figure.name: run.number(figure.output) for figure in self.figures}
-            runs.append(
-                run._replace(x=meant.get(decisions, decisions), outputs=run.outputs | aliases)
-            )
+            runs.append(run._replace(x=x, outputs=run.outputs | aliases))
         history = History(runs, range(len(columns)))
         history.discarded, history.as_run = whole.discarded, whole.X
         return history
@@ -97,10 +100,14 @@ class GoalTarget(Target):
         return self._fit_dual()
 
     @property
+    def is_blurred(self) -> bool:
+        """Whether runs have noise that is no part of the goal, and adds to their spread."""
+        return self.whole.random and not self.has_noise
+
+    @property
     def is_measurable(self) -> bool:
-        """Whether runs at a decision show its figures. Their noise would blur those of a mean."""
-        is_blurred = self.whole.random and not self.has_noise
-        return not is_blurred or all(figure.is_mean for figure in self.figures)
+        """Whether runs at a decision show its figures."""
+        return not self.is_blurred or all(figure.is_mean for figure in self.figures)
 
     def first_design_size(self, decisions: int) -> int:
         return 2 * (decisions + len(coding(self.whole.space).uncertain)) + 4
@@ -124,14 +131,16 @@ class GoalTarget(Target):
             X = scenarios.as_run(X, scenarios.fresh(count, self.whole.rng(5)), rows)
         elif scenarios.has_environment:
             if following.purpose == "initial":
-                ordinary = np.flatnonzero(scenarios.environment.weights)
-                rows = ordinary[(len(self.whole.history) + np.arange(count)) % len(ordinary)]
+                weighted = np.flatnonzero(scenarios.environment.weights)
+                rows = weighted[(len(self.whole.history) + np.arange(count)) % len(weighted)]
+                # A proposal holds the streams' numbers, which the history turns into labels.
                 streams = FIRST_LABEL - stream_label(0) + rows
             assert streams is not None
             X = scenarios.as_run(X, scenarios.environment, stream_label(streams) - FIRST_LABEL)
         if scenarios.has_tolerances:
             as_run = X[:, coding(self.whole.space).decision_columns]
-            state = state | {_MEANT: self._meant + np.hstack([as_run, following.X]).tolist()}
+            table = np.column_stack([np.full(count, self.whole.iteration), as_run, following.X])
+            state = state | {_MEANT: self._meant + table.tolist()}
         is_shared = self.modelled.crn or following.purpose in PURPOSES
         return replace(
             following, X=X, state=state, fresh=True, streams=streams if is_shared else None

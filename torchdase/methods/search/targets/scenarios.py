@@ -55,11 +55,21 @@ class Scenarios:
         whole = Environment.build(context.space, self._tolerances, size, rng, context.random)
         if np.count_nonzero(whole.weights) <= tuning.MOST_SCENARIOS:
             return whole
-        # A long table of scenarios is sampled.
-        rows = rng.choice(len(whole.weights), tuning.MOST_SCENARIOS, p=whole.weights)
+        # A long table is sampled. Its extremes have no weight, but count for the worst case.
+        sample = rng.choice(len(whole.weights), tuning.MOST_SCENARIOS, p=whole.weights)
+        rows = np.concatenate([sample, whole.values.argmin(0), whole.values.argmax(0)])
         errors = None if whole.errors is None else whole.errors[rows]
-        weights = np.full(len(rows), 1 / len(rows))
+        weights = (np.arange(len(rows)) < len(sample)) / len(sample)
         return replace(whole, values=whole.values[rows], errors=errors, weights=weights)
+
+    @property
+    def are_complete(self) -> bool:
+        """Whether they are all that can happen, as the rows of a table of scenarios are."""
+        tables = self._coding.scenarios
+        if self.has_tolerances or [*map(len, tables.values())] != [len(self._coding.uncertain)]:
+            return False
+        (table,) = tables
+        return not table.observed and len(table.table) <= tuning.MOST_SCENARIOS
 
     def __len__(self) -> int:
         return len(self.environment.weights)
@@ -108,7 +118,10 @@ class Scenarios:
         if self.has_tolerances:
             rows = np.arange(len(self))[:, None]
             X = _with_errors(region.decode(z), self.environment, rows, self._moved)
-            points = region.encode(X.clip(region.low, region.high))
+            # The goal is about the whole error, though runs stay in the bounds. A log has no values
+            # below zero.
+            is_log = np.array(coding(region.space).inputs.logs)
+            points = region.encode(np.where(is_log, X.clip(region.low / 10), X))
         return features_at(region, as_float64(points, self._context.device))
 
 
