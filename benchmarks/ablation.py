@@ -26,17 +26,13 @@ _LEAST_GAP = 0.005
 # The constants that switch each rule off.
 RULES: dict[str, dict[str, Any]] = {
     "global moves come first": {"GLOBAL_POINTS": 0},
-    "local moves come last": {"LAST_GLOBAL": 1},
     "escapes from a spent basin": {"SPENT": -math.inf},
     "trust regions follow the lengthscales": {"GREATEST_STRETCH": 0},
     "they shrink only under a clear signal": {"CLEAR_SIGNAL": 0},
     "they widen under a faint one": {"WIDENING": 1},
     "they keep off the bounds": {"TOWARDS_BOUND": 1},
-    "global moves keep off the bounds": {"GLOBAL_MARGIN": 0},
-    "a better place is checked before a jump": {"MOST_CHECKS": 0},
     "inputs may take a log scale": {"SCALE_EVIDENCE": math.inf},
     "challengers are cautious": {"CAUTION": 0},
-    "blocks have a greatest size": {"BLOCK_CELLS": (0, math.inf)},
     "contenders race": {"SELECTION_SHARE": 0},
     "the answer is refined on the model": {"FINAL_ROUNDS": 0},
 }

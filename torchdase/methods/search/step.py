@@ -28,8 +28,7 @@ class Step:
     def propose(self, count: int, room: float) -> Proposal:
         """At least `count` runs, unless the `room` that the search has left is less."""
         picks, move_count = self.chooser.plan(count, room)
-        spent = np.exp(-self.context.history.cheapness).sum()
-        moves = schedule.turns(self._cycle(spent / (spent + room)), self.state.turn, move_count)
+        moves = schedule.turns(self._cycle(), self.state.turn, move_count)
         sizes = [len(part) for part in np.array_split(range(picks), move_count)]
         if self._has_front:
             self._along_front(moves, sizes)
@@ -43,8 +42,8 @@ class Step:
         self.state.turn += move_count
         return self.chooser.proposal()
 
-    def _cycle(self, progress: float) -> schedule.Cycle:
-        """The moves that take turns, when that share of the search has been made."""
+    def _cycle(self) -> schedule.Cycle:
+        """The moves that take turns."""
         options, is_exact, k = self.options, self.basins.is_exact, len(self.context.region.space)
         has_few_inputs = k < tuning.MANY_INPUTS
         points = len(self.basins.cells) / self.basins.modelling.cells_a_point
@@ -54,8 +53,6 @@ class Step:
         is_whole = is_exact and (is_small or self._has_front or options.strategy == "joint")
         if options.trust_region is False or (not options.trust_region and (is_early or is_whole)):
             return schedule.ONLY_GLOBAL
-        if self.context.random and progress > tuning.LAST_GLOBAL and options.tolerance is None:
-            return schedule.ONLY_LOCAL
         if options.trust_region or (is_exact and not has_few_inputs):
             return schedule.MOSTLY_LOCAL
         if self.state.relative_improvement < tuning.SPENT:
@@ -70,10 +67,9 @@ class Step:
             return
         if self.options.trust_region is False and not basins.is_exact:
             self.state.trust_regions.clear()
-        total = len(chooser) + count
-        chooser.check(basins.look_around()[: count - 1])
+        basins.look_around()
         basin = basins.whole_region()
-        self.expected_improvement = chooser.spend(basin, total - len(chooser))
+        self.expected_improvement = chooser.spend(basin, count)
         if not self.context.random and self.expected_improvement is not None:
             self.state.relative_improvement = self._relative(basin, self.expected_improvement)
 

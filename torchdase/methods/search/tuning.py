@@ -18,8 +18,6 @@ GLOBAL_POINTS = 4
 # A basin is spent when its expected improvement is below this share of the progress so far. A
 # larger share escapes sooner from a local optimum, and refines the best one less.
 SPENT = 1e-3
-# Under noise, global moves stop at this share of the search, as a new basin could not be refined.
-LAST_GLOBAL = 0.8
 # Without noise, a grid with fewer points is searched whole, with no trust region.
 LEAST_GRID = 1e4
 # `tolerance` stops the search after so many steps in a row, as one fit may be too sure of itself.
@@ -39,17 +37,12 @@ GREATEST_STRETCH = 1.5
 SAME_BASIN = 0.1
 # In standard errors: a gain that moves the trust region elsewhere, and one that is a success.
 JUMP, SUCCESS = 2.0, 1.0
-# Before such a move, the place gets one run for every so many cells, up to a limit. The model has
-# one noise level, and would take a lucky run in a noisier place at its word.
-CELLS_A_CHECK, MOST_CHECKS = 25, 5
 # Between these ratios of signal to noise across the trust region, it keeps its size. With less
 # signal it widens by a factor, since the slope is easier to see from farther apart.
 FAINT_SIGNAL, CLEAR_SIGNAL, WIDENING = 0.5, 1.0, 1.2
 # Under noise, a move goes at most this share of the way to a bound, until it is this near.
 # Simulators often explode at a bound, and a few such runs would spoil the model.
 TOWARDS_BOUND, NEAR_BOUND = 0.5, 0.01
-# Global moves stay this far inside the bounds, where they would otherwise spend most runs.
-GLOBAL_MARGIN = 0.03
 
 # ---- Models
 
@@ -96,8 +89,6 @@ CHALLENGER_ROUNDS, CHALLENGER_TRIALS = 3, 48
 # A block of streams is spent when its own noise is this share of what is unknown about the
 # prospects. New streams remove that noise, but cost runs to learn their effects.
 SPENT_BLOCK = 0.5
-# Only several blocks show how much a block misleads, so one has at most a·k + b cells.
-BLOCK_CELLS = (3, 12)
 # Only the latest pending cells are allowed for.
 MOST_PENDING = 256
 

@@ -72,10 +72,6 @@ class ByInformation(Chooser):
         replications = max(least, math.ceil(room / points))
         return math.ceil(room / replications), replications
 
-    def check(self, z: np.ndarray) -> None:
-        for point in z if not self.context.cheap_levels else ():
-            self.picks.add_alone(point)
-
     def spend(self, basin: Basin, count: int) -> float | None:
         model = basin.model
         assert isinstance(model, MeansModel)
@@ -140,8 +136,7 @@ class ByInformation(Chooser):
 
     def _needs_streams(self, model: MeansModel, z: np.ndarray, renew: bool) -> bool:
         picks = self.picks
-        per_input, further = tuning.BLOCK_CELLS
-        if not picks.has_block or picks.block_size >= per_input * z.shape[1] + further:
+        if not picks.has_block:
             return True
         block = stream_label(picks.block)
         return renew and block_is_spent(model, z, block, picks.replications, self.state.cheapness)

@@ -37,9 +37,6 @@ class Chooser(ABC):
         """How many runs a pick stands for."""
         return 1
 
-    def check(self, z: np.ndarray) -> None:  # noqa: B027
-        """Pick these points, which look best but may only have been lucky, on new streams."""
-
     @abstractmethod
     def spend(self, basin: Basin, count: int) -> float | None:
         """Make up to `count` picks there. Returns its greatest expected improvement, in gains.

@@ -84,10 +84,6 @@ class ByScenarios(Chooser):
         runs_a_move = self._runs_a_decision if has_front else max(least, self._runs_a_decision)
         return runs, min(math.ceil(runs / runs_a_move), _MOST_MOVES)
 
-    def check(self, z: np.ndarray) -> None:
-        if len(z):
-            self._compare(self.basins.global_model, z[0], self.basins.best, len(z), True)
-
     def spend(self, basin: Basin, count: int) -> float | None:
         surveyed = survey(basin, self.success, self.rng, self.context.device)
         wanted, is_users = math.ceil(count / self._runs_a_decision), has_own_criterion(self.options)

@@ -94,9 +94,7 @@ class Basins:
         model = self.global_model
         if aim is not None:
             self._begin_at_leader(model := model.aiming_at(aim))
-        best, margin = self.best, tuning.GLOBAL_MARGIN * self.region.real * self.context.random
-        box = Box(np.minimum(best, margin), np.maximum(best, self.region.box.high - margin))
-        return Basin(Move.GLOBAL, model, best, box)
+        return Basin(Move.GLOBAL, model, self.best, self.region.box)
 
     def part_of_front(self, aim: Aim) -> Basin:
         """The trust region there, with its local model. As it moves on, it keeps its first size."""
@@ -108,25 +106,16 @@ class Basins:
         points = self.global_model.cells.allowed_points()
         return points[self.global_model.leader(points, self.best, tuning.JUMP)]
 
-    def look_around(self) -> np.ndarray:
-        """Move the trust region to a place that is clearly better, once enough runs say so.
-
-        Returns a row for each run that such a place still needs.
-        """
-        model, state, none = self.global_model, self.state, self.cells.z[:0]
+    def look_around(self) -> None:
+        """Move the trust region to a place that is clearly better. It follows exact runs anyway."""
+        model, state = self.global_model, self.state
         if not isinstance(model, UncertainModel):
-            return none
+            return
         z, trust = self.global_leader(), state.trust_regions[Move.LOCAL]
-        if trust.box(self.region).holds(z) or not _beats(model, z, trust, tuning.JUMP):
-            return none
-        needed = min(len(self.cells) // tuning.CELLS_A_CHECK, tuning.MOST_CHECKS)
-        lacking = needed - self.cells.counts[self.cells.at(z[None])].sum()
-        if lacking > 0 and self.context.random:
-            return np.tile(z, (lacking, 1))
-        state.abandoned.append(trust.centre)
-        state.trust_regions = {Move.LOCAL: TrustRegion(z.tolist(), len(self.cells))}
-        state.relative_improvement = 1.0
-        return none
+        if not trust.box(self.region).holds(z) and _beats(model, z, trust, tuning.JUMP):
+            state.abandoned.append(trust.centre)
+            state.trust_regions = {Move.LOCAL: TrustRegion(z.tolist(), len(self.cells))}
+            state.relative_improvement = 1.0
 
     def _stretch(self, log_lengthscales: np.ndarray | None) -> np.ndarray | float:
         return 1.0 if log_lengthscales is None else stretch_by(log_lengthscales, self.region)
