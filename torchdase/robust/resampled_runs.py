@@ -18,16 +18,15 @@ from torchdase.robust.results import Solution, grounds_of
 _POOLED_DRAWS = 16
 
 
-def _with_unseen_extremes(values: Tensor, rng: np.random.Generator) -> Tensor:
-    """The values (..., S) with one more beyond each end, by an exponential tail.
+def with_unseen_extremes(values: Tensor, exponentials: Tensor) -> Tensor:
+    """The values (..., S) with one more beyond each end, by standard `exponentials` (..., 2).
 
     Resamples of the runs alone would never be worse than the worst that was seen.
     """
     count, extremes = max(2, round(values.shape[-1] ** 0.5)), []
-    for sign in (-1, 1):
+    for sign, draws in zip((-1, 1), exponentials.unbind(-1), strict=True):
         tail = (sign * values).topk(min(count, values.shape[-1])).values
         excess = (tail - tail[..., -1:]).sum(-1) / (count - 1)
-        draws = as_float64(rng.exponential(size=tuple(excess.shape)), values.device)
         extremes.append(sign * (tail[..., 0] + excess * draws))
     return torch.cat([values, torch.stack(extremes, -1)], -1)
 
@@ -41,7 +40,10 @@ def resampled_figures(
     """
     _, resamples, count = runs.shape
     weights = as_float64(rng.dirichlet(np.ones(count + 2), resamples), runs.device)
-    return values_of(figures, outcomes_of(names, _with_unseen_extremes(runs, rng), weights))
+    widened = with_unseen_extremes(
+        runs, as_float64(rng.exponential(size=(resamples, 2)), runs.device)
+    )
+    return values_of(figures, outcomes_of(names, widened, weights))
 
 
 def with_cases(

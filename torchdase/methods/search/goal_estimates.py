@@ -69,10 +69,7 @@ class GoalStatistics:
         ]
 
     def _many_draws(self, index: int) -> ScenarioDraws:
-        few, rng = self._models[index].draws, self._context.rng(6)
-        return ScenarioDraws.draw(
-            self.target, few.region, few.fit, few.labels, tuning.FINAL_DRAWS, rng
-        )
+        return self._models[index].draws.redrawn(tuning.FINAL_DRAWS, self._context.rng(6))
 
     def _is_start(self, x: np.ndarray) -> bool:
         return self._context.start is not None and bool((x == self._context.start).all())
@@ -130,11 +127,7 @@ class GoalStatistics:
     def _by_scenarios(self, x: np.ndarray) -> dict[str, Sampled]:
         (values, draws), figures = self.drawn_at(x), self._with_moments()
         estimates = to_numpy(draws.figures(figures, values, resampled=False)).mean((1, 2))
-        if self.target.scenarios.has_environment:
-            samples = draws.figures(figures, values, resampled=True)[..., 0]
-        else:
-            names, rng = self.target.modelled.goal.outputs, self._context.rng(7)
-            samples = resampled_figures(figures, names, values[:, :, 0], rng)
+        samples = draws.figures(figures, values, resampled=True)[..., 0]
         return _by_name(figures, estimates, to_numpy(samples))
 
     def measured(self, rows: np.ndarray) -> dict[str, Sampled]:

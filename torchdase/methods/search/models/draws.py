@@ -18,6 +18,7 @@ from torchdase.methods.search.models.block_fit import BlockFit
 from torchdase.methods.search.models.spread import UnsharedNoise
 from torchdase.methods.search.targets.goals import GoalTarget
 from torchdase.robust.figures import Figure, outcomes_of, values_of
+from torchdase.robust.resampled_runs import with_unseen_extremes
 from torchdase.space.region import Region
 
 # A link's exponential is cut off here, far beyond any run, so that no draw overflows.
@@ -33,6 +34,7 @@ class ScenarioDraws:
     paths: BlockPaths
     noise: UnsharedNoise | None
     luck: Tensor  # (draws, 1, S): exponential numbers, for a Bayesian bootstrap of the scenarios
+    of_extremes: Tensor  # (draws, 1, 4): more of them, for the sizes and weights of two unseen ones
 
     @classmethod
     def draw(
@@ -53,7 +55,11 @@ class ScenarioDraws:
         if target.has_noise:
             noise = UnsharedNoise.draw(predictor, len(labels), environment, pairs, rng)
         luck = as_float64(rng.exponential(size=(count, 1, len(labels))), predictor.X.device)
-        return cls(target, region, fit, labels, paths, noise, luck)
+        of_extremes = as_float64(rng.exponential(size=(count, 1, 4)), luck.device)
+        return cls(target, region, fit, labels, paths, noise, luck, of_extremes)
+
+    def redrawn(self, count: int, rng: np.random.Generator) -> ScenarioDraws:
+        return self.draw(self.target, self.region, self.fit, self.labels, count, rng)
 
     @property
     def elements_a_point(self) -> int:
@@ -113,4 +119,8 @@ class ScenarioDraws:
     def figures(self, figures: Sequence[Figure], values: Tensor, resampled: bool) -> Tensor:
         """(figures, draws, points), for the outputs in their own units."""
         weights = self.resampled_weights if resampled else self.weights
+        if resampled and not self.target.scenarios.has_environment:
+            values = with_unseen_extremes(values, self.of_extremes[..., :2])
+            weights = torch.cat([self.luck, self.of_extremes[..., 2:]], -1)
+            weights = weights / weights.sum(-1, keepdim=True)
         return values_of(figures, outcomes_of(self.target.modelled.goal.outputs, values, weights))

@@ -11,7 +11,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -79,6 +79,9 @@ class GoalModel(UncertainModel):
 
     def affordable(self, count: int) -> int:
         return math.ceil(tuning.GOAL_EFFORT * count)
+
+    def thorough(self, rng: np.random.Generator) -> Self:
+        return replace(self, draws=self.draws.redrawn(tuning.SELECTION_DRAWS, rng))
 
     def of_latent(self, latent: Tensor) -> Tensor:
         """The signed figures (figures, draws, points) from `ScenarioDraws.latent`."""

@@ -105,6 +105,10 @@ class Model(ABC):
 class UncertainModel(Model):
     """A model whose target is not known exactly even where it was run."""
 
+    def thorough(self, rng: np.random.Generator) -> Self:
+        """The same model, with any sampling error of its own made small enough for an answer."""
+        return self
+
     def affordable(self, count: int) -> int:
         """How many points to look at, where a cheap model would take `count`."""
         return count
