@@ -31,6 +31,7 @@ RULES: dict[str, dict[str, Any]] = {
     "they shrink only under a clear signal": {"CLEAR_SIGNAL": 0},
     "they widen under a faint one": {"WIDENING": 1},
     "they keep off the bounds": {"TOWARDS_BOUND": 1},
+    "global moves keep off the bounds": {"GLOBAL_MARGIN": 0},
     "inputs may take a log scale": {"SCALE_EVIDENCE": math.inf},
     "challengers are cautious": {"CAUTION": 0},
     "contenders race": {"SELECTION_SHARE": 0},

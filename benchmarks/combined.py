@@ -26,7 +26,7 @@ from benchmarks.solved_simulators import (
     newsvendor,
 )
 
-_SEEDS, _PEER_SEEDS = range(100, 120), range(100, 105)
+_SEEDS, _PEER_SEEDS = range(100, 110), range(100, 105)
 
 
 def _search(simulate: Any, space: Any, budget: int, seed: int, **options: Any) -> Any:
@@ -75,7 +75,7 @@ def _peers_front(peer: str, problem: Solved, reference: tuple[float, float], see
 def random_fronts() -> pd.DataFrame:
     """Two objectives of a random simulator.
 
-    Means over 20 seeds at 200 runs, confirmation included, and over five for the peers. The
+    Means over ten seeds at 200 runs, confirmation included, and over five for the peers. The
     hypervolume is that of the settings' true means, as a share of the true front's. Only qLogNEHVI
     is told its reference point; it has batches of four points with four runs each. Optuna has its
     multivariate TPE. Coverage is of the 90% intervals of the noisy outputs. In this table and the
@@ -102,7 +102,7 @@ def _limited(problem: Solved, limit: float, seed: int) -> dict[str, float]:
 def binding_limits() -> pd.DataFrame:
     """A binding limit on a noisy mean.
 
-    Means over 20 seeds at 200 runs, with the default assurance of 0.9. The gap is the true cost
+    Means over ten seeds at 200 runs, with the default assurance of 0.9. The gap is the true cost
     above the least that meets the limit. The capacities' limit is on a flag.
     """
     cases = {
@@ -140,8 +140,8 @@ def _with_short_runs(
 def short_runs() -> pd.DataFrame:
     """Short runs at a tenth of the cost, for a random simulator.
 
-    Means over 20 seeds, with a budget of 50 long runs. The queues have 300 customers, or 30 from an
-    empty start, which is biased. The others have 20 days or 2.
+    Means over ten seeds, with a budget of 50 long runs. The queues have 300 customers, or 30 from
+    an empty start, which is biased. The others have 20 days or 2.
     """
     cases = {
         "four queues": (QUEUES, {"customers": 30, "is_warm": False}, {"customers": 300}),
@@ -177,7 +177,7 @@ def _under_uncertain_demand(problem: Solved, limit: float, seed: int) -> dict[st
 def robust_means() -> pd.DataFrame:
     """The least mean of a random simulator whose demand is uncertain too.
 
-    Means over 20 seeds at 100 runs. The demand, the work or the filling error is scaled by a
+    Means over ten seeds at 100 runs. The demand, the work or the filling error is scaled by a
     uniform 0.7 to 1.3, which `EGO` draws at random for each stream. The seconds are the
     processor's. The last column is for `RobustEGO` with a binding limit on the second output's
     mean.
@@ -235,7 +235,7 @@ def tail_objectives() -> pd.DataFrame:
     goals = {"CVaR at 0.9": td.robust.CVaR(0.9), "0.9 quantile": td.robust.Quantile(0.9)}
     return _averages(
         {
-            f"{name}, {label}": [_daily_tail(*case, goal, seed) for seed in _SEEDS[:10]]
+            f"{name}, {label}": [_daily_tail(*case, goal, seed) for seed in _SEEDS]
             for name, case in cases.items()
             for label, goal in goals.items()
         }

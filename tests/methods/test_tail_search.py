@@ -106,9 +106,9 @@ def test_enough_fresh_runs_measure_a_tail_without_the_model():
 def test_a_higher_assurance_keeps_further_inside_a_limit_on_the_spread():
     def deviation_at_answer(assurance):
         method = td.RobustEGO(MinMean(max_std=0.15), assurance=assurance)
-        return deviation(td.minimize(simulate, SQUARE, 80, method=method).x[0])
+        return deviation(td.minimize(simulate, SQUARE, 80, method=method, seed=2).x[0])
 
-    assert deviation_at_answer(0.999) < min(0.15, 0.9 * deviation_at_answer(0.6))
+    assert deviation_at_answer(0.999) < min(0.15, 0.9 * deviation_at_answer(0.8))
 
 
 def test_the_front_of_two_tails_is_not_that_of_the_means():

@@ -19,7 +19,8 @@ def finished_runs(path):
     return {text for (text,) in rows if json.loads(text)["status"] == "ok"}
 
 
-@pytest.mark.filterwarnings("ignore:32 base samples")
+# An answer lies near its limits, so one confirmation in twenty may call it broken.
+@pytest.mark.filterwarnings("ignore:32 base samples", "ignore:No setting was found")
 @pytest.mark.parametrize(("version", "name"), [(v, name) for v in (1, 2) for name in cases_of(v)])
 def test_a_half_finished_study_resumes_to_the_right_answer(version, name, tmp_path):
     case, calls = cases_of(version)[name], []

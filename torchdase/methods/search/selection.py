@@ -14,6 +14,7 @@ from torchdase.methods.method import Proposal
 from torchdase.methods.search import tuning
 from torchdase.methods.search.criteria.protocol import Chooser
 from torchdase.methods.search.models.protocol import Model, UncertainModel
+from torchdase.methods.search.options import has_own_criterion
 from torchdase.methods.search.regions.basins import Basins
 from torchdase.methods.search.regions.candidates import Candidates
 from torchdase.methods.search.schedule import Move
@@ -48,7 +49,7 @@ def _final_model(basins: Basins) -> UncertainModel:
         log_chances = to_numpy(comparison.log_probabilities.sum(0))
         elsewhere = elsewhere[log_chances > math.log(tuning.LEAST_CHANCE)]
     chosen = basins.window(Move.LOCAL) | cells.at(elsewhere)
-    return uncertain(basins.fit(Move.LOCAL, chosen, refit=False))
+    return uncertain(basins.fit(Move.LOCAL, chosen, refit=False)).thorough(basins.rng)
 
 
 def _ranked(basins: Basins, model: UncertainModel) -> np.ndarray:
@@ -78,16 +79,20 @@ def select(chooser: Chooser, count: int, room: int) -> Proposal:
 def estimate(basins: Basins, is_to_confirm: bool) -> tuple[Estimates, list[UncertainModel]]:
     """The outputs in the best basin and at the start, with the leader as the chosen point.
 
-    If that `is_to_confirm`, it need not have been run yet, and is the model's own optimum nearby.
+    If that `is_to_confirm`, it need not have been run yet. Under limits no run lies just at the
+    wanted assurance, and with cheap levels few are of the last. So the model's own optimum is then
+    taken, unless the user's criterion chose the runs and never put such optima to the test.
+
     Also returns the best basin's model, and then the start's if that is another.
     """
     context, model = basins.context, _final_model(basins)
     best = _ranked(basins, model)[0]
     success = success_of_level(context, 0.0, basins.rng)
     candidates = Candidates(model, basins.box_around(best), success, basins.rng, context.device)
+    may_refine = (model.limits or context.cheap_levels) and not has_own_criterion(basins.options)
     if (confirmed := confirmed_answer(context)) is not None:
         best = basins.region.encode(confirmed)
-    elif is_to_confirm:
+    elif is_to_confirm and may_refine:
         best = candidates.challenger(best, tuning.FINAL_CAUTION, tuning.FINAL_ROUNDS)
     z = np.vstack([best, model.cells.allowed_points()])
     if model.limits:

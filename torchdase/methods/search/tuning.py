@@ -43,6 +43,8 @@ FAINT_SIGNAL, CLEAR_SIGNAL, WIDENING = 0.5, 1.0, 1.2
 # Under noise, a move goes at most this share of the way to a bound, until it is this near.
 # Simulators often explode at a bound, and a few such runs would spoil the model.
 TOWARDS_BOUND, NEAR_BOUND = 0.5, 0.01
+# For the same reason, global moves under noise stay this far inside the bounds.
+GLOBAL_MARGIN = 0.03
 
 # ---- Models
 
@@ -96,8 +98,9 @@ MOST_PENDING = 256
 
 # A goal is taken over between so many scenarios: more are truer, and slower.
 LEAST_STREAMS, ENVIRONMENTS, MOST_SCENARIOS = 40, 128, 256
-# So many posterior draws stand for the model's errors: while searching, and for the answer.
-DRAWS, FINAL_DRAWS = 16, 400
+# So many posterior draws stand for the model's errors: while searching, for choosing the answer,
+# and for its intervals.
+DRAWS, SELECTION_DRAWS, FINAL_DRAWS = 16, 64, 400
 # A decision costs draws times scenarios, so a move looks at only this share of the points.
 GOAL_EFFORT = 0.2
 # Under noise a step has at least so many runs, and each of its decisions gets so many.
@@ -124,9 +127,10 @@ LEAST_CELL_COST = 0.3
 USELESS_BIAS = 0.3
 # The last level gets at least this share of the cost, as only its runs can show the others' bias.
 # Without noise it gets more, since there is no confirmation and only its runs can be the answer.
-LAST_LEVEL_SHARE, LAST_LEVEL_SHARE_WITHOUT_NOISE = 0.15, 0.5
-# Without noise, so many runs at the end of the budget are of the last level.
-CLOSING_RUNS = 2
+LAST_LEVEL_SHARE, LAST_LEVEL_SHARE_WITHOUT_NOISE = 0.08, 0.5
+# The end of the budget is spent on the last level: this share, with the confirmation, or without
+# noise so many runs. More guards against a bias that went unseen, and wastes an unbiased level.
+CLOSING_SHARE, CLOSING_RUNS = 0.25, 2
 
 # ---- The end of a search under noise
 
@@ -134,7 +138,7 @@ CLOSING_RUNS = 2
 SELECTION_SHARE, MOST_SELECTION_RUNS, CONTENDERS = 1 / 16, 240, 4
 # A point in another basin contends if it is at least this likely to be feasible and better.
 LEAST_CHANCE = 0.05
-# The answer is then refined on the model, as a challenger is, but with less caution and for longer.
+# Where the answer is refined on the model, it is found as a challenger is, but with these.
 FINAL_CAUTION, FINAL_ROUNDS = 0.3, 9
 # Near misses and fallbacks are sought among so many points around the leader.
 RUNNERS_UP = 600

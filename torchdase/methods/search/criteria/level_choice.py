@@ -76,9 +76,14 @@ def cheap_levels_in_use(
 
 
 def is_ending(context: Context) -> bool:
-    """Whether the budget's last runs have come. Without noise, only those of the last level can
-    still become the answer."""
-    return not context.random and context.remaining < tuning.CLOSING_RUNS + 1
+    """Whether the runs that are left are all of the last level.
+
+    A biased level leads to its own optimum, which is where its bias flatters most. So the last
+    level must have runs left to find that out. Without noise, only its runs can be the answer.
+    """
+    if not context.random:
+        return context.remaining < tuning.CLOSING_RUNS + 1
+    return context.remaining < tuning.CLOSING_SHARE * (context.budget or 0)
 
 
 def is_last_level_due(context: Context) -> bool:

@@ -94,7 +94,9 @@ class Basins:
         model = self.global_model
         if aim is not None:
             self._begin_at_leader(model := model.aiming_at(aim))
-        return Basin(Move.GLOBAL, model, self.best, self.region.box)
+        best, margin = self.best, tuning.GLOBAL_MARGIN * self.region.real * self.context.random
+        box = Box(np.minimum(best, margin), np.maximum(best, self.region.box.high - margin))
+        return Basin(Move.GLOBAL, model, best, box)
 
     def part_of_front(self, aim: Aim) -> Basin:
         """The trust region there, with its local model. As it moves on, it keeps its first size."""
