@@ -71,6 +71,8 @@ REVIEW_GROWTH = 1.3
 FITTED_CELLS, REVIEW_ROUNDS, REFIT_ROUNDS = 120, 12, 5
 # Another scale of the inputs must gain this much in log likelihood, as a change loses warm starts.
 SCALE_EVIDENCE = 1.0
+# For a goal of exact runs, a link may leave at most this share of the identity's typical error.
+LINK_ERROR = 0.65
 
 # ---- The runs of a step under noise
 

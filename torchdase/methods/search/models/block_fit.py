@@ -19,6 +19,7 @@ from torchdase.kriging.predictor import Predictor
 from torchdase.kriging.variants.blocks import (
     BlockFamily,
     BlockParameters,
+    block_predictor,
     block_prior,
     estimate_blocks,
     features_of,
@@ -246,9 +247,29 @@ def _estimate(
     )
     costs = to_numpy(estimate.value) - [warp.log_jacobian(y) for warp, y in warps]
     outputs = np.array([j for j, _ in members])
+    if not context.random and family.centre is not None:
+        predictor = block_predictor(rows[used.tolist()], gains, estimate.x, 0 * gains, family)
+        left_out = to_numpy(gains - predictor.leave_one_out(refit_trend=True)[0])
+        costs[_idle_links(warps, left_out, outputs)] = np.inf
     best = [int(np.where(outputs == j, costs, np.inf).argmin()) for j in fitted]
     if not np.isfinite(costs[best]).all():
         raise FitError("No Kriging model could be fitted to the runs so far.")
     for j, i in zip(fitted, best, strict=True):
         links[j], x[j] = members[i][1], estimate.x[i]
     return {"links": links, "x": x.tolist(), "reviewed": reviewed, "cost": costs[best].sum().item()}
+
+
+def _idle_links(
+    warps: list[tuple[Warp, np.ndarray]], left_out: np.ndarray, outputs: np.ndarray
+) -> np.ndarray:
+    """Which links predict exact runs not clearly better than the identity does.
+
+    Each member has a warp with its output's values, the gains that it predicts for them when they
+    are left out, and its output's index. The likelihood alone takes a logarithm for a smooth valley
+    between high walls, whose floor then turns into a spike.
+    """
+    pairs = zip(warps, left_out, strict=True)
+    errors = np.array([np.median(np.abs(warp.inverse(gain) - y)) for (warp, y), gain in pairs])
+    is_link = np.array([warp.side != 0 for warp, _ in warps])
+    of_identity = [errors[(outputs == j) & ~is_link].min(initial=np.inf) for j in outputs]
+    return is_link & (errors > tuning.LINK_ERROR * np.array(of_identity))
