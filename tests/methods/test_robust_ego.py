@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
+import scipy.optimize
+from scipy.stats import norm, uniform
 
 import torchdase as td
 from tests.support import close
@@ -18,6 +19,24 @@ def test_the_robust_order_quantity_is_found_in_few_runs(batch_size):
     close(result.x["quantity"], 32_000, 0.01)
     assert not result.history.duplicated(["quantity", "demand"]).any()
     assert result.dual.versus_nominal(method.goal).loc["nominal", "std"] > 8350
+
+
+def test_the_answer_for_an_output_with_a_pole_comes_from_the_model_with_a_link():
+    def queues(x):
+        a, b, first_load, second_load = np.moveaxis(x, -1, 0)
+        waits = 1 / (0.45 + 2 * a - 0.4 * first_load) + 2 / (0.35 + 2 * b - 0.3 * second_load)
+        return waits + 2 * a + 3 * b
+
+    loads = np.random.default_rng(0).uniform(-1, 1, (4000, 2))
+
+    def true_cvar(decision):
+        return np.sort(queues(np.hstack([np.tile(decision, (4000, 1)), loads])))[-500:].mean()
+
+    space = [(0, 1), (0, 1), td.Uncertain(uniform(-1, 2)), td.Uncertain(uniform(-1, 2))]
+    result = td.minimize(queues, space, 40, method=td.RobustEGO(td.robust.CVaR(0.875)), seed=23)
+    least = scipy.optimize.minimize(true_cvar, [0.5, 0.5], bounds=[(0, 1)] * 2).fun
+    assert true_cvar(result.x) < least + 0.02
+    close(result.value, true_cvar(result.x), rtol=0.02)
 
 
 def test_it_resumes_exactly(tmp_path):

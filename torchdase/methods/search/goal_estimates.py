@@ -26,6 +26,7 @@ from torchdase.methods.search.models.draws import ScenarioDraws
 from torchdase.methods.search.models.goals import GoalModel
 from torchdase.methods.search.models.protocol import UncertainModel
 from torchdase.methods.search.regions.basins import Basins
+from torchdase.methods.surrogate.warps import Warp
 from torchdase.robust.assurance import assured_solution, figure_at
 from torchdase.robust.figures import Deviation, Figure, outcomes_of, values_of
 from torchdase.robust.goals import MinMean
@@ -81,8 +82,11 @@ class GoalStatistics:
 
     @property
     def is_by_dual_response(self) -> bool:
+        """Its model has no link, and would misjudge an output that needs one."""
         model = self._models[0]
-        return model.objectives == 1 and model.draws.noise_share < tuning.MINOR_NOISE
+        is_linked = any(isinstance(link, Warp) and link.side for link in model.draws.fit.links)
+        is_quiet = model.draws.noise_share < tuning.MINOR_NOISE
+        return model.objectives == 1 and is_quiet and not is_linked
 
     def solve(self, leader: np.ndarray) -> np.ndarray:
         """`DualResponse`'s answer as a row, or no row if the search's `leader` is clearly better.
@@ -96,7 +100,9 @@ class GoalStatistics:
         X = decision_of(solution)[None]
         comparison = model.compare(model.region.encode(X), leader)
         is_far = np.abs(model.region.encode(X) - leader).max() > tuning.FIRST_RADIUS
-        is_unlikely = comparison.log_probabilities.sum() < math.log(0.5)
+        better, *within_limits = comparison.log_probabilities.exp()[:, 0].tolist()
+        # An answer on a binding limit is as likely to seem beyond it as not.
+        is_unlikely = better < 0.5 or math.prod(within_limits) < tuning.LEAST_CHANCE
         if is_far and is_unlikely and model.log_feasibility(leader[None]) > math.log(0.5):
             return X[:0]
         self.solution = solution
