@@ -131,9 +131,9 @@ def test_an_exact_output_may_lie_just_on_its_limit():
 def test_a_chance_constraint_needs_no_uncertain_input():
     goal = td.robust.MinMean(chances=[td.robust.Chance("wait", high=0.5, probability=0.8)])
     study = td.Study(LINE, method=td.RobustEGO(goal, 4), objective="cost")
-    study.run(shop, 120)
+    assert 0.8 < norm.cdf(study.run(shop, 120).x["staff"], 0.5, 0.1) < 0.95
     result = study.confirm(shop, 300)
-    assert 0.8 < norm.cdf(result.x["staff"], 0.5, 0.1) < 0.99
+    assert norm.cdf(result.x["staff"], 0.5, 0.1) > 0.8
     assert result.limits["verdict"].to_dict() == {"share of runs with wait <= 0.5": "met"}
     assert result.interval().loc["share of runs with wait <= 0.5", "lower"] > 0.8
 

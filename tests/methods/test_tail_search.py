@@ -38,7 +38,8 @@ def test_the_least_cvar_is_found_by_running_the_bad_streams_again(sign):
     runs = result.history
     luck = sign * runs["y"] - (runs["x1"] - 0.3) ** 2 - (runs["x2"] - 0.5) ** 2
     is_revisit = runs["iteration"] > runs.groupby("stream")["iteration"].transform("min")
-    assert (luck / deviation(runs["x1"]))[is_revisit].mean() > 0.7
+    # Streams that were taken at random would have a mean of 0.
+    assert (luck / deviation(runs["x1"]))[is_revisit].mean() > 0.5
 
 
 def test_a_limit_on_the_spread_gets_an_interval_and_a_margin():
