@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from torchdase.loading import load as load
     from torchdase.metamodel.custom import CustomMetamodel as CustomMetamodel
     from torchdase.metamodel.protocol import Metamodel as Metamodel
+    from torchdase.methods.calibration.method import Calibration as Calibration
     from torchdase.methods.krimp import KrIMP as KrIMP
     from torchdase.methods.rsm import RSM as RSM
     from torchdase.methods.sampling import RiskSampling as RiskSampling
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from torchdase.study.api import maximize as maximize
     from torchdase.study.api import minimize as minimize
     from torchdase.study.api import select_best as select_best
+    from torchdase.study.calibrating import calibrate as calibrate
     from torchdase.study.risk import explore as explore
     from torchdase.study.risk import risk as risk
     from torchdase.study.study import Study as Study
@@ -76,6 +78,7 @@ _SUBMODULES = (
 )
 _HOMES = {
     "Bifurcation": "methods.screening.bifurcation",
+    "Calibration": "methods.calibration.method",
     "Categorical": "space.inputs",
     "CoKriging": "kriging.linked.cokriging",
     "Command": "simulators.command",
@@ -105,6 +108,7 @@ _HOMES = {
     "Study": "study.study",
     "Uncertain": "space.inputs",
     "bootstrap": "resampling.bootstrap",
+    "calibrate": "study.calibrating",
     "evaluate": "study.api",
     "explore": "study.risk",
     "load": "loading",

@@ -27,6 +27,8 @@ class Objectives:
     objectives: tuple[str, ...]  # empty while it is left to the simulator's only output
     maximized: tuple[bool, ...]  # for each objective, or for the unnamed one
     constraints: dict[str, tuple[float, float]]
+    # Whether the method reads whole curves, and itself judges which parts of them must be finite.
+    takes_curves: bool = False
 
     @classmethod
     def read(cls, objective: Any, maximize: Any, constraints: Limits | None) -> Objectives:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import reprlib
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -35,16 +36,24 @@ def judged(run: Run, outcome: Outcome, goal: Objectives, known: Collection[str])
     if not (goal.objectives and needed):
         parts = elements(outputs)
         needed += [name for name in numeric if name not in parts] or numeric
+    if goal.takes_curves:
+        needed, numeric = [], [name for name, value in outputs.items() if _has_a_number(value)]
     for name in needed:
         value = outputs.get(name, "missing")
         if failure is None and not (isinstance(value, float) and math.isfinite(value)):
             failure = f"The output {name!r} is {value}{outcome.hint}"
     if failure is None and not numeric:
-        failure = f"There is no number among the outputs {outputs!r}"
+        failure = f"There is no number among the outputs {reprlib.repr(outputs)}"
     status: Any = "ok" if failure is None else "failed"
     return run._replace(
         status=status, owner=None, outputs=outputs, failure=failure, seconds=outcome.seconds
     )
+
+
+def _has_a_number(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(map(_has_a_number, value))
+    return isinstance(value, float) and math.isfinite(value)
 
 
 def same_outputs(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:

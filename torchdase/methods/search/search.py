@@ -123,7 +123,7 @@ class Search:
     def _first_size(self) -> int:
         return self.options.initial_points or self.target.first_design_size(len(self.context.space))
 
-    def _is_informed(self) -> bool:
+    def is_informed(self) -> bool:
         """Whether enough different runs have succeeded to fit a model, one of them allowed."""
         context, good = self.context, usable(self.context)
         if not good[context.history.cheapness == 0].any():
@@ -136,7 +136,7 @@ class Search:
     def _first_design(self, state: SearchState, count: int) -> Proposal | None:
         """Space-filling runs, until enough are made or under way, and enough have succeeded."""
         context, replications = self.context, self.options.replications
-        is_informed, points = self._is_informed(), math.ceil(count / replications)
+        is_informed, points = self.is_informed(), math.ceil(count / replications)
         lacking = self._first_size - len(points_inside(context))
         if lacking <= 0 and is_informed and not len(unrun_start(context)):
             return None
@@ -189,7 +189,7 @@ class Search:
             and len(distinct_rows(self.context.history.as_run[usable(self.context)])[0]) < 3
         ):
             raise NotFittedError("Fewer than three runs have succeeded, so there is no result yet.")
-        if not isinstance(target, GoalTarget) and not (self.context.random and self._is_informed()):
+        if not isinstance(target, GoalTarget) and not (self.context.random and self.is_informed()):
             estimates = estimate_points(self.context, state.warm_starts.get(Move.GLOBAL))
             return replace(estimates, assurance=self.options.assurance or ASSURANCE)
         basins = self._basins(state)

@@ -1,0 +1,1 @@
+"""Fitting a simulator's parameters to measurements. `search` has the overview."""

@@ -1,0 +1,224 @@
+"""From the runs of a calibration to its result."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase.errors import warn
+from torchdase.methods.calibration import determinacy, notes
+from torchdase.methods.calibration.misfit import SIGNIFICANCE, judge_misfit
+from torchdase.methods.calibration.posterior import Posterior
+from torchdase.methods.calibration.results import LEVEL, Calibrated
+from torchdase.methods.calibration.search import CalibrationSearch
+from torchdase.methods.search import tuning
+from torchdase.methods.search.state import SearchState
+from torchdase.space.inputs import count_of
+from torchdase.space.space import coding
+
+# The band around the simulated values comes from so many samples.
+_BAND_SAMPLES = 400
+# A best run whose χ² may be this much above the least is said to be unfinished.
+_NOTABLE_GAIN = 1.0
+_TAILS = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
+
+
+class Conclusion:
+    def __init__(self, search: CalibrationSearch) -> None:
+        self.search, self.parameters = search, search.parameters
+        self.values, self.runs = search.compared
+        # The result must not change while the runs stay the same.
+        self.rng = np.random.default_rng([search.context.seed, len(self.runs)])
+        self.survey = search.survey(SearchState.restored(search.context.state), self.rng)
+        self.at_optimum = self._posterior(1)
+        self.posterior = self._posterior(tuning.ISLANDS)
+        self.islands = self.posterior.sample(tuning.SAMPLES, tuning.MOVES, tuning.LAST_MOVES, self.rng)
+        # In a random order, so that any part of the table is a sample too.
+        self._order = self.rng.permutation(tuning.SAMPLES)
+        self.u = to_numpy(self.islands.flatten(0, 1))[self._order]
+        self.X = self.parameters.decode(self.u)
+        deviances = self.posterior.deviance(self.islands)
+        self.deviances = to_numpy(deviances - deviances.mean(1, keepdim=True)).ravel()[self._order]
+
+    def _posterior(self, islands: int) -> Posterior:
+        search, survey = self.search, self.survey
+        return Posterior(
+            survey.posterior.emulator,
+            self.parameters,
+            search.assumptions,
+            survey.optimum,
+            search.log_success,
+            islands,
+            self.rng,
+        )
+
+    def _tensor(self, numbers: np.ndarray) -> Tensor:
+        return as_float64(numbers, self.parameters.device)
+
+    def _frame(self, X: np.ndarray) -> pd.DataFrame:
+        return coding(self.parameters.space).frame(X)[list(self.parameters.space)]
+
+    @cached_property
+    def _best(self) -> tuple[np.ndarray, np.ndarray]:
+        """The best fit in the parameters' units, and its simulated values."""
+        if self.search.runs_are_exact:
+            run = self.survey.best_run
+            return self.runs.X[run], self.runs.slots[run, self.values.slot]
+        x = self.parameters.decode(to_numpy(self.survey.optimum))
+        return x, to_numpy(self.at_optimum.errors.simulated)
+
+    def _band(self) -> np.ndarray:
+        """(2, values): where the expected outputs lie, for plausible parameters."""
+        emulator, u = self.posterior.emulator, self._tensor(self.u[:_BAND_SAMPLES])
+        features = self.parameters.features(u)
+        columns = self.posterior.anchors.loadings @ self.posterior.error_root
+        errors = self._tensor(self.rng.normal(size=(len(u), columns.shape[1]))) @ columns.T
+        stds = emulator.variances(emulator.correlations(features)).sqrt()
+        return np.quantile(to_numpy(emulator.predict(features) + stds[:, None] * errors), _TAILS, 0)
+
+    @cached_property
+    def _places(self) -> dict[str, pd.Series]:
+        """The columns that say where each value was measured."""
+        values, measurements, places = self.values, self.values.measurements, {}
+        if (conditions := measurements.conditions) is not None:
+            table = coding(conditions).frame(measurements.experiments[values.experiment])
+            places = {name: table[name] for name in conditions}
+        has_times = np.array([series.times is not None for series in measurements.series.values()])
+        is_curve = has_times | (np.bincount(values.output, values.time) > 0)
+        if is_curve.any():
+            name = measurements.time or ("time" if has_times.any() else "position")
+            places[name] = pd.Series(values.time).where(is_curve[values.output])
+        return places
+
+    def _residuals(self) -> pd.DataFrame:
+        values, posterior, simulated = self.values, self.at_optimum, self._best[1]
+        errors = posterior.errors.total_errors(posterior.unknowns)
+        lower, upper = self._band()
+        columns = {"measured": values.measured, "error": to_numpy(errors), "simulated": simulated}
+        columns |= {"lower": lower, "upper": upper}
+        columns["residual"] = (values.measured - simulated) / columns["error"]
+        names = ["output", *columns]
+        places = {name + "_" * (name in names): cells for name, cells in self._places.items()}
+        return pd.DataFrame({"output": np.array(values.outputs)[values.output], **places, **columns})
+
+    def _chi_square(self) -> float:
+        posterior, residuals = self.at_optimum, self._tensor(self.values.measured - self._best[1])
+        return float(posterior.errors.whitened(posterior.unknowns, residuals[:, None]).square().sum())
+
+    def _estimated_errors(self) -> dict[str, float]:
+        errors, values = self.at_optimum.errors, self.values
+        sizes = to_numpy(errors.estimated_errors(self.at_optimum.unknowns[0]))
+        rows = np.flatnonzero(errors.is_estimated)
+        return {values.outputs[values.output[row]]: float(sizes[row]) for row in rows}
+
+    def _log_density(self, u: np.ndarray) -> np.ndarray:
+        """With stepped inputs free to lie between their values, so that neighbours are joined."""
+        points, posterior = self._tensor(u)[None], self.posterior
+        return to_numpy(posterior.log_prior(points)[0] - posterior.deviance(points).mean(0) / 2)
+
+    @cached_property
+    def _groups(self) -> np.ndarray:
+        return determinacy.separate_settings(self.u, self._log_density, self.rng)
+
+    def _alternatives(self) -> pd.DataFrame:
+        """The likeliest sample of each separate group, or no row if there is only one."""
+        heights, count = self._log_density(self.u), self._groups.max() + 1
+        labels = range(count if count > 1 else 0)
+        peaks = [np.where(self._groups == label, heights, -np.inf).argmax() for label in labels]
+        table = self._frame(self.X[peaks])
+        shares = [(self._groups == label).mean() for label in labels]
+        return table.assign(**{"share" + "_" * ("share" in table): shares})
+
+    def _determinacy(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        """The undetermined parameters, the tied combinations, and sentences on both.
+
+        They are those of the likeliest group of samples.
+        """
+        space, is_main = self.parameters.space, self._groups == 0
+        X, deviances = self.X[is_main], self.deviances[is_main]
+        sides = {
+            name: determinacy.open_sides_of_parameter(column, deviances, count_of(item))
+            for (name, item), column in zip(space.items(), X.T, strict=True)
+        }
+        is_loose = np.any(list(sides.values()), 1) & ~self.parameters.is_category
+        rows, sentences, tied = {}, [], set[str]()
+        for tie in determinacy.tied_combinations(X, deviances, np.flatnonzero(is_loose).tolist()):
+            names, text = [space.names[j] for j in tie.columns], tie.text(space.names)
+            rows[text] = np.quantile(tie(X), [0.5, *_TAILS])
+            sentences.append(notes.on_combination(names, text, *rows[text][1:]))
+            tied.update(names)
+        untied = {name: ends for name, ends in sides.items() if name not in tied}
+        if names := [name for name, ends in untied.items() if all(ends)]:
+            sentences.append(notes.on_undetermined(names))
+        for side, only in (("below", (True, False)), ("above", (False, True))):
+            if names := [name for name, ends in untied.items() if ends == only]:
+                sentences.append(notes.on_open_side(names, side))
+        table = pd.DataFrame.from_dict(rows, "index", float, ["value", "lower", "upper"])
+        return [name for name, ends in sides.items() if all(ends)], table, sentences
+
+    def _is_short_of_runs(self) -> bool:
+        """Whether the emulator's errors exceed the measurements', along the parameters' slopes."""
+        posterior, k = self.at_optimum, len(self.parameters)
+        emulator = posterior.emulator
+        features = self.parameters.features(self._tensor(self.u[:_BAND_SAMPLES]))
+        variance = emulator.variances(emulator.correlations(features)).median()
+        columns = torch.cat([posterior.slopes, posterior.anchors.loadings @ posterior.error_root], 1)
+        whitened = posterior.errors.whitened(posterior.unknowns, columns)[0]
+        directions = torch.linalg.qr(whitened[:, :k])[0]
+        return bool(variance * (directions.T @ whitened[:, k:]).square().sum() > directions.shape[1])
+
+    def _remedies(self) -> list[str]:
+        assumptions, is_random = self.search.assumptions, self.search.context.random
+        is_offered = {
+            "measured_runs=1": is_random and not self.at_optimum.errors.has_run_noise.any(),
+            "discrepancy=True": not assumptions.discrepancy,
+            "autocorrelated=True": not assumptions.autocorrelated and self.values.follows.any(),
+        }
+        return [option for option, is_apt in is_offered.items() if is_apt]
+
+    def _notes_on_the_runs(self) -> list[str]:
+        search, sentences = self.search, []
+        if self._is_short_of_runs():
+            sentences.append(notes.FEW_RUNS)
+        if search.runs_are_exact and self.survey.gain > _NOTABLE_GAIN:
+            sentences.append(notes.on_unfinished(self.survey.gain))
+        if search.context.random:
+            has_noise = self.at_optimum.errors.has_run_noise.any()
+            sentences.append(notes.on_run_noise(search.assumptions.measured_runs or 1 if has_noise else None))
+        if left_out := int((~search.context.history.pending).sum()) - len(self.runs):
+            sentences.append(notes.on_left_out(left_out))
+        return sentences
+
+    def result(self, history: pd.DataFrame, stop_reason: str) -> Calibrated:
+        residuals, alternatives = self._residuals(), self._alternatives()
+        undetermined, combinations, sentences = self._determinacy()
+        misfit, estimated = judge_misfit(self.at_optimum, self.rng), self._estimated_errors()
+        if len(alternatives):
+            sentences.insert(0, notes.on_alternatives(len(alternatives)))
+        if misfit.p_value < SIGNIFICANCE:
+            stretch, places = residuals.iloc[misfit.stretch], list(residuals)[1:-6]
+            sentences.insert(0, notes.on_misfit(misfit.p_value, stretch, places, self._remedies()))
+            warn(sentences[0])
+        if estimated:
+            sentences.append(notes.on_estimated_errors(estimated))
+        return Calibrated(
+            x=coding(self.parameters.space).point(self._best[0]),
+            samples=self._frame(self.X),
+            chi_square=self._chi_square(),
+            source="measured" if self.search.runs_are_exact else "predicted",
+            p_value=misfit.p_value,
+            residuals=residuals,
+            estimated_errors=estimated,
+            undetermined=tuple(undetermined),
+            combinations=combinations,
+            alternatives=alternatives,
+            notes=(*sentences, *self._notes_on_the_runs()),
+            stop_reason=stop_reason,
+            history=history,
+            _best=self._frame(self._best[0][None]).iloc[0],
+        )

@@ -1,0 +1,284 @@
+"""How the measurements differ from the simulator's expected values at the true parameters.
+
+Their covariance is S = D C D + FF′:
+
+    D   each value's standard error, given or estimated for its output
+    C   the identity, or exp(−|t − t′| / τ) along a curve if the errors are autocorrelated
+    F   a few columns: the noise of a random run, and the simulator's discrepancy
+
+The discrepancy is a Gaussian process over time and conditions for each output (Kennedy and O'Hagan,
+2001). What is unknown about S is `x` (..., 4, outputs): the logarithms of the error, of τ, and of the
+discrepancy's size and lengthscale. It is estimated by restricted likelihood, so that the directions
+in which the parameters have fitted the residuals do not count.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdase._numerics import linalg
+from torchdase._numerics.devices import as_float64, chunks, grad_mode
+from torchdase._numerics.optimize import Evaluation, minimize_batch
+from torchdase.kriging.correlations import FAMILIES
+from torchdase.methods.calibration.emulator import Emulator
+from torchdase.methods.calibration.values import Values
+
+_ERROR, _TAU, _SIZE, _LENGTHSCALE = range(4)
+# The means and standard deviations of normal priors on those logarithms. The error is relative to
+# the output's root mean square residual, and its prior is nearly flat. τ is in typical steps of
+# time. The discrepancy's size is relative to the error, and its lengthscale to the measured range.
+_PRIORS = ((0.0, 5.0), (0.0, 1.5), (0.5, 1.5), (-1.2, 0.7))
+# The discrepancy is represented by its values at so many points of an output.
+_KNOTS = 24
+# Beside a random run's noise, an output needs so many values for an error to be estimated too.
+_VALUES_BESIDE_NOISE = 10
+# The unknowns are drawn from so many proposals, whose tails have so many degrees of freedom.
+_PROPOSALS, _PROPOSAL_FREEDOM = 256, 4
+# No error is below this share of the measured values' size.
+_ROUNDING = 1e-9
+
+
+class Assumptions(NamedTuple):
+    """See `Calibration` for each."""
+
+    discrepancy: bool
+    autocorrelated: bool
+    measured_runs: float | None
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """Near the parameters for which the `simulated` values (values,) are expected."""
+
+    emulator: Emulator
+    assumptions: Assumptions
+    simulated: Tensor
+
+    @property
+    def values(self) -> Values:
+        return self.emulator.values
+
+    def _tensor(self, numbers: np.ndarray) -> Tensor:
+        return as_float64(numbers, self.simulated.device)
+
+    @cached_property
+    def _output(self) -> Tensor:
+        return torch.as_tensor(self.values.output, device=self.simulated.device)
+
+    @cached_property
+    def residuals(self) -> Tensor:
+        return self._tensor(self.values.measured) - self.simulated
+
+    @cached_property
+    def has_run_noise(self) -> np.ndarray:
+        """Which values vary as the simulator's runs do. A given error is otherwise all there is."""
+        is_asked = self.assumptions.measured_runs is not None
+        return self.emulator.is_random & (is_asked | ~self.values.has_error)
+
+    @cached_property
+    def is_estimated(self) -> np.ndarray:
+        """Which values have an error that is estimated."""
+        values = self.values
+        is_long = np.bincount(values.output, values.counts)[values.output] >= _VALUES_BESIDE_NOISE
+        return ~values.has_error & (is_long | ~self.has_run_noise)
+
+    @cached_property
+    def _run_noise(self) -> tuple[Tensor, Tensor]:
+        """The variance that is each value's own, and columns for what an experiment's share.
+
+        With few runs for many slots, their sample covariance would be too sure of some directions.
+        So it is shrunk towards its diagonal, by the share of Schäfer and Strimmer (2005).
+        """
+        values, emulator = self.values, self.emulator
+        if not self.has_run_noise.any():
+            return torch.zeros_like(self.simulated), self.simulated.new_empty(len(values), 0)
+        root = emulator.noise_root[emulator.relevance > 0]
+        stds = root.norm(dim=0)
+        scores = root / stds.clamp_min(1e-300)
+        squared_correlations = (scores @ scores.T).square().sum() - (stds > 0).sum()
+        products = scores.square().sum(1).square().sum() - scores.pow(4).sum()
+        errors = products - squared_correlations / len(root)
+        shrinkage = (errors / squared_correlations.clamp_min(1e-12)).clamp(1 / len(root), 1)
+        slots = torch.as_tensor(values.slot, device=root.device)
+        runs = values.counts * (self.assumptions.measured_runs or 1)
+        sizes = emulator.link.at(slots).slopes(self.simulated) * stds[slots]
+        sizes = sizes * self._tensor(self.has_run_noise / np.sqrt(runs))
+        shared = torch.linalg.qr(scores, "r")[1][:, slots].T * sizes[:, None] * (1 - shrinkage).sqrt()
+        if len(stds) == 1:
+            return sizes.square(), shared[:, :0]
+        is_in = self._tensor(values.experiment[:, None] == np.unique(values.experiment))
+        return shrinkage * sizes.square(), (shared[:, None] * is_in[..., None]).flatten(1)
+
+    @cached_property
+    def _known_variances(self) -> Tensor:
+        values = self.values
+        given = np.nan_to_num(values.given_errors(self.simulated.detach().cpu().numpy()))
+        floor = _ROUNDING**2 * values.by_output(np.square(values.measured)) + 1e-200
+        return self._tensor(given**2 + floor) + self._run_noise[0]
+
+    @cached_property
+    def _typical_residuals(self) -> Tensor:
+        """(values,): the root mean square of a single measurement's in each one's output."""
+        values, residuals = self.values, self.residuals.cpu().numpy()
+        squares = values.by_output(values.counts * residuals**2 + values.scatter)
+        return self._tensor(np.sqrt(squares / values.by_output(values.counts)))
+
+    def estimated_errors(self, x: Tensor) -> Tensor:
+        """(..., values): of a single measurement, or 0 where none is estimated."""
+        errors = self._typical_residuals * x[..., _ERROR, self._output].exp()
+        return errors * self._tensor(self.is_estimated)
+
+    def standard_errors(self, x: Tensor) -> Tensor:
+        """(..., values): D."""
+        estimated = self.estimated_errors(x).square() / self._tensor(self.values.counts)
+        return (self._known_variances + estimated).sqrt()
+
+    def total_errors(self, x: Tensor) -> Tensor:
+        """(values,): with a run's shared noise, but no discrepancy, for x (1, 4, outputs)."""
+        return self.standard_errors(x[0]).hypot(self._run_noise[1].norm(dim=1))
+
+    @cached_property
+    def _gaps(self) -> Tensor:
+        """(values,): the typical steps of time since the value before, or a great many."""
+        values = self.values
+        gaps = np.where(values.follows, np.diff(values.time, prepend=0), np.nan)
+        for index in np.unique(values.output[values.follows]):
+            gaps[values.output == index] /= np.nanmedian(gaps[values.output == index])
+        return self._tensor(np.nan_to_num(gaps, nan=1e12))
+
+    def _decorrelated(self, x: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """W times the columns (..., values, ·) for a W with W D C D W′ = I, and −log |W|.
+
+        Under an exponential correlation each error depends on only the one before.
+        """
+        errors = self.standard_errors(x)
+        columns, log_determinant = columns / errors[..., None], errors.log().sum(-1)
+        if not self.assumptions.autocorrelated:
+            return columns, log_determinant
+        lags = self._gaps / x[..., _TAU, self._output].exp()
+        carried, fresh = (-lags).exp(), (-(-2 * lags).expm1()).sqrt()
+        columns = (columns - carried[..., None] * columns.roll(1, -2)) / fresh[..., None]
+        return columns, log_determinant + fresh.log().sum(-1)
+
+    @cached_property
+    def _places(self) -> list[tuple[Tensor, Tensor]]:
+        """For each output: its values' times and conditions from 0 to 1, and knots among them."""
+        values, places = self.values, []
+        conditions = self.emulator.experiments.cpu().numpy()[values.experiment]
+        for index in range(len(values.outputs)):
+            points = np.column_stack([values.time, conditions])[values.output == index]
+            points = (points - points.min(0)) / np.where(np.ptp(points, 0) > 0, np.ptp(points, 0), 1)
+            gaps, knots = np.full(len(points), np.inf), []
+            for _ in range(min(_KNOTS, len(points))):
+                knots.append(gaps.argmax())
+                gaps = np.minimum(gaps, np.linalg.norm(points - points[knots[-1]], axis=1))
+            places.append((self._tensor(points), self._tensor(points[knots])))
+        return places
+
+    def shared_columns(self, x: Tensor) -> Tensor:
+        """(draws, values, ·): F, for x (draws, 4, outputs)."""
+        columns = [self._run_noise[1].expand(len(x), -1, -1)]
+        if not self.assumptions.discrepancy:
+            return columns[0]
+        start, errors = 0, self.standard_errors(x)
+        for index, (points, knots) in enumerate(self._places):
+            end = start + len(points)
+            lengthscales = x[:, _LENGTHSCALE, index, None].expand(-1, points.shape[1])
+            among, cross = (FAMILIES["matern52"].matrix(lengthscales, knots, B) for B in (knots, points))
+            factor = torch.linalg.cholesky_ex(among + 1e-8 * linalg.identity(among))[0]
+            size = x[:, _SIZE, index].exp() * errors[:, start:end].square().mean(1).sqrt()
+            block = size[:, None, None] * linalg.solve_lower(factor, cross).mT
+            columns.append(torch.nn.functional.pad(block, (0, 0, start, len(self.values) - end)))
+            start = end
+        return torch.cat(columns, -1)
+
+    def whitened(self, x: Tensor, columns: Tensor, further: Tensor | None = None) -> Tensor:
+        """(draws, values, ·): the columns, with errors that are independent and standard.
+
+        The outer product of `further` columns is added to S. Of all such transformations this is
+        the nearest to dividing by the errors, so a value keeps its place.
+        """
+        shared = self.shared_columns(x)
+        if further is not None:
+            shared = torch.cat([shared, further.expand(len(x), -1, -1)], -1)
+        columns = self._decorrelated(x, columns)[0]
+        if shared.shape[-1] == 0:
+            return columns
+        vectors, sizes, _ = torch.linalg.svd(self._decorrelated(x, shared)[0], full_matrices=False)
+        shrinkage = 1 - (1 + sizes.square()).rsqrt()
+        return columns - vectors @ (shrinkage[..., None] * (vectors.mT @ columns))
+
+    @cached_property
+    def _prior(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The means, the standard deviations and which are unknown, each shaped like one x."""
+        values = self.values
+        is_unknown = np.zeros((4, len(values.outputs)), bool)
+        is_unknown[_ERROR, values.output[self.is_estimated]] = True
+        is_unknown[_TAU, values.output[values.follows]] = self.assumptions.autocorrelated
+        is_unknown[_SIZE:] = self.assumptions.discrepancy
+        mean, std = np.repeat(np.transpose(_PRIORS)[..., None], len(values.outputs), -1)
+        return self._tensor(mean), self._tensor(std), self._tensor(is_unknown)
+
+    def _cost(self, x: Tensor, fitted: Tensor) -> Tensor:
+        """Minus the log posterior of each x, where the columns `fitted` add to S."""
+        shared = torch.cat([self.shared_columns(x), fitted.expand(len(x), -1, -1)], -1)
+        columns = torch.cat([shared, self.residuals.expand(len(x), -1)[..., None]], -1)
+        columns, log_determinant = self._decorrelated(x, columns)
+        # The triangle of [G r; I 0] has |I + G′G|^½ on its diagonal, and then |(I + GG′)^(−½) r|.
+        below = torch.eye(columns.shape[-1], dtype=x.dtype, device=x.device)[:-1]
+        triangle = torch.linalg.qr(torch.cat([columns, below.expand(len(x), -1, -1)], -2))[1]
+        diagonal = triangle.diagonal(dim1=-2, dim2=-1).abs()
+        cost = log_determinant + diagonal[:, :-1].log().sum(-1) + diagonal[:, -1].square() / 2
+        if (is_repeated := self.is_estimated & (self.values.counts > 1)).any():
+            variances = self.standard_errors(x).square() * self._tensor(self.values.counts)
+            freedom, scatter = (self._tensor(part * is_repeated) for part in (self.values.counts - 1, self.values.scatter))
+            cost = cost + (freedom * variances.log() + scatter / variances).sum(-1) / 2
+        mean, std, _ = self._prior
+        return cost + ((x - mean) / std).square().sum((-2, -1)) / 2
+
+    def estimate(self, fitted: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        """(draws, 4, outputs): the mode alone, or `count` draws from the posterior.
+
+        `fitted` (values, ·) are the directions in which the parameters, and the emulator's errors,
+        can move the values. With nothing unknown there is a single draw.
+        """
+        mean, std, is_unknown = self._prior
+        if not is_unknown.any():
+            return mean[None]
+
+        @grad_mode(True)
+        def criterion(flat: Tensor, members: Tensor | None = None) -> Evaluation:
+            flat = flat.detach().requires_grad_()
+            cost = self._cost(flat.view(-1, *mean.shape), fitted)
+            (gradient,) = torch.autograd.grad(cost.sum(), flat)
+            return Evaluation(cost.detach(), gradient, torch.zeros_like(cost.detach()))
+
+        reach = (5 * std.clamp_max(1.5) * is_unknown).flatten()
+        centre = mean.flatten()
+        mode = minimize_batch(criterion, centre[None], centre - reach, centre + reach, tolerance=0.01, max_rounds=30).x
+        if count == 1:
+            return mode.view(1, *mean.shape)
+
+        # Importance resampling, from Student's t with the curvature at the mode.
+        axes = linalg.identity(centre.diag())[is_unknown.flatten() > 0]
+        ahead, behind = (criterion(mode + side * 0.05 * axes).gradient @ axes.T for side in (1, -1))
+        curvatures, vectors = torch.linalg.eigh((ahead - behind + (ahead - behind).T) / 0.2)
+        root = vectors / curvatures.clamp_min(0.1).sqrt()
+        scores = rng.normal(size=(_PROPOSALS, len(axes)))
+        scores /= np.sqrt(rng.chisquare(_PROPOSAL_FREEDOM, (_PROPOSALS, 1)) / _PROPOSAL_FREEDOM)
+        draws = (mode + self._tensor(scores) @ root.T @ axes).view(-1, *mean.shape)
+        size = len(self.values) * (fitted.shape[1] + self.shared_columns(draws[:1]).shape[-1])
+        costs = torch.cat([self._cost(draws[part], fitted) for part in chunks(_PROPOSALS, size, mean.device)])
+        tails = np.log1p(np.square(scores).sum(1) / _PROPOSAL_FREEDOM)
+        log_weights = (_PROPOSAL_FREEDOM + len(axes)) / 2 * tails - np.nan_to_num(costs.cpu().numpy(), nan=np.inf)
+        # In order of the first unknown, a few evenly spaced draws span its distribution.
+        order = (draws.flatten(1) @ axes[0]).argsort().cpu().numpy()
+        totals = np.exp(log_weights - log_weights.max())[order].cumsum()
+        chosen = order[np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])]
+        return draws[torch.as_tensor(chosen, device=mean.device)]
