@@ -43,7 +43,9 @@ class Curves(NamedTuple):
             return (residuals[1:] - residuals[0]).T / steps
 
         options = {"bounds": (low, high), "x_scale": high - low, "args": (instance,), "ftol": 1e-5}
-        fits = (least_squares(self.residuals, x, slopes, **options) for x in [instance.truth, *starts])
+        fits = (
+            least_squares(self.residuals, x, slopes, **options) for x in [instance.truth, *starts]
+        )
         return 2 * min(fit.cost for fit in fits)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from torchdase.methods.answers.results import Optimum, ParetoSet
+from torchdase.methods.calibration.results import Calibrated
 from torchdase.methods.screening.morris import ElementaryEffects
 from torchdase.methods.search.results import RobustOptimum
 from torchdase.methods.selection.method import Choice
@@ -19,6 +20,10 @@ from torchdase.sensitivity.shapley import ShapleyEffects
 _COMMON = (
     *("x", "value", "outputs", "feasible", "undecided", "source"),
     *("important", "effects", "unresolved", "stop_reason", "cost", "assumption"),
+)
+_OF_CALIBRATION = (
+    *("chi_square", "p_value", "fits", "estimated_errors", "undetermined", "combinations"),
+    *("alternatives", "notes", "residuals", "samples"),
 )
 
 
@@ -43,6 +48,9 @@ def of_result(result: Any) -> tuple[dict[str, Any], list[object]]:
             lower, upper = result.interval(0.9)
             record |= {"table": result.to_frame(), "lower": lower, "upper": upper}
             record["limits"] = _rows(result.limits)
+        case Calibrated():
+            record |= {name: getattr(result, name) for name in _OF_CALIBRATION}
+            record["intervals"] = result.interval()
         case ElementaryEffects():
             record["table"] = result.to_frame()
         case Choice():

@@ -12,10 +12,11 @@ import numpy as np
 
 from torchdase.cli.study_file import StudyFile
 from torchdase.errors import InputError, listing
+from torchdase.methods.calibration.method import Calibration, check_comparable, first_conditions
 from torchdase.methods.history import History, Run
 from torchdase.simulators import reaper
 from torchdase.simulators.command import Command, attempt
-from torchdase.simulators.function import Outcome, Task, prepare
+from torchdase.simulators.function import Outcome, Task, elements, prepare
 from torchdase.simulators.outputs import read_tail
 from torchdase.space.space import coding
 from torchdase.study.execution.workers import choose_workers
@@ -33,7 +34,13 @@ def check(file: StudyFile, once: bool, seed: int | None, device: str) -> dict[st
     planner, folder = planner_of(file.unstored(seed, device)), file.storage.with_suffix("")
     own, x = coding(planner.space), _setting(planner)
     simulator, seeded, *_ = prepare(
-        given, own.whole, planner.varied, planner.device, False, f"{folder}-check"
+        given,
+        own.whole,
+        planner.varied,
+        planner.device,
+        False,
+        f"{folder}-check",
+        planner.goal.takes_curves,
     )
     tasks = [Task(i, own.point(x), tuple(own.widened(x)), planner.seed, i) for i in range(2)]
     record, outcome = _trial(simulator, tasks[0], timeout)
@@ -62,6 +69,9 @@ def _setting(planner: Planner) -> np.ndarray:
         centre = region.encode(x[None, columns])
         z = np.vstack([region.repair(centre), region.sample(500, np.random.default_rng(0))])
         x[columns] = region.decode(z)[np.square(z - centre).sum(1).argmin()]
+    if isinstance(planner.hooks.method, Calibration):
+        for name, value in first_conditions(planner.hooks.method, planner.space).items():
+            x[planner.space.names.index(name)] = value
     return x
 
 
@@ -94,7 +104,9 @@ def _trial(simulator: Any, task: Task, timeout: float | None) -> tuple[dict[str,
 def _lacking(planner: Planner, run: Run) -> list[str]:
     history = History([run], [])
     try:
-        if planner.hooks.optimizes or planner.goal.objectives:
+        if isinstance(method := planner.hooks.method, Calibration):
+            check_comparable(method, planner.space, run)
+        elif planner.hooks.optimizes or planner.goal.objectives:
             planner.goal.among(history.output_names, history.numeric_outputs)
     except InputError as error:
         return [str(error).replace("as objective=", "as output, under [task]")]
@@ -124,7 +136,13 @@ def _compared(planner: Planner, first: Run, second: Run, seeded: bool) -> list[s
 
 
 def _values(values: dict[str, Any]) -> list[str]:
-    return [f"  {n} = {f'{v:.10g}' if isinstance(v, float) else v}" for n, v in values.items()]
+    def shown(value: Any) -> str:
+        if isinstance(value, list) and len(value) > _MOST_LINES:
+            return f"{len(value)} values, from {shown(value[0])} to {shown(value[-1])}"
+        return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+    parts = elements(values)
+    return [f"  {name} = {shown(value)}" for name, value in values.items() if name not in parts]
 
 
 def _shortened(lines: list[str]) -> list[str]:

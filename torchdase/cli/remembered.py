@@ -53,9 +53,9 @@ def _sources(path: Path) -> tuple[Path, list[Path]]:
     if path.suffix.lower() != ".toml":
         return path, []
     settings = tomllib.loads(path.read_text("utf-8-sig"))
-    table = settings.get("task", {}).get("table")
+    tables = [settings.get("task", {}).get(key) for key in ("table", "measured")]
     database = path.parent / (settings.get("storage") or f"{path.stem}.db")
-    return database, [path, *([path.parent / table] if table else [])]
+    return database, [path, *(path.parent / name for name in tables if isinstance(name, str))]
 
 
 def _digest(path: Path) -> str:

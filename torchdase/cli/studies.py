@@ -218,7 +218,7 @@ def ask(
     file, study = open_study(path, seed, device)
     task = file.settings.task
     if count is None:
-        stepwise = use_of(task) in ("ego", "robust", "explore")
+        stepwise = use_of(task) in ("ego", "robust", "explore", "calibrate")
         count = planner_of(study).hooks.batch_size if stepwise else sys.maxsize
     runs = study.pending if pending else ask_within(study, count, file.settings.budget)
     if runs.empty:

@@ -133,12 +133,17 @@ def _cells(column: pd.Series) -> list[Any]:
     if column.dtype.kind in "iu":
         return column.tolist()
     if column.dtype.kind != "f":
-        return [None if own is None or own != own else str(own)[:200] for own in column]
+        return [None if own is None or own != own else _brief(own) for own in column]
     known = column[np.isfinite(column)]
     spread = float(known.max() - known.min()) or np.inf
     digits = 5 + int(np.log10(np.nan_to_num(known.abs().max() / spread).clip(1, 1e10)))
     rounded = (float(f"{own:.{digits}g}") for own in column.tolist())
     return [own if np.isfinite(own) else None for own in rounded]
+
+
+def _brief(value: object) -> str:
+    is_curve = isinstance(value, list) and len(value) > 10
+    return words.counted(len(value), "value") if is_curve else str(value)[:200]  # type: ignore[arg-type]
 
 
 def _cell(value: object) -> str:

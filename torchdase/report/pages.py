@@ -13,12 +13,13 @@ from torchdase._numerics.devices import grad_mode
 from torchdase.errors import InputError
 from torchdase.metamodel.protocol import Metamodel
 from torchdase.methods.answers.results import Optimum, ParetoSet
+from torchdase.methods.calibration.results import Calibrated
 from torchdase.methods.question import question_of
 from torchdase.methods.screening.morris import ElementaryEffects
 from torchdase.methods.screening.results import Screening
 from torchdase.methods.selection.method import Choice
 from torchdase.methods.sequential import Exploration
-from torchdase.report import analyses, models, robust, searches
+from torchdase.report import analyses, calibration, models, robust, searches
 from torchdase.report.page import Page
 from torchdase.robust.results import Frontier, Solution
 from torchdase.sensitivity.indices import SobolIndices
@@ -37,7 +38,7 @@ def write_report(
 
     Args:
         item: A fitted metamodel; or the result of an optimisation, a selection, a screening, a
-            robust analysis, `sobol`, `shapley`, `risk` or `explore`.
+            robust analysis, `calibrate`, `sobol`, `shapley`, `risk` or `explore`.
         path: The file.
         title: Its heading.
         units: By the name of an input or output.
@@ -67,6 +68,8 @@ def _describe(page: Page, item: Any) -> None:
             searches.pareto_set(page, item, question)
         case Choice() if question:
             searches.choice(page, item, question)
+        case Calibrated() if question:
+            calibration.calibration(page, item, question)
         case Solution():
             robust.solution(page, item, question)
         case Frontier():

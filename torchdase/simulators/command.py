@@ -21,6 +21,7 @@ from torchdase._files.atomic import PathLike
 from torchdase._numerics.streams import integer_seed
 from torchdase.errors import InputError, SimulatorError, check_positive
 from torchdase.simulators import folders, mistakes
+from torchdase.simulators.curves import parse_curves
 from torchdase.simulators.folders import Files
 from torchdase.simulators.function import Fingerprint, Outcome, Simulator, Task, read_outcome
 from torchdase.simulators.outputs import parse_outputs, read_tail
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
     from torchdase.space.space import Space
 
 _SMALL_FILE = 2**21
+# Curves are read whole, and every run's are stored.
+_LARGEST_CURVES = 2**25
 # A program may well write to such a file.
 _LOG = re.compile(r"^[^.]*$|\.(log|txt|out|csv|jsonl?|db|exe)$")
 _LOGS = ["stdout.txt", "stderr.txt"]
@@ -50,7 +53,8 @@ class Command(Simulator):
             dict from the name to write to the template's path.
         files: Files and folders to copy into each run's folder as they are, given likewise.
         output: The file that holds the outputs; by default the standard output. It ends in JSON,
-            CSV or a number, or has lines of name = value.
+            CSV or a number, or has lines of name = value. For `calibrate`, it may have a table
+            with a column for each curve.
         patterns: For any other text: by output, a regular expression whose first group is the
             number, or a pair of a file's name and that. Its last match counts.
         exit_codes: Those with which the program has succeeded.
@@ -96,6 +100,7 @@ class Command(Simulator):
         self._environment = {name: str(value) for name, value in (environment or {}).items()}
         self._accept_changes = accept_changes
         self._names: tuple[str, ...] = ()
+        self._reads_curves = False
 
     def __repr__(self) -> str:
         return f"Command({self._arguments})"
@@ -163,6 +168,11 @@ class Command(Simulator):
         folders.check_apart(self._files, prepared._directory)
         return prepared
 
+    def _giving_curves(self) -> Simulator:
+        giving = copy.copy(self)
+        giving._reads_curves = True
+        return giving
+
     def _simulate(self, tasks: Sequence[Task]) -> list[Any]:
         (task,) = tasks
         return [self._attempt(task).outcome]
@@ -220,6 +230,11 @@ class Command(Simulator):
         if not source.is_file():
             raise SimulatorError(f"The program did not write {self._output}")
         is_table = source.suffix.lower() in (".csv", ".tsv")
+        if self._reads_curves:
+            if source.stat().st_size > _LARGEST_CURVES:
+                raise SimulatorError(f"{source.name} has more than {_LARGEST_CURVES >> 20} MB")
+            text = read_tail(source, _LARGEST_CURVES)
+            return read_outcome(parse_curves(text, is_table, inputs)), []
         return read_outcome(parse_outputs(read_tail(source), is_table, inputs)), []
 
     def _execute(self, folder: Path, arguments: list[str], values: Mapping[str, Any]) -> int:

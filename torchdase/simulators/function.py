@@ -73,6 +73,10 @@ class Simulator(ABC):
         """The simulator for one study, or an error if it does not suit it."""
         return self
 
+    def _giving_curves(self) -> Simulator:
+        """The simulator for a study that compares whole curves."""
+        return self
+
     @abstractmethod
     def _simulate(self, tasks: Sequence[Task]) -> list[Any]:
         """What each run returned."""
@@ -107,7 +111,13 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    simulate: Any, space: Space, varied: Collection[str], device: Any, crn: bool, folder: str | None
+    simulate: Any,
+    space: Space,
+    varied: Collection[str],
+    device: Any,
+    crn: bool,
+    folder: str | None,
+    takes_curves: bool = False,
 ) -> Prepared:
     """What the user gave as the simulator for one study, and what the study must know of it."""
     if not isinstance(simulate, Simulator):
@@ -116,6 +126,7 @@ def prepare(
         simulate = Function(simulate)
     simulate._check_inputs(space, varied)
     own = simulate._prepared(space, device, crn, folder)
+    own = own._giving_curves() if takes_curves else own
     return Prepared(own, own._random, own._can_share_streams, own._batch_limit, own._fingerprint)
 
 

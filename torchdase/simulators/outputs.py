@@ -46,8 +46,8 @@ def parse_outputs(text: str, table: bool = False, inputs: Collection[str] = ()) 
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     if not lines:
         raise SimulatorError("The program gave no output")
-    if (number := _number(lines[-1])) is not None:
-        named = table and len(lines) == 2 and _number(lines[0]) is None
+    if (number := whole_number(lines[-1])) is not None:
+        named = table and len(lines) == 2 and whole_number(lines[0]) is None
         return {lines[0].strip('"'): number} if named else number
     if (row := _parse_table(lines)) is not None:
         return row
@@ -78,7 +78,7 @@ def _float(text: str) -> float:
     return float(re.sub(r"[dDqQ]|(?<=\d)(?=[-+])", "e", text))
 
 
-def _number(text: str) -> float | None:
+def whole_number(text: str) -> float | None:
     return _float(text) if _NUMBER.fullmatch(text) else None
 
 
@@ -100,7 +100,7 @@ def _parse_table(lines: list[str]) -> dict[str, Any] | None:
         rows.insert(0, cells)
 
     def value(cell: str) -> float | None:
-        return _number(cell if delimiter == "," else cell.replace(",", "."))
+        return whole_number(cell if delimiter == "," else cell.replace(",", "."))
 
     def is_header(row: list[str]) -> bool:
         return all(value(cell) is None for cell in row) and len(set(row)) == len(row)

@@ -44,7 +44,13 @@ def make_runs(planner: Planner, simulate: Any, budget: Any, running: Running) ->
     folder = None if path is None else str(path.with_name(f"{path.stem}-runs"))
     crn = planner.hooks.prefers_crn if planner.crn is None else planner.crn
     simulator, random, shares_streams, batch_limit, fingerprint = prepare(
-        simulate, coding(planner.space).whole, planner.varied, planner.device, crn, folder
+        simulate,
+        coding(planner.space).whole,
+        planner.varied,
+        planner.device,
+        crn,
+        folder,
+        planner.goal.takes_curves,
     )
     identity.check_simulator(ledger, fingerprint)
     retries = check_count("retries", retries, minimum=0)

@@ -132,7 +132,7 @@ class Task(_Section):
 
     kind: Literal[
         "minimize", "maximize", "robust", "select_best", "screen", "morris", "sobol", "shapley",
-        "risk", "explore", "design",
+        "risk", "explore", "design", "calibrate",
     ]  # fmt: skip
     output: str | list[str] | None = None
     replications: Count | None = None
@@ -183,6 +183,13 @@ class Task(_Section):
     below: float | None = None
     criterion: str | None = None
     tolerance: float | None = None
+    # Calibration
+    measured: str | dict[str, float | list[float]] | None = None
+    error: float | str | dict[str, float | str | list[float]] | None = None
+    time: str | None = None
+    discrepancy: bool = False
+    autocorrelated: bool = False
+    measured_runs: float | None = None
     # Designs
     design: str = "latin_hypercube"
     table: str | None = None

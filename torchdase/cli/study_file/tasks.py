@@ -14,6 +14,7 @@ from torchdase.cli import designing
 from torchdase.cli.study_file.inequalities import read_constraints
 from torchdase.cli.study_file.sections import Distribution, Settings, Task
 from torchdase.errors import DataWarning, InputError, check_choice, warn
+from torchdase.methods.calibration.measurements import TIME_NAMES
 from torchdase.methods.fixed import FixedDesign
 from torchdase.space.region import Region
 from torchdase.space.space import Space, as_space, coding
@@ -42,7 +43,9 @@ _OF_EGO = (
     *("batch_size", "initial_points", "replications", "confirmation", "assurance"),
     *("fidelity", "costs", "trust_region", "transform", "strategy", "acquisition", "tolerance"),
 )
+_OF_CALIBRATION = ("error", "time", "discrepancy", "autocorrelated", "measured_runs", "batch_size")
 _KEYS = {
+    "calibrate": {*_OF_CALIBRATION, "measured", "start", "input_constraints"},
     "ego": {*_SEARCH, *_OF_EGO, "maximize"},
     "krimp": {*_SEARCH, "replications"},
     "rsm": {*_SEARCH, "replications"},
@@ -161,6 +164,12 @@ def study_options(settings: Settings, space: Space, folder: Path, seed: int) -> 
             options["random"],
         )
         return options | {"method": found[1]}
+    if task.kind == "calibrate":
+        return options | {
+            "method": _calibration(task, space, folder),
+            "objective": None,
+            "start": None,
+        }
     if task.kind == "design":
         given = task.given("runs", "levels", "resolution", *_OF_DESIGNS)
         given |= {"constraints": options["input_constraints"]} if task.input_constraints else {}
@@ -195,6 +204,24 @@ def _method(task: Task) -> Any:
     }[use]
     own = task.given(*_KEYS[use] - _SEARCH - {"maximize"})
     return kind(**{"n" if key == "samples" else key: value for key, value in own.items()})
+
+
+def _calibration(task: Task, space: Space, folder: Path) -> td.Calibration:
+    """With `output`, the table's other columns are left out unless the task needs them."""
+    measured: Any = task.measured
+    if measured is None:
+        raise InputError("task.measured is needed: the file with the measurements.")
+    if isinstance(measured, str):
+        measured = td.read_table(folder / measured)
+    if task.output is not None:
+        outputs = [task.output] if isinstance(task.output, str) else task.output
+        for name in outputs:
+            check_choice("task.output", name, list(measured))
+        errors = task.error.values() if isinstance(task.error, dict) else [task.error]
+        needed = [*outputs, *space, *errors, task.time]
+        times = () if task.time else TIME_NAMES
+        measured = {n: measured[n] for n in measured if n in needed or n.lower() in times}
+    return td.Calibration(measured, **task.given(*_OF_CALIBRATION, "start"))
 
 
 def _table(path: Path, space: Space) -> Any:

@@ -51,7 +51,9 @@ def _descend(posterior: Posterior, u: Tensor, is_free: np.ndarray) -> Tensor:
     costs = cost(posterior, u)
     for _ in range(_MOST_ROUNDS * is_free.any()):
         points, steps = posterior.stepped_from(u)
-        residuals = posterior.residuals(points.flatten(0, 1)[None])[0].mean(0).view(*points.shape[:2], -1)
+        residuals = (
+            posterior.residuals(points.flatten(0, 1)[None])[0].mean(0).view(*points.shape[:2], -1)
+        )
         slopes = (residuals[:, 1:] - residuals[:, :1]) / steps[..., None]
         log_priors = parameters.log_prior(points)
         gradient = (slopes @ residuals[:, 0, :, None])[..., 0]
@@ -74,7 +76,9 @@ def _descend(posterior: Posterior, u: Tensor, is_free: np.ndarray) -> Tensor:
     return u
 
 
-def _within_constraints(posterior: Posterior, u: Tensor, is_free: np.ndarray) -> tuple[Tensor, Tensor]:
+def _within_constraints(
+    posterior: Posterior, u: Tensor, is_free: np.ndarray
+) -> tuple[Tensor, Tensor]:
     """The points moved onto the linear constraints that they break, and which are then allowed."""
     parameters = posterior.parameters
     if not (region := parameters.region).constrained:

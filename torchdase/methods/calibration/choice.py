@@ -43,12 +43,18 @@ def next_runs(
     # Pending runs count as made. One under other conditions is taken for the nearest experiment.
     waiting = history.X[history.pending][-tuning.MOST_PENDING :]
     gaps = np.delete(waiting, parameters.columns, 1)[:, None] - target.measurements.experiments
-    fixed, fixed_experiments = parameters.encode(waiting[:, parameters.columns]), np.abs(gaps).sum(-1).argmin(1)
+    fixed, fixed_experiments = (
+        parameters.encode(waiting[:, parameters.columns]),
+        np.abs(gaps).sum(-1).argmin(1),
+    )
     if optimum is not None:
         point = to_numpy(optimum)[None]
         there = rows(point.repeat(len(every), 0), every)
         least_known = int(emulator.covariance(there, there).diagonal().argmax())
-        fixed, fixed_experiments = np.vstack([fixed, point]), np.append(fixed_experiments, least_known)
+        fixed, fixed_experiments = (
+            np.vstack([fixed, point]),
+            np.append(fixed_experiments, least_known),
+        )
     u, experiments = np.vstack([fixed, u]), np.append(fixed_experiments, experiments)
     X = target.with_conditions(parameters.decode(u), experiments)
 
@@ -65,7 +71,9 @@ def next_runs(
     variances = emulator.covariance(prospects, prospects).diagonal().clamp_min(0)
     weights = (variances + tuning.FLAT * variances.median() + noise * 1e-3).rsqrt()
     cross = weights[:, None] * emulator.covariance(prospects, cells)
-    turns = in_turn(cross[None], among[None], noise + 1e-14, as_float64(is_open, device), len(fixed))
+    turns = in_turn(
+        cross[None], among[None], noise + 1e-14, as_float64(is_open, device), len(fixed)
+    )
     picks += [index for index, _ in islice(turns, count - len(picks))]
     return X[picks]
 

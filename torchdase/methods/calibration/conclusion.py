@@ -37,7 +37,9 @@ class Conclusion:
         self.survey = search.survey(SearchState.restored(search.context.state), self.rng)
         self.at_optimum = self._posterior(1)
         self.posterior = self._posterior(tuning.ISLANDS)
-        self.islands = self.posterior.sample(tuning.SAMPLES, tuning.MOVES, tuning.LAST_MOVES, self.rng)
+        self.islands = self.posterior.sample(
+            tuning.SAMPLES, tuning.MOVES, tuning.LAST_MOVES, self.rng
+        )
         # In a random order, so that any part of the table is a sample too.
         self._order = self.rng.permutation(tuning.SAMPLES)
         self.u = to_numpy(self.islands.flatten(0, 1))[self._order]
@@ -104,11 +106,15 @@ class Conclusion:
         columns["residual"] = (values.measured - simulated) / columns["error"]
         names = ["output", *columns]
         places = {name + "_" * (name in names): cells for name, cells in self._places.items()}
-        return pd.DataFrame({"output": np.array(values.outputs)[values.output], **places, **columns})
+        return pd.DataFrame(
+            {"output": np.array(values.outputs)[values.output], **places, **columns}
+        )
 
     def _chi_square(self) -> float:
         posterior, residuals = self.at_optimum, self._tensor(self.values.measured - self._best[1])
-        return float(posterior.errors.whitened(posterior.unknowns, residuals[:, None]).square().sum())
+        return float(
+            posterior.errors.whitened(posterior.unknowns, residuals[:, None]).square().sum()
+        )
 
     def _estimated_errors(self) -> dict[str, float]:
         errors, values = self.at_optimum.errors, self.values
@@ -167,10 +173,14 @@ class Conclusion:
         emulator = posterior.emulator
         features = self.parameters.features(self._tensor(self.u[:_BAND_SAMPLES]))
         variance = emulator.variances(emulator.correlations(features)).median()
-        columns = torch.cat([posterior.slopes, posterior.anchors.loadings @ posterior.error_root], 1)
+        columns = torch.cat(
+            [posterior.slopes, posterior.anchors.loadings @ posterior.error_root], 1
+        )
         whitened = posterior.errors.whitened(posterior.unknowns, columns)[0]
         directions = torch.linalg.qr(whitened[:, :k])[0]
-        return bool(variance * (directions.T @ whitened[:, k:]).square().sum() > directions.shape[1])
+        return bool(
+            variance * (directions.T @ whitened[:, k:]).square().sum() > directions.shape[1]
+        )
 
     def _remedies(self) -> list[str]:
         assumptions, is_random = self.search.assumptions, self.search.context.random
@@ -189,7 +199,9 @@ class Conclusion:
             sentences.append(notes.on_unfinished(self.survey.gain))
         if search.context.random:
             has_noise = self.at_optimum.errors.has_run_noise.any()
-            sentences.append(notes.on_run_noise(search.assumptions.measured_runs or 1 if has_noise else None))
+            sentences.append(
+                notes.on_run_noise(search.assumptions.measured_runs or 1 if has_noise else None)
+            )
         if left_out := int((~search.context.history.pending).sum()) - len(self.runs):
             sentences.append(notes.on_left_out(left_out))
         return sentences
@@ -198,10 +210,12 @@ class Conclusion:
         residuals, alternatives = self._residuals(), self._alternatives()
         undetermined, combinations, sentences = self._determinacy()
         misfit, estimated = judge_misfit(self.at_optimum, self.rng), self._estimated_errors()
+        places = list(residuals)[1 : 1 + len(self._places)]
+        conditions = len(self.values.measurements.conditions or ())
         if len(alternatives):
             sentences.insert(0, notes.on_alternatives(len(alternatives)))
         if misfit.p_value < SIGNIFICANCE:
-            stretch, places = residuals.iloc[misfit.stretch], list(residuals)[1:-6]
+            stretch = residuals.iloc[misfit.stretch]
             sentences.insert(0, notes.on_misfit(misfit.p_value, stretch, places, self._remedies()))
             warn(sentences[0])
         if estimated:
@@ -220,5 +234,7 @@ class Conclusion:
             notes=(*sentences, *self._notes_on_the_runs()),
             stop_reason=stop_reason,
             history=history,
-            _best=self._frame(self._best[0][None]).iloc[0],
+            _best=self._frame(self._best[0][None]).astype(object).iloc[0],
+            _conditions=tuple(places[:conditions]),
+            _time=next(iter(places[conditions:]), None),
         )

@@ -114,7 +114,9 @@ def separate_settings(
     is_edge = distances.argsort(1).argsort(1) <= _NEIGHBOURS
     first, second = np.nonzero(is_edge | (minimum_spanning_tree(distances).toarray() > 0))
     shares = np.array([0.25, 0.5, 0.75])[:, None, None]
-    between = log_density((shares * nodes[first] + (1 - shares) * nodes[second]).reshape(-1, u.shape[1]))
+    between = log_density(
+        (shares * nodes[first] + (1 - shares) * nodes[second]).reshape(-1, u.shape[1])
+    )
     heights = log_density(nodes)
     floors = np.minimum(heights[first], heights[second]) - _VALLEY
     is_joined = np.zeros_like(is_edge)

@@ -109,7 +109,9 @@ class ErrorModel:
         runs = values.counts * (self.assumptions.measured_runs or 1)
         sizes = emulator.link.at(slots).slopes(self.simulated) * stds[slots]
         sizes = sizes * self._tensor(self.has_run_noise / np.sqrt(runs))
-        shared = torch.linalg.qr(scores, "r")[1][:, slots].T * sizes[:, None] * (1 - shrinkage).sqrt()
+        shared = (
+            torch.linalg.qr(scores, "r")[1][:, slots].T * sizes[:, None] * (1 - shrinkage).sqrt()
+        )
         if len(stds) == 1:
             return sizes.square(), shared[:, :0]
         is_in = self._tensor(values.experiment[:, None] == np.unique(values.experiment))
@@ -173,7 +175,9 @@ class ErrorModel:
         conditions = self.emulator.experiments.cpu().numpy()[values.experiment]
         for index in range(len(values.outputs)):
             points = np.column_stack([values.time, conditions])[values.output == index]
-            points = (points - points.min(0)) / np.where(np.ptp(points, 0) > 0, np.ptp(points, 0), 1)
+            points = (points - points.min(0)) / np.where(
+                np.ptp(points, 0) > 0, np.ptp(points, 0), 1
+            )
             gaps, knots = np.full(len(points), np.inf), []
             for _ in range(min(_KNOTS, len(points))):
                 knots.append(gaps.argmax())
@@ -190,7 +194,9 @@ class ErrorModel:
         for index, (points, knots) in enumerate(self._places):
             end = start + len(points)
             lengthscales = x[:, _LENGTHSCALE, index, None].expand(-1, points.shape[1])
-            among, cross = (FAMILIES["matern52"].matrix(lengthscales, knots, B) for B in (knots, points))
+            among, cross = (
+                FAMILIES["matern52"].matrix(lengthscales, knots, B) for B in (knots, points)
+            )
             factor = torch.linalg.cholesky_ex(among + 1e-8 * linalg.identity(among))[0]
             size = x[:, _SIZE, index].exp() * errors[:, start:end].square().mean(1).sqrt()
             block = size[:, None, None] * linalg.solve_lower(factor, cross).mT
@@ -237,7 +243,10 @@ class ErrorModel:
         cost = log_determinant + diagonal[:, :-1].log().sum(-1) + diagonal[:, -1].square() / 2
         if (is_repeated := self.is_estimated & (self.values.counts > 1)).any():
             variances = self.standard_errors(x).square() * self._tensor(self.values.counts)
-            freedom, scatter = (self._tensor(part * is_repeated) for part in (self.values.counts - 1, self.values.scatter))
+            freedom, scatter = (
+                self._tensor(part * is_repeated)
+                for part in (self.values.counts - 1, self.values.scatter)
+            )
             cost = cost + (freedom * variances.log() + scatter / variances).sum(-1) / 2
         mean, std, _ = self._prior
         return cost + ((x - mean) / std).square().sum((-2, -1)) / 2
@@ -261,7 +270,9 @@ class ErrorModel:
 
         reach = (5 * std.clamp_max(1.5) * is_unknown).flatten()
         centre = mean.flatten()
-        mode = minimize_batch(criterion, centre[None], centre - reach, centre + reach, tolerance=0.01, max_rounds=30).x
+        mode = minimize_batch(
+            criterion, centre[None], centre - reach, centre + reach, tolerance=0.01, max_rounds=30
+        ).x
         if count == 1:
             return mode.view(1, *mean.shape)
 
@@ -274,9 +285,13 @@ class ErrorModel:
         scores /= np.sqrt(rng.chisquare(_PROPOSAL_FREEDOM, (_PROPOSALS, 1)) / _PROPOSAL_FREEDOM)
         draws = (mode + self._tensor(scores) @ root.T @ axes).view(-1, *mean.shape)
         size = len(self.values) * (fitted.shape[1] + self.shared_columns(draws[:1]).shape[-1])
-        costs = torch.cat([self._cost(draws[part], fitted) for part in chunks(_PROPOSALS, size, mean.device)])
+        costs = torch.cat(
+            [self._cost(draws[part], fitted) for part in chunks(_PROPOSALS, size, mean.device)]
+        )
         tails = np.log1p(np.square(scores).sum(1) / _PROPOSAL_FREEDOM)
-        log_weights = (_PROPOSAL_FREEDOM + len(axes)) / 2 * tails - np.nan_to_num(costs.cpu().numpy(), nan=np.inf)
+        log_weights = (_PROPOSAL_FREEDOM + len(axes)) / 2 * tails - np.nan_to_num(
+            costs.cpu().numpy(), nan=np.inf
+        )
         # In order of the first unknown, a few evenly spaced draws span its distribution.
         order = (draws.flatten(1) @ axes[0]).argsort().cpu().numpy()
         totals = np.exp(log_weights - log_weights.max())[order].cumsum()

@@ -32,7 +32,9 @@ def working_scales(values: Values, runs: Runs, is_random: bool) -> np.ndarray:
     scales = np.where(values.has_error, given, values.by_output(simulated.std(0)) + 1e-9 * sizes)
     for _ in range(2):
         # The best runs of each experiment: a few without noise, and a third with it.
-        ranks = np.where(is_mine, runs.misfits(values, scales)[:, None], np.inf).argsort(0).argsort(0)
+        ranks = (
+            np.where(is_mine, runs.misfits(values, scales)[:, None], np.inf).argsort(0).argsort(0)
+        )
         is_best = is_mine & (ranks < (np.ceil(is_mine.sum(0) / 3) if is_random else 1))
         squares = np.square((simulated - values.measured) * is_best).sum(0)
         counts = values.by_output(is_best.sum(0)) + 1e-300
@@ -67,13 +69,17 @@ def fit_emulator(
     y, links = as_float64(runs.slots, device), _links(values, runs, scales, device)
     if memory.get("size") != [len(prior.mean), len(links)]:
         starts = {name: [prior.mean.tolist()] * len(links) for name in FAMILY_NAMES}
-        memory.update(size=[len(prior.mean), len(links)], kernels=starts, chosen=[FAMILY_NAMES[1], 0])
+        memory.update(
+            size=[len(prior.mean), len(links)], kernels=starts, chosen=[FAMILY_NAMES[1], 0]
+        )
 
     # A run's misfit is that of its parameters in all experiments, without its noise.
     family, link = memory["chosen"]
     kernel = Kernel(family, as_float64(memory["kernels"][family][link], device), split)
     even = torch.full_like(y[:, 0], 1 / len(runs))
-    pilot = Emulator(kernel, links[link], values, features, y, len(runs) * even, even, experiments, is_random)
+    pilot = Emulator(
+        kernel, links[link], values, features, y, len(runs) * even, even, experiments, is_random
+    )
     misfits = np.square(runs.misfits(values, scales))
     if is_random or len(experiments) > 1:
         predicted = to_numpy(pilot.predict(features[:, :split]))
@@ -93,7 +99,9 @@ def fit_emulator(
         modes = _kernels(pilot, starts, links, prior)
         memory["kernels"][family] = modes.tolist()
         for index, x in enumerate(modes):
-            candidates[family, index] = replace(pilot, kernel=Kernel(family, x, split), link=links[index])
+            candidates[family, index] = replace(
+                pilot, kernel=Kernel(family, x, split), link=links[index]
+            )
     errors = {key: _local_error(emulator, links[0].units) for key, emulator in candidates.items()}
     chosen = min(errors, key=errors.__getitem__)
     if not np.isfinite(errors[chosen]):
@@ -124,9 +132,13 @@ def _kernels(pilot: Emulator, last: Kernel, links: list[Link], prior: KernelPrio
         # A latent unit is worth this many errors where the runs fit the measurements.
         worth = pilot.relevance @ link.slopes(pilot.y) / link.units
         centred = (latent - latent.mean(0)) * worth
-        roots.append(centred if centred.shape[1] <= len(used) else torch.linalg.qr(centred.T, "r")[1].T)
+        roots.append(
+            centred if centred.shape[1] <= len(used) else torch.linalg.qr(centred.T, "r")[1].T
+        )
     starts = replace(last, x=torch.cat([last.x, prior.mean.expand_as(last.x)]))
-    x, costs = estimate(starts, prior, pilot.features[used], pilot.misfits[used], torch.stack(roots * 2))
+    x, costs = estimate(
+        starts, prior, pilot.features[used], pilot.misfits[used], torch.stack(roots * 2)
+    )
     (warm, cold), (of_warm, of_cold) = x.chunk(2), costs.chunk(2)
     return warm.where((of_warm <= of_cold)[:, None], cold)
 

@@ -136,7 +136,9 @@ def estimate(
         return Evaluation(value, gradient, torch.zeros_like(value))
 
     count = (len(prior.mean) - 2) // 2
-    curvature = as_float64([*[2 * runs / count] * count, *[runs / count] * count, 0.5, 0.5], roots.device)
+    curvature = as_float64(
+        [*[2 * runs / count] * count, *[runs / count] * count, 0.5, 0.5], roots.device
+    )
     mode = minimize_batch(
         criterion,
         start.x,

@@ -26,6 +26,8 @@ from torchdase.methods.calibration.parameters import Parameters
 from torchdase.methods.calibration.results import Calibrated
 from torchdase.methods.calibration.search import CalibrationSearch
 from torchdase.methods.calibration.target import MeasuredTarget
+from torchdase.methods.calibration.values import Values
+from torchdase.methods.history import Run
 from torchdase.methods.method import Context, Method, Proposal, Stop
 from torchdase.methods.objectives import Objectives
 from torchdase.methods.search.options import Options
@@ -97,14 +99,18 @@ class Calibration(Method):
         if self.autocorrelated and not any(s.is_curve for s in measurements.series.values()):
             raise InputError("autocorrelated is about the errors along a curve; measured has none.")
 
+    def _measurements(self, space: Space) -> Measurements:
+        """`_check` has said what is left out of them."""
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            return Measurements.read(self.measured, self.error, self.time, space)
+
     def _search(self, context: Context) -> CalibrationSearch:
         if context.crn:
             raise InputError(
                 "A calibration needs the mean over all random numbers, which common ones would "
                 "bias. Leave out crn."
             )
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            measurements = Measurements.read(self.measured, self.error, self.time, context.space)
+        measurements = self._measurements(context.space)
         target = MeasuredTarget(context, measurements, self.start)
         if not context.random:
             self._check_without_noise(measurements, len(target.parameters))
@@ -134,3 +140,15 @@ class Calibration(Method):
                 "settings, whose outputs differ, before it has a result."
             )
         return Conclusion(search).result(history, stop_reason)
+
+
+def first_conditions(method: Calibration, space: Space) -> dict[str, float]:
+    """Those of the first experiment, with a level as its index, for a trial run."""
+    measurements = method._measurements(space)
+    return dict(zip(measurements.conditions or (), measurements.experiments[0], strict=True))
+
+
+def check_comparable(method: Calibration, space: Space, trial: Run) -> None:
+    """Refuse the outputs of a trial run if they cannot be compared with the measurements."""
+    measurements = method._measurements(space)
+    Values.of(measurements, trial.outputs).slots_of_run(trial.outputs, 0)

@@ -12,7 +12,9 @@ def on_misfit(p_value: float, stretch: pd.DataFrame, places: list[str], remedies
     for conditions and time."""
     side = "above" if (stretch["measured"] - stretch["simulated"]).mean() > 0 else "below"
     where = [f" {_span(name, stretch[name])}" for name in places if stretch[name].notna().all()]
-    advice = f" If the model is to be used anyway, consider {' or '.join(remedies)}." * bool(remedies)
+    advice = f" If the model is to be used anyway, consider {' or '.join(remedies)}." * bool(
+        remedies
+    )
     return (
         f"No setting fits the measurements (p = {p_value:.3g}), so do not trust the intervals. The "
         f"worst place is {stretch['output'].iloc[0]!r}{','.join(where)}, where they lie {side} the "

@@ -225,8 +225,13 @@ def _on_parameters(
     if not isinstance(constraint, LinearConstraint):
         return partial(_least_margin, constraint, settings)
     given: Any = constraint.coefficients
-    weights = given if hasattr(given, "items") else dict(zip(coding(whole).whole, given, strict=True))
-    shifts = [sum(weights.get(name, 0) * x[name] for name in conditions if weights.get(name)) for x in settings]
+    weights = (
+        given if hasattr(given, "items") else dict(zip(coding(whole).whole, given, strict=True))
+    )
+    shifts = [
+        sum(weights.get(name, 0) * x[name] for name in conditions if weights.get(name))
+        for x in settings
+    ]
     return LinearConstraint(
         {name: weight for name, weight in weights.items() if name not in conditions},
         None if constraint.low is None else constraint.low - min(shifts),

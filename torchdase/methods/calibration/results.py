@@ -55,6 +55,8 @@ class Calibrated(Result):
     stop_reason: str
     history: pd.DataFrame
     _best: pd.Series
+    _conditions: tuple[str, ...]
+    _time: str | None
 
     @property
     def fits(self) -> bool:
@@ -82,3 +84,18 @@ class Calibrated(Result):
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *(textwrap.fill(note, 100) for note in self.notes)])
+
+
+def best_row(fit: Calibrated) -> pd.Series:
+    """The best fit by name, also for a space without names."""
+    return fit._best
+
+
+def places_of(fit: Calibrated) -> list[str]:
+    """The columns of its `residuals` that say where a value was measured."""
+    return [*fit._conditions, *filter(None, [fit._time])]
+
+
+def time_of(fit: Calibrated) -> str | None:
+    """The one among those that runs along a curve, if there is any."""
+    return fit._time

@@ -85,26 +85,47 @@ class CalibrationSearch(Search):
         allowed = np.flatnonzero(parameters.region.allows(runs.X, rounded=True))
         points = as_float64(parameters.encode(runs.X[allowed]), context.device)
         residuals = to_numpy(emulator.predict(parameters.features(points))) - values.measured
-        best = int(np.square(residuals / working_scales(values, runs, context.random)).sum(1).argmin())
+        best = int(
+            np.square(residuals / working_scales(values, runs, context.random)).sum(1).argmin()
+        )
         reference = points[best]
         # Errors are estimated at the best fit, which in turn depends on them.
         for _ in range(1 if values.has_error.all() and self.runs_are_exact else 2):
-            posterior = Posterior(emulator, parameters, self.assumptions, reference, self.log_success, 1, rng)
+            posterior = Posterior(
+                emulator, parameters, self.assumptions, reference, self.log_success, 1, rng
+            )
             costs = best_fit.cost(posterior, points)
             reference = best_fit.descend(posterior, points[costs.argmin()][None])[0][0]
-        plausible = posterior.sample(tuning.ROUGH_SAMPLES, tuning.ROUGH_MOVES, 2 * tuning.ROUGH_MOVES, rng)[0]
+        plausible = posterior.sample(
+            tuning.ROUGH_SAMPLES, tuning.ROUGH_MOVES, 2 * tuning.ROUGH_MOVES, rng
+        )[0]
         promising = plausible[best_fit.cost(posterior, plausible).argsort()[: tuning.FIT_STARTS]]
         optima, least = best_fit.descend(posterior, torch.cat([reference[None], promising]))
         gain = float(costs.min() - least.min())
-        return Survey(posterior, plausible, optima[least.argmin()], allowed[int(costs.argmin())], gain)
+        return Survey(
+            posterior, plausible, optima[least.argmin()], allowed[int(costs.argmin())], gain
+        )
 
     def _step(self, state: SearchState, count: int, room: float) -> Proposal | Stop:
         context, rng = self.context, self.context.rng(3)
         if context.random:
-            count = max(count, tuning.LEAST_POINTS, len(context.history) // tuning.RUNS_A_CALIBRATING_POINT)
+            count = max(
+                count, tuning.LEAST_POINTS, len(context.history) // tuning.RUNS_A_CALIBRATING_POINT
+            )
         count = int(min(count, room))
         survey = self.survey(state, rng)
         is_due = count > 1 or state.turn % 2 == 0 or room <= tuning.CLOSING_RUNS
         runs_optimum = is_due and not context.random and survey.gain > tuning.LEAST_FIT_GAIN
         state.turn += 1
-        return Proposal(next_runs(self.target, survey.posterior, survey.plausible, survey.optimum if runs_optimum else None, count, rng), "search", fresh=True)
+        return Proposal(
+            next_runs(
+                self.target,
+                survey.posterior,
+                survey.plausible,
+                survey.optimum if runs_optimum else None,
+                count,
+                rng,
+            ),
+            "search",
+            fresh=True,
+        )

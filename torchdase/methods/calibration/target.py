@@ -64,7 +64,10 @@ class MeasuredTarget(Target):
         """All the inputs, for rows of parameters and an experiment for each."""
         whole = np.empty((len(X), len(self.whole.space)))
         is_parameter = np.isin(np.arange(whole.shape[1]), self.parameters.columns)
-        whole[:, is_parameter], whole[:, ~is_parameter] = X, self.measurements.experiments[experiments]
+        whole[:, is_parameter], whole[:, ~is_parameter] = (
+            X,
+            self.measurements.experiments[experiments],
+        )
         return whole
 
     def placed(self, following: Proposal | Stop) -> Proposal | Stop:

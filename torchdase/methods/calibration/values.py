@@ -58,7 +58,9 @@ def simulated_curve(
     if measurements.series[name].times is None:
         return None, curve
     labels = [measurements.time, *(label for label in outputs if label.lower() in TIME_NAMES)]
-    times = next((t for label in labels if label and (t := _curve(outputs, label)) is not None), None)
+    times = next(
+        (t for label in labels if label and (t := _curve(outputs, label)) is not None), None
+    )
     if times is not None and len(times) != len(curve):
         raise MismatchError(f"The simulator gives {len(times)} times for {len(curve)} of {name!r}.")
     return times, curve
