@@ -58,10 +58,11 @@ def calibration(page: Page, fit: Calibrated, question: Question) -> None:
     page.draw(caption, partial(fit.plot, kind="samples"))
 
     largest = fit.residuals["residual"].abs().nlargest(_MOST_RESIDUALS).index.sort_values()
+    count = words.counted(len(fit.residuals), "value")
     test = (
-        f"Chi-square is {words.number(fit.chi_square)} for {words.counted(len(fit.residuals), 'value')} "
-        f"({fit.source}). A right model leaves residuals as large or as patterned with a probability "
-        f"of {words.number(fit.p_value)}."
+        f"Chi-square is {words.number(fit.chi_square)} for {count} ({fit.source}). A right model "
+        "leaves residuals as large or as patterned with a probability of "
+        f"{words.number(fit.p_value)}."
     )
     page.details.append(("The test of fit", test))
     heading = "The residuals" if len(largest) == len(fit.residuals) else "The largest residuals"

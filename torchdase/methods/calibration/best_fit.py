@@ -1,4 +1,4 @@
-"""The parameters at which the emulator fits best, by Levenberg and Marquardt from several starts."""
+"""The parameters at which the emulator fits best, by Levenberg and Marquardt's method."""
 
 from __future__ import annotations
 

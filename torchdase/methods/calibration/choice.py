@@ -2,22 +2,43 @@
 
 A run's value is the variance that it removes from the predictions at a sample of the posterior, in
 all experiments. That posterior counts the emulator's error. So while the emulator is poor it is
-wide, and the runs explore; as it narrows they follow.
+wide, and the runs explore; as it narrows they follow. Once nothing is left to learn there, they
+spread over the whole space, where another setting may fit as well or better.
 """
 
 from __future__ import annotations
 
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from torchdase._data.arrays import distinct_rows
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.methods.calibration.posterior import Posterior
 from torchdase.methods.calibration.target import MeasuredTarget
 from torchdase.methods.search import tuning
 from torchdase.methods.search.criteria.variance_reduction import in_turn
 from torchdase.methods.surrogate.failures import RULED_OUT
+
+# Of a variance, over the process variance.
+_ROUNDING = 1e-14
+
+
+class _Runs(NamedTuple):
+    u: np.ndarray  # (runs, k): their parameters, on the cube
+    experiments: np.ndarray  # (runs,)
+
+    @classmethod
+    def joined(cls, *parts: _Runs) -> _Runs:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def rows(self, posterior: Posterior) -> Tensor:
+        """Their features, as the emulator has them."""
+        parameters = posterior.parameters
+        features = parameters.features(as_float64(self.u, parameters.device))
+        return posterior.emulator.rows(features, self.experiments)
 
 
 def next_runs(
@@ -29,67 +50,69 @@ def next_runs(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Up to `count` runs, with all their inputs. The first is at the `optimum`, if one is given."""
-    emulator, parameters, history = posterior.emulator, target.parameters, target.whole.history
-    device, every = parameters.device, np.arange(len(emulator.experiments))
+    emulator, parameters = posterior.emulator, posterior.parameters
 
-    def rows(u: np.ndarray, experiments: np.ndarray) -> Tensor:
-        return emulator.rows(parameters.features(as_float64(u, device)), experiments)
+    def in_any_experiment(u: np.ndarray) -> _Runs:
+        return _Runs(u, rng.integers(len(emulator.experiments), size=len(u)))
 
     sample = to_numpy(plausible)
-    prospects = rows(sample, rng.choice(every, len(sample)))
-    u = _candidates(posterior, sample, max(len(sample), 2 * count), rng)
-    experiments = rng.choice(every, len(u))
-
-    # Pending runs count as made. One under other conditions is taken for the nearest experiment.
-    waiting = history.X[history.pending][-tuning.MOST_PENDING :]
-    gaps = np.delete(waiting, parameters.columns, 1)[:, None] - target.measurements.experiments
-    fixed, fixed_experiments = (
-        parameters.encode(waiting[:, parameters.columns]),
-        np.abs(gaps).sum(-1).argmin(1),
-    )
+    if posterior.added_chi_square(plausible).mean() < tuning.NEGLIGIBLE_EMULATOR_ERROR:
+        sample = parameters.uniform(len(sample), rng)
+    certain = _pending(target)
     if optimum is not None:
-        point = to_numpy(optimum)[None]
-        there = rows(point.repeat(len(every), 0), every)
-        least_known = int(emulator.covariance(there, there).diagonal().argmax())
-        fixed, fixed_experiments = (
-            np.vstack([fixed, point]),
-            np.append(fixed_experiments, least_known),
-        )
-    u, experiments = np.vstack([fixed, u]), np.append(fixed_experiments, experiments)
-    X = target.with_conditions(parameters.decode(u), experiments)
+        certain = _Runs.joined(certain, _least_known_at(posterior, to_numpy(optimum)))
+    candidates = in_any_experiment(_candidates(posterior, sample, 2 * count, rng))
+    runs, first = _Runs.joined(certain, candidates), len(certain.u)
+    X = target.with_conditions(parameters.decode(runs.u), runs.experiments)
 
-    is_open = np.ones(len(X), bool)
+    # A run is worth its chance of succeeding, and nothing if its result is known.
+    log_chances = to_numpy(posterior.log_success(as_float64(runs.u, parameters.device)))
+    chances = np.exp(log_chances) * (log_chances > RULED_OUT)
     if not emulator.is_random:
-        is_open[:] = False
-        first = np.unique(np.vstack([history.X, X]), axis=0, return_index=True)[1] - len(history)
-        is_open[first[first >= 0]] = True
-    picks = [len(fixed) - 1] if optimum is not None and is_open[len(fixed) - 1] else []
+        made = target.whole.history.X
+        chances *= np.isin(len(made) + np.arange(len(X)), distinct_rows(np.vstack([made, X]))[0])
+    picks = [first - 1] if optimum is not None and chances[first - 1] > 0 else []
 
-    cells = rows(u, experiments)
-    noise = emulator.kernel.added_variances(emulator.misfits[emulator.relevance > 0].median())
-    among = emulator.covariance(cells, cells) + noise.expand(len(cells)).diag()
-    variances = emulator.covariance(prospects, prospects).diagonal().clamp_min(0)
-    weights = (variances + tuning.FLAT * variances.median() + noise * 1e-3).rsqrt()
-    cross = weights[:, None] * emulator.covariance(prospects, cells)
-    turns = in_turn(
-        cross[None], among[None], noise + 1e-14, as_float64(is_open, device), len(fixed)
-    )
-    picks += [index for index, _ in islice(turns, count - len(picks))]
-    return X[picks]
+    prospects, rows = in_any_experiment(sample).rows(posterior), runs.rows(posterior)
+    noise = emulator.typical_added_variance
+    among = emulator.covariance(rows, rows) + noise.expand(len(rows)).diag()
+    # A prospect counts by the share of its variance that goes, unless that is small already.
+    variances = emulator.covariance(prospects, prospects).diagonal().clamp_min(_ROUNDING)
+    cross = (variances + variances.median()).rsqrt()[:, None] * emulator.covariance(prospects, rows)
+    factors = as_float64(chances, parameters.device)
+    turns = in_turn(cross[None], among[None], noise + _ROUNDING, factors, first)
+    return X[picks + [index for index, _ in islice(turns, count - len(picks))]]
+
+
+def _pending(target: MeasuredTarget) -> _Runs:
+    """One under other conditions is taken for a run of the nearest experiment."""
+    history, parameters = target.whole.history, target.parameters
+    X = history.X[history.pending][-tuning.MOST_PENDING :]
+    gaps = np.delete(X, parameters.columns, 1)[:, None] - target.measurements.experiments
+    return _Runs(parameters.encode(X[:, parameters.columns]), np.abs(gaps).sum(-1).argmin(1))
+
+
+def _least_known_at(posterior: Posterior, u: np.ndarray) -> _Runs:
+    """The run with those parameters, in the experiment whose prediction is least sure."""
+    count = len(posterior.emulator.experiments)
+    rows = _Runs(np.tile(u, (count, 1)), np.arange(count)).rows(posterior)
+    variances = to_numpy(posterior.emulator.covariance(rows, rows).diagonal())
+    return _Runs(u[None], variances.argmax(keepdims=True))
 
 
 def _candidates(
-    posterior: Posterior, sample: np.ndarray, count: int, rng: np.random.Generator
+    posterior: Posterior, sample: np.ndarray, least: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Allowed points of the sample, and around it. Slopes show best from some way out, and a
-    sample that has come to rest on a few points of a grid must not end the search."""
-    parameters = posterior.parameters
+    """Allowed points of the sample, around it, and a few from anywhere.
+
+    Slopes show best from some way out. And a sample that has come to rest on a few points of a grid
+    must not end the search.
+    """
+    parameters, count = posterior.parameters, max(len(sample), least)
     centres, first, second = sample[rng.integers(len(sample), size=(3, count))]
-    reach = rng.choice([0, 1, tuning.REACH], (count, 1), p=[0.5, 0.25, 0.25])
-    u = (centres + reach * (first - second)).clip(0, 1)
-    u = np.vstack([u, parameters.uniform(count // 8, rng)])
-    u = parameters.encode(parameters.decode(u))
-    u = u[parameters.allows(u)]
-    log_priors = posterior.log_prior(as_float64(u, parameters.device))
-    log_successes = log_priors - parameters.log_prior(as_float64(u, parameters.device))
-    return u[to_numpy(log_successes > RULED_OUT)]
+    reaches = rng.choice(tuning.CANDIDATE_REACHES, (count, 1))
+    around = (centres + reaches * (first - second)).clip(0, 1)
+    u = parameters.encode(
+        parameters.decode(np.vstack([around, parameters.uniform(count // 8, rng)]))
+    )
+    return u[parameters.allows(u)]

@@ -13,7 +13,6 @@ from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.errors import warn
 from torchdase.methods.calibration import determinacy, notes
 from torchdase.methods.calibration.misfit import SIGNIFICANCE, judge_misfit
-from torchdase.methods.calibration.posterior import Posterior
 from torchdase.methods.calibration.results import LEVEL, Calibrated
 from torchdase.methods.calibration.search import CalibrationSearch
 from torchdase.methods.search import tuning
@@ -35,29 +34,14 @@ class Conclusion:
         # The result must not change while the runs stay the same.
         self.rng = np.random.default_rng([search.context.seed, len(self.runs)])
         self.survey = search.survey(SearchState.restored(search.context.state), self.rng)
-        self.at_optimum = self._posterior(1)
-        self.posterior = self._posterior(tuning.ISLANDS)
-        self.islands = self.posterior.sample(
-            tuning.SAMPLES, tuning.MOVES, tuning.LAST_MOVES, self.rng
-        )
+        emulator, optimum = self.survey.posterior.emulator, self.survey.optimum
+        self.at_optimum = search.posterior(emulator, optimum, 1, self.rng)
+        self.posterior = search.posterior(emulator, optimum, tuning.ISLANDS, self.rng)
+        self.islands = self.posterior.sample(tuning.FINAL_SAMPLE, self.rng)
         # In a random order, so that any part of the table is a sample too.
-        self._order = self.rng.permutation(tuning.SAMPLES)
+        self._order = self.rng.permutation(tuning.FINAL_SAMPLE.particles)
         self.u = to_numpy(self.islands.flatten(0, 1))[self._order]
         self.X = self.parameters.decode(self.u)
-        deviances = self.posterior.deviance(self.islands)
-        self.deviances = to_numpy(deviances - deviances.mean(1, keepdim=True)).ravel()[self._order]
-
-    def _posterior(self, islands: int) -> Posterior:
-        search, survey = self.search, self.survey
-        return Posterior(
-            survey.posterior.emulator,
-            self.parameters,
-            search.assumptions,
-            survey.optimum,
-            search.log_success,
-            islands,
-            self.rng,
-        )
 
     def _tensor(self, numbers: np.ndarray) -> Tensor:
         return as_float64(numbers, self.parameters.device)
@@ -66,9 +50,17 @@ class Conclusion:
         return coding(self.parameters.space).frame(X)[list(self.parameters.space)]
 
     @cached_property
+    def _is_a_run_best(self) -> bool:
+        """Whether the answer is a run. A run shows its χ² for sure, unless the optimum is expected
+        to be notably better even with all of the emulator's error against it."""
+        risk = float(self.survey.posterior.added_chi_square(self.survey.optimum[None]))
+        is_beaten = self.survey.gain - (1 - tuning.FIT_CAUTION) * risk > _NOTABLE_GAIN
+        return self.search.runs_are_exact and not is_beaten
+
+    @cached_property
     def _best(self) -> tuple[np.ndarray, np.ndarray]:
         """The best fit in the parameters' units, and its simulated values."""
-        if self.search.runs_are_exact:
+        if self._is_a_run_best:
             run = self.survey.best_run
             return self.runs.X[run], self.runs.slots[run, self.values.slot]
         x = self.parameters.decode(to_numpy(self.survey.optimum))
@@ -146,26 +138,28 @@ class Conclusion:
         They are those of the likeliest group of samples.
         """
         space, is_main = self.parameters.space, self._groups == 0
-        X, deviances = self.X[is_main], self.deviances[is_main]
+        X, rows = self.X[is_main], self._order[is_main]
+        of_islands = to_numpy(self.posterior.deviance(self.islands))
+        deviances = determinacy.Deviances(of_islands.ravel()[rows], rows // of_islands.shape[1])
         sides = {
-            name: determinacy.open_sides_of_parameter(column, deviances, count_of(item))
+            name: deviances.open_sides_of_parameter(column, count_of(item))
             for (name, item), column in zip(space.items(), X.T, strict=True)
         }
         is_loose = np.any(list(sides.values()), 1) & ~self.parameters.is_category
-        rows, sentences, tied = {}, [], set[str]()
+        ends, sentences, tied = {}, [], set[str]()
         for tie in determinacy.tied_combinations(X, deviances, np.flatnonzero(is_loose).tolist()):
             names, text = [space.names[j] for j in tie.columns], tie.text(space.names)
-            rows[text] = np.quantile(tie(X), [0.5, *_TAILS])
-            sentences.append(notes.on_combination(names, text, *rows[text][1:]))
+            ends[text] = np.quantile(tie(X), [0.5, *_TAILS])
+            sentences.append(notes.on_combination(names, text, *ends[text][1:]))
             tied.update(names)
-        untied = {name: ends for name, ends in sides.items() if name not in tied}
-        if names := [name for name, ends in untied.items() if all(ends)]:
+        untied = {name: pair for name, pair in sides.items() if name not in tied}
+        if names := [name for name, pair in untied.items() if all(pair)]:
             sentences.append(notes.on_undetermined(names))
         for side, only in (("below", (True, False)), ("above", (False, True))):
-            if names := [name for name, ends in untied.items() if ends == only]:
+            if names := [name for name, pair in untied.items() if pair == only]:
                 sentences.append(notes.on_open_side(names, side))
-        table = pd.DataFrame.from_dict(rows, "index", float, ["value", "lower", "upper"])
-        return [name for name, ends in sides.items() if all(ends)], table, sentences
+        table = pd.DataFrame.from_dict(ends, "index", float, ["value", "lower", "upper"])
+        return [name for name, pair in sides.items() if all(pair)], table, sentences
 
     def _is_short_of_runs(self) -> bool:
         """Whether the emulator's errors exceed the measurements', along the parameters' slopes."""
@@ -195,7 +189,7 @@ class Conclusion:
         search, sentences = self.search, []
         if self._is_short_of_runs():
             sentences.append(notes.FEW_RUNS)
-        if search.runs_are_exact and self.survey.gain > _NOTABLE_GAIN:
+        if self._is_a_run_best and self.survey.gain > _NOTABLE_GAIN:
             sentences.append(notes.on_unfinished(self.survey.gain))
         if search.context.random:
             has_noise = self.at_optimum.errors.has_run_noise.any()
@@ -224,7 +218,7 @@ class Conclusion:
             x=coding(self.parameters.space).point(self._best[0]),
             samples=self._frame(self.X),
             chi_square=self._chi_square(),
-            source="measured" if self.search.runs_are_exact else "predicted",
+            source="measured" if self._is_a_run_best else "predicted",
             p_value=misfit.p_value,
             residuals=residuals,
             estimated_errors=estimated,

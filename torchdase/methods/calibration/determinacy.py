@@ -7,6 +7,7 @@ from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
@@ -26,22 +27,27 @@ _NODES, _NEIGHBOURS = 400, 8
 _VALLEY, _LEAST_SHARE = 4.0, 0.02
 
 
-def open_sides(quantity: np.ndarray, deviances: np.ndarray) -> tuple[bool, bool]:
-    """Whether the measurements fail to bound it from below, and from above."""
-    order, count = quantity.argsort(stable=True), max(1, round(_TAIL * len(quantity)))
-    below, above = (deviances[tail].mean() for tail in (order[:count], order[-count:]))
-    return below - deviances.mean() < _LEAST_RISE, above - deviances.mean() < _LEAST_RISE
+class Deviances(NamedTuple):
+    """Of the samples. Islands differ in their errors, so each is only compared within its own."""
 
+    values: np.ndarray
+    islands: np.ndarray
 
-def open_sides_of_parameter(
-    samples: np.ndarray, deviances: np.ndarray, count: float
-) -> tuple[bool, bool]:
-    """For a parameter that has `count` values. With few, it is open if all are about as likely."""
-    frequencies = np.unique(samples, return_counts=True)[1]
-    if len(frequencies) >= _FEW_VALUES:
-        return open_sides(samples, deviances)
-    is_even = len(frequencies) == count and 3 * frequencies.min() > frequencies.max()
-    return bool(is_even), bool(is_even)
+    def open_sides(self, quantity: np.ndarray) -> tuple[bool, bool]:
+        """Whether the measurements fail to bound it from below, and from above."""
+        groups = pd.DataFrame({"value": self.values, "quantity": quantity}).groupby(self.islands)
+        rises = self.values - groups["value"].transform("mean")
+        ranks = groups["quantity"].rank("first", pct=True)
+        below, above = rises[ranks <= _TAIL].mean(), rises[ranks > 1 - _TAIL].mean()
+        return bool(below < _LEAST_RISE), bool(above < _LEAST_RISE)
+
+    def open_sides_of_parameter(self, samples: np.ndarray, count: float) -> tuple[bool, bool]:
+        """For one that has `count` values. With few, it is open if all are about as likely."""
+        frequencies = np.unique(samples, return_counts=True)[1]
+        if len(frequencies) >= _FEW_VALUES:
+            return self.open_sides(samples)
+        is_even = len(frequencies) == count and 3 * frequencies.min() > frequencies.max()
+        return bool(is_even), bool(is_even)
 
 
 class Combination(NamedTuple):
@@ -67,7 +73,7 @@ class Combination(NamedTuple):
 
 
 def tied_combinations(
-    X: np.ndarray, deviances: np.ndarray, columns: list[int]
+    X: np.ndarray, deviances: Deviances, columns: list[int]
 ) -> list[Combination]:
     """The smallest sets of those columns of the samples X whose product or sum is determined."""
     ties: list[Combination] = []
@@ -77,7 +83,7 @@ def tied_combinations(
             if any(len(set(tie.columns) & set(subset)) > 1 for tie in ties):
                 continue
             tie = _tightest(X, subset)
-            if tie is not None and not any(open_sides(tie(X), deviances)):
+            if tie is not None and not any(deviances.open_sides(tie(X))):
                 ties.append(tie)
     return ties
 

@@ -68,6 +68,11 @@ class Emulator:
         return self.kernel.added_variances(self.misfits)
 
     @cached_property
+    def typical_added_variance(self) -> Tensor:
+        """(1,): the noise or the roughness of a relevant run, over the process variance."""
+        return self.kernel.added_variances(self.misfits[self.relevance > 0].median())
+
+    @cached_property
     def _inverse_factor(self) -> Tensor:
         """L⁻¹, for K = LL′."""
         matrix = self.kernel.covariance(self.features, self.features) + self._added_variances.diag()
@@ -117,7 +122,7 @@ class Emulator:
     @cached_property
     def noise_root(self) -> Tensor:
         """(runs, slots): Z, for which Z′Z is a run's covariance over the link's slopes."""
-        typical = self.kernel.added_variances(self.misfits[self.relevance > 0].median())
+        typical = self.typical_added_variance
         errors = (self.y - self._smearing * self.left_out) / self.link.slopes(self.left_out)
         return errors * (self.relevance * typical / self.left_out_variances).sqrt()[:, None]
 

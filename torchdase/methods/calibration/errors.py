@@ -7,9 +7,8 @@ Their covariance is S = D C D + FF′:
     F   a few columns: the noise of a random run, and the simulator's discrepancy
 
 The discrepancy is a Gaussian process over time and conditions for each output (Kennedy and O'Hagan,
-2001). What is unknown about S is `x` (..., 4, outputs): the logarithms of the error, of τ, and of the
-discrepancy's size and lengthscale. It is estimated by restricted likelihood, so that the directions
-in which the parameters have fitted the residuals do not count.
+2001). What is unknown about S is `x` (..., 4, outputs): the logarithms of the error, of τ, and of
+the discrepancy's size and lengthscale. `error_estimation` finds it.
 """
 
 from __future__ import annotations
@@ -23,25 +22,19 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics import linalg
-from torchdase._numerics.devices import as_float64, chunks, grad_mode
-from torchdase._numerics.optimize import Evaluation, minimize_batch
+from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.kriging.correlations import FAMILIES
 from torchdase.methods.calibration.emulator import Emulator
 from torchdase.methods.calibration.values import Values
 
+# The rows of x. The error is relative to the output's root mean square residual, and τ is in
+# typical steps of time. The discrepancy's size is relative to the error, and its lengthscale to the
+# range that was measured.
 _ERROR, _TAU, _SIZE, _LENGTHSCALE = range(4)
-# The means and standard deviations of normal priors on those logarithms. The error is relative to
-# the output's root mean square residual, and its prior is nearly flat. τ is in typical steps of
-# time. The discrepancy's size is relative to the error, and its lengthscale to the measured range.
-_PRIORS = ((0.0, 5.0), (0.0, 1.5), (0.5, 1.5), (-1.2, 0.7))
 # The discrepancy is represented by its values at so many points of an output.
 _KNOTS = 24
 # Beside a random run's noise, an output needs so many values for an error to be estimated too.
 _VALUES_BESIDE_NOISE = 10
-# The unknowns are drawn from so many proposals, whose tails have so many degrees of freedom.
-_PROPOSALS, _PROPOSAL_FREEDOM = 256, 4
-# No error is below this share of the measured values' size.
-_ROUNDING = 1e-9
 
 
 class Assumptions(NamedTuple):
@@ -85,7 +78,7 @@ class ErrorModel:
     def is_estimated(self) -> np.ndarray:
         """Which values have an error that is estimated."""
         values = self.values
-        is_long = np.bincount(values.output, values.counts)[values.output] >= _VALUES_BESIDE_NOISE
+        is_long = np.bincount(values.output)[values.output] >= _VALUES_BESIDE_NOISE
         return ~values.has_error & (is_long | ~self.has_run_noise)
 
     @cached_property
@@ -120,14 +113,14 @@ class ErrorModel:
     @cached_property
     def _known_variances(self) -> Tensor:
         values = self.values
-        given = np.nan_to_num(values.given_errors(self.simulated.detach().cpu().numpy()))
-        floor = _ROUNDING**2 * values.by_output(np.square(values.measured)) + 1e-200
-        return self._tensor(given**2 + floor) + self._run_noise[0]
+        given = values.given_errors(to_numpy(self.simulated))
+        known = np.where(values.has_error, given, values.least_errors)
+        return self._tensor(known**2) + self._run_noise[0]
 
     @cached_property
     def _typical_residuals(self) -> Tensor:
         """(values,): the root mean square of a single measurement's in each one's output."""
-        values, residuals = self.values, self.residuals.cpu().numpy()
+        values, residuals = self.values, to_numpy(self.residuals)
         squares = values.by_output(values.counts * residuals**2 + values.scatter)
         return self._tensor(np.sqrt(squares / values.by_output(values.counts)))
 
@@ -172,7 +165,7 @@ class ErrorModel:
     def _places(self) -> list[tuple[Tensor, Tensor]]:
         """For each output: its values' times and conditions from 0 to 1, and knots among them."""
         values, places = self.values, []
-        conditions = self.emulator.experiments.cpu().numpy()[values.experiment]
+        conditions = to_numpy(self.emulator.experiments)[values.experiment]
         for index in range(len(values.outputs)):
             points = np.column_stack([values.time, conditions])[values.output == index]
             points = (points - points.min(0)) / np.where(
@@ -221,79 +214,29 @@ class ErrorModel:
         return columns - vectors @ (shrinkage[..., None] * (vectors.mT @ columns))
 
     @cached_property
-    def _prior(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The means, the standard deviations and which are unknown, each shaped like one x."""
-        values = self.values
-        is_unknown = np.zeros((4, len(values.outputs)), bool)
+    def is_unknown(self) -> np.ndarray:
+        """(4, outputs): which elements of x have any effect."""
+        values, is_unknown = self.values, np.zeros((4, len(self.values.outputs)), bool)
         is_unknown[_ERROR, values.output[self.is_estimated]] = True
         is_unknown[_TAU, values.output[values.follows]] = self.assumptions.autocorrelated
         is_unknown[_SIZE:] = self.assumptions.discrepancy
-        mean, std = np.repeat(np.transpose(_PRIORS)[..., None], len(values.outputs), -1)
-        return self._tensor(mean), self._tensor(std), self._tensor(is_unknown)
+        return is_unknown
 
-    def _cost(self, x: Tensor, fitted: Tensor) -> Tensor:
-        """Minus the log posterior of each x, where the columns `fitted` add to S."""
-        shared = torch.cat([self.shared_columns(x), fitted.expand(len(x), -1, -1)], -1)
+    def negative_log_likelihood(self, x: Tensor, further: Tensor) -> Tensor:
+        """(draws,): of the residuals, with the outer product of `further` columns added to S."""
+        shared = torch.cat([self.shared_columns(x), further.expand(len(x), -1, -1)], -1)
         columns = torch.cat([shared, self.residuals.expand(len(x), -1)[..., None]], -1)
         columns, log_determinant = self._decorrelated(x, columns)
-        # The triangle of [G r; I 0] has |I + G′G|^½ on its diagonal, and then |(I + GG′)^(−½) r|.
+        # For those columns [G r], the triangle of [G r; I 0] has |I + G′G|^½ as the product of its
+        # first diagonal elements, and |(I + GG′)^(−½) r| as its last.
         below = torch.eye(columns.shape[-1], dtype=x.dtype, device=x.device)[:-1]
         triangle = torch.linalg.qr(torch.cat([columns, below.expand(len(x), -1, -1)], -2))[1]
         diagonal = triangle.diagonal(dim1=-2, dim2=-1).abs()
-        cost = log_determinant + diagonal[:, :-1].log().sum(-1) + diagonal[:, -1].square() / 2
-        if (is_repeated := self.is_estimated & (self.values.counts > 1)).any():
-            variances = self.standard_errors(x).square() * self._tensor(self.values.counts)
-            freedom, scatter = (
-                self._tensor(part * is_repeated)
-                for part in (self.values.counts - 1, self.values.scatter)
-            )
-            cost = cost + (freedom * variances.log() + scatter / variances).sum(-1) / 2
-        mean, std, _ = self._prior
-        return cost + ((x - mean) / std).square().sum((-2, -1)) / 2
+        of_means = log_determinant + diagonal[:, :-1].log().sum(-1) + diagonal[:, -1].square() / 2
 
-    def estimate(self, fitted: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-        """(draws, 4, outputs): the mode alone, or `count` draws from the posterior.
-
-        `fitted` (values, ·) are the directions in which the parameters, and the emulator's errors,
-        can move the values. With nothing unknown there is a single draw.
-        """
-        mean, std, is_unknown = self._prior
-        if not is_unknown.any():
-            return mean[None]
-
-        @grad_mode(True)
-        def criterion(flat: Tensor, members: Tensor | None = None) -> Evaluation:
-            flat = flat.detach().requires_grad_()
-            cost = self._cost(flat.view(-1, *mean.shape), fitted)
-            (gradient,) = torch.autograd.grad(cost.sum(), flat)
-            return Evaluation(cost.detach(), gradient, torch.zeros_like(cost.detach()))
-
-        reach = (5 * std.clamp_max(1.5) * is_unknown).flatten()
-        centre = mean.flatten()
-        mode = minimize_batch(
-            criterion, centre[None], centre - reach, centre + reach, tolerance=0.01, max_rounds=30
-        ).x
-        if count == 1:
-            return mode.view(1, *mean.shape)
-
-        # Importance resampling, from Student's t with the curvature at the mode.
-        axes = linalg.identity(centre.diag())[is_unknown.flatten() > 0]
-        ahead, behind = (criterion(mode + side * 0.05 * axes).gradient @ axes.T for side in (1, -1))
-        curvatures, vectors = torch.linalg.eigh((ahead - behind + (ahead - behind).T) / 0.2)
-        root = vectors / curvatures.clamp_min(0.1).sqrt()
-        scores = rng.normal(size=(_PROPOSALS, len(axes)))
-        scores /= np.sqrt(rng.chisquare(_PROPOSAL_FREEDOM, (_PROPOSALS, 1)) / _PROPOSAL_FREEDOM)
-        draws = (mode + self._tensor(scores) @ root.T @ axes).view(-1, *mean.shape)
-        size = len(self.values) * (fitted.shape[1] + self.shared_columns(draws[:1]).shape[-1])
-        costs = torch.cat(
-            [self._cost(draws[part], fitted) for part in chunks(_PROPOSALS, size, mean.device)]
-        )
-        tails = np.log1p(np.square(scores).sum(1) / _PROPOSAL_FREEDOM)
-        log_weights = (_PROPOSAL_FREEDOM + len(axes)) / 2 * tails - np.nan_to_num(
-            costs.cpu().numpy(), nan=np.inf
-        )
-        # In order of the first unknown, a few evenly spaced draws span its distribution.
-        order = (draws.flatten(1) @ axes[0]).argsort().cpu().numpy()
-        totals = np.exp(log_weights - log_weights.max())[order].cumsum()
-        chosen = order[np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])]
-        return draws[torch.as_tensor(chosen, device=mean.device)]
+        # Repeated measurements also show the error by their scatter.
+        values, is_scatter = self.values, self.is_estimated & ~self.has_run_noise
+        variances = self.standard_errors(x).square() * self._tensor(values.counts)
+        freedom = self._tensor((values.counts - 1) * is_scatter)
+        scatter = self._tensor(values.scatter * is_scatter)
+        return of_means + (freedom * variances.log() + scatter / variances).sum(-1) / 2

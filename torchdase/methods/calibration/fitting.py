@@ -18,96 +18,103 @@ from torchdase.methods.calibration.runs import Runs
 from torchdase.methods.calibration.values import Values
 from torchdase.methods.search import tuning
 
+# The share of the runs whose residuals give a rough error.
+_BEST_SHARE = 0.2
+_ROUNDING = 1e-12
 
-def working_scales(values: Values, runs: Runs, is_random: bool) -> np.ndarray:
+
+def working_scales(values: Values, runs: Runs) -> np.ndarray:
     """A rough error for each value, in whose units the runs are compared and modelled.
 
-    Where none is given, it is the root mean square residual of the output in the best runs. For a
-    random simulator, it is at least the spread of those runs.
+    Where none is given, it is the root mean square residual of the output in each experiment's best
+    runs. Which those are depends on the scales in turn, so it starts from the runs' spread.
     """
-    given = values.given_errors(values.measured)
-    simulated = runs.slots[:, values.slot]
+    given, simulated = values.given_errors(values.measured), runs.slots[:, values.slot]
+    least = values.least_errors + _ROUNDING * values.by_output(np.abs(simulated).min(0))
+    scales = np.where(values.has_error, given, values.by_output(simulated.std(0)) + least)
     is_mine = runs.experiment[:, None] == values.experiment
-    sizes = np.sqrt(values.by_output(np.square(values.measured))) + np.abs(simulated).mean()
-    scales = np.where(values.has_error, given, values.by_output(simulated.std(0)) + 1e-9 * sizes)
-    for _ in range(2):
-        # The best runs of each experiment: a few without noise, and a third with it.
-        ranks = (
-            np.where(is_mine, runs.misfits(values, scales)[:, None], np.inf).argsort(0).argsort(0)
-        )
-        is_best = is_mine & (ranks < (np.ceil(is_mine.sum(0) / 3) if is_random else 1))
-        squares = np.square((simulated - values.measured) * is_best).sum(0)
-        counts = values.by_output(is_best.sum(0)) + 1e-300
-        estimated = np.sqrt(values.by_output(squares) / counts)
-        estimated = np.where(estimated > 1e-9 * sizes, estimated, scales)
-        scales = np.where(values.has_error, given, estimated)
+    is_mine |= ~is_mine.any(0)
+    for _ in range(2 * (not values.has_error.all())):
+        misfits = np.where(is_mine, runs.misfits(values, scales)[:, None], np.inf)
+        is_best = misfits.argsort(0).argsort(0) < np.ceil(_BEST_SHARE * is_mine.sum(0))
+        squares = np.square(simulated - values.measured).mean(0, where=is_best)
+        scales = np.where(values.has_error, given, np.sqrt(values.by_output(squares)) + least)
     return scales
 
 
 def fit_emulator(
-    values: Values,
-    runs: Runs,
-    parameters: Parameters,
-    is_random: bool,
-    memory: dict[str, Any],
+    values: Values, runs: Runs, parameters: Parameters, is_random: bool, memory: dict[str, Any]
 ) -> Emulator:
-    """Of the best runs, if there are too many. `memory` keeps the kernels for the next fit."""
-    device, scales = parameters.device, working_scales(values, runs, is_random)
-    runs = runs.take(runs.misfits(values, scales).argsort(stable=True)[: tuning.MOST_EMULATED])
-    features = parameters.features(as_float64(parameters.encode(runs.X), device))
-    split, curvatures = features.shape[1], parameters.feature_curvatures
-    experiments = features.new_empty(1, 0)
-    if (space := values.measurements.conditions) is not None:
-        conditions = cube_of(space, device)
-        of_runs, experiments = (
-            conditions.features(as_float64(conditions.encode(X), device))
-            for X in (runs.conditions, values.measurements.experiments)
-        )
-        features = torch.cat([features, of_runs], 1)
-        curvatures = np.append(curvatures, conditions.feature_curvatures)
-    prior = KernelPrior.of(curvatures, is_random, device)
-    y, links = as_float64(runs.slots, device), _links(values, runs, scales, device)
-    if memory.get("size") != [len(prior.mean), len(links)]:
-        starts = {name: [prior.mean.tolist()] * len(links) for name in FAMILY_NAMES}
-        memory.update(
-            size=[len(prior.mean), len(links)], kernels=starts, chosen=[FAMILY_NAMES[1], 0]
-        )
+    """Of the best runs, if there are too many.
 
-    # A run's misfit is that of its parameters in all experiments, without its noise.
+    `memory` is updated for the next fit. It has each family's kernels, one for each link, and the
+    family and the link that were chosen.
+    """
+    device, scales = parameters.device, working_scales(values, runs)
+    runs = runs.take(runs.misfits(values, scales).argsort(stable=True)[: tuning.MOST_EMULATED])
+    features, experiments, curvatures = _features(values, runs, parameters)
+    prior = KernelPrior.of(curvatures, is_random, device)
+    links, split = _links(values, runs, scales, device), len(parameters.feature_curvatures)
+    if memory.get("size") != (size := [len(prior.mean), len(links)]):
+        kernels = {name: [prior.mean.tolist()] * len(links) for name in FAMILY_NAMES}
+        memory.update(size=size, kernels=kernels, chosen=[FAMILY_NAMES[-1], 0])
+
     family, link = memory["chosen"]
     kernel = Kernel(family, as_float64(memory["kernels"][family][link], device), split)
-    even = torch.full_like(y[:, 0], 1 / len(runs))
+    y, ones = as_float64(runs.slots, device), features.new_ones(len(runs))
     pilot = Emulator(
-        kernel, links[link], values, features, y, len(runs) * even, even, experiments, is_random
+        kernel, links[link], values, features, y, ones, ones / len(runs), experiments, is_random
     )
-    misfits = np.square(runs.misfits(values, scales))
-    if is_random or len(experiments) > 1:
-        predicted = to_numpy(pilot.predict(features[:, :split]))
-        misfits = np.square((predicted - values.measured) / scales).mean(1)
-    misfits = np.fmin(misfits, 1e100) + 1e-100
-    count = max(tuning.RELEVANT_SHARE * len(runs), len(parameters) + 2)
-    is_relevant = misfits.argsort(stable=True).argsort() < count
-    pilot = replace(
-        pilot,
-        misfits=as_float64(misfits / misfits.mean(), device),
-        relevance=as_float64(is_relevant / is_relevant.sum(), device),
-    )
+    pilot = _with_misfits(pilot, runs, scales)
 
     candidates = {}
     for family in FAMILY_NAMES:
-        starts = Kernel(family, as_float64(memory["kernels"][family], device), split)
-        modes = _kernels(pilot, starts, links, prior)
+        last = Kernel(family, as_float64(memory["kernels"][family], device), split)
+        modes = _kernels(pilot, last, links, prior)
         memory["kernels"][family] = modes.tolist()
-        for index, x in enumerate(modes):
-            candidates[family, index] = replace(
-                pilot, kernel=Kernel(family, x, split), link=links[index]
-            )
-    errors = {key: _local_error(emulator, links[0].units) for key, emulator in candidates.items()}
+        for link, x in enumerate(modes):
+            kernel = Kernel(family, x, split)
+            candidates[family, link] = replace(pilot, kernel=kernel, link=links[link])
+    errors = {key: _local_error(emulator) for key, emulator in candidates.items()}
     chosen = min(errors, key=errors.__getitem__)
     if not np.isfinite(errors[chosen]):
         raise FitError("No Kriging model could be fitted to the runs so far.")
     memory["chosen"] = list(chosen)
     return candidates[chosen]
+
+
+def _features(
+    values: Values, runs: Runs, parameters: Parameters
+) -> tuple[Tensor, Tensor, np.ndarray]:
+    """The runs' features, those of the experiments' conditions, and each feature's curvature."""
+    device, measurements = parameters.device, values.measurements
+    features = parameters.features(as_float64(parameters.encode(runs.X), device))
+    if measurements.conditions is None:
+        return features, features.new_empty(1, 0), parameters.feature_curvatures
+    conditions = cube_of(measurements.conditions, device)
+    of_runs, of_experiments = (
+        conditions.features(as_float64(conditions.encode(X), device))
+        for X in (runs.conditions, measurements.experiments)
+    )
+    curvatures = np.append(parameters.feature_curvatures, conditions.feature_curvatures)
+    return torch.cat([features, of_runs], 1), of_experiments, curvatures
+
+
+def _with_misfits(pilot: Emulator, runs: Runs, scales: np.ndarray) -> Emulator:
+    """The emulator with each run's misfit, and with the best runs as the relevant ones.
+
+    The misfit is that of the run's parameters, in all experiments and without noise. Its own
+    residuals would favour the runs whose noise happened to bring them near the measurements.
+    """
+    values, split = pilot.values, pilot.kernel.split
+    misfits = np.square(runs.misfits(values, scales))
+    if pilot.is_random or len(pilot.experiments) > 1:
+        predicted = to_numpy(pilot.predict(pilot.features[:, :split]))
+        misfits = np.square((predicted - values.measured) / scales).mean(1)
+    misfits = np.fmin(misfits, 1e100) + 1e-100
+    is_relevant = misfits.argsort().argsort() < max(tuning.RELEVANT_SHARE * len(runs), split + 2)
+    shares = as_float64([misfits / misfits.mean(), is_relevant / is_relevant.sum()], pilot.y.device)
+    return replace(pilot, misfits=shares[0], relevance=shares[1])
 
 
 def _links(values: Values, runs: Runs, scales: np.ndarray, device: torch.device) -> list[Link]:
@@ -143,13 +150,13 @@ def _kernels(pilot: Emulator, last: Kernel, links: list[Link], prior: KernelPrio
     return warm.where((of_warm <= of_cold)[:, None], cold)
 
 
-def _local_error(emulator: Emulator, units: Tensor) -> float:
+def _local_error(emulator: Emulator) -> float:
     """How badly the relevant runs are predicted from the others, in the outputs' own units.
 
     Noise is the same for every model. So under noise it is minus the log likelihood of those
     errors, which also favours the link that makes the noise even.
     """
-    relevance = emulator.relevance
+    relevance, units = emulator.relevance, emulator.link.units
     if emulator.is_random:
         variances = emulator.error_root.square().sum(0) * emulator.left_out_variances[:, None]
         squares = variances * (emulator.link.slopes(emulator.y) / units).square()

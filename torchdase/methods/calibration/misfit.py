@@ -26,6 +26,8 @@ from torchdase.methods.calibration.values import Values
 # A p-value below this says that no setting fits.
 SIGNIFICANCE = 0.05
 _SIMULATIONS = 999
+# Residuals that are far below even their estimated error are rounding, whose pattern means nothing.
+_LEAST_SIZE = 0.3
 
 
 class Misfit(NamedTuple):
@@ -34,7 +36,7 @@ class Misfit(NamedTuple):
 
 
 def judge_misfit(posterior: Posterior, rng: np.random.Generator) -> Misfit:
-    """At the posterior's reference, which must be the optimum. The emulator's error is allowed for."""
+    """At the posterior's reference, which must be the optimum. The emulator's error counts."""
     errors, values = posterior.errors, posterior.emulator.values
     slopes = posterior.fitted_directions[:, : len(posterior.parameters)]
     columns = torch.cat([errors.residuals[:, None], slopes], 1)
@@ -50,13 +52,13 @@ def judge_misfit(posterior: Posterior, rng: np.random.Generator) -> Misfit:
     # An estimated error takes the residuals' size for granted. Only their pattern is evidence,
     # and their size against the scatter of repeated measurements.
     variances = np.square(to_numpy(errors.standard_errors(posterior.unknowns[0]))) * values.counts
-    for output in np.unique(values.output[errors.is_estimated]):
+    for output in np.unique(values.output[errors.is_estimated & ~errors.has_run_noise]):
         rows = values.output == output
         freedom = (values.counts[rows] - 1).sum()
         observed = (values.scatter / variances)[rows].sum()
         scatter = np.append(observed, 2 * rng.gamma(freedom / 2, size=_SIMULATIONS))
         squares = np.square(residuals[rows]).sum(0) + scatter
-        residuals[rows] /= np.sqrt(squares / (rows.sum() + freedom)).clip(1e-300)
+        residuals[rows] /= np.sqrt(squares / (rows.sum() + freedom)).clip(_LEAST_SIZE)
 
     sequences = _sequences(values, to_numpy(posterior.emulator.experiments))
     drift = sum((residuals[rows[1:]] * residuals[rows[:-1]]).sum(0) for rows in sequences)

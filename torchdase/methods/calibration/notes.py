@@ -52,8 +52,8 @@ def on_open_side(names: list[str], side: str) -> str:
 
 def on_alternatives(count: int) -> str:
     return (
-        f"{count} separate settings fit the measurements, and the intervals span them all. They are "
-        "in `alternatives`."
+        f"{count} separate settings fit the measurements, and the intervals span them all. They "
+        "are in `alternatives`."
     )
 
 
@@ -88,6 +88,6 @@ def on_unfinished(gain: float) -> str:
 
 def on_left_out(count: int) -> str:
     return (
-        f"{count} runs failed or could not be compared with the measurements. Settings near them are "
-        "taken to be implausible."
+        f"{count} runs failed or could not be compared with the measurements. Settings near them "
+        "are taken to be implausible."
     )

@@ -30,8 +30,10 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, chunks, to_numpy
 from torchdase._numerics.tempering import Sampler
 from torchdase.methods.calibration.emulator import Emulator
+from torchdase.methods.calibration.error_estimation import estimate_errors
 from torchdase.methods.calibration.errors import Assumptions, ErrorModel
 from torchdase.methods.calibration.parameters import Parameters
+from torchdase.methods.search.tuning import SampleSize
 
 # Up to so many values, each is an anchor.
 _MOST_ANCHORS = 128
@@ -96,7 +98,7 @@ class Posterior:
         sizes, vectors = torch.linalg.eigh(emulator.error_covariance(self.anchors.rows, near))
         is_kept = sizes > 1e-14 * sizes[-1]
         self.error_root = vectors[:, is_kept] * sizes[is_kept].sqrt()
-        self.unknowns = self.errors.estimate(self.fitted_directions, islands, rng)
+        self.unknowns = estimate_errors(self.errors, self.fitted_directions, islands, rng)
 
         measured = as_float64(emulator.values.measured, parameters.device)
         columns = torch.cat([self.anchors.loadings, measured[:, None]], 1)
@@ -120,7 +122,7 @@ class Posterior:
         return self.emulator.variances(correlations).view(*u.shape[:-1], 1)
 
     def stepped_from(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """(..., 1 + k, k): each point and its neighbours for difference quotients, and the steps."""
+        """(..., 1 + k, k): each point and its neighbours for difference quotients; the steps."""
         steps = torch.full_like(u, _STEP).where(u < 0.5, -_STEP)
         return torch.cat([u[..., None, :], u[..., None, :] + steps.diag_embed()], -2), steps
 
@@ -149,11 +151,17 @@ class Posterior:
         residuals = self._targets - predictions @ self._transposed
         return residuals, self._variances(correlations, u) * self._spectrum
 
-    def log_prior(self, u: Tensor) -> Tensor:
-        log_prior = self.parameters.log_prior(u)
+    def added_chi_square(self, u: Tensor) -> Tensor:
+        """(points,): what the emulator's error is expected to add to χ² at u (points, k)."""
+        return self.residuals(u[None])[1].sum(-1).mean(0)
+
+    def log_success(self, u: Tensor) -> Tensor:
         if self._log_success is None:
-            return log_prior
-        return log_prior + self._log_success(u.flatten(0, -2)).view(u.shape[:-1])
+            return u.new_zeros(u.shape[:-1])
+        return self._log_success(u.flatten(0, -2)).view(u.shape[:-1])
+
+    def log_prior(self, u: Tensor) -> Tensor:
+        return self.parameters.log_prior(u) + self.log_success(u)
 
     def deviance(self, u: Tensor) -> Tensor:
         """(islands, points): −2 log likelihood, but for each island's constant."""
@@ -168,11 +176,13 @@ class Posterior:
         u = self.parameters.snapped(u)
         return self.log_prior(u) - self.deviance(u) / 2
 
-    def sample(self, count: int, moves: int, last_moves: int, rng: np.random.Generator) -> Tensor:
-        """(islands, count / islands, k), with stepped inputs at their values."""
+    def sample(self, size: SampleSize, rng: np.random.Generator) -> Tensor:
+        """(islands, particles / islands, k), with stepped inputs at their values."""
         parameters, device = self.parameters, self.parameters.device
         allows = parameters.allows if parameters.region.constrained else None
         sampler = Sampler(self.log_density, allows, as_float64(parameters.curvatures, device), rng)
-        uniform = as_float64(parameters.uniform(count, rng), device)
-        points = sampler.sample(uniform.view(self.islands, -1, len(parameters)), moves, last_moves)
+        uniform = as_float64(parameters.uniform(size.particles, rng), device)
+        points = sampler.sample(
+            uniform.view(self.islands, -1, len(parameters)), size.moves, size.last_moves
+        )
         return parameters.snapped(points)

@@ -26,12 +26,12 @@ class Calibrated(Result):
             errors, the priors, and the metamodel's error.
         chi_square: The sum of the squared standardised residuals at `x`.
         source: "measured" if `x` was run and that run gives `chi_square`. It is "predicted" for a
-            random simulator, and for measurements under several conditions.
+            random simulator, under several conditions, and if no run is nearly as good as `x`.
         p_value: How often a right model would leave residuals as large or as patterned.
         residuals: A row for each measured value, with its standard `error`, the `simulated` value
             at `x`, the 90% band from `lower` to `upper` around that, and the standardised
             `residual`. Repeated measurements are averaged.
-        estimated_errors: The standard deviation of a measurement, by each output that was given none.
+        estimated_errors: The standard deviation of a measurement, for the outputs given none.
         undetermined: The parameters that the measurements bound on neither side.
         combinations: Products or sums of parameters that are determined although their terms are
             not, with their medians and 90% intervals.
@@ -78,8 +78,8 @@ class Calibrated(Result):
     def _heading(self) -> str:
         return (
             f"Best fit after {len(self.history)} runs ({self.stop_reason}), with 90% intervals.\n"
-            f"Chi-square is {self.chi_square:.4g} for {len(self.residuals)} values ({self.source}), "
-            f"and the test of fit has p = {self.p_value:.3g}."
+            f"Chi-square is {self.chi_square:.4g} for {len(self.residuals)} values "
+            f"({self.source}), and the test of fit has p = {self.p_value:.3g}."
         )
 
     def __repr__(self) -> str:

@@ -24,6 +24,7 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.methods.calibration import best_fit
 from torchdase.methods.calibration.choice import next_runs
+from torchdase.methods.calibration.emulator import Emulator
 from torchdase.methods.calibration.errors import Assumptions
 from torchdase.methods.calibration.fitting import fit_emulator, working_scales
 from torchdase.methods.calibration.posterior import Posterior
@@ -75,8 +76,20 @@ class CalibrationSearch(Search):
         if success is None:
             return None
         levels = as_float64(self.parameters.region.levels, self.context.device)
-        # The region's coordinates have a category as its index.
-        return lambda u: success((u * levels).floor().minimum(levels - 1).where(levels > 0, u))
+
+        def log_success(u: Tensor) -> Tensor:
+            # The region's coordinates have a category as its index.
+            indices = (u * levels).floor().minimum(levels - 1)
+            return success.without_cut(indices.where(levels > 0, u))
+
+        return log_success
+
+    def posterior(
+        self, emulator: Emulator, reference: Tensor, islands: int, rng: np.random.Generator
+    ) -> Posterior:
+        return Posterior(
+            emulator, self.parameters, self.assumptions, reference, self.log_success, islands, rng
+        )
 
     def survey(self, state: SearchState, rng: np.random.Generator) -> Survey:
         (values, runs), parameters, context = self.compared, self.parameters, self.context
@@ -85,47 +98,32 @@ class CalibrationSearch(Search):
         allowed = np.flatnonzero(parameters.region.allows(runs.X, rounded=True))
         points = as_float64(parameters.encode(runs.X[allowed]), context.device)
         residuals = to_numpy(emulator.predict(parameters.features(points))) - values.measured
-        best = int(
-            np.square(residuals / working_scales(values, runs, context.random)).sum(1).argmin()
-        )
-        reference = points[best]
+        rough_costs = np.square(residuals / working_scales(values, runs)).sum(1)
+        reference = points[int(rough_costs.argmin())]
         # Errors are estimated at the best fit, which in turn depends on them.
         for _ in range(1 if values.has_error.all() and self.runs_are_exact else 2):
-            posterior = Posterior(
-                emulator, parameters, self.assumptions, reference, self.log_success, 1, rng
-            )
+            posterior = self.posterior(emulator, reference, 1, rng)
             costs = best_fit.cost(posterior, points)
             reference = best_fit.descend(posterior, points[costs.argmin()][None])[0][0]
-        plausible = posterior.sample(
-            tuning.ROUGH_SAMPLES, tuning.ROUGH_MOVES, 2 * tuning.ROUGH_MOVES, rng
-        )[0]
+        plausible = posterior.sample(tuning.ROUGH_SAMPLE, rng)[0]
         promising = plausible[best_fit.cost(posterior, plausible).argsort()[: tuning.FIT_STARTS]]
         optima, least = best_fit.descend(posterior, torch.cat([reference[None], promising]))
-        gain = float(costs.min() - least.min())
-        return Survey(
-            posterior, plausible, optima[least.argmin()], allowed[int(costs.argmin())], gain
-        )
+        best_run, gain = allowed[int(costs.argmin())], float(costs.min() - least.min())
+        return Survey(posterior, plausible, optima[least.argmin()], best_run, gain)
 
     def _step(self, state: SearchState, count: int, room: float) -> Proposal | Stop:
+        """Single runs take turns between the optimum and learning, and a batch has both.
+
+        Under noise no one run shows the fit, so all are for learning.
+        """
         context, rng = self.context, self.context.rng(3)
         if context.random:
-            count = max(
-                count, tuning.LEAST_POINTS, len(context.history) // tuning.RUNS_A_CALIBRATING_POINT
-            )
-        count = int(min(count, room))
-        survey = self.survey(state, rng)
+            growth = int(tuning.CALIBRATION_GROWTH * len(context.history))
+            count = max(count, tuning.LEAST_POINTS, growth)
+        count, survey = int(min(count, room)), self.survey(state, rng)
         is_due = count > 1 or state.turn % 2 == 0 or room <= tuning.CLOSING_RUNS
         runs_optimum = is_due and not context.random and survey.gain > tuning.LEAST_FIT_GAIN
+        optimum, plausible = survey.optimum if runs_optimum else None, survey.plausible
         state.turn += 1
-        return Proposal(
-            next_runs(
-                self.target,
-                survey.posterior,
-                survey.plausible,
-                survey.optimum if runs_optimum else None,
-                count,
-                rng,
-            ),
-            "search",
-            fresh=True,
-        )
+        X = next_runs(self.target, survey.posterior, plausible, optimum, count, rng)
+        return Proposal(X, "search", fresh=True)

@@ -35,7 +35,7 @@ class MeasuredTarget(Target):
         self.compared, misfits = read_runs(context.history, measurements, columns), {}
         if self.compared is not None:
             values, runs = self.compared
-            scales = working_scales(values, runs, context.random)
+            scales = working_scales(values, runs)
             misfits = dict(zip(runs.index, runs.misfits(values, scales).tolist(), strict=True))
         viewed = [
             run._replace(outputs={_MISFIT: misfits.get(index, np.nan)})

@@ -22,6 +22,8 @@ from torchdase.simulators.function import UNNAMED
 
 # A time may lie beyond the simulated ones by this share of their range, as rounding leaves it.
 _ROUNDING = 1e-6
+# As a share of the measured values' spread.
+_LEAST_ERROR = 1e-4
 
 
 class MismatchError(InputError):
@@ -147,6 +149,14 @@ class Values:
         """Whether each value is on the same curve as the one before."""
         is_same = (np.diff(self.output) == 0) & (np.diff(self.experiment) == 0)
         return np.append(False, is_same)
+
+    @cached_property
+    def least_errors(self) -> np.ndarray:
+        """For each value, a floor for an estimated error. Measurements that were made by the
+        simulator itself have none, and the search would chase its own rounding."""
+        deviations = self.measured - self.by_output(self.measured)
+        spreads = np.sqrt(self.by_output(np.square(deviations)))
+        return _LEAST_ERROR * np.where(spreads > 0, spreads, np.abs(self.measured)) + 1e-100
 
     def given_errors(self, simulated: np.ndarray) -> np.ndarray:
         """Each value's standard error, or NaN if it is not given.

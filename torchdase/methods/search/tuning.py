@@ -151,11 +151,32 @@ FRONT_SETTINGS = 30
 
 # ---- Calibration
 
-MOST_EMULATED = 600
-RELEVANT_SHARE = 0.5
+
+class SampleSize(NamedTuple):
+    """Of a posterior's sample. More of each follows a thin ridge further, and takes longer."""
+
+    particles: int
+    moves: int  # at each stage of tempering
+    last_moves: int
+
+
+# For choosing runs, and for the result.
+ROUGH_SAMPLE, FINAL_SAMPLE = SampleSize(256, 3, 6), SampleSize(2048, 10, 60)
+# In the result, so many draws stand for what is unknown about the measurements' errors.
+ISLANDS = 16
+# The emulator has at most so many runs, those that fit best. This share of them estimates its own
+# error: fewer are nearer to the plausible settings, and more give a steadier estimate.
+MOST_EMULATED, RELEVANT_SHARE = 600, 0.5
+# A curve's slots are far from independent, so against the kernel's prior they count as so many
+# outputs. A fit has at most so many rounds, as the next goes on from it.
 EMULATOR_OUTPUTS, EMULATOR_ROUNDS = 2.0, 12
-ROUGH_SAMPLES, ROUGH_MOVES = 256, 3
-FIT_STARTS, FIT_CAUTION, LEAST_FIT_GAIN = 4, 0.1, 0.05
-RUNS_A_CALIBRATING_POINT = 8
-FLAT, REACH = 1.0, 3.0
-SAMPLES, MOVES, LAST_MOVES, ISLANDS = 2048, 10, 60, 16
+# The best fit is sought from the best run and from so many samples. This share of the emulator's
+# error counts against it: more takes shorter and safer steps.
+FIT_STARTS, FIT_CAUTION = 4, 0.1
+# In χ²: the least gain that is worth a run at the optimum, and an error of the emulator that is not
+# worth one nearby.
+LEAST_FIT_GAIN, NEGLIGIBLE_EMULATOR_ERROR = 0.05, 0.1
+# Candidates lie so many differences between two samples away from a third.
+CANDIDATE_REACHES = (0, 0, 1, 3)
+# Under noise one run changes little, so a step has at least this share of the runs so far.
+CALIBRATION_GROWTH = 1 / 8

@@ -115,7 +115,13 @@ class Success:
 
     def __call__(self, z: Tensor) -> Tensor:
         value = self._log_probability(z)
-        value = value - 1e3 * (self._least - value).clamp_min(0)
+        return self._outside_failures(value - 1e3 * (self._least - value).clamp_min(0), z)
+
+    def without_cut(self, z: Tensor) -> Tensor:
+        """For a calibration, whose truth may lie just beside the settings that fail."""
+        return self._outside_failures(self._log_probability(z), z)
+
+    def _outside_failures(self, value: Tensor, z: Tensor) -> Tensor:
         if self._runs is None:
             return value
         to_worked, to_failed = (torch.cdist(z.detach(), points) for points in self._runs)
