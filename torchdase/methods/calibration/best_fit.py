@@ -50,17 +50,10 @@ def _descend(posterior: Posterior, u: Tensor, is_free: np.ndarray) -> Tensor:
     of_prior = as_float64(parameters.has_prior / parameters.prior_spreads**2, device).diag()
     costs = cost(posterior, u)
     for _ in range(_MOST_ROUNDS * is_free.any()):
-        points, steps = posterior.stepped_from(u)
-        residuals = (
-            posterior.residuals(points.flatten(0, 1)[None])[0].mean(0).view(*points.shape[:2], -1)
-        )
-        slopes = (residuals[:, 1:] - residuals[:, :1]) / steps[..., None]
-        log_priors = parameters.log_prior(points)
-        gradient = (slopes @ residuals[:, 0, :, None])[..., 0]
-        gradient -= (log_priors[:, 1:] - log_priors[:, :1]) / steps
+        gradient, of_slopes = posterior.linearized(u)
         # An input stays on its bound while the gradient presses it outwards.
         moving = free * ~(((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0)))
-        hessian = (slopes @ slopes.mT + of_prior) * moving[:, None] * moving[..., None]
+        hessian = (of_slopes + of_prior) * moving[:, None] * moving[..., None]
         curvatures, axes = torch.linalg.eigh(hessian.nan_to_num(0, 0, 0))
         damped = curvatures[:, None].abs() + dampings[:, None] * curvatures[:, None, -1:] + 1e-12
         along = ((gradient * moving)[:, None] @ axes) / damped

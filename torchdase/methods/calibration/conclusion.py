@@ -34,10 +34,12 @@ class Conclusion:
         # The result must not change while the runs stay the same.
         self.rng = np.random.default_rng([search.context.seed, len(self.runs)])
         self.survey = search.survey(SearchState.restored(search.context.state), self.rng)
-        emulator, optimum = self.survey.posterior.emulator, self.survey.optimum
+        emulator, optimum = self.survey.posterior.emulator, self.survey.optima[0]
         self.at_optimum = search.posterior(emulator, optimum, 1, self.rng)
         self.posterior = search.posterior(emulator, optimum, tuning.ISLANDS, self.rng)
-        self.islands = self.posterior.sample(tuning.FINAL_SAMPLE, self.rng)
+        temperature = self.survey.posterior.temperature_for(self.survey.plausible)
+        self.posterior.temperature = self.at_optimum.temperature = temperature
+        self.islands = self.posterior.sample(tuning.FINAL_SAMPLE, self.survey.optima, self.rng)
         # In a random order, so that any part of the table is a sample too.
         self._order = self.rng.permutation(tuning.FINAL_SAMPLE.particles)
         self.u = to_numpy(self.islands.flatten(0, 1))[self._order]
@@ -53,7 +55,7 @@ class Conclusion:
     def _is_a_run_best(self) -> bool:
         """Whether the answer is a run. A run shows its χ² for sure, unless the optimum is expected
         to be notably better even with all of the emulator's error against it."""
-        risk = float(self.survey.posterior.added_chi_square(self.survey.optimum[None]))
+        risk = float(self.survey.posterior.added_chi_square(self.survey.optima[:1]))
         is_beaten = self.survey.gain - (1 - tuning.FIT_CAUTION) * risk > _NOTABLE_GAIN
         return self.search.runs_are_exact and not is_beaten
 
@@ -63,7 +65,7 @@ class Conclusion:
         if self._is_a_run_best:
             run = self.survey.best_run
             return self.runs.X[run], self.runs.slots[run, self.values.slot]
-        x = self.parameters.decode(to_numpy(self.survey.optimum))
+        x = self.parameters.decode(to_numpy(self.survey.optima[0]))
         return x, to_numpy(self.at_optimum.errors.simulated)
 
     def _band(self) -> np.ndarray:

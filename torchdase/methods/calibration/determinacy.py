@@ -72,9 +72,7 @@ class Combination(NamedTuple):
         return " ".join(words[1:])
 
 
-def tied_combinations(
-    X: np.ndarray, deviances: Deviances, columns: list[int]
-) -> list[Combination]:
+def tied_combinations(X: np.ndarray, deviances: Deviances, columns: list[int]) -> list[Combination]:
     """The smallest sets of those columns of the samples X whose product or sum is determined."""
     ties: list[Combination] = []
     for size in range(2, _MOST_TERMS + 1):

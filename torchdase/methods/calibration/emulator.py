@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics import linalg
+from torchdase.methods.calibration.error_shape import ErrorShape, cross_validated_shape
 from torchdase.methods.calibration.kernel import Kernel
 from torchdase.methods.calibration.values import Values
 
@@ -177,18 +178,33 @@ class Emulator:
         """All the features, for points' features of the parameters and an experiment for each."""
         return torch.cat([parameters, self.experiments[self._indices(experiments)]], 1)
 
-    def error_covariance(self, rows: np.ndarray, near: Tensor) -> Tensor:
-        """Of the values with those indices, over v, in their units near the parameters (1, f)."""
+    @cached_property
+    def sensitivities(self) -> Tensor:
+        """(slots,): how many errors a latent unit is worth, where the runs fit the measurements."""
+        return self.relevance @ self.link.slopes(self.y) / self.link.units
+
+    @cached_property
+    def _error_shape(self) -> ErrorShape:
+        precision = self._inverse_factor.T @ self._inverse_factor
+        weights = self._weights * self.sensitivities
+        return cross_validated_shape(precision, weights, self.relevance, self.is_random)
+
+    def error_covariance(self, rows: np.ndarray, near: Tensor, share: float) -> Tensor:
+        """Of the values with those indices, over v, in their units near the parameters (1, f).
+
+        If they stand for more values than themselves, they get only a `share` of the floor.
+        """
         slots = self._indices(self.values.slot[rows])
         slopes = self.link.at(slots).slopes(self.predictor(rows)(self.correlations(near)))
-        root = self.error_root[:, slots] * slopes
-        count = len(self.experiments)
+        root, (inflation, floor) = self.error_root[:, slots] * slopes, self._error_shape
+        floors = share * floor * self.link.units[slots].square() * (slots[:, None] == slots)
+        of_slots, count = inflation * root.T @ root + floors, len(self.experiments)
         if count == 1:
-            return root.T @ root
+            return of_slots
         each = self.rows(near.expand(count, -1), np.arange(count))
         among = self.covariance(each, each)
         spectrum, vectors = torch.linalg.eigh((among + among.T) / 2)
         # Rounding may be all that is left, and is then taken as independent.
         among = (vectors * spectrum.clamp_min(1e-14)) @ vectors.T
         experiments = self._indices(self.values.experiment[rows])
-        return (root.T @ root) * among[experiments][:, experiments] / among.diagonal().mean()
+        return of_slots * among[experiments][:, experiments] / among.diagonal().mean()

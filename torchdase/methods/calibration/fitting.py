@@ -136,9 +136,7 @@ def _kernels(pilot: Emulator, last: Kernel, links: list[Link], prior: KernelPrio
     roots = []
     for link in links:
         latent = link(pilot.y[used])
-        # A latent unit is worth this many errors where the runs fit the measurements.
-        worth = pilot.relevance @ link.slopes(pilot.y) / link.units
-        centred = (latent - latent.mean(0)) * worth
+        centred = (latent - latent.mean(0)) * replace(pilot, link=link).sensitivities
         roots.append(
             centred if centred.shape[1] <= len(used) else torch.linalg.qr(centred.T, "r")[1].T
         )

@@ -47,7 +47,7 @@ def judge_misfit(posterior: Posterior, rng: np.random.Generator) -> Misfit:
     directions, sizes, _ = np.linalg.svd(whitened[:, 1:], full_matrices=False)
     simulated = rng.normal(size=(len(values), _SIMULATIONS))
     simulated -= directions @ ((1 - (1 + sizes**2) ** -0.5)[:, None] * (directions.T @ simulated))
-    residuals = np.column_stack([whitened[:, 0], simulated])
+    residuals = np.column_stack([whitened[:, 0] / posterior.temperature**0.5, simulated])
 
     # An estimated error takes the residuals' size for granted. Only their pattern is evidence,
     # and their size against the scatter of repeated measurements.

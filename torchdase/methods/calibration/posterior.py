@@ -27,13 +27,15 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from torchdase._numerics import linalg
 from torchdase._numerics.devices import as_float64, chunks, to_numpy
-from torchdase._numerics.tempering import Sampler
+from torchdase._numerics.tempering import Peaks, Sampler
 from torchdase.methods.calibration.emulator import Emulator
 from torchdase.methods.calibration.error_estimation import estimate_errors
 from torchdase.methods.calibration.errors import Assumptions, ErrorModel
 from torchdase.methods.calibration.parameters import Parameters
 from torchdase.methods.search.tuning import SampleSize
+from torchdase.space.inputs import count_of
 
 # Up to so many values, each is an anchor.
 _MOST_ANCHORS = 128
@@ -41,6 +43,11 @@ _MOST_ANCHORS = 128
 _NEGLIGIBLE_SHAPE = 1e-3
 # The step of a difference quotient, on the cube.
 _STEP = 1e-4
+# The sampler starts around each optimum with these multiples of the width that its slopes give. It
+# draws so many times the points that it needs, since some fall outside.
+_PEAK_WIDTHS, _SPARE_DRAWS = (1.0, 5.0), 6
+# Of a variance on the cube.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -93,9 +100,13 @@ class Posterior:
     ) -> None:
         self.emulator, self.parameters, self.reference = emulator, parameters, reference
         self.anchors, self._log_success = Anchors.of(emulator), log_success
+        self.temperature = 1.0
         near = parameters.features(reference[None])
         self.errors = ErrorModel(emulator, assumptions, emulator.predict(near)[0])
-        sizes, vectors = torch.linalg.eigh(emulator.error_covariance(self.anchors.rows, near))
+        share = len(self.anchors.rows) / len(emulator.values)
+        sizes, vectors = torch.linalg.eigh(
+            emulator.error_covariance(self.anchors.rows, near, share)
+        )
         is_kept = sizes > 1e-14 * sizes[-1]
         self.error_root = vectors[:, is_kept] * sizes[is_kept].sqrt()
         self.unknowns = estimate_errors(self.errors, self.fitted_directions, islands, rng)
@@ -155,6 +166,18 @@ class Posterior:
         """(points,): what the emulator's error is expected to add to χ² at u (points, k)."""
         return self.residuals(u[None])[1].sum(-1).mean(0)
 
+    def temperature_for(self, plausible: Tensor) -> float:
+        """What the deviance must be divided by, where the emulator's errors have a say in it.
+
+        Their covariance is estimated from ν spare runs. If it outweighs the measurements' errors in
+        d directions, a fit by it is less precise than the best by about 1 + d/ν, and takes itself
+        for more precise by as much again.
+        """
+        variances = self.residuals(plausible[None])[1]
+        directions = float((variances / (1 + variances)).sum(-1).mean())
+        runs, features = self.emulator.features.shape
+        return (1 + directions / max(runs - features - 1, 1)) ** 2
+
     def log_success(self, u: Tensor) -> Tensor:
         if self._log_success is None:
             return u.new_zeros(u.shape[:-1])
@@ -170,19 +193,52 @@ class Posterior:
         for part in chunks(u.shape[1], size, u.device):
             residuals, variances = self.residuals(u[:, part])
             parts.append((residuals.square() / (1 + variances) + variances.log1p()).sum(-1))
-        return torch.cat(parts, 1)
+        return torch.cat(parts, 1) / self.temperature
 
     def log_density(self, u: Tensor) -> Tensor:
         u = self.parameters.snapped(u)
         return self.log_prior(u) - self.deviance(u) / 2
 
-    def sample(self, size: SampleSize, rng: np.random.Generator) -> Tensor:
-        """(islands, particles / islands, k), with stepped inputs at their values."""
+    def linearized(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """At u (points, k): the gradient of χ²/2 less the log prior, and J′J for the residuals'
+        slopes J. They are the first island's, and leave out the emulator's error."""
+        points, steps = self.stepped_from(u)
+        residuals = self.residuals(points.flatten(0, 1)[None])[0][0].unflatten(0, points.shape[:2])
+        slopes = (residuals[:, 1:] - residuals[:, :1]) / steps[..., None]
+        log_priors = self.parameters.log_prior(points)
+        of_prior = (log_priors[:, 1:] - log_priors[:, :1]) / steps
+        return (slopes @ residuals[:, 0, :, None])[..., 0] - of_prior, slopes @ slopes.mT
+
+    def _peaks(self, optima: Tensor) -> Peaks:
+        """Normal densities around the optima, as wide as their slopes say and several times so."""
+        parameters, curvatures = self.parameters, self.linearized(optima)[1].nan_to_num(0, 0, 0)
+        # A stepped input is no surer than the stretch that its value owns.
+        counts = np.array([*map(count_of, parameters.space.values())])
+        of_prior, of_steps = as_float64(
+            [parameters.prior_spreads**-2, 1 / (12 * counts**2)], optima.device
+        )
+        precisions = torch.cat([curvatures / width**2 for width in _PEAK_WIDTHS]) + of_prior.diag()
+        factors = linalg.safe_cholesky(precisions, precisions.diagonal(0, -2, -1).amax(-1))[0]
+        covariances = linalg.inverse_from_factor(factors) + (of_steps + _ROUNDING).diag()
+        factors = linalg.safe_cholesky(
+            linalg.inverse_from_factor(linalg.safe_cholesky(covariances)[0])
+        )[0]
+        return Peaks(optima.repeat(len(_PEAK_WIDTHS), 1), factors)
+
+    def sample(self, size: SampleSize, optima: Tensor, rng: np.random.Generator) -> Tensor:
+        """(islands, particles / islands, k), with stepped inputs at their values.
+
+        `optima` (count, k) are peaks that must not be missed.
+        """
         parameters, device = self.parameters, self.parameters.device
         allows = parameters.allows if parameters.region.constrained else None
-        sampler = Sampler(self.log_density, allows, as_float64(parameters.curvatures, device), rng)
-        uniform = as_float64(parameters.uniform(size.particles, rng), device)
-        points = sampler.sample(
-            uniform.view(self.islands, -1, len(parameters)), size.moves, size.last_moves
-        )
-        return parameters.snapped(points)
+        peaks = self._peaks(optima)
+        u = peaks.draw(_SPARE_DRAWS * size.particles, rng)
+        u = u if allows is None else u[allows(u)]
+        # Too few fall in a thin region, such as that of an equality.
+        if is_thin := len(u) < size.particles:
+            u = parameters.uniform(size.particles, rng)
+        curvatures = as_float64(parameters.curvatures, device)
+        sampler = Sampler(self.log_density, allows, curvatures, rng, None if is_thin else peaks)
+        points = as_float64(u[: size.particles], device).unflatten(0, (self.islands, -1))
+        return parameters.snapped(sampler.sample(points, size.moves, size.last_moves))

@@ -44,7 +44,7 @@ class Survey(NamedTuple):
 
     posterior: Posterior  # with the mode of what is unknown about the errors
     plausible: Tensor  # (count, k), a rough sample of it
-    optimum: Tensor  # (k,), of the emulator's fit
+    optima: Tensor  # (count, k): local optima of the emulator's fit, the best first
     best_run: int  # the index of the allowed run whose parameters fit best
     gain: float  # in χ², that the optimum promises over that run
 
@@ -105,11 +105,11 @@ class CalibrationSearch(Search):
             posterior = self.posterior(emulator, reference, 1, rng)
             costs = best_fit.cost(posterior, points)
             reference = best_fit.descend(posterior, points[costs.argmin()][None])[0][0]
-        plausible = posterior.sample(tuning.ROUGH_SAMPLE, rng)[0]
+        plausible = posterior.sample(tuning.ROUGH_SAMPLE, reference[None], rng)[0]
         promising = plausible[best_fit.cost(posterior, plausible).argsort()[: tuning.FIT_STARTS]]
         optima, least = best_fit.descend(posterior, torch.cat([reference[None], promising]))
         best_run, gain = allowed[int(costs.argmin())], float(costs.min() - least.min())
-        return Survey(posterior, plausible, optima[least.argmin()], best_run, gain)
+        return Survey(posterior, plausible, optima[least.argsort()], best_run, gain)
 
     def _step(self, state: SearchState, count: int, room: float) -> Proposal | Stop:
         """Single runs take turns between the optimum and learning, and a batch has both.
@@ -123,7 +123,7 @@ class CalibrationSearch(Search):
         count, survey = int(min(count, room)), self.survey(state, rng)
         is_due = count > 1 or state.turn % 2 == 0 or room <= tuning.CLOSING_RUNS
         runs_optimum = is_due and not context.random and survey.gain > tuning.LEAST_FIT_GAIN
-        optimum, plausible = survey.optimum if runs_optimum else None, survey.plausible
+        optimum, plausible = survey.optima[0] if runs_optimum else None, survey.plausible
         state.turn += 1
         X = next_runs(self.target, survey.posterior, plausible, optimum, count, rng)
         return Proposal(X, "search", fresh=True)
