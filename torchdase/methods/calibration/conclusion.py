@@ -37,7 +37,7 @@ class Conclusion:
         emulator, optimum = self.survey.posterior.emulator, self.survey.optima[0]
         self.at_optimum = search.posterior(emulator, optimum, 1, self.rng)
         self.posterior = search.posterior(emulator, optimum, tuning.ISLANDS, self.rng)
-        temperature = self.survey.posterior.temperature_for(self.survey.plausible)
+        temperature = self.survey.posterior.temperature
         self.posterior.temperature = self.at_optimum.temperature = temperature
         self.islands = self.posterior.sample(tuning.FINAL_SAMPLE, self.survey.optima, self.rng)
         # In a random order, so that any part of the table is a sample too.

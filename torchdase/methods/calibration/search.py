@@ -106,6 +106,9 @@ class CalibrationSearch(Search):
             costs = best_fit.cost(posterior, points)
             reference = best_fit.descend(posterior, points[costs.argmin()][None])[0][0]
         plausible = posterior.sample(tuning.ROUGH_SAMPLE, reference[None], rng)[0]
+        posterior.temperature = posterior.temperature_for(plausible)
+        if posterior.temperature > tuning.NOTABLE_TEMPERATURE:
+            plausible = posterior.sample(tuning.ROUGH_SAMPLE, reference[None], rng)[0]
         promising = plausible[best_fit.cost(posterior, plausible).argsort()[: tuning.FIT_STARTS]]
         optima, least = best_fit.descend(posterior, torch.cat([reference[None], promising]))
         best_run, gain = allowed[int(costs.argmin())], float(costs.min() - least.min())

@@ -162,11 +162,13 @@ class SampleSize(NamedTuple):
 
 # For choosing runs, and for the result.
 ROUGH_SAMPLE, FINAL_SAMPLE = SampleSize(256, 3, 6), SampleSize(2048, 10, 60)
+# A rough sample is drawn again if few runs call for a likelihood that is so many times as flat.
+NOTABLE_TEMPERATURE = 1.5
 # In the result, so many draws stand for what is unknown about the measurements' errors.
 ISLANDS = 16
 # The emulator has at most so many runs, those that fit best. This share of them estimates its own
 # error: fewer are nearer to the plausible settings, and more give a steadier estimate.
-MOST_EMULATED, RELEVANT_SHARE = 600, 0.5
+MOST_EMULATED, RELEVANT_SHARE = 600, 0.75
 # A curve's slots are far from independent, so against the kernel's prior they count as so many
 # outputs. A fit has at most so many rounds, as the next goes on from it.
 EMULATOR_OUTPUTS, EMULATOR_ROUNDS = 2.0, 12
