@@ -26,6 +26,8 @@ _LEAST_GAP = 0.005
 # The constants that switch each rule off.
 RULES: dict[str, dict[str, Any]] = {
     "global moves come first": {"GLOBAL_POINTS": 0},
+    "and stop before the end": {"LAST_GLOBAL": 1},
+    "a block of streams has a greatest size": {"BLOCK_CELLS": (0, math.inf)},
     "escapes from a spent basin": {"SPENT": -math.inf},
     "trust regions follow the lengthscales": {"GREATEST_STRETCH": 0},
     "they shrink only under a clear signal": {"CLEAR_SIGNAL": 0},

@@ -14,6 +14,7 @@ class Move(StrEnum):
 Cycle = tuple[Move, ...]
 
 ONLY_GLOBAL: Cycle = (Move.GLOBAL,)
+ONLY_LOCAL: Cycle = (Move.LOCAL,)
 ALTERNATING: Cycle = (Move.GLOBAL, Move.LOCAL)
 MOSTLY_LOCAL: Cycle = (Move.LOCAL, Move.LOCAL, Move.LOCAL, Move.GLOBAL)
 ESCAPING: Cycle = (Move.ESCAPE, Move.ESCAPE, Move.LOCAL, Move.ESCAPE, Move.ESCAPE, Move.GLOBAL)

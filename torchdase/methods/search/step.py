@@ -28,7 +28,8 @@ class Step:
     def propose(self, count: int, room: float) -> Proposal:
         """At least `count` runs, unless the `room` that the search has left is less."""
         picks, move_count = self.chooser.plan(count, room)
-        moves = schedule.turns(self._cycle(), self.state.turn, move_count)
+        spent = np.exp(-self.context.history.cheapness).sum()
+        moves = schedule.turns(self._cycle(spent / (spent + room)), self.state.turn, move_count)
         sizes = [len(part) for part in np.array_split(range(picks), move_count)]
         if self._has_front:
             self._along_front(moves, sizes)
@@ -42,8 +43,8 @@ class Step:
         self.state.turn += move_count
         return self.chooser.proposal()
 
-    def _cycle(self) -> schedule.Cycle:
-        """The moves that take turns."""
+    def _cycle(self, progress: float) -> schedule.Cycle:
+        """The moves that take turns, when that share of the search has been made."""
         options, is_exact, k = self.options, self.basins.is_exact, len(self.context.region.space)
         has_few_inputs = k < tuning.MANY_INPUTS
         points = len(self.basins.cells) / self.basins.modelling.cells_a_point
@@ -53,6 +54,8 @@ class Step:
         is_whole = is_exact and (is_small or self._has_front or options.strategy == "joint")
         if options.trust_region is False or (not options.trust_region and (is_early or is_whole)):
             return schedule.ONLY_GLOBAL
+        if self.context.random and progress > tuning.LAST_GLOBAL and options.tolerance is None:
+            return schedule.ONLY_LOCAL
         if options.trust_region or (is_exact and not has_few_inputs):
             return schedule.MOSTLY_LOCAL
         if self.state.relative_improvement < tuning.SPENT:

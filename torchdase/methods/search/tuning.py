@@ -18,6 +18,8 @@ GLOBAL_POINTS = 4
 # A basin is spent when its expected improvement is below this share of the progress so far. A
 # larger share escapes sooner from a local optimum, and refines the best one less.
 SPENT = 1e-3
+# Under noise, global moves stop at this share of the search, as a new basin could not be refined.
+LAST_GLOBAL = 0.8
 # Without noise, a grid with fewer points is searched whole, with no trust region.
 LEAST_GRID = 1e4
 # `tolerance` stops the search after so many steps in a row, as one fit may be too sure of itself.
@@ -93,6 +95,8 @@ CHALLENGER_ROUNDS, CHALLENGER_TRIALS = 3, 48
 # A block of streams is spent when its own noise is this share of what is unknown about the
 # prospects. New streams remove that noise, but cost runs to learn their effects.
 SPENT_BLOCK = 0.5
+# Only several blocks show how much a block misleads, so one has at most a·k + b cells.
+BLOCK_CELLS = (3, 12)
 # Only the latest pending cells are allowed for.
 MOST_PENDING = 256
 

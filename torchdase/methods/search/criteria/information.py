@@ -136,7 +136,8 @@ class ByInformation(Chooser):
 
     def _needs_streams(self, model: MeansModel, z: np.ndarray, renew: bool) -> bool:
         picks = self.picks
-        if not picks.has_block:
+        per_input, further = tuning.BLOCK_CELLS
+        if not picks.has_block or picks.block_size >= per_input * z.shape[1] + further:
             return True
         block = stream_label(picks.block)
         return renew and block_is_spent(model, z, block, picks.replications, self.state.cheapness)
