@@ -9,6 +9,7 @@ import torch
 from gpytorch.kernels import RQKernel
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 import torchdase as td
 from tests import stand_in
@@ -16,6 +17,7 @@ from tests.support import close, replicated, sample, wavy
 from torchdase._numerics.linalg import qr
 from torchdase.kriging.fitting.likelihood import Likelihood
 from torchdase.kriging.linked import calibration
+from torchdase.methods.search import tuning
 
 NEW = sample(5, seed=3)[0]
 BOX = [(0, 1)] * 2
@@ -335,3 +337,24 @@ def test_auto_takes_cuda_or_the_cpu_and_never_mps(monkeypatch):
     for name, reason in [("cuda", "needs CUDA"), ("mps", "no float64")]:
         with pytest.raises(td.errors.InputError, match=reason):
             td.Study(BOX, device=name)
+
+
+def test_a_calibration_samples_on_the_device_and_agrees_with_the_cpu(device, monkeypatch):
+    for name in ("ROUGH_SAMPLE", "FINAL_SAMPLE"):
+        monkeypatch.setattr(tuning, name, tuning.SampleSize(256, 1, 4))
+    monkeypatch.setattr(tuning, "EMULATOR_ROUNDS", 2)
+    times = np.linspace(0, 3, 70)
+
+    def simulate(x, rng):
+        curve = x["count"] * x["dose"] * np.exp(-x["rate"] * times)
+        return curve + 0.01 * rng.normal(size=70) if x["rate"] < 1.6 else np.nan
+
+    doses = np.repeat([1, 2], 70)
+    level = 2 * doses * np.exp(-np.tile(times, 2)) + np.random.default_rng(0).normal(0, 0.1, 140)
+    space = {"count": td.Integer(1, 4), "rate": td.Uncertain(norm(1, 0.3)), "dose": (1, 2)}
+    options = {"measured": {"dose": doses, "y": level}, "discrepancy": True, "autocorrelated": True}
+    fit, expected = (
+        td.calibrate(simulate, space, 17, **options, device=place) for place in (device, "cpu")
+    )
+    assert fit.x["count"] == expected.x["count"] == 2
+    close(fit.x["rate"], expected.x["rate"], 0.02)

@@ -53,3 +53,12 @@ def test_the_clinic_from_screening_to_selection(cli):
     best = found["select"]["x"]
     assert (best["nurses"], best["doctors"]) == (2, 4)
     assert "Staffing the clinic" in Path("select.html").read_text("utf-8")
+
+
+def test_the_influenza_outbreak_gets_the_textbooks_rates(cli):
+    """Keeling and Rohani (2008) fit 1.66 a day, and 2.2 days, with one first case."""
+    record = follow(cli, "influenza")["study"]
+    intervals = {row["name"]: (row["lower"], row["upper"]) for row in record["intervals"]}
+    for name, published in {"contact": 1.66, "days_ill": 2.2, "first_cases": 1}.items():
+        assert intervals[name][0] < published < intervals[name][1]
+    assert intervals["contact"][1] - intervals["contact"][0] < 0.7

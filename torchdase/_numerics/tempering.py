@@ -78,7 +78,7 @@ class Sampler:
     start: Peaks | None = None
 
     def sample(self, points: Tensor, moves: int, last_moves: int) -> Tensor:
-        """From `points` that are draws from q, with so many `moves` at each stage and at the last."""
+        """From `points` that are draws from q, with so many moves at each stage and the last."""
         values, power = self._values(points), 0.0
         for stage in range(_MOST_STAGES + 1):
             log_ratios = np.nan_to_num(to_numpy(values[..., 1]), nan=-1e300, neginf=-1e300)

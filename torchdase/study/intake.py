@@ -99,6 +99,8 @@ def outcomes_of(
     ended, statuses = roles.endings(table, [*inputs, *named])
     labels = roles.output_columns(table, inputs, statuses, named)
     numeric = [label for label in labels if pd.api.types.is_numeric_dtype(table.frame[label])]
+    if goal.takes_curves:
+        numeric += [label for label in labels if table.frame[label].map(np.ndim).any()]
     for label in labels:
         # A column of notes is kept as far as it can be read, but no number may be lost.
         if not roles.is_notes(table, label):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.linalg
 import scipy.stats
 
 from torchdase._data.arrays import read_numbers
@@ -108,7 +109,7 @@ def measurement_test(
         alpha: How often a right simulator is rejected, and how often one that is off by the
             tolerance is called equivalent.
         textbook: Take the p-value from the t or F distribution alone. That rejects too often for
-            skewed outputs, so by default it must also hold when the runs are shuffled.
+            skewed outputs, so by default it also rests on shuffling the runs.
     """
     if check_probability("alpha", alpha) >= 0.5:
         raise InputError(f"alpha must be below 0.5, not {alpha!r}.")
@@ -232,7 +233,8 @@ def _of_pairs(name: str, runs: np.ndarray, real: np.ndarray, textbook: bool) -> 
     """F = (explained / 2) / (left / (n − 2)), of the differences' sum of squares.
 
     If the simulator is right, swapping a pair only changes its difference's sign. Random signs
-    then give the distribution of F without assuming normal runs.
+    then give a p-value without assuming normal runs. It is that of the same two coefficients over
+    their sandwich covariance, which allows for larger differences between larger runs.
     """
     if (count := len(runs)) < 3:
         raise InputError(f"{name!r} needs three or more pairs, not {count}.")
@@ -246,9 +248,10 @@ def _of_pairs(name: str, runs: np.ndarray, real: np.ndarray, textbook: bool) -> 
     p_value = float(scipy.stats.f.sf(statistic, 2, count - 2))
     if not textbook and count > math.log2(_LEAST_ARRANGEMENTS):
         rng, shuffled = np.random.default_rng(0), []
+        scores = scipy.linalg.orth(differences[:, None] * basis)
         for part in chunks(_SHUFFLES, count, CPU):
             signs = rng.choice([-1, 1], (part.stop - part.start, count))
-            shuffled.append(np.square((signs * differences) @ basis).sum(-1))
-        p_value = _share_as_large(shuffled, explained)
+            shuffled.append(np.square(signs @ scores).sum(-1))
+        p_value = _share_as_large(shuffled, np.square(scores.sum(0)).sum())
     error = differences.std(ddof=1) / math.sqrt(count)
     return _Comparison(statistic, p_value, differences.mean(), error, count - 1)

@@ -166,6 +166,8 @@ class Conclusion:
     def _is_short_of_runs(self) -> bool:
         """Whether the emulator's errors exceed the measurements', along the parameters' slopes."""
         posterior, k = self.at_optimum, len(self.parameters)
+        if posterior.temperature > tuning.NOTABLE_TEMPERATURE:
+            return True
         emulator = posterior.emulator
         features = self.parameters.features(self._tensor(self.u[:_BAND_SAMPLES]))
         variance = emulator.variances(emulator.correlations(features)).median()

@@ -9,6 +9,8 @@
     runs/        the history, by point, level and stream
     tuning.py    the tuned constants
 
+`methods/calibration` adds measurements as a target, with a model and a step of its own.
+
 Some words have one meaning throughout.
 
     z, X        points in the unit cube, and in the inputs' own units
