@@ -46,7 +46,7 @@ nav:
   - Start:
       - choosing.md
       - migrating.md
-      - Examples: [examples/ngspice/README.md, examples/clinic/README.md, examples/external/README.md]
+      - Examples: [examples/ngspice/README.md, examples/clinic/README.md, examples/external/README.md, examples/influenza/README.md]
       - Notebooks:
           - notebooks/README.md
           - notebooks/1-first-optimisation.md
@@ -59,6 +59,7 @@ nav:
   - Run a simulator: [designs.md, studies.md, steady-state.md]
   - Predict: [kriging.md, noise.md, links.md, regression.md, fidelities.md, outputs.md]
   - Know how sure you are: [bootstrap.md, validation.md]
+  - Fit measurements: [calibration.md]
   - Find what matters: [screening.md, sensitivity.md, risk.md]
   - Find the best setting: [optimization.md, selection.md, rsm.md, robust.md]
   - pytorch.md
@@ -69,6 +70,7 @@ nav:
       - api/running.md
       - api/metamodels.md
       - api/validation.md
+      - api/calibration.md
       - api/sensitivity.md
       - api/optimization.md
       - api/robust.md
