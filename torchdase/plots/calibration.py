@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import cycle
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -88,7 +88,11 @@ def _draw_curves(
             axes.plot(x, rows["residual"], "o", color=colour, markersize=size, label=label)
             continue
         bars = rows["error"] if len(table) <= _MOST_BARS else None
-        dots = {"color": colour if others else "black", "markersize": size, "linewidth": 0.8}
+        dots: dict[str, Any] = {
+            "color": colour if others else "black",
+            "markersize": size,
+            "linewidth": 0.8,
+        }
         axes.errorbar(
             x, rows["measured"], bars, fmt="o", label=label if others else "measured", **dots
         )
@@ -111,7 +115,7 @@ def _draw_samples(fit: Calibrated, axes: Axes, names: list[str]) -> None:
         check_choice("An item of inputs", name, fit.samples.columns.tolist())
     axes.set_axis_off()
     side, best = 1 / len(names), best_row(fit)
-    columns, marks = {}, {}
+    columns, marks = {}, dict[str, Any]()
     for name in names:
         is_number = fit.samples[name].dtype.kind in "if"
         columns[name] = fit.samples[name] if is_number else fit.samples[name].astype(str).map(text)

@@ -55,6 +55,6 @@ def calibrate(
     Returns:
         The fit, with the best setting `x`, `interval()`, `samples`, and whether it `fits`.
     """
-    arguments = locals() | {"crn": None}
+    arguments: dict[str, Any] = locals() | {"crn": None}
     method = Calibration(**{item.name: arguments[item.name] for item in fields(Calibration)})
-    return run_study(simulate, space, arguments, method=method, input_constraints=input_constraints)  # type: ignore[no-any-return]
+    return run_study(simulate, space, arguments, method=method, input_constraints=input_constraints)

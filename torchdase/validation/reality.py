@@ -119,8 +119,8 @@ def measurement_test(
     for name in tolerance if isinstance(tolerance, Mapping) else ():
         check_choice("A key of tolerance", name, samples)
     rows = {}
-    for name, both in samples.items():
-        runs, real = _without_gaps(name, *both, paired)
+    for name, (all_runs, all_real) in samples.items():
+        runs, real = _without_gaps(name, all_runs, all_real, paired)
         comparison = (_of_pairs if paired else _of_independent)(name, runs, real, textbook)
         margin = comparison.standard_error * scipy.stats.t.isf(alpha, comparison.freedom)
         lower, upper = comparison.difference - margin, comparison.difference + margin

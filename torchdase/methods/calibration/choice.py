@@ -97,7 +97,7 @@ def _least_known_at(posterior: Posterior, u: np.ndarray) -> _Runs:
     count = len(posterior.emulator.experiments)
     rows = _Runs(np.tile(u, (count, 1)), np.arange(count)).rows(posterior)
     variances = to_numpy(posterior.emulator.covariance(rows, rows).diagonal())
-    return _Runs(u[None], variances.argmax(keepdims=True))
+    return _Runs(u[None], variances.argmax(0, keepdims=True))
 
 
 def _candidates(

@@ -82,33 +82,48 @@ class ErrorModel:
         return ~values.has_error & (is_long | ~self.has_run_noise)
 
     @cached_property
-    def _run_noise(self) -> tuple[Tensor, Tensor]:
-        """The variance that is each value's own, and columns for what an experiment's share.
+    def _noise_scores(self) -> tuple[Tensor, Tensor]:
+        """A run's standard deviations over the link's slopes, and a root of its correlation."""
+        root = self.emulator.noise_root[self.emulator.relevance > 0]
+        stds = root.norm(dim=0)
+        return stds, root / stds.clamp_min(1e-300)
 
-        With few runs for many slots, their sample covariance would be too sure of some directions.
-        So it is shrunk towards its diagonal, by the share of Schäfer and Strimmer (2005).
+    @cached_property
+    def _shrinkage(self) -> Tensor:
+        """The share by which that correlation is shrunk towards none (Schäfer and Strimmer, 2005).
+
+        With few runs for many slots, it would be too sure of some directions. The share is the
+        sampling variance of the correlations over their sum of squares.
         """
-        values, emulator = self.values, self.emulator
+        stds, scores = self._noise_scores
+        squares = (scores @ scores.T).square().sum() - (stds > 0).sum()
+        products = scores.square().sum(1).square().sum() - scores.pow(4).sum()
+        variances = products - squares / len(scores)
+        return (variances / squares.clamp_min(1e-12)).clamp(1 / len(scores), 1)
+
+    @property
+    def noise_directions(self) -> float:
+        """In about how many directions S rests on the runs' sample covariance."""
+        slots = len(np.unique(self.values.slot[self.has_run_noise]))
+        return slots and min(slots, len(self.emulator.y)) * float(1 - self._shrinkage)
+
+    @cached_property
+    def _run_noise(self) -> tuple[Tensor, Tensor]:
+        """The variance that is each value's own, and columns for what one run's values share."""
+        values = self.values
         if not self.has_run_noise.any():
             return torch.zeros_like(self.simulated), self.simulated.new_empty(len(values), 0)
-        root = emulator.noise_root[emulator.relevance > 0]
-        stds = root.norm(dim=0)
-        scores = root / stds.clamp_min(1e-300)
-        squared_correlations = (scores @ scores.T).square().sum() - (stds > 0).sum()
-        products = scores.square().sum(1).square().sum() - scores.pow(4).sum()
-        errors = products - squared_correlations / len(root)
-        shrinkage = (errors / squared_correlations.clamp_min(1e-12)).clamp(1 / len(root), 1)
-        slots = torch.as_tensor(values.slot, device=root.device)
+        stds, scores = self._noise_scores
+        slots = torch.as_tensor(values.slot, device=stds.device)
         runs = values.counts * (self.assumptions.measured_runs or 1)
-        sizes = emulator.link.at(slots).slopes(self.simulated) * stds[slots]
+        sizes = self.emulator.link.at(slots).slopes(self.simulated) * stds[slots]
         sizes = sizes * self._tensor(self.has_run_noise / np.sqrt(runs))
-        shared = (
-            torch.linalg.qr(scores, "r")[1][:, slots].T * sizes[:, None] * (1 - shrinkage).sqrt()
-        )
         if len(stds) == 1:
-            return sizes.square(), shared[:, :0]
+            return sizes.square(), sizes.new_empty(len(values), 0)
+        root = torch.linalg.qr(scores, "r")[1][:, slots].T
+        shared = root * sizes[:, None] * (1 - self._shrinkage).sqrt()
         is_in = self._tensor(values.experiment[:, None] == np.unique(values.experiment))
-        return shrinkage * sizes.square(), (shared[:, None] * is_in[..., None]).flatten(1)
+        return self._shrinkage * sizes.square(), (shared[:, None] * is_in[..., None]).flatten(1)
 
     @cached_property
     def _known_variances(self) -> Tensor:

@@ -167,14 +167,15 @@ class Posterior:
         return self.residuals(u[None])[1].sum(-1).mean(0)
 
     def temperature_for(self, plausible: Tensor) -> float:
-        """What the deviance must be divided by, where the emulator's errors have a say in it.
+        """What the deviance must be divided by, since its covariance is partly estimated.
 
-        Their covariance is estimated from ν spare runs. If it outweighs the measurements' errors in
-        d directions, a fit by it is less precise than the best by about 1 + d/ν, and takes itself
-        for more precise by as much again.
+        The covariances of the emulator's errors and of a run's noise come from ν spare runs. If
+        they decide in d directions, a fit's variance is about 1 + d/ν times that with the true
+        covariance, while the variance that it reports is smaller by the same factor.
         """
         variances = self.residuals(plausible[None])[1]
         directions = float((variances / (1 + variances)).sum(-1).mean())
+        directions = max(directions, self.errors.noise_directions)
         runs, features = self.emulator.features.shape
         return (1 + directions / max(runs - features - 1, 1)) ** 2
 
