@@ -37,8 +37,10 @@ def test_curves_are_read_as_programs_write_them(text, expected):
 
 def test_a_gap_is_kept_and_an_unclear_table_is_refused():
     assert math.isnan(parse_curves("t,a,b\n0,,1\n1,2,3\n")["a"][0])
-    with pytest.raises(SimulatorError, match="need a line with their names"):
-        parse_curves("0 1 2\n3 4 5\n")
+    assert math.isnan(parse_curves("t\ta\n0\t1\n1\t2\n2\t\ndone [OK]\n")["a"][2])
+    for text in ("0 1 2\n3 4 5\n", "flow\n1,5\n2,5\n", "rate in  rate out\n3 1\n2 4\n"):
+        with pytest.raises(SimulatorError, match="need a line with their names"):
+            parse_curves(text)
 
 
 def write_study(simulator):

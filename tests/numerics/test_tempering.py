@@ -5,13 +5,13 @@ from scipy.stats import beta, kstest
 from tests.support import close
 from torchdase._numerics.tempering import Peaks, Sampler
 
-CURVATURES = torch.tensor([50.0, 1e-6], dtype=torch.float64)
+WARPS = torch.tensor([50.0, 1e-6], dtype=torch.float64)
 
 
 def test_each_island_gets_its_own_distribution():
     powers, rng = torch.tensor([[2.0], [30.0]], dtype=torch.float64), np.random.default_rng(0)
     sampler = Sampler(
-        lambda u: (powers - 1) * u[..., 0].log() + 4 * (1 - u[..., 0]).log(), None, CURVATURES, rng
+        lambda u: (powers - 1) * u[..., 0].log() + 4 * (1 - u[..., 0]).log(), None, WARPS, rng
     )
     samples = sampler.sample(torch.tensor(rng.random((2, 1000, 2))), 6, 40).numpy()
     for island, power in zip(samples, (2, 30), strict=True):
@@ -28,6 +28,6 @@ def test_a_known_narrow_peak_gets_its_share_beside_a_plateau():
 
     rng = np.random.default_rng(0)
     peaks = Peaks(centre[None], torch.eye(2, dtype=torch.float64)[None] / (3 * width))
-    sampler = Sampler(log_density, None, CURVATURES, rng, peaks)
+    sampler = Sampler(log_density, None, WARPS, rng, peaks)
     samples = sampler.sample(torch.tensor(peaks.draw(2000, rng))[None], 6, 20)[0]
     close(((samples - centre).abs().amax(-1) < 6 * width).double().mean(), 0.8, atol=0.05)

@@ -66,14 +66,14 @@ class Sampler:
         log_density: Of p, from points (islands, particles, k) to (islands, particles).
         allows: Which of the points (count, k) are in the support, if not the whole cube is. It is
             only asked about moves that would be accepted.
-        curvatures: (k,). Every other step is taken in the coordinates log(1 + curvature · u). Where
+        warps: (k,). Every other step is taken in the coordinates log(1 + warp · u). Where
             those are the inputs' logarithms, a ridge along a fixed product is straight in them.
         start: The density q within the support, unless that is uniform.
     """
 
     log_density: Callable[[Tensor], Tensor]
     allows: Callable[[np.ndarray], np.ndarray] | None
-    curvatures: Tensor
+    warps: Tensor
     rng: np.random.Generator
     start: Peaks | None = None
 
@@ -118,10 +118,10 @@ class Sampler:
         factor, log_chance = as_float64([factors, np.log1p(-rng.random(shape))], device)
         partners = torch.as_tensor(rng.integers(shape.numel(), size=(2, *shape)), device=device)
 
-        coordinates = (self.curvatures * points).log1p() if is_curved else points
+        coordinates = (self.warps * points).log1p() if is_curved else points
         first, second = coordinates.flatten(0, 1)[partners]
         steps = factor[..., None] * (first - second)
-        moved = (coordinates + steps).expm1() / self.curvatures if is_curved else points + steps
+        moved = (coordinates + steps).expm1() / self.warps if is_curved else points + steps
         is_inside = ((moved >= 0) & (moved <= 1)).all(-1)
         moved_values = self._values(moved.clamp(0, 1))
         of_start, of_ratio = (moved_values - values).unbind(-1)

@@ -25,7 +25,8 @@ def parse_curves(text: str, table: bool = False, inputs: Collection[str] = ()) -
     values. Any other text is read as `parse_outputs` does.
     """
     lines = [line for line in text.splitlines() if line.strip() and not _RULE.fullmatch(line)]
-    if not lines or lines[-1].rstrip()[-1] in "}]":
+    has_json = any(line.lstrip()[0] in "{[" for line in lines) and lines[-1].rstrip()[-1] in "}]"
+    if has_json:
         return parse_outputs(text, table, inputs)
     rows, start, first, last = [_numbers(line) for line in lines], 0, 0, 0
     for width, group in groupby(map(len, rows)):
@@ -40,8 +41,12 @@ def parse_curves(text: str, table: bool = False, inputs: Collection[str] = ()) -
     columns = list(zip(*rows[first:last], strict=True))
     names = _names(lines[first - 1], lines[first]) if first else []
     if len(set(names)) != len(columns):
-        if len(columns) > 2:
-            raise SimulatorError(f"The table's {len(columns)} columns need a line with their names")
+        # Under a single name, a comma is more likely a decimal mark than the end of a time.
+        has_times = len(names) != 1 and list(columns[0]) == sorted(columns[0])
+        if len(columns) > 1 + has_times:
+            raise SimulatorError(
+                f"The table's {len(columns)} columns need a line with their names, one for each"
+            )
         names = ["time", UNNAMED][-len(columns) :]
     numbers = assignments([line.strip() for line in lines[:first] + lines[last:]])
     others = {name: number for name, number in numbers.items() if name not in inputs}
@@ -49,13 +54,13 @@ def parse_curves(text: str, table: bool = False, inputs: Collection[str] = ()) -
 
 
 def _delimiter(line: str) -> str | None:
-    return next((mark for mark in "\t;," if mark in line.strip()), None)
+    return next((mark for mark in "\t;," if mark in line.lstrip()), None)
 
 
 def _numbers(line: str) -> list[float]:
     """The row's cells, or none unless all are numbers or gaps."""
     delimiter, numbers = _delimiter(line), []
-    for cell in line.strip().split(delimiter):
+    for cell in line.lstrip().split(delimiter):
         cell = cell.strip().strip('"').replace(",", ".")
         number = math.nan if cell.lower() in _GAPS else whole_number(cell)
         if number is None:
@@ -70,5 +75,5 @@ def _names(header: str, row: str) -> list[str]:
         return []
     if delimiter is None or delimiter not in header:
         words = header.split() if len(_numbers(row)) > 1 else [_UNIT.sub("", header)]
-        return [_UNIT.sub("", word.strip('"')) for word in words if word[0] not in "[("]
+        return [_UNIT.sub("", word.strip('"')) for word in words if word[:1] not in "[("]
     return [_UNIT.sub("", cell.strip().strip('"')) for cell in header.split(delimiter)]

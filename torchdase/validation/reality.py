@@ -105,11 +105,12 @@ def measurement_test(
             the same row.
         tolerance: The greatest difference of the means that does not matter: a number, a
             percentage of the measured mean such as "5%", or a dict of those by output. Two
-            one-sided tests then show equivalence.
+            one-sided tests then show equivalence. That is about the means alone, also for pairs.
         alpha: How often a right simulator is rejected, and how often one that is off by the
             tolerance is called equivalent.
         textbook: Take the p-value from the t or F distribution alone. That rejects too often for
-            skewed outputs, so by default it also rests on shuffling the runs.
+            skewed outputs. By default, independent runs get the larger of that and a permutation
+            p-value, and pairs only the latter, if there are 200 or more ways to permute them.
     """
     if check_probability("alpha", alpha) >= 0.5:
         raise InputError(f"alpha must be below 0.5, not {alpha!r}.")

@@ -28,7 +28,7 @@ def compared(measured, outputs, error=None, time=None, space=SPACE, experiment=0
     [
         [1, np.nan, 3],
         {"flow": torch.tensor([1, np.nan, 3])},
-        {"flow": [1, None, 3], "T": [0, 1, 2]},
+        {"flow": [1, None, 3], "Time": [0, 1, 2]},
         {"flow": pd.Series([1, 3], [0.0, 2.0])},
         pd.DataFrame({"flow": [3, 1]}, pd.Index([2, 0], name="time")),
         pd.DataFrame({"flow": [1, 3], "time": pd.to_datetime(["2020-02-28", "2020-03-01"])}),
@@ -117,3 +117,19 @@ def test_options_without_a_meaning_are_refused():
         td.Study([td.Uncertain(norm.ppf(np.linspace(0.01, 0.99, 500)))], method=method)
     with pytest.raises(NotFittedError, match="needs 3 successful runs"):
         td.calibrate(decay, DECAY, 2, measured=CURVE, error=0.1)
+
+
+def test_a_temperature_is_no_time_and_a_number_may_stand_beside_curves():
+    outputs = {"T": [5.0, 6.0], "peak": 7.0}
+    for peak in (9, [9, np.nan]):
+        values, simulated = compared({"time": [0, 1], "T": [300, 310], "peak": peak}, outputs)
+        assert (values.measured.tolist(), simulated.tolist()) == ([300, 310, 9], [5, 6, 7])
+    with pytest.raises(InputError, match="Did you mean 'time'"):
+        compared(pd.DataFrame({"time": [0, 1], "T": [300, 310]}), outputs, time="tine")
+
+
+def test_dated_curves_share_their_first_day():
+    days = pd.date_range("2020-03-01", periods=4, name="day")
+    measured = {"cases": pd.Series(1.0, days[:2]), "deaths": pd.Series(1.0, days[2:])}
+    outputs = {"day": [0.0, 3.0], "cases": [0.0, 3.0], "deaths": [0.0, 30.0]}
+    close(compared(measured, outputs)[1], [0, 1, 20, 30])

@@ -161,3 +161,20 @@ def test_a_misfit_is_flagged_with_its_place(error):
     method = td.Calibration({"time": TIMES, "flow": measured}, error)
     with pytest.warns(FitWarning, match="'flow' from time 2 to 2.75, where they lie above"):
         assert not from_design(line, LINE, 14, method).fits
+
+
+@pytest.mark.parametrize("count", [td.Integer(1, 20), (1, 7)])
+def test_a_residual_that_a_step_or_a_bound_leaves_is_no_misfit(count):
+    fit = td.calibrate(lambda x: 10 * x["n"], {"n": count}, 7, measured=72, error=2)
+    assert (fit.x["n"], fit.fits) == (7, True)
+
+
+def test_repeated_measurements_that_belie_their_error_are_named():
+    with pytest.warns(FitWarning, match="scatter 40 times as much"):
+        td.calibrate(lambda x: x[0], [(0, 10)], 4, measured=[1, 5, 9], error=0.1)
+
+
+def test_an_idle_parameter_with_few_values_is_held_against_its_prior():
+    space = {"size": (1, 6), "idle": td.Uncertain([0, 1], [0.8, 0.2])}
+    fit = td.calibrate(lambda x: x["size"], space, 10, measured=3, error=0.2, batch_size=3)
+    assert fit.undetermined == ("idle",)

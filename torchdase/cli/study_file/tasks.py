@@ -220,7 +220,7 @@ def _calibration(task: Task, space: Space, folder: Path) -> td.Calibration:
         errors = task.error.values() if isinstance(task.error, dict) else [task.error]
         needed = [*outputs, *space, *errors, task.time]
         times = () if task.time else TIME_NAMES
-        measured = {n: measured[n] for n in measured if n in needed or n.lower() in times}
+        measured = {n: measured[n] for n in measured if n in needed or n in times}
     return td.Calibration(measured, **task.given(*_OF_CALIBRATION, "start"))
 
 

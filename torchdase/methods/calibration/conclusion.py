@@ -12,12 +12,11 @@ from torch import Tensor
 from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.errors import warn
 from torchdase.methods.calibration import determinacy, notes
-from torchdase.methods.calibration.misfit import SIGNIFICANCE, judge_misfit
+from torchdase.methods.calibration.misfit import SIGNIFICANCE, excess_scatter, judge_misfit
 from torchdase.methods.calibration.results import LEVEL, Calibrated
 from torchdase.methods.calibration.search import CalibrationSearch
 from torchdase.methods.search import tuning
 from torchdase.methods.search.state import SearchState
-from torchdase.space.inputs import count_of
 from torchdase.space.space import coding
 
 # The band around the simulated values comes from so many samples.
@@ -93,7 +92,7 @@ class Conclusion:
 
     def _residuals(self) -> pd.DataFrame:
         values, posterior, simulated = self.values, self.at_optimum, self._best[1]
-        errors = posterior.errors.total_errors(posterior.unknowns)
+        errors = posterior.errors.total_errors(posterior.error_parameters)
         lower, upper = self._band()
         columns = {"measured": values.measured, "error": to_numpy(errors), "simulated": simulated}
         columns |= {"lower": lower, "upper": upper}
@@ -107,19 +106,21 @@ class Conclusion:
     def _chi_square(self) -> float:
         posterior, residuals = self.at_optimum, self._tensor(self.values.measured - self._best[1])
         return float(
-            posterior.errors.whitened(posterior.unknowns, residuals[:, None]).square().sum()
+            posterior.errors.whitened(posterior.error_parameters, residuals[:, None]).square().sum()
         )
 
     def _estimated_errors(self) -> dict[str, float]:
         errors, values = self.at_optimum.errors, self.values
-        sizes = to_numpy(errors.estimated_errors(self.at_optimum.unknowns[0]))
+        sizes = to_numpy(errors.estimated_errors(self.at_optimum.error_parameters[0]))
         rows = np.flatnonzero(errors.is_estimated)
         return {values.outputs[values.output[row]]: float(sizes[row]) for row in rows}
 
     def _log_density(self, u: np.ndarray) -> np.ndarray:
-        """With stepped inputs free to lie between their values, so that neighbours are joined."""
+        """Between a stepped input's values it is the higher of its own and the nearest value's, so
+        that neither a ridge across the steps nor a gap without runs counts as a valley."""
         points, posterior = self._tensor(u)[None], self.posterior
-        return to_numpy(posterior.log_prior(points)[0] - posterior.deviance(points).mean(0) / 2)
+        between = posterior.log_prior(points) - posterior.deviance(points) / 2
+        return to_numpy(between.maximum(posterior.log_density(points)).mean(0))
 
     @cached_property
     def _groups(self) -> np.ndarray:
@@ -144,8 +145,8 @@ class Conclusion:
         of_islands = to_numpy(self.posterior.deviance(self.islands))
         deviances = determinacy.Deviances(of_islands.ravel()[rows], rows // of_islands.shape[1])
         sides = {
-            name: deviances.open_sides_of_parameter(column, count_of(item))
-            for (name, item), column in zip(space.items(), X.T, strict=True)
+            name: deviances.open_sides_of_parameter(X[:, j], self.parameters.prior_draws(j))
+            for j, name in enumerate(space)
         }
         is_loose = np.any(list(sides.values()), 1) & ~self.parameters.is_category
         ends, sentences, tied = {}, [], set[str]()
@@ -174,7 +175,7 @@ class Conclusion:
         columns = torch.cat(
             [posterior.slopes, posterior.anchors.loadings @ posterior.error_root], 1
         )
-        whitened = posterior.errors.whitened(posterior.unknowns, columns)[0]
+        whitened = posterior.errors.whitened(posterior.error_parameters, columns)[0]
         directions = torch.linalg.qr(whitened[:, :k])[0]
         return bool(
             variance * (directions.T @ whitened[:, k:]).square().sum() > directions.shape[1]
@@ -216,6 +217,9 @@ class Conclusion:
             stretch = residuals.iloc[misfit.stretch]
             sentences.insert(0, notes.on_misfit(misfit.p_value, stretch, places, self._remedies()))
             warn(sentences[0])
+        for name, ratio in excess_scatter(self.at_optimum.errors).items():
+            sentences.append(notes.on_scatter(name, ratio))
+            warn(sentences[-1])
         if estimated:
             sentences.append(notes.on_estimated_errors(estimated))
         return Calibrated(

@@ -14,8 +14,9 @@ from scipy.spatial.distance import cdist
 # Where the measurements bound a quantity, the deviance of the samples in its outer tenth is above
 # the average by E[z² | z > 1.28] − 1 = 2.25. Where only a range or a prior does, it is not above.
 _TAIL, _LEAST_RISE = 0.1, 1.0
-# With fewer distinct values than this, a parameter has no tails to compare.
-_FEW_VALUES = 8
+# With fewer distinct values than this, a parameter has no tails to compare. It is undetermined if
+# its posterior and its prior have this much probability in common.
+_FEW_VALUES, _LEAST_OVERLAP = 8, 0.85
 # A combination is tied if its deviation is below this share of its terms' own.
 _TIGHT = 0.3
 # One with simple weights is preferred if it is at most this much wider than the tightest.
@@ -41,13 +42,15 @@ class Deviances(NamedTuple):
         below, above = rises[ranks <= _TAIL].mean(), rises[ranks > 1 - _TAIL].mean()
         return bool(below < _LEAST_RISE), bool(above < _LEAST_RISE)
 
-    def open_sides_of_parameter(self, samples: np.ndarray, count: float) -> tuple[bool, bool]:
-        """For one that has `count` values. With few, it is open if all are about as likely."""
-        frequencies = np.unique(samples, return_counts=True)[1]
-        if len(frequencies) >= _FEW_VALUES:
+    def open_sides_of_parameter(
+        self, samples: np.ndarray, of_prior: np.ndarray
+    ) -> tuple[bool, bool]:
+        """A parameter with few values is open if they are about as frequent as under its prior."""
+        values, counts = np.unique(samples, return_counts=True)
+        if len(values) >= _FEW_VALUES:
             return self.open_sides(samples)
-        is_even = len(frequencies) == count and 3 * frequencies.min() > frequencies.max()
-        return bool(is_even), bool(is_even)
+        overlap = np.minimum(counts / len(samples), (values[:, None] == of_prior).mean(1)).sum()
+        return (bool(overlap > _LEAST_OVERLAP),) * 2
 
 
 class Combination(NamedTuple):

@@ -62,6 +62,8 @@ def cross_validated_shape(
 
     inflations = as_float64(_INFLATIONS, weights.device)[:, None, None, None]
     floors = as_float64(_FLOORS, weights.device)[:, None, None] * sizes.square().sum(1).mean()
+    # A measurement's own variance is 1, and is added to both the squares and their expectations.
+    # `rest` lies outside the others' shapes, in `rest_count` directions that only have the floor.
     of_shapes = 1 + variances * (inflations * sizes.square() + floors)
     of_rest = 1 + (variances * floors)[..., 0]
     costs = ((along + 1) / of_shapes + of_shapes.log()).sum(-1)

@@ -35,7 +35,7 @@ def working_scales(values: Values, runs: Runs) -> np.ndarray:
     is_mine = runs.experiment[:, None] == values.experiment
     is_mine |= ~is_mine.any(0)
     for _ in range(2 * (not values.has_error.all())):
-        misfits = np.where(is_mine, runs.misfits(values, scales)[:, None], np.inf)
+        misfits = np.where(is_mine, runs.rms_residuals(values, scales)[:, None], np.inf)
         is_best = misfits.argsort(0).argsort(0) < np.ceil(_BEST_SHARE * is_mine.sum(0))
         squares = np.square(simulated - values.measured).mean(0, where=is_best)
         scales = np.where(values.has_error, given, np.sqrt(values.by_output(squares)) + least)
@@ -45,16 +45,18 @@ def working_scales(values: Values, runs: Runs) -> np.ndarray:
 def fit_emulator(
     values: Values, runs: Runs, parameters: Parameters, is_random: bool, memory: dict[str, Any]
 ) -> Emulator:
-    """Of the best runs, if there are too many.
+    """Fit it to the runs, or if they are too many to those nearest the measurements.
 
     `memory` is updated for the next fit. It has each family's kernels, one for each link, and the
     family and the link that were chosen.
     """
     device, scales = parameters.device, working_scales(values, runs)
-    runs = runs.take(runs.misfits(values, scales).argsort(stable=True)[: tuning.MOST_EMULATED])
-    features, experiments, curvatures = _features(values, runs, parameters)
-    prior = KernelPrior.of(curvatures, is_random, device)
-    links, split = _links(values, runs, scales, device), len(parameters.feature_curvatures)
+    runs = runs.take(
+        runs.rms_residuals(values, scales).argsort(stable=True)[: tuning.MOST_EMULATED]
+    )
+    features, experiments, warps = _features(values, runs, parameters)
+    prior = KernelPrior.of(warps, is_random, device)
+    links, split = _links(values, runs, scales, device), len(parameters.feature_warps)
     if memory.get("size") != (size := [len(prior.mean), len(links)]):
         kernels = {name: [prior.mean.tolist()] * len(links) for name in FAMILY_NAMES}
         memory.update(size=size, kernels=kernels, chosen=[FAMILY_NAMES[-1], 0])
@@ -86,18 +88,18 @@ def fit_emulator(
 def _features(
     values: Values, runs: Runs, parameters: Parameters
 ) -> tuple[Tensor, Tensor, np.ndarray]:
-    """The runs' features, those of the experiments' conditions, and each feature's curvature."""
+    """The runs' features, those of the experiments' conditions, and each feature's warp."""
     device, measurements = parameters.device, values.measurements
     features = parameters.features(as_float64(parameters.encode(runs.X), device))
     if measurements.conditions is None:
-        return features, features.new_empty(1, 0), parameters.feature_curvatures
+        return features, features.new_empty(1, 0), parameters.feature_warps
     conditions = cube_of(measurements.conditions, device)
     of_runs, of_experiments = (
         conditions.features(as_float64(conditions.encode(X), device))
         for X in (runs.conditions, measurements.experiments)
     )
-    curvatures = np.append(parameters.feature_curvatures, conditions.feature_curvatures)
-    return torch.cat([features, of_runs], 1), of_experiments, curvatures
+    warps = np.append(parameters.feature_warps, conditions.feature_warps)
+    return torch.cat([features, of_runs], 1), of_experiments, warps
 
 
 def _with_misfits(pilot: Emulator, runs: Runs, scales: np.ndarray) -> Emulator:
@@ -107,7 +109,7 @@ def _with_misfits(pilot: Emulator, runs: Runs, scales: np.ndarray) -> Emulator:
     residuals would favour the runs whose noise happened to bring them near the measurements.
     """
     values, split = pilot.values, pilot.kernel.split
-    misfits = np.square(runs.misfits(values, scales))
+    misfits = np.square(runs.rms_residuals(values, scales))
     if pilot.is_random or len(pilot.experiments) > 1:
         predicted = to_numpy(pilot.predict(pilot.features[:, :split]))
         misfits = np.square((predicted - values.measured) / scales).mean(1)

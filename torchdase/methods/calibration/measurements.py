@@ -18,13 +18,13 @@ from torchdase.errors import DataWarning, InputError, check_choice, listing, war
 from torchdase.simulators.function import UNNAMED
 from torchdase.space.space import Space, coding
 
-# The names that are taken for the time, in either case, unless `time` gives another.
-TIME_NAMES = ("time", "t")
+# The names that are taken for the time, unless `time` gives another. "T" is often a temperature.
+TIME_NAMES = ("time", "Time", "TIME", "t")
 _PERCENTAGE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*")
 
 
 @dataclass(frozen=True)
-class Series:
+class MeasuredOutput:
     """One output's rows. An array has an element for each, with NaN for a gap."""
 
     values: np.ndarray
@@ -45,7 +45,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Measurements:
-    series: dict[str, Series]  # by output
+    series: dict[str, MeasuredOutput]  # by output
     time: str | None  # the name of their times, if they have one
     conditions: Space | None  # the inputs that the experiments set
     experiments: np.ndarray  # (experiments, conditions), with a level as its index
@@ -61,7 +61,7 @@ class Measurements:
         names = [name for name in space if name in columns]
         if len(names) == len(space):
             raise InputError("measured has a column for every input, so none is left to calibrate.")
-        time = _time_name(time, [name for name in columns if name not in names])
+        time = _time_name(time, {name: columns[name] for name in columns if name not in names})
         conditions = coding(space).with_inputs({n: space[n] for n in names}) if names else None
         experiments, of_rows = _experiments(columns, conditions)
         errors = dict(error.items()) if isinstance(error, Mapping | pd.DataFrame) else None
@@ -70,11 +70,11 @@ class Measurements:
         outputs = _numeric({name: cells for name, cells in columns.items() if name not in others})
         for name in errors or ():
             check_choice("A key of error", name, outputs)
-        series = {}
+        series, all_times = {}, _times({name: _time_cells(columns, name, time) for name in outputs})
         for name, values in outputs.items():
-            times = _times(columns[time]) if time else _times_of_index(columns[name])
+            times = all_times.get(name)
             rows = np.zeros(1, int) if of_rows is None else of_rows
-            series[name] = Series(
+            series[name] = MeasuredOutput(
                 values,
                 None if times is None else _for_each_row(f"{time!r}", times, name, values),
                 _for_each_row("the conditions", rows, name, values),
@@ -96,38 +96,52 @@ def _columns(measured: Any, time: str | None) -> dict[str, Any]:
             raise InputError("measured has two columns of the same name; rename one.")
         if (index := measured.index).nlevels > 1 or index.name not in (None, "run", *measured):
             measured = measured.reset_index()
-        elif time is not None and time not in measured:
+        elif time is not None and time not in measured and not isinstance(index, pd.RangeIndex):
             measured = measured.rename_axis(time).reset_index()
     if not isinstance(measured, Mapping | pd.DataFrame):
         measured = {UNNAMED: measured}
     return {str(name): cells for name, cells in measured.items()}
 
 
-def _time_name(given: str | None, names: list[str]) -> str | None:
+def _time_name(given: str | None, columns: dict[str, Any]) -> str | None:
+    """The name of the column of times, or else that of the Series' index."""
+    indices = [cells.index.name for cells in columns.values() if isinstance(cells, pd.Series)]
+    of_indices = [name for name in indices if isinstance(name, str) and name != "run"]
     if given is None:
-        return next((name for name in names if name.lower() in TIME_NAMES), None)
-    check_choice("time", given, names)
+        return next(iter([name for name in columns if name in TIME_NAMES] + of_indices), None)
+    check_choice("time", given, [*columns, *of_indices])
     return given
 
 
-def _times(cells: Any) -> np.ndarray:
-    """Dates and durations become days, and the first date is day 0."""
-    index = pd.Index(np.ravel(_on_host(cells)))
-    if index.inferred_type in ("date", "datetime", "datetime64"):
-        index = pd.DatetimeIndex(index) - pd.DatetimeIndex(index).min()
-    if isinstance(index, pd.TimedeltaIndex):
-        index = index / pd.Timedelta(days=1)
-    if not pd.api.types.is_numeric_dtype(index) or not np.isfinite(index.to_numpy(float)).all():
-        raise InputError("The times in measured must all be numbers, or all be dates.")
-    return index.to_numpy(float)
-
-
-def _times_of_index(cells: Any) -> np.ndarray | None:
-    """A Series has its times as its index, unless that only numbers its rows."""
+def _time_cells(columns: dict[str, Any], name: str, time: str | None) -> pd.Index | None:
+    """An output's times, if it has any. A single number beside curves has none, and nor has a
+    Series whose index only numbers its rows."""
+    cells = columns[name]
+    if time is not None and time in columns:
+        times = pd.Index(np.ravel(_on_host(columns[time])))
+        return None if np.size(_on_host(cells)) == 1 < len(times) else times
     if not isinstance(cells, pd.Series) or cells.index.inferred_type == "string":
         return None
-    numbers_rows = pd.api.types.is_integer_dtype(cells.index) and cells.index.name is None
-    return None if numbers_rows else _times(cells.index)
+    is_numbering = pd.api.types.is_integer_dtype(cells.index) and cells.index.name in (None, "run")
+    return None if is_numbering else cells.index
+
+
+def _times(cells: dict[str, pd.Index | None]) -> dict[str, np.ndarray]:
+    """By output. Dates and durations become days, and the first date of all is day 0."""
+    indices = {name: index for name, index in cells.items() if index is not None}
+    dates = {
+        name: pd.DatetimeIndex(index)
+        for name, index in indices.items()
+        if index.inferred_type in ("date", "datetime", "datetime64")
+    }
+    first = min((index.min() for index in dates.values()), default=None)
+    times = {}
+    for name, index in (indices | {name: index - first for name, index in dates.items()}).items():
+        days = index / pd.Timedelta(days=1) if isinstance(index, pd.TimedeltaIndex) else index
+        if not pd.api.types.is_numeric_dtype(days) or not np.isfinite(days.to_numpy(float)).all():
+            raise InputError("The times in measured must all be numbers, or all be dates.")
+        times[name] = days.to_numpy(float)
+    return times
 
 
 def _on_host(cells: Any) -> Any:

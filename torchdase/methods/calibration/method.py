@@ -24,7 +24,7 @@ from torchdase.methods.calibration.errors import Assumptions
 from torchdase.methods.calibration.measurements import Measurements
 from torchdase.methods.calibration.parameters import Parameters
 from torchdase.methods.calibration.results import Calibrated
-from torchdase.methods.calibration.search import CalibrationSearch
+from torchdase.methods.calibration.search import NO_CURVE, CalibrationSearch
 from torchdase.methods.calibration.target import MeasuredTarget
 from torchdase.methods.calibration.values import Values
 from torchdase.methods.history import Run
@@ -54,7 +54,8 @@ class Calibration(Method):
         measured_runs: For a random simulator, how many of its runs the measurements are worth, so
             that their noise is added to `error`. By default that is 1 for an output without an
             `error`, and a given error is taken to be the whole.
-        batch_size: The runs in each step, which can be simulated at the same time.
+        batch_size: The runs in each step, which can be simulated at the same time. For a random
+            simulator a step may hold several such batches.
         start: A guess of the parameters, which is run first.
     """
 
@@ -97,10 +98,10 @@ class Calibration(Method):
         if self.start is not None:
             parameters.region.read_start(self.start)
         if self.autocorrelated and not any(s.is_curve for s in measurements.series.values()):
-            raise InputError("autocorrelated is about the errors along a curve; measured has none.")
+            raise InputError(NO_CURVE)
 
     def _measurements(self, space: Space) -> Measurements:
-        """`_check` has said what is left out of them."""
+        """Read them without repeating the warnings of `_check`."""
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             return Measurements.read(self.measured, self.error, self.time, space)
 
@@ -143,7 +144,7 @@ class Calibration(Method):
 
 
 def first_conditions(method: Calibration, space: Space) -> dict[str, float]:
-    """Those of the first experiment, with a level as its index, for a trial run."""
+    """The first experiment's conditions for a trial run, with a category as its index."""
     measurements = method._measurements(space)
     return dict(zip(measurements.conditions or (), measurements.experiments[0], strict=True))
 

@@ -52,8 +52,15 @@ def on_open_side(names: list[str], side: str) -> str:
 
 def on_alternatives(count: int) -> str:
     return (
-        f"{count} separate settings fit the measurements, and the intervals span them all. They "
-        "are in `alternatives`."
+        f"{count} separate settings fit the measurements, so an interval may span a gap between "
+        "them, or leave out an unlikely one. They are in `alternatives`."
+    )
+
+
+def on_scatter(name: str, ratio: float) -> str:
+    return (
+        f"Repeated measurements of {name!r} scatter {ratio:.3g} times as much as their error says, "
+        "so the intervals are too narrow. Raise the error, or leave it out to have it estimated."
     )
 
 

@@ -34,7 +34,7 @@ _GRID = 2048
 _TAIL = 1e-4
 # A prior without a density may have at most so many values.
 _MOST_VALUES = 200
-# The curvature of a scale that is as good as linear.
+# The warp of a scale that is as good as linear.
 STRAIGHT = 1e-6
 
 
@@ -44,6 +44,7 @@ def _range_of(name: str, item: Input) -> Input:
         return item
     if has_density(item):
         low, median, high = from_unit(item, np.array([_TAIL, 0.5, 1 - _TAIL]))
+        # The median is then near the middle of the range's logarithms, and far below its own.
         is_skewed = low > 0 and abs(np.log(median**2 / low / high)) < np.log(high / median / 2)
         return Real(low, high, log=bool(is_skewed))
     values = np.unique(from_unit(item, np.linspace(_TAIL, 1 - _TAIL, round(1 / _TAIL))))
@@ -107,25 +108,25 @@ class Cube:
         return torch.cat(parts, -1)
 
     @cached_property
-    def curvatures(self) -> np.ndarray:
+    def warps(self) -> np.ndarray:
         """For each input, the c for which log(1 + c·u) is its logarithm, but for a constant.
 
         A range from zero gets that of a range from a hundredth of its end. Inputs with negative
         values, with categories, or on a logarithmic scale already, are `STRAIGHT`.
         """
 
-        def curvature(item: Any) -> float:
+        def warp(item: Any) -> float:
             low, high = bounds(item)
             if low < 0 or isinstance(item, Categorical | Ordinal) or getattr(item, "log", False):
                 return STRAIGHT
             return high / low - 1 if low > 0 else 99.0
 
-        return np.array([*map(curvature, self.space.values())]).clip(STRAIGHT)
+        return np.array([*map(warp, self.space.values())]).clip(STRAIGHT)
 
     @property
-    def feature_curvatures(self) -> np.ndarray:
+    def feature_warps(self) -> np.ndarray:
         widths = [len(getattr(item, "levels", [0])) for item in self.space.values()]
-        return np.repeat(self.curvatures, widths)
+        return np.repeat(self.warps, widths)
 
 
 def cube_of(space: Space, device: torch.device) -> Cube:
@@ -183,6 +184,11 @@ class Parameters(Cube):
         weights, grid = np.exp(to_numpy(self._tables[0])), np.linspace(0, 1, _GRID)
         means = weights @ grid / weights.sum(1)
         return np.sqrt(weights @ grid**2 / weights.sum(1) - means**2)
+
+    def prior_draws(self, j: int) -> np.ndarray:
+        """Evenly spaced quantiles of that parameter's prior, in its own units."""
+        item = self._priors.get(j, self.space[self.space.names[j]])
+        return from_unit(item, (np.arange(_GRID) + 0.5) / _GRID)
 
     @cached_property
     def _copula(self) -> Tensor:

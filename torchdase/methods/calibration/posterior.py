@@ -109,11 +109,11 @@ class Posterior:
         )
         is_kept = sizes > 1e-14 * sizes[-1]
         self.error_root = vectors[:, is_kept] * sizes[is_kept].sqrt()
-        self.unknowns = estimate_errors(self.errors, self.fitted_directions, islands, rng)
+        self.error_parameters = estimate_errors(self.errors, self.fitted_directions, islands, rng)
 
         measured = as_float64(emulator.values.measured, parameters.device)
         columns = torch.cat([self.anchors.loadings, measured[:, None]], 1)
-        triangle = torch.linalg.qr(self.errors.whitened(self.unknowns, columns), "r")[1]
+        triangle = torch.linalg.qr(self.errors.whitened(self.error_parameters, columns), "r")[1]
         count = len(self.anchors.rows)
         of_anchors, of_measured = triangle[:, :count, :-1], triangle[:, :count, -1:]
         errors = of_anchors @ self.error_root
@@ -124,7 +124,11 @@ class Posterior:
 
     @property
     def islands(self) -> int:
-        return len(self.unknowns)
+        return len(self.error_parameters)
+
+    @property
+    def has_failures(self) -> bool:
+        return self._log_success is not None
 
     def _correlations(self, u: Tensor) -> Tensor:
         return self.emulator.correlations(self.parameters.features(u.flatten(0, -2)))
@@ -171,7 +175,9 @@ class Posterior:
 
         The covariances of the emulator's errors and of a run's noise come from ν spare runs. If
         they decide in d directions, a fit's variance is about 1 + d/ν times that with the true
-        covariance, while the variance that it reports is smaller by the same factor.
+        covariance, while the variance that it reports is smaller by the same factor (compare
+        Percival and others, 2022). So this is (1 + d/ν)², where ν = runs − features − 1, and for
+        the emulator d = Σⱼ v λⱼ / (1 + v λⱼ).
         """
         variances = self.residuals(plausible[None])[1]
         directions = float((variances / (1 + variances)).sum(-1).mean())
@@ -239,7 +245,7 @@ class Posterior:
         # Too few fall in a thin region, such as that of an equality.
         if is_thin := len(u) < size.particles:
             u = parameters.uniform(size.particles, rng)
-        curvatures = as_float64(parameters.curvatures, device)
-        sampler = Sampler(self.log_density, allows, curvatures, rng, None if is_thin else peaks)
+        warps = as_float64(parameters.warps, device)
+        sampler = Sampler(self.log_density, allows, warps, rng, None if is_thin else peaks)
         points = as_float64(u[: size.particles], device).unflatten(0, (self.islands, -1))
         return parameters.snapped(sampler.sample(points, size.moves, size.last_moves))

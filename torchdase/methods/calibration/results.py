@@ -24,10 +24,12 @@ class Calibrated(Result):
         x: The best fit, as the simulator gets it, without any conditions.
         samples: A row for each of many equally plausible settings. They allow for the measurements'
             errors, the priors, and the metamodel's error.
-        chi_square: The sum of the squared standardised residuals at `x`.
+        chi_square: The sum of the squared standardised residuals at `x`. Where errors are
+            correlated, it is r′S⁻¹r for their covariance S.
         source: "measured" if `x` was run and that run gives `chi_square`. It is "predicted" for a
             random simulator, under several conditions, and if no run is nearly as good as `x`.
-        p_value: How often a right model would leave residuals as large or as patterned.
+        p_value: How often a right model would leave residuals as large or as patterned as those
+            at the metamodel's optimum.
         residuals: A row for each measured value, with its standard `error`, the `simulated` value
             at `x`, the 90% band from `lower` to `upper` around that, and the standardised
             `residual`. Repeated measurements are averaged.

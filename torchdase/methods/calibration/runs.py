@@ -27,7 +27,7 @@ class Runs:
     def take(self, rows: np.ndarray) -> Runs:
         return replace(self, **{name: part[rows] for name, part in vars(self).items()})
 
-    def misfits(self, values: Values, scales: np.ndarray) -> np.ndarray:
+    def rms_residuals(self, values: Values, scales: np.ndarray) -> np.ndarray:
         """The root mean square of each one's residuals in its experiment, over the values' scales.
 
         A run under other conditions is held against all the experiments.

@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 
 from torchdase._numerics.devices import as_float64, to_numpy
+from torchdase.errors import InputError
 from torchdase.methods.calibration import best_fit
 from torchdase.methods.calibration.choice import next_runs
 from torchdase.methods.calibration.emulator import Emulator
@@ -37,6 +38,8 @@ from torchdase.methods.search.options import Options
 from torchdase.methods.search.search import Search
 from torchdase.methods.search.state import SearchState
 from torchdase.methods.surrogate.failures import success_of_level, usable
+
+NO_CURVE = "autocorrelated is about the errors along a curve; measured has none."
 
 
 class Survey(NamedTuple):
@@ -63,6 +66,8 @@ class CalibrationSearch(Search):
         """Without the runs whose outputs are a penalty."""
         assert self.target.compared is not None
         values, runs = self.target.compared
+        if self.assumptions.autocorrelated and not values.follows.any():
+            raise InputError(NO_CURVE)
         return values, runs.take(usable(self.context)[runs.index])
 
     @property

@@ -19,10 +19,10 @@ _MISFIT = "misfit"
 
 
 class MeasuredTarget(Target):
-    """Its views have only the parameters, and one output: each run's misfit.
+    """It shows the general search a history of only the parameters and each run's RMS residual.
 
     That serves the search's first design, and its rules for failures and penalties. A run that
-    cannot be compared with the measurements has failed in these views.
+    cannot be compared with the measurements counts as failed there.
 
     Attributes:
         compared: The measured values and the runs that give them, once a run has.
@@ -36,7 +36,9 @@ class MeasuredTarget(Target):
         if self.compared is not None:
             values, runs = self.compared
             scales = working_scales(values, runs)
-            misfits = dict(zip(runs.index, runs.misfits(values, scales).tolist(), strict=True))
+            misfits = dict(
+                zip(runs.index, runs.rms_residuals(values, scales).tolist(), strict=True)
+            )
         viewed = [
             run._replace(outputs={_MISFIT: misfits.get(index, np.nan)})
             for index, run in enumerate(context.history.runs)

@@ -50,16 +50,19 @@ def simulated_curve(
     if curve is None and len(measurements.series) == 1:
         # Either side may leave its only output unnamed.
         only = [label for label in outputs if isinstance(outputs[label], list)] or list(outputs)
-        only = [label for label in only if label.lower() not in TIME_NAMES]
+        only = [label for label in only if label not in TIME_NAMES]
         curve = _curve(outputs, only[0] if name == UNNAMED and len(only) == 1 else UNNAMED)
     if curve is None:
         raise MismatchError(
             f"measured has {name!r}, but the simulator's outputs are {listing(outputs)}. Rename or "
             "drop it. If it is the time, name it as time=; if a condition, add it to the inputs."
         )
-    if measurements.series[name].times is None:
+    if measurements.series[name].times is None or len(curve) == 1:
         return None, curve
-    labels = [measurements.time, *(label for label in outputs if label.lower() in TIME_NAMES)]
+    labels = [
+        measurements.time,
+        *(label for label in TIME_NAMES if label not in measurements.series),
+    ]
     times = next(
         (t for label in labels if label and (t := _curve(outputs, label)) is not None), None
     )
@@ -184,6 +187,8 @@ class Values:
                 # A curve has an element for each row, and a single number serves all rows.
                 rows = is_mine.sum() if wanted.any() or len(curve) > 1 else 1
                 times = _by_position(name, np.arange(rows), curve)
+            elif len(curve) == len(wanted) == 1:
+                times = wanted
             elif times is None:
                 times = _by_position(name, pd.unique(series.times[is_mine]), curve)
             needed = self.time[(self.output == index) & (self.experiment == experiment)]
