@@ -32,6 +32,7 @@ from torchdase.space.space import Space, coding
 _GRID = 2048
 # A prior is cut off where this much of it lies beyond.
 _TAIL = 1e-4
+_LEVELS = np.linspace(_TAIL, 1 - _TAIL, round(1 / _TAIL))
 # A prior without a density may have at most so many values.
 _MOST_VALUES = 200
 # The warp of a scale that is as good as linear.
@@ -47,7 +48,7 @@ def _range_of(name: str, item: Input) -> Input:
         # The median is then near the middle of the range's logarithms, and far below its own.
         is_skewed = low > 0 and abs(np.log(median**2 / low / high)) < np.log(high / median / 2)
         return Real(low, high, log=bool(is_skewed))
-    values = np.unique(from_unit(item, np.linspace(_TAIL, 1 - _TAIL, round(1 / _TAIL))))
+    values = np.unique(from_unit(item, _LEVELS))
     if not 2 <= len(values) <= _MOST_VALUES:
         raise InputError(
             f"The prior of {name!r} has {len(values)} values, but needs from 2 to {_MOST_VALUES}, "
@@ -167,7 +168,9 @@ class Parameters(Cube):
             item = self.space[self.space.names[j]]
             if isinstance(item, Ordinal):
                 index = np.searchsorted(item.values, from_unit(item, grid))
-                ends = np.append(0, to_unit(prior, np.array(item.values)))
+                # A table's `cdf` gives the middle of each value's step, so count the quantiles.
+                quantiles = from_unit(prior, _LEVELS)
+                ends = np.append(0, np.searchsorted(quantiles, item.values, "right") / len(_LEVELS))
                 below, above = ends[index], ends[index + 1]
             else:
                 edges = (from_unit(item, grid + side / _GRID / 2) for side in (-1, 1))
