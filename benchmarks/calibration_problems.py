@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import heapq
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.special import erfc, erfcx
 
 
 class Instance(NamedTuple):
@@ -104,3 +106,60 @@ DEVELOPMENT = {
     "ringing": Curves(ringing, [(0.5, 3), (1, 3), (0.1, 1), (-1, 1)]),
     "dose": Curves(dose, [(0.1, 3), (0.05, 0.6), (5, 50)]),
 }
+
+
+def slab(x: np.ndarray) -> np.ndarray:
+    """A wall that is heated from one side: the temperatures at two depths, at 25 times each."""
+    diffusivity, transfer, flux, initial = _columns(x)
+    depths, times = np.repeat([0.1, 0.6], 25), np.tile(np.linspace(0.2, 5, 25), 2)
+    reach = np.sqrt(diffusivity * times)
+    depth = depths / (2 * reach)
+    return initial + flux * (erfc(depth) - np.exp(-(depth**2)) * erfcx(depth + transfer * reach))
+
+
+def predators(x: np.ndarray) -> np.ndarray:
+    """Lotka and Volterra's prey and predators, at 15 times each."""
+    growth, predation, death, conversion = np.moveaxis(x, -1, 0)
+
+    def rates(logs: np.ndarray) -> np.ndarray:
+        prey, hunters = np.exp(logs)
+        return np.array([growth - predation * hunters, conversion * prey - death])
+
+    logs, states = np.array([np.log(30) + 0 * growth, np.log(4) + 0 * growth]), []
+    for _ in range(15):
+        for _ in range(6):
+            logs = logs + 0.1 * rates(logs + 0.05 * rates(logs))
+        states.append(np.exp(logs))
+    return np.moveaxis(np.concatenate(np.swapaxes(states, 0, 1)), 0, -1)
+
+
+def spectrum(x: np.ndarray) -> np.ndarray:
+    """Two overlapping peaks of one width on a background, in 400 channels."""
+    first, second, place, gap, width, background = _columns(x)
+    channels = np.linspace(0, 10, 400)
+    peaks = (1 / (1 + ((channels - centre) / width) ** 2) for centre in (place, place + gap))
+    return background + first * next(peaks) + second * next(peaks)
+
+
+# These were first run when the defaults had been chosen.
+HELD_OUT = {
+    "slab": Curves(slab, [(0.05, 1), (0.3, 5), (40, 120), (10, 30)]),
+    "predators": Curves(predators, [(0.4, 0.8), (0.02, 0.05), (0.6, 1.1), (0.015, 0.04)]),
+    "spectrum": Curves(spectrum, [(1, 4), (0.5, 3), (3, 5), (1, 3), (0.5, 1.5), (0, 1)]),
+}
+
+
+def desk(x: dict[str, float], rng: np.random.Generator) -> dict[str, float]:
+    """A day of 300 callers at four agents, of whom a share needs a long second part."""
+    arrivals = rng.exponential(1.0, 300).cumsum()
+    is_long = rng.random(300) < x["share"]
+    services = rng.exponential(x["handling"], 300) + is_long * rng.exponential(4.0, 300)
+    free, waits = [0.0] * 4, []
+    for arrival, service in zip(arrivals.tolist(), services.tolist(), strict=True):
+        waits.append(max(free[0] - arrival, 0))
+        heapq.heapreplace(free, arrival + waits[-1] + service)
+    stays = np.array(waits) + services
+    return {"wait": np.mean(waits), "late": np.mean(np.array(waits) > 1), "stay": np.median(stays)}
+
+
+DESK = {"handling": (1.5, 2.8), "share": (0.0, 0.25)}
