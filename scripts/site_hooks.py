@@ -54,7 +54,7 @@ def _notebook(path: Path) -> str:
 
 def on_files(files: Files, config: Any) -> Files:
     examples = (ROOT / "examples").rglob("*.*")
-    kinds = (".md", ".py", ".toml", ".cir", ".lib", ".inp")
+    kinds = (".md", ".py", ".csv", ".toml", ".cir", ".lib", ".inp")
     paths = [own for own in examples if own.suffix in kinds and "run-0" not in str(own)]
     for path in [*paths, *ROOT.glob("*.md"), ROOT / "LICENSE", *ROOT.glob("notebooks/*.*")]:
         content = _notebook(path) if path.suffix == ".ipynb" else path.read_text("utf-8")

@@ -175,9 +175,8 @@ class Posterior:
 
         The covariances of the emulator's errors and of a run's noise come from ν spare runs. If
         they decide in d directions, a fit's variance is about 1 + d/ν times that with the true
-        covariance, while the variance that it reports is smaller by the same factor (compare
-        Percival and others, 2022). So this is (1 + d/ν)², where ν = runs − features − 1, and for
-        the emulator d = Σⱼ v λⱼ / (1 + v λⱼ).
+        covariance, while the variance that it reports is smaller by the same factor. So this is
+        (1 + d/ν)², where ν = runs − features − 1, and for the emulator d = Σⱼ v λⱼ / (1 + v λⱼ).
         """
         variances = self.residuals(plausible[None])[1]
         directions = float((variances / (1 + variances)).sum(-1).mean())
