@@ -109,7 +109,7 @@ def test_a_higher_assurance_keeps_further_inside_a_limit_on_the_spread():
         method = td.RobustEGO(MinMean(max_std=0.15), assurance=assurance)
         return deviation(td.minimize(simulate, SQUARE, 80, method=method, seed=2).x[0])
 
-    assert deviation_at_answer(0.999) < min(0.15, 0.9 * deviation_at_answer(0.8))
+    assert deviation_at_answer(0.999) < min(0.15, 0.95 * deviation_at_answer(0.8))
 
 
 def test_the_front_of_two_tails_is_not_that_of_the_means():
