@@ -100,7 +100,8 @@ def ablation() -> pd.DataFrame:
     over eight problems and four seeds at 150 runs, with half a percent added to each gap. The
     problems are four of SimOpt's, a newsvendor, an (s, S) policy under a limit, and the queues and
     Hartmann 6 on streams that are out of step. The error is that of the logarithm. All were used to
-    develop the search.
+    develop the search. So few seeds cannot show a rule that only prevents rare bad answers, or that
+    acts in longer searches.
     """
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         complete, *without = pool.map(_log_gaps, [None, *RULES])
