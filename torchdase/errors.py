@@ -7,6 +7,7 @@ import functools
 import inspect
 import math
 import numbers
+import re
 import warnings
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
@@ -120,6 +121,12 @@ def check_probability(name: str, value: object) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
     return float(value)
+
+
+def read_percentage(value: object) -> float | None:
+    """The number in a text such as "5%", or None for any other value."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*", value) if isinstance(value, str) else None
+    return None if match is None else float(match[1])
 
 
 def check_flag(name: str, value: object) -> bool | None:

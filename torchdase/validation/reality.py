@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -24,6 +23,7 @@ from torchdase.errors import (
     check_probability,
     checks_options,
     listing,
+    read_percentage,
     warn,
 )
 from torchdase.results import Result
@@ -31,7 +31,6 @@ from torchdase.results import Result
 _SHUFFLES = 1999
 # With fewer ways to shuffle the runs than this, a p-value from shuffles could not be small.
 _LEAST_ARRANGEMENTS = 200
-_PERCENTAGE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*")
 
 
 class _Comparison(NamedTuple):
@@ -181,8 +180,8 @@ def _read_tolerance(tolerance: Any, name: str, measured_mean: float) -> float:
         if name not in tolerance:
             raise InputError(f"tolerance has none for {name!r}; give one for each output.")
         tolerance = tolerance[name]
-    if isinstance(tolerance, str) and (match := _PERCENTAGE.fullmatch(tolerance)):
-        return check_positive("tolerance", float(match[1])) / 100 * abs(measured_mean)
+    if (percentage := read_percentage(tolerance)) is not None:
+        return check_positive("tolerance", percentage) / 100 * abs(measured_mean)
     return check_positive("tolerance", tolerance)
 
 

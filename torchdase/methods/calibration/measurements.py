@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,13 +13,12 @@ from torch import Tensor
 
 from torchdase._files.tables.reading import read_table
 from torchdase._numerics.devices import CPU, to_numpy
-from torchdase.errors import DataWarning, InputError, check_choice, listing, warn
+from torchdase.errors import DataWarning, InputError, check_choice, listing, read_percentage, warn
 from torchdase.simulators.function import UNNAMED
 from torchdase.space.space import Space, coding
 
 # The names that are taken for the time, unless `time` gives another. "T" is often a temperature.
 TIME_NAMES = ("time", "Time", "TIME", "t")
-_PERCENTAGE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*")
 
 
 @dataclass(frozen=True)
@@ -198,13 +196,13 @@ def _read_error(
     """An output's absolute errors or its relative one. Neither means that they are estimated."""
     if spec is None:
         return None, None
-    if isinstance(spec, str) and (match := _PERCENTAGE.fullmatch(spec)) and float(match[1]) > 0:
+    if percentage := read_percentage(spec):
         if (values == 0).any():
             raise InputError(
                 f"measured[{name!r}] has a zero, whose relative error would be zero too. Give an "
                 "error for each value."
             )
-        return None, float(match[1]) / 100
+        return None, percentage / 100
     try:
         errors = np.ravel(_on_host(columns[spec] if isinstance(spec, str) else spec)).astype(float)
     except (KeyError, TypeError, ValueError):
