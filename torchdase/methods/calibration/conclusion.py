@@ -33,9 +33,9 @@ class Conclusion:
         # The result must not change while the runs stay the same.
         self.rng = np.random.default_rng([search.context.seed, len(self.runs)])
         self.survey = search.survey(SearchState.restored(search.context.state), self.rng)
-        emulator, optimum = self.survey.posterior.emulator, self.survey.optima[0]
-        self.at_optimum = search.posterior(emulator, optimum, 1, self.rng)
-        self.posterior = search.posterior(emulator, optimum, tuning.ISLANDS, self.rng)
+        anchors, optimum = self.survey.posterior.anchors, self.survey.optima[0]
+        self.at_optimum = search.posterior(anchors, optimum, 1, self.rng)
+        self.posterior = search.posterior(anchors, optimum, tuning.ISLANDS, self.rng)
         temperature = self.survey.posterior.temperature
         self.posterior.temperature = self.at_optimum.temperature = temperature
         self.islands = self.posterior.sample(tuning.FINAL_SAMPLE, self.survey.optima, self.rng)
@@ -71,9 +71,9 @@ class Conclusion:
         """(2, values): where the expected outputs lie, for plausible parameters."""
         emulator, u = self.posterior.emulator, self._tensor(self.u[:_BAND_SAMPLES])
         features = self.parameters.features(u)
-        columns = self.posterior.anchors.loadings @ self.posterior.error_root
+        columns = self.posterior.error_shapes
         errors = self._tensor(self.rng.normal(size=(len(u), columns.shape[1]))) @ columns.T
-        stds = emulator.variances(emulator.correlations(features)).sqrt()
+        stds = self.posterior.variances_at(u).sqrt()
         return np.quantile(to_numpy(emulator.predict(features) + stds[:, None] * errors), _TAILS, 0)
 
     @cached_property
@@ -128,11 +128,13 @@ class Conclusion:
 
     def _alternatives(self) -> pd.DataFrame:
         """The likeliest sample of each separate group, or no row if there is only one."""
-        heights, count = self._log_density(self.u), self._groups.max() + 1
-        labels = range(count if count > 1 else 0)
-        peaks = [np.where(self._groups == label, heights, -np.inf).argmax() for label in labels]
+        count = self._groups.max() + 1
+        groups = [
+            np.flatnonzero(self._groups == label) for label in range(count if count > 1 else 0)
+        ]
+        peaks = [rows[self._log_density(self.u[rows]).argmax()] for rows in groups]
         table = self._frame(self.X[peaks])
-        shares = [(self._groups == label).mean() for label in labels]
+        shares = [len(rows) / len(self.u) for rows in groups]
         return table.assign(**{"share" + "_" * ("share" in table): shares})
 
     def _determinacy(self) -> tuple[list[str], pd.DataFrame, list[str]]:
@@ -169,12 +171,8 @@ class Conclusion:
         posterior, k = self.at_optimum, len(self.parameters)
         if posterior.temperature > tuning.NOTABLE_TEMPERATURE:
             return True
-        emulator = posterior.emulator
-        features = self.parameters.features(self._tensor(self.u[:_BAND_SAMPLES]))
-        variance = emulator.variances(emulator.correlations(features)).median()
-        columns = torch.cat(
-            [posterior.slopes, posterior.anchors.loadings @ posterior.error_root], 1
-        )
+        variance = posterior.variances_at(self._tensor(self.u[:_BAND_SAMPLES])).median()
+        columns = torch.cat([posterior.slopes, posterior.error_shapes], 1)
         whitened = posterior.errors.whitened(posterior.error_parameters, columns)[0]
         directions = torch.linalg.qr(whitened[:, :k])[0]
         return bool(

@@ -13,7 +13,7 @@ from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.errors import FitError
 from torchdase.methods.calibration.emulator import Emulator, Link
 from torchdase.methods.calibration.kernel import FAMILY_NAMES, Kernel, KernelPrior, estimate
-from torchdase.methods.calibration.parameters import Parameters, cube_of
+from torchdase.methods.calibration.parameters import Cube, Parameters
 from torchdase.methods.calibration.runs import Runs
 from torchdase.methods.calibration.values import Values
 from torchdase.methods.search import tuning
@@ -43,14 +43,19 @@ def working_scales(values: Values, runs: Runs) -> np.ndarray:
 
 
 def fit_emulator(
-    values: Values, runs: Runs, parameters: Parameters, is_random: bool, memory: dict[str, Any]
+    values: Values,
+    runs: Runs,
+    scales: np.ndarray,
+    parameters: Parameters,
+    is_random: bool,
+    memory: dict[str, Any],
 ) -> Emulator:
     """Fit it to the runs, or if they are too many to those nearest the measurements.
 
-    `memory` is updated for the next fit. It has each family's kernels, one for each link, and the
-    family and the link that were chosen.
+    `scales` are the `working_scales`. `memory` is updated for the next fit. It has each family's
+    kernels, one for each link, and the family and the link that were chosen.
     """
-    device, scales = parameters.device, working_scales(values, runs)
+    device = parameters.device
     runs = runs.take(
         runs.rms_residuals(values, scales).argsort(stable=True)[: tuning.MOST_EMULATED]
     )
@@ -93,7 +98,7 @@ def _features(
     features = parameters.features(as_float64(parameters.encode(runs.X), device))
     if measurements.conditions is None:
         return features, features.new_empty(1, 0), parameters.feature_warps
-    conditions = cube_of(measurements.conditions, device)
+    conditions = Cube(measurements.conditions, device)
     of_runs, of_experiments = (
         conditions.features(as_float64(conditions.encode(X), device))
         for X in (runs.conditions, measurements.experiments)

@@ -61,8 +61,9 @@ class Cube:
     """Some inputs as the unit cube, in which each value of a stepped input owns a stretch."""
 
     def __init__(self, space: Space, device: torch.device) -> None:
-        self.space, self.device = space, device
-        items = list(space.values())
+        ranges = {name: _range_of(name, item) for name, item in space.items()}
+        self.space, self.device = coding(space).with_inputs(ranges), device
+        items = list(self.space.values())
         self.is_category = np.array([isinstance(item, Categorical) for item in items])
         self.is_stepped = np.array([count_of(item) <= _GRID for item in items])
 
@@ -130,11 +131,6 @@ class Cube:
         return np.repeat(self.warps, widths)
 
 
-def cube_of(space: Space, device: torch.device) -> Cube:
-    ranges = {name: _range_of(name, item) for name, item in space.items()}
-    return Cube(coding(space).with_inputs(ranges), device)
-
-
 class Parameters(Cube):
     """The inputs that the measurements do not set. Their prior is uniform on the cube, but for
     `Uncertain` ones, and is zero where the constraints on the inputs are broken."""
@@ -143,7 +139,7 @@ class Parameters(Cube):
         self, whole: Space, region: Region, measurements: Measurements, device: torch.device
     ) -> None:
         items = {n: item for n, item in whole.items() if n not in (measurements.conditions or ())}
-        super().__init__(cube_of(coding(whole).with_inputs(items), device).space, device)
+        super().__init__(coding(whole).with_inputs(items), device)
         self.columns = [whole.names.index(name) for name in items]
         self._priors = {j: i for j, i in enumerate(items.values()) if isinstance(i, Uncertain)}
         tables = [columns for columns in coding(whole).scenarios.values() if len(columns) > 1]

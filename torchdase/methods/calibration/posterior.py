@@ -57,6 +57,7 @@ class Anchors:
     They are chosen by discrete empirical interpolation (Drmač and Gugercin, 2016).
     """
 
+    emulator: Emulator
     rows: np.ndarray
     loadings: Tensor  # L
     predict: Callable[[Tensor], Tensor]  # g, from the emulator's `correlations`
@@ -66,7 +67,7 @@ class Anchors:
         count, device = len(emulator.values), emulator.y.device
         if count <= _MOST_ANCHORS:
             rows, loadings = np.arange(count), torch.eye(count, dtype=torch.float64, device=device)
-            return cls(rows, loadings, emulator.predictor(rows))
+            return cls(emulator, rows, loadings, emulator.predictor(rows))
         units = emulator.link.units[torch.as_tensor(emulator.values.slot, device=device)]
         curves = emulator.predict(emulator.features[:, : emulator.kernel.split]) / units
         # A curve that is far off must not crowd out the shapes of those that fit.
@@ -76,7 +77,8 @@ class Anchors:
         rows = scipy.linalg.qr(to_numpy(shapes).T, mode="r", pivoting=True)[1][: shapes.shape[1]]
         at_rows = torch.as_tensor(rows.astype(int), device=device)
         loadings = torch.linalg.solve(shapes[at_rows], shapes, left=False)
-        return cls(rows, units[:, None] * loadings / units[at_rows], emulator.predictor(rows))
+        loadings = units[:, None] * loadings / units[at_rows]
+        return cls(emulator, rows, loadings, emulator.predictor(rows))
 
 
 class Posterior:
@@ -90,7 +92,7 @@ class Posterior:
 
     def __init__(
         self,
-        emulator: Emulator,
+        anchors: Anchors,
         parameters: Parameters,
         assumptions: Assumptions,
         reference: Tensor,
@@ -98,8 +100,9 @@ class Posterior:
         islands: int,
         rng: np.random.Generator,
     ) -> None:
-        self.emulator, self.parameters, self.reference = emulator, parameters, reference
-        self.anchors, self._log_success = Anchors.of(emulator), log_success
+        self.emulator = emulator = anchors.emulator
+        self.anchors, self.parameters, self.reference = anchors, parameters, reference
+        self._log_success = log_success
         self.temperature = 1.0
         near = parameters.features(reference[None])
         self.errors = ErrorModel(emulator, assumptions, emulator.predict(near)[0])
@@ -108,7 +111,9 @@ class Posterior:
             emulator.error_covariance(self.anchors.rows, near, share)
         )
         is_kept = sizes > 1e-14 * sizes[-1]
-        self.error_root = vectors[:, is_kept] * sizes[is_kept].sqrt()
+        error_root = vectors[:, is_kept] * sizes[is_kept].sqrt()
+        # (values, ·): columns whose outer product is L C L′.
+        self.error_shapes = anchors.loadings @ error_root
         self.error_parameters = estimate_errors(self.errors, self.fitted_directions, islands, rng)
 
         measured = as_float64(emulator.values.measured, parameters.device)
@@ -116,7 +121,7 @@ class Posterior:
         triangle = torch.linalg.qr(self.errors.whitened(self.error_parameters, columns), "r")[1]
         count = len(self.anchors.rows)
         of_anchors, of_measured = triangle[:, :count, :-1], triangle[:, :count, -1:]
-        errors = of_anchors @ self.error_root
+        errors = of_anchors @ error_root
         self._spectrum, basis = torch.linalg.eigh(errors @ errors.mT)
         self._spectrum = self._spectrum.clamp_min(0)[:, None]
         self._transposed = of_anchors.mT @ basis  # A′
@@ -136,6 +141,10 @@ class Posterior:
     def _variances(self, correlations: Tensor, u: Tensor) -> Tensor:
         return self.emulator.variances(correlations).view(*u.shape[:-1], 1)
 
+    def variances_at(self, u: Tensor) -> Tensor:
+        """(points,): v at u (points, k)."""
+        return self.emulator.variances(self._correlations(u))
+
     def stepped_from(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """(..., 1 + k, k): each point and its neighbours for difference quotients; the steps."""
         steps = torch.full_like(u, _STEP).where(u < 0.5, -_STEP)
@@ -150,8 +159,7 @@ class Posterior:
 
     def emulator_errors(self, u: Tensor) -> Tensor:
         """(values, ·): columns whose outer product is the emulator's error covariance at u (k,)."""
-        variance = self.emulator.variances(self._correlations(u[None]))
-        return self.anchors.loadings @ self.error_root * variance.sqrt()
+        return self.error_shapes * self.variances_at(u[None]).sqrt()
 
     @cached_property
     def fitted_directions(self) -> Tensor:

@@ -25,10 +25,9 @@ from torchdase._numerics.devices import as_float64, to_numpy
 from torchdase.errors import InputError
 from torchdase.methods.calibration import best_fit
 from torchdase.methods.calibration.choice import next_runs
-from torchdase.methods.calibration.emulator import Emulator
 from torchdase.methods.calibration.errors import Assumptions
 from torchdase.methods.calibration.fitting import fit_emulator, working_scales
-from torchdase.methods.calibration.posterior import Posterior
+from torchdase.methods.calibration.posterior import Anchors, Posterior
 from torchdase.methods.calibration.runs import Runs
 from torchdase.methods.calibration.target import MeasuredTarget
 from torchdase.methods.calibration.values import Values
@@ -90,24 +89,26 @@ class CalibrationSearch(Search):
         return log_success
 
     def posterior(
-        self, emulator: Emulator, reference: Tensor, islands: int, rng: np.random.Generator
+        self, anchors: Anchors, reference: Tensor, islands: int, rng: np.random.Generator
     ) -> Posterior:
         return Posterior(
-            emulator, self.parameters, self.assumptions, reference, self.log_success, islands, rng
+            anchors, self.parameters, self.assumptions, reference, self.log_success, islands, rng
         )
 
     def survey(self, state: SearchState, rng: np.random.Generator) -> Survey:
         (values, runs), parameters, context = self.compared, self.parameters, self.context
         memory = state.warm_starts.setdefault("emulator", {})
-        emulator = fit_emulator(values, runs, parameters, context.random, memory)
+        scales = working_scales(values, runs)
+        emulator = fit_emulator(values, runs, scales, parameters, context.random, memory)
+        anchors = Anchors.of(emulator)
         allowed = np.flatnonzero(parameters.region.allows(runs.X, rounded=True))
         points = as_float64(parameters.encode(runs.X[allowed]), context.device)
         residuals = to_numpy(emulator.predict(parameters.features(points))) - values.measured
-        rough_costs = np.square(residuals / working_scales(values, runs)).sum(1)
+        rough_costs = np.square(residuals / scales).sum(1)
         reference = points[int(rough_costs.argmin())]
         # Errors are estimated at the best fit, which in turn depends on them.
         for _ in range(1 if values.has_error.all() and self.runs_are_exact else 2):
-            posterior = self.posterior(emulator, reference, 1, rng)
+            posterior = self.posterior(anchors, reference, 1, rng)
             costs = best_fit.cost(posterior, points)
             reference = best_fit.descend(posterior, points[costs.argmin()][None])[0][0]
         plausible = posterior.sample(tuning.ROUGH_SAMPLE, reference[None], rng)[0]
