@@ -133,7 +133,7 @@ def _cells(column: pd.Series) -> list[Any]:
     if column.dtype.kind in "iu":
         return column.tolist()
     if column.dtype.kind != "f":
-        return [None if own is None or own != own else _brief(own) for own in column]
+        return [None if cell is None or cell != cell else _brief(cell) for cell in column]
     known = column[np.isfinite(column)]
     spread = float(known.max() - known.min()) or np.inf
     digits = 5 + int(np.log10(np.nan_to_num(known.abs().max() / spread).clip(1, 1e10)))
@@ -142,8 +142,9 @@ def _cells(column: pd.Series) -> list[Any]:
 
 
 def _brief(value: object) -> str:
-    is_curve = isinstance(value, list) and len(value) > 10
-    return words.counted(len(value), "value") if is_curve else str(value)[:200]  # type: ignore[arg-type]
+    if isinstance(value, list) and len(value) > 10:
+        return words.counted(len(value), "value")
+    return str(value)[:200]
 
 
 def _cell(value: object) -> str:

@@ -125,9 +125,16 @@ def prepare(
             raise InputError(f"simulate must be a function or a td.Command, not {simulate!r}.")
         simulate = Function(simulate)
     simulate._check_inputs(space, varied)
-    own = simulate._prepared(space, device, crn, folder)
-    own = own._giving_curves() if takes_curves else own
-    return Prepared(own, own._random, own._can_share_streams, own._batch_limit, own._fingerprint)
+    simulator = simulate._prepared(space, device, crn, folder)
+    if takes_curves:
+        simulator = simulator._giving_curves()
+    return Prepared(
+        simulator,
+        simulator._random,
+        simulator._can_share_streams,
+        simulator._batch_limit,
+        simulator._fingerprint,
+    )
 
 
 def call(simulator: Simulator, tasks: Sequence[Task]) -> list[Outcome]:
